@@ -1,0 +1,16 @@
+# What `detectors=[...]` can name, besides learned, learned_30, fixed, fixed_same_depth and
+# fixed_tuned. An argument given here is used as it is; the others are tuned on validation data.
+detector:
+  mmse: {_target_: unfolded.detectors.linear.MMSE, label: MMSE}
+  zf: {_target_: unfolded.detectors.linear.ZF, label: ZF}
+  neumann: {_target_: unfolded.detectors.neumann.Neumann, label: Neumann}
+  gauss_seidel: {_target_: unfolded.detectors.gauss_seidel.GaussSeidel, label: Gauss-Seidel}
+  ocd_box: {_target_: unfolded.detectors.ocd_box.OCDBox, label: OCD-BOX}
+  admm: {_target_: unfolded.detectors.admm.ADMM, label: ADMM}
+  admin: {_target_: unfolded.detectors.admin.ADMIN, label: ADMIN}
+  vamp: {_target_: unfolded.detectors.vamp.VAMP, label: VAMP}
+  bound: {_target_: unfolded.detectors.bound.Bound, label: matched-filter bound}
+  ml: {_target_: unfolded.detectors.ml.ML, label: ML}
+  sionna_lmmse: {_target_: unfolded.detectors.sionna_baselines.SionnaLMMSE, label: Sionna LMMSE}
+  sionna_ep: {_target_: unfolded.detectors.sionna_baselines.SionnaEP, label: Sionna EP}
+  sionna_kbest: {_target_: unfolded.detectors.sionna_baselines.SionnaKBest, label: Sionna K-best}

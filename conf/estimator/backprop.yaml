@@ -1,0 +1,3 @@
+# Backpropagation, clipped per vector: clip_quantile, sharpness.
+defaults:
+  - /schema/Backprop@_here_

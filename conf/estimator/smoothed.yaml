@@ -1,0 +1,3 @@
+# The gradient of the Gaussian-smoothed loss: pairs, sigma, final_sigma, sharpness.
+defaults:
+  - /schema/Smoothed@_here_

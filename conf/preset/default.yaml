@@ -1,0 +1,3 @@
+# The recipe of the shipped tables.
+defaults:
+  - /schema/Recipe@_here_

@@ -1,0 +1,9 @@
+# A first look, in about a third of the time.
+defaults:
+  - /schema/Recipe@_here_
+  - _self_
+
+epochs: 6
+round_epochs: 1
+steps_per_epoch: 80
+validation_symbols: 131072

@@ -1,0 +1,2 @@
+devices: 1
+strategy: auto

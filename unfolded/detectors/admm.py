@@ -1,0 +1,32 @@
+"""Takapoui, Moehle, Boyd and Bemporad, "A simple effective heuristic for embedded mixed-integer
+quadratic programming", ACC, 2016."""
+
+import torch
+from torch import Tensor
+
+from unfolded.detectors.base import Detector
+from unfolded.link.channel import Observation
+from unfolded.link.qam import power
+
+
+class ADMM(Detector):
+    """ADMM that projects onto the constellation, with penalty `rho`·B. Keeps its best iterate."""
+
+    tunable = {"rho": (0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 2.0)}
+
+    def __init__(self, qam: int, rho: float = 0.4, iterations: int = 30) -> None:
+        super().__init__(qam)
+        self.rho, self.iterations = rho, iterations
+
+    def estimate(self, observation: Observation) -> Tensor:
+        h = observation.channel.h
+        penalty = torch.full_like(observation.n0, self.rho * h.shape[1])
+        best = z = dual = torch.zeros_like(observation.matched)
+        least = torch.full_like(penalty, torch.inf)
+        for _ in range(self.iterations):
+            x = observation.channel.solve(observation.matched + penalty * (z - dual), penalty)
+            z = self.qam.slice(x + dual)
+            dual = dual + x - z
+            distance = power(observation.r - z @ h.mT).sum(-1, keepdim=True)
+            best, least = torch.where(distance < least, z, best), distance.minimum(least)
+        return best

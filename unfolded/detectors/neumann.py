@@ -1,0 +1,30 @@
+"""Wu et al., "Large-scale MIMO detection for 3GPP LTE", IEEE JSTSP, 2014."""
+
+from torch import Tensor
+
+from unfolded.detectors.base import Detector
+from unfolded.link.channel import Observation
+from unfolded.link.qam import clip
+
+DIVERGED = 1e6
+
+
+class Neumann(Detector):
+    """MMSE with (G + N0/Es·I)⁻¹ replaced by `iterations` terms of its Neumann series.
+
+    The series needs a dominant diagonal and diverges on square systems. Estimates stay finite.
+    """
+
+    tunable = {"iterations": (1, 2, 3, 5, 10, 30)}
+
+    def __init__(self, qam: int, iterations: int = 3) -> None:
+        super().__init__(qam)
+        self.iterations = iterations
+
+    def estimate(self, observation: Observation) -> Tensor:
+        gram, diagonal = observation.channel.gram, observation.channel.column_power
+        loaded = diagonal + observation.n0 / self.qam.energy
+        x = first = observation.matched / loaded
+        for _ in range(self.iterations - 1):
+            x = clip(first - (x @ gram.mT - diagonal * x) / loaded, DIVERGED)
+        return x * (loaded / diagonal)  # Removes the bias, as far as the diagonal shows it.

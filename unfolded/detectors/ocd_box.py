@@ -1,0 +1,32 @@
+"""Wu, Dick, Cavallaro and Studer, "High-throughput data detection for massive MU-MIMO-OFDM using
+coordinate descent", IEEE TCAS-I, 2016."""
+
+import torch
+from torch import Tensor
+
+from unfolded.detectors.base import Detector
+from unfolded.link.channel import Observation
+from unfolded.link.qam import clip
+
+
+class OCDBox(Detector):
+    """Coordinate descent on ‖r - H·x‖² over the box around the constellation."""
+
+    tunable = {"iterations": (5, 10, 30)}
+
+    def __init__(self, qam: int, iterations: int = 10) -> None:
+        super().__init__(qam)
+        self.iterations = iterations
+
+    def estimate(self, observation: Observation) -> Tensor:
+        channel = observation.channel
+        diagonal = channel.column_power.mT
+        coupling = channel.gram / diagonal
+        coupling.diagonal(dim1=1, dim2=2).zero_()
+        alone = observation.matched.mT / diagonal
+        x = torch.zeros(alone.shape, dtype=alone.dtype, device=alone.device)
+        users = list(zip(alone.split(1, 1), coupling.split(1, 1), strict=True))
+        for _ in range(self.iterations):
+            for user, (own, others) in enumerate(users):
+                x[:, user : user + 1] = clip(torch.baddbmm(own, others, x, alpha=-1), self.qam.peak)
+        return x.mT

@@ -1,0 +1,82 @@
+"""Sionna's own MIMO detectors, behind our interface."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.detectors.base import Detector
+from unfolded.errors import require_sionna
+from unfolded.link.channel import Observation
+
+CHUNK_ENTRIES = 2**20  # Of noise covariance: Sionna takes one matrix for each vector.
+
+
+class SionnaBaseline(Detector):
+    """Repeats H for every vector, and converts to Sionna's unit-energy constellation."""
+
+    def __init__(self, qam: int) -> None:
+        require_sionna()
+        super().__init__(qam)
+
+    @abstractmethod
+    def build(self, users: int, **options: Any) -> Any:
+        """The Sionna block. `options` are the arguments that all of them take."""
+
+    def estimate(self, observation: Observation) -> Tensor:
+        return self.qam.modulate(self.soft(observation) > 0).to(observation.r.dtype)
+
+    def soft(self, observation: Observation) -> Tensor:
+        r, h = observation.r, observation.channel.h
+        (count, vectors, antennas), users = r.shape, h.shape[-1]
+        bits = 2 * self.qam.planes
+        precision = "double" if r.dtype == torch.complex128 else "single"
+        with torch.random.fork_rng(devices=[]):  # Importing Sionna reseeds torch.
+            block = self.build(
+                users,
+                output="bit",
+                num_bits_per_symbol=bits,
+                precision=precision,
+                device=str(r.device),
+            )
+        y = r.reshape(-1, antennas) / math.sqrt(self.qam.energy)
+        n0 = (observation.n0 / self.qam.energy).clamp(min=1e-4).expand(count, vectors, 1)
+        identity = torch.eye(antennas, dtype=r.dtype, device=r.device)
+        rows = torch.arange(len(y), device=r.device).split(max(1, CHUNK_ENTRIES // antennas**2))
+        variance = n0.reshape(-1, 1, 1)
+        llrs = [block(y[i], h[i // vectors], variance[i] * identity) for i in rows]
+        return torch.cat(llrs).view(count, vectors, users, bits)
+
+
+class SionnaLMMSE(SionnaBaseline):
+    def build(self, users: int, **options: Any) -> Any:
+        from sionna.phy.mimo import LinearDetector
+
+        return LinearDetector("lmmse", demapping_method="app", constellation_type="qam", **options)
+
+
+class SionnaEP(SionnaBaseline):
+    """Céspedes et al.'s expectation propagation, at Sionna's defaults."""
+
+    def __init__(self, qam: int, iterations: int = 10, beta: float = 0.9) -> None:
+        super().__init__(qam)
+        self.iterations, self.beta = iterations, beta
+
+    def build(self, users: int, **options: Any) -> Any:
+        from sionna.phy.mimo import EPDetector
+
+        return EPDetector(l=self.iterations, beta=self.beta, **options)
+
+
+class SionnaKBest(SionnaBaseline):
+    def __init__(self, qam: int, k: int = 64) -> None:
+        super().__init__(qam)
+        self.k = k
+
+    def build(self, users: int, **options: Any) -> Any:
+        from sionna.phy.mimo import KBestDetector
+
+        k = min(self.k, self.qam.order**users)
+        return KBestDetector(num_streams=users, k=k, constellation_type="qam", **options)

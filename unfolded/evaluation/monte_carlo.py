@@ -1,0 +1,134 @@
+"""Error counting on the test stream. All detectors and SNRs share channels, symbols and noise."""
+
+import json
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from unfolded.detectors.base import Detector
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.evaluation.tally import GROUPS, Tally
+from unfolded.files import write_atomic
+from unfolded.link.simulation import Batch, Link
+from unfolded.link.streams import Stream
+
+Row = dict[str, Any]
+Grid = Mapping[float, Sequence[str]]  # The detectors to measure at each SNR.
+
+BATCH_SYMBOLS = 2**15
+BATCH_MATRIX_ENTRIES = 2**20
+FILE_GROUPS = 32  # Of neighbouring matrices, since those are correlated.
+SAVE_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A point stops after `min_channels`, once it has `max_bits` or all have `target_errors`."""
+
+    target_errors: int = 4000
+    max_bits: float = 1e7
+    min_channels: int = 200
+    vectors_per_channel: int = 8
+
+    def __post_init__(self) -> None:
+        for name in ("target_errors", "max_bits", "min_channels"):
+            check_range(f"budget.{name}", getattr(self, name), 1, 1e15)
+        check_range("budget.vectors_per_channel", self.vectors_per_channel, 1, 4096)
+
+    def progress(self, tallies: Sequence[Tally]) -> float:
+        """The share of a point that is done."""
+        errors = min(sum(tally.bit_errors) for tally in tallies)
+        enough = max(errors / self.target_errors, sum(tallies[0].bits) / self.max_bits)
+        return min(1.0, enough, tallies[0].channels / self.min_channels)
+
+
+@dataclass
+class _Progress:
+    points: dict[float, dict[str, Tally]]
+    batches: int = 0
+    saved_at: float = field(default_factory=time.monotonic)
+
+    def save(self, path: Path) -> None:
+        points = [(snr, {n: vars(t) for n, t in p.items()}) for snr, p in self.points.items()]
+        write_atomic(path, json.dumps({"batches": self.batches, "points": points}))
+        self.saved_at = time.monotonic()
+
+    @classmethod
+    def load(cls, path: Path) -> "_Progress":
+        try:
+            saved = json.loads(path.read_text())
+            points = {snr: {n: Tally(**t) for n, t in p.items()} for snr, p in saved["points"]}
+            return cls(points, saved["batches"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise UnfoldedError(f"{path} is damaged. Pass overwrite=true to start again.") from None
+
+
+@torch.no_grad()
+def simulate(
+    link: Link,
+    detectors: Mapping[str, Detector],
+    grid: Grid,
+    budget: Budget,
+    journal: Path | None = None,
+    title: str = "Evaluating",
+    soft: bool = False,
+) -> list[Row]:
+    """A row for each detector and SNR of `grid`.
+
+    Counts are saved to `journal` as they grow, and a run that finds that file goes on from it.
+    With `soft`, the mutual information of the LLRs is measured too.
+    """
+    state = _Progress({snr: {name: Tally() for name in names} for snr, names in grid.items()})
+    if journal and journal.exists():
+        state = _Progress.load(journal)
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(desc=title, total=len(state.points), bar_format=shape, mininterval=1) as bar:
+        while True:
+            shares = {snr: budget.progress(list(p.values())) for snr, p in state.points.items()}
+            bar.update(min(sum(shares.values()), bar.total) - bar.n)
+            pending = [snr for snr, share in shares.items() if share < 1]
+            if journal and (not pending or time.monotonic() - state.saved_at > SAVE_SECONDS):
+                state.save(journal)
+            if not pending:
+                break
+            batch, groups = test_batch(link, budget, state.batches)
+            for snr in pending:
+                observation = batch.observe(snr)
+                for name, tally in state.points[snr].items():
+                    tally.add(detectors[name], observation, groups, soft)
+            state.batches += 1
+    size = link.model.size(Stream.TEST)
+    return [
+        {"detector": name, "snr_db": snr, **point[name].summary(size)}
+        for name in detectors
+        for snr, point in sorted(state.points.items())
+        if name in point
+    ]
+
+
+def test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, list[int]]:
+    """Batch `number` of the test stream, and the statistical group of each of its channels."""
+    system = link.system
+    count = min(
+        BATCH_SYMBOLS // (budget.vectors_per_channel * system.users),
+        BATCH_MATRIX_ENTRIES // (system.antennas * system.users),
+        budget.min_channels,
+    )
+    count = max(count, 1)
+    index = torch.arange(number * count, (number + 1) * count)
+    groups = index % GROUPS
+    if size := link.model.size(Stream.TEST):
+        # A stride near the golden ratio visits each matrix once a lap, and spreads any prefix.
+        stride = next(s for s in range(int(0.618 * size), size + 1) if math.gcd(s, size) == 1)
+        index = index * stride % size
+        groups = index * min(size, FILE_GROUPS) // size
+    rng = link.rng(Stream.TEST, "batch", number)
+    channels = link.channels(Stream.TEST, index, rng)
+    _ = channels.known.spectrum  # One factorisation for all SNRs and detectors.
+    return link.send(channels, budget.vectors_per_channel, rng), groups.tolist()

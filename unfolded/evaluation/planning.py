@@ -1,0 +1,81 @@
+"""What is settled on validation data before a measurement: baselines' parameters and the SNRs."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from unfolded.detectors import probe
+from unfolded.detectors.base import Detector
+from unfolded.evaluation.monte_carlo import Grid
+from unfolded.link.simulation import Batch, Link
+from unfolded.link.streams import Stream
+
+PLANNING_SYMBOLS = 2**15
+STEP_DB = 2
+FIRST_BER, LAST_BER = 0.04, 2e-5  # A curve starts and ends about here.
+DETAILED_BERS = (1e-2, 5e-5)  # Between these, points are 1 dB apart if the curve is steep.
+LONGEST_DB = 44
+
+
+def planning_batches(
+    link: Link,
+) -> list[Batch]:
+    return link.batches(Stream.VALIDATION, "planning", PLANNING_SYMBOLS)
+
+
+def tune(detector: Detector, batches: Sequence[Batch], reference_db: float) -> None:
+    """Set the detector's `tunable` attributes to the values with the lowest BER.
+
+    The score is the mean log BER from just below `reference_db` to well above it, so that a weak
+    detector is tuned where it works too. A tie goes to the earlier, cheaper candidate.
+    """
+    least = 1 / sum(batch.x.numel() for batch in batches)
+
+    def adopt(values: Sequence[Any]) -> None:
+        for name, value in zip(detector.tunable, values, strict=True):
+            setattr(detector, name, value)
+
+    def score(values: Sequence[Any]) -> float:
+        adopt(values)
+        bers = (probe.ber(detector, batches, reference_db + offset) for offset in (-1, 1, 6))
+        return sum(math.log(ber + least) for ber in bers)
+
+    adopt(min(itertools.product(*detector.tunable.values()), key=score))
+
+
+def parameters(detector: Detector) -> dict[str, float]:
+    """The detector's public numeric attributes."""
+    public = {name: v for name, v in vars(detector).items() if not name.startswith("_")}
+    return {name: value for name, value in public.items() if type(value) in (int, float)}
+
+
+def find_grid(
+    detectors: Mapping[str, Detector], batches: Sequence[Batch], reference_db: float
+) -> Grid:
+    """SNRs on a common lattice that follow each detector down its own curve."""
+    start = STEP_DB * round(reference_db / STEP_DB)
+    leader = next(iter(detectors.values()))
+    lowest = start - 16
+    while start > lowest and probe.ber(leader, batches, start) < FIRST_BER:
+        start -= STEP_DB
+    grid: dict[float, list[str]] = {}
+    for name, detector in detectors.items():
+        for snr in _follow(detector, batches, start, reference_db + LONGEST_DB):
+            grid.setdefault(float(snr), []).append(name)
+    return dict(sorted(grid.items()))
+
+
+def _follow(detector: Detector, batches: Sequence[Batch], start: int, end: float) -> list[int]:
+    """Until the BER is negligible or has stopped falling."""
+    snrs, bers = [start], [probe.ber(detector, batches, start)]
+    while bers[-1] > LAST_BER and snrs[-1] < end:
+        if len(bers) > 6 and bers[-1] > 0.85 * bers[-4]:
+            break
+        snr = snrs[-1] + STEP_DB
+        ber = probe.ber(detector, batches, snr)
+        if ber < DETAILED_BERS[0] and bers[-1] > DETAILED_BERS[1] and ber < bers[-1] / 3:
+            snrs.append(snr - 1)
+        snrs.append(snr)
+        bers.append(ber)
+    return snrs

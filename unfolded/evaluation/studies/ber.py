@@ -1,0 +1,17 @@
+"""BER against SNR for one system."""
+
+from dataclasses import dataclass
+
+from unfolded.evaluation.plots import plot_curves
+from unfolded.evaluation.studies import Outcome, Study
+from unfolded.evaluation.summary import ber_table, report
+from unfolded.evaluation.workbench import Workbench, labels_of
+
+
+@dataclass
+class Ber(Study):
+    def run(self, bench: Workbench) -> Outcome:
+        entries = bench.entries()
+        rows, labels = bench.measure(entries, soft=True), labels_of(entries)
+        plot_curves(rows, labels, bench.title, bench.folder / "ber")
+        return Outcome(rows, f"{bench.title}\n\n{ber_table(rows)}\n\n{report(rows, labels)}")

@@ -1,0 +1,42 @@
+"""The paper's Fig. 1: BER against SNR on its twelve systems."""
+
+import math
+from dataclasses import dataclass, replace
+
+from tqdm import tqdm
+
+from unfolded.evaluation.plots import draw_curves
+from unfolded.evaluation.studies import Outcome, Study
+from unfolded.evaluation.summary import report
+from unfolded.evaluation.workbench import Workbench, labels_of
+from unfolded.figures import new_figure, save_figure
+from unfolded.system import System
+
+
+@dataclass
+class PaperBer(Study):
+    """A panel for each of `qams` and `users`, with the shipped tables."""
+
+    users: tuple[int, ...] = (16, 32, 64, 128)
+    qams: tuple[int, ...] = (4, 16, 64)
+
+    def run(self, bench: Workbench) -> Outcome:
+        antennas = bench.link.system.antennas
+        systems = [System(antennas, users, qam) for qam in self.qams for users in self.users]
+        size = (max(3.3, 7 / len(self.users)), 3 + 0.8 / len(self.qams))
+        figure, panels = new_figure(len(self.qams), len(self.users), size)
+        rows, reports = [], []
+        for system, panel in zip(tqdm(systems, desc="Systems"), panels, strict=True):
+            one = replace(bench, link=replace(bench.link, system=system), given=None)
+            entries = one.entries()
+            measured, labels = one.measure(entries), labels_of(entries)
+            draw_curves(panel, measured, labels)
+            panel.set_title(str(system), fontsize=10)
+            panel.set_ylim(1e-5, 0.6)
+            rows += measured
+            reports.append(f"{system}\n{report(measured, labels)}")
+        columns = math.floor(figure.get_figwidth() / 3.2)
+        handles = panels[0].get_legend_handles_labels()
+        figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)
+        save_figure(figure, bench.folder / "paper_ber")
+        return Outcome(rows, "\n\n".join(reports))

@@ -1,0 +1,76 @@
+"""The paper's Figs. 2 and 3: BER and iteration count against ρ and α."""
+
+from dataclasses import dataclass
+
+import matplotlib
+from tqdm import tqdm
+
+from unfolded.detectors import iteration, paper
+from unfolded.detectors.ps_admm import PSADMM
+from unfolded.errors import UnfoldedError
+from unfolded.evaluation.monte_carlo import Row, test_batch
+from unfolded.evaluation.studies import Outcome, Study
+from unfolded.evaluation.summary import by, text_table
+from unfolded.evaluation.workbench import Entry, Workbench
+from unfolded.figures import new_figure, save_figure
+from unfolded.table import Table
+
+SYMBOLS = {"rho": r"\rho", "alpha": r"\alpha"}
+
+
+@dataclass
+class Penalties(Study):
+    """Every pair with α < ρ, where α_q = 4^(q-1)·α.
+
+    The BER is that under the paper's stop rule. The iteration count is the mean number that it
+    takes to get the residual below the paper's tolerance, capped at `max_iterations`.
+    """
+
+    rho: tuple[float, ...] = (40, 60, 90, 120, 160, 200, 300, 500)
+    alpha: tuple[float, ...] = (0, 20, 40, 60, 70, 80, 100, 140)
+    max_iterations: int = 100
+
+    def run(self, bench: Workbench) -> Outcome:
+        snr_db = bench.single_snr()
+        pairs = {f"rho={r:g} alpha={a:g}": (r, a) for r in self.rho for a in self.alpha if a < r}
+        if not pairs:
+            raise UnfoldedError("No study.alpha is below any study.rho. Add one that is.")
+        system = bench.link.system
+
+        def detector(name: str, layers: int) -> PSADMM:
+            rho, alpha = pairs[name]
+            alphas = [alpha * 4**i for i in range(system.planes)]
+            return PSADMM(Table.constant(system, rho, alphas, layers), tolerance=paper.TOLERANCE)
+
+        slow = {name: detector(name, self.max_iterations) for name in pairs}
+        entries = {name: Entry(detector(name, paper.ITERATIONS), name, {}) for name in pairs}
+        rows = bench.measure(entries, [snr_db])
+        seen = test_batch(bench.link, bench.budget, 0)[0].observe(snr_db)
+        for row in tqdm(rows, desc="Counting iterations"):
+            solve, penalties = slow[row["detector"]].prepare(seen.channel)
+            _, counts = iteration.run_until(seen.matched, solve, penalties, paper.TOLERANCE)
+            row["rho"], row["alpha"] = pairs[row["detector"]]
+            row["iterations"] = float(counts.float().mean())
+            row["converged"] = float((counts < self.max_iterations).float().mean())
+        _plot(rows, f"{bench.title}, {snr_db:g} dB", bench)
+        best = sorted(rows, key=lambda row: row["ber"])[:10]
+        lines = [[r["detector"], f"{r['ber']:.2e}", f"{r['iterations']:.1f}"] for r in best]
+        return Outcome(rows, text_table([["best penalties", "BER", "iterations"], *lines]))
+
+
+def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
+    figure, panels = new_figure(2, 2)
+    for column, (varied, held) in enumerate([("rho", "alpha"), ("alpha", "rho")]):
+        ber, count = panels[column], panels[2 + column]
+        curves = sorted(by(rows, held).items())
+        for i, (value, curve) in enumerate(curves):
+            colour = matplotlib.colormaps["turbo"]((i + 0.5) / len(curves))
+            x = [row[varied] for row in curve]
+            ber.plot(x, [row["ber"] or row["ber_high"] for row in curve], ".-", color=colour)
+            label = f"${SYMBOLS[held]}={value:g}$"
+            count.plot(x, [row["iterations"] for row in curve], ".-", color=colour, label=label)
+        ber.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="BER", yscale="log")
+        count.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="mean iterations")
+        count.legend(fontsize=8, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+    figure.suptitle(title, fontsize=10)
+    save_figure(figure, bench.folder / "penalties")

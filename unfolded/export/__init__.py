@@ -1,0 +1,65 @@
+"""Writes tables for other tools. The formats are specified in docs/table-format.md."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from unfolded.errors import UnfoldedError, check_choice
+from unfolded.export import arrays, c_header, json_file, latex, markdown, spreadsheet
+from unfolded.files import refuse_existing, write_atomic
+from unfolded.fixed_point import quantize
+from unfolded.table import Table
+
+__all__ = ["collect", "export", "quantize"]
+
+WRITERS: dict[str, Callable[[Sequence[Table]], str | bytes]] = {
+    "json": json_file.render,
+    "csv": spreadsheet.render,
+    "npz": arrays.render_npz,
+    "mat": arrays.render_mat,
+    "c": c_header.render,
+    "latex": latex.render,
+    "markdown": markdown.render,
+}
+SUFFIXES = {f".{name}": name for name in ("json", "csv", "npz", "mat")}
+SUFFIXES |= {".h": "c", ".c": "c", ".tex": "latex", ".md": "markdown"}
+
+
+def export(
+    tables: Table | Sequence[Table],
+    output: str | Path,
+    format: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write one table, or several as a look-up table. `format` defaults to the suffix's."""
+    path = Path(output)
+    implied = SUFFIXES.get(path.suffix.lower())
+    if (format := format or implied) is None:
+        raise UnfoldedError(
+            f"The suffix of {path} names no format. Use one of {', '.join(SUFFIXES)}, "
+            f"or pass format= one of {', '.join(WRITERS)}."
+        )
+    check_choice("format", format, WRITERS)
+    if implied not in (None, format):
+        raise UnfoldedError(f"format={format} does not match the name {path}. Change one of them.")
+    refuse_existing(path, overwrite)
+    write_atomic(path, WRITERS[format]([tables] if isinstance(tables, Table) else tables))
+
+
+def collect(source: str | Path) -> list[Table]:
+    """The tables in a file, or in all table.json below a folder (failing that, all its JSON)."""
+    path = Path(source)
+    files = [path]
+    if path.is_dir():
+        files = sorted(path.rglob("table.json")) or sorted(path.glob("*.json"))
+    if not files:
+        raise UnfoldedError(f"There is no table.json under {path}. Give a training's output_dir.")
+    found: dict[tuple, tuple[Path, Table]] = {}
+    for file in files:
+        for table in Table.load_all(file):
+            if (key := (table.system, table.layers)) in found:
+                raise UnfoldedError(
+                    f"{found[key][0]} and {file} are both for {table.system} with {table.layers} "
+                    "layers, and a look-up table holds one for each. Move one away."
+                )
+            found[key] = file, table
+    return [found[key][1] for key in sorted(found)]

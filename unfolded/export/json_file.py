@@ -1,0 +1,13 @@
+"""JSON, the native format."""
+
+import json
+from collections.abc import Sequence
+
+from unfolded.reading import LOOKUP_FORMAT, VERSION
+from unfolded.table import Table
+
+
+def render(tables: Sequence[Table]) -> str:
+    documents = [table.to_dict() for table in tables]
+    lookup = {"format": LOOKUP_FORMAT, "version": VERSION, "tables": documents}
+    return json.dumps(documents[0] if len(documents) == 1 else lookup, indent=1) + "\n"

@@ -1,0 +1,36 @@
+"""Figures at the size and in the type of a journal's column, written atomically."""
+
+import io
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from unfolded.files import write_atomic
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.6)
+) -> tuple[Figure, np.ndarray]:
+    """A figure and its flat array of panels, each of `size` inches."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for panel in panels:
+        panel.grid(alpha=0.35, linewidth=0.5)
+        panel.tick_params(labelsize=9)
+    return figure, panels
+
+
+def save_figure(figure: Figure, stem: Path) -> None:
+    """Write `stem`.png and `stem`.pdf, the latter with TrueType fonts, as publishers ask."""
+    for suffix in ("png", "pdf"):
+        content = io.BytesIO()
+        with matplotlib.rc_context({"pdf.fonttype": 42}):
+            figure.savefig(content, format=suffix, dpi=160)
+        write_atomic(stem.with_suffix(f".{suffix}"), content.getvalue())
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib will not take for mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,1 @@
+"""The link: QAM, channel models, channel files and the drawing of batches."""

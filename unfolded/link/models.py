@@ -1,0 +1,114 @@
+"""The interface of a source of channels, and the analytic models."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_range
+from unfolded.link.qam import power
+from unfolded.link.streams import Stream, normal
+
+
+@dataclass(kw_only=True)
+class ChannelModel(ABC):
+    """A source of matrices whose entries have a mean power of one.
+
+    Attributes:
+        power_spread_db: Users' powers are uniform in dB over a range this wide, with mean one.
+        estimation_error: The variance of the i.i.d. error in the receiver's copy of H.
+    """
+
+    kind: ClassVar[str] = "custom"
+    training_limit: ClassVar[int] = 32768  # The most matrices that are worth drawing for training.
+
+    power_spread_db: float = 0.0
+    estimation_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_range("channel.power_spread_db", self.power_spread_db, 0, 60)
+        check_range("channel.estimation_error", self.estimation_error, 0, 1)
+
+    @abstractmethod
+    def draw(
+        self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
+    ) -> Tensor:
+        """One complex64 matrix for each entry of `index`: [C, antennas, users].
+
+        The values in `index` matter only to a finite source, where they number its matrices.
+        """
+
+    def size(self, stream: Stream) -> int | None:
+        """How many different matrices `stream` has, or None if there is no end to them."""
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """What a table records about the channels that it was trained on."""
+        return {"kind": self.kind, **asdict(self)}
+
+
+@dataclass(kw_only=True)
+class Rayleigh(ChannelModel):
+    """Independent CN(0, 1) entries."""
+
+    kind = "rayleigh"
+
+    def draw(
+        self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
+    ) -> Tensor:
+        return normal((len(index), antennas, users), rng)
+
+
+@dataclass(kw_only=True)
+class Kronecker(ChannelModel):
+    """Exponential correlation: E[h_au·conj(h_bv)] = correlation^|a-b| · user_correlation^|u-v|."""
+
+    kind = "kronecker"
+    correlation: float = 0.5
+    user_correlation: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("channel.correlation", self.correlation, 0, 0.999)
+        check_range("channel.user_correlation", self.user_correlation, 0, 0.999)
+
+    def draw(
+        self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
+    ) -> Tensor:
+        white = normal((len(index), antennas, users), rng)
+        return _root(self.correlation, antennas) @ white @ _root(self.user_correlation, users).T
+
+
+@dataclass(kw_only=True)
+class Rician(ChannelModel):
+    """Rayleigh scatter plus a ray per user, from within ±60° of a half-wavelength line array."""
+
+    kind = "rician"
+    k_factor_db: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("channel.k_factor_db", self.k_factor_db, -60, 60)
+
+    def draw(
+        self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
+    ) -> Tensor:
+        angle, phase = 2 * torch.rand(2, len(index), 1, users, generator=rng) - 1
+        position = torch.arange(antennas)[:, None]
+        ray = torch.exp(1j * math.pi * (position * torch.sin(angle * math.pi / 3) + phase))
+        k = 10 ** (self.k_factor_db / 10)
+        return (math.sqrt(k) * ray + normal(ray.shape, rng)) / math.sqrt(k + 1)
+
+
+def unit_power(h: Tensor, normalize: str) -> Tensor:
+    """Scale each "matrix" of [C, B, U], or each "user"'s column, to a mean power of one."""
+    mean = power(h).mean((1,) if normalize == "user" else (1, 2), keepdim=True)
+    return (h / torch.where(mean > 0, mean, 1).sqrt()).to(torch.complex64)
+
+
+def _root(correlation: float, size: int) -> Tensor:
+    index = torch.arange(size, dtype=torch.float64)
+    return torch.linalg.cholesky(correlation ** (index[:, None] - index).abs()).to(torch.complex64)

@@ -1,0 +1,1 @@
+"""Learning tables with Lightning. Only `fit` and the modules below it load Lightning."""
