@@ -9,7 +9,7 @@ from unfolded.link.channel import Observation
 
 
 class GaussSeidel(Detector):
-    """Gauss-Seidel sweeps on the MMSE equations (G + N0/Es·I)·x = Hᴴr, from the diagonal's guess."""
+    """Gauss-Seidel sweeps on the MMSE equations (G + N0/Es·I)·x = Hᴴr, from a diagonal guess."""
 
     tunable = {"iterations": (3, 5, 10, 30)}
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from unfolded.detectors.base import Detector
+from unfolded.detectors.bound import Bound
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.vamp import VAMP
 from unfolded.link.simulation import Batch
@@ -37,10 +38,12 @@ def operating_snr(
 
 
 def reference_snr(batches: Sequence[Batch]) -> float:
-    """Where a good detector that needs no training reaches `TARGET_BER` on these channels."""
+    """Where the better of VAMP and MMSE, which need no training, first nears `TARGET_BER`.
+
+    VAMP's BER need not fall steadily, so it is followed upwards from the matched-filter bound.
+    """
     order = batches[0].link.system.qam
-    linear = operating_snr(MMSE(order), batches)
-    floor = max(TARGET_BER, ber(MMSE(order), batches, linear))
-    if ber(VAMP(order), batches, linear) > floor:
-        return linear
-    return min(linear, operating_snr(VAMP(order), batches))
+    snr_db, linear = operating_snr(Bound(order), batches), operating_snr(MMSE(order), batches)
+    while snr_db < linear and ber(VAMP(order), batches, snr_db) > 2 * TARGET_BER:
+        snr_db += 1
+    return round(min(snr_db, linear), 1)

@@ -5,14 +5,15 @@ from torch import Tensor
 
 from unfolded.detectors.base import Detector
 from unfolded.link.channel import Observation
+from unfolded.link.qam import power
 
 
 class VAMP(Detector):
     """Expectation propagation with one variance per vector, so one factorisation serves."""
 
-    tunable = {"damping": (0.0, 0.2, 0.4, 0.6)}
+    tunable = {"damping": (0.2, 0.4, 0.6)}
 
-    def __init__(self, qam: int, iterations: int = 20, damping: float = 0.2) -> None:
+    def __init__(self, qam: int, iterations: int = 20, damping: float = 0.4) -> None:
         super().__init__(qam)
         self.iterations = iterations
         self.damping = damping
@@ -36,7 +37,9 @@ class VAMP(Detector):
             mean = self.damping * mean + (1 - self.damping) * fresh
             deviation = (noise * slope / (1 - slope)).sqrt()
             deviation = self.damping * variance.sqrt() + (1 - self.damping) * deviation
-            variance = deviation.square().clamp(min=1e-7)
+            # On a finite system the recursion can grow too sure of itself. The misfit shows it.
+            misfit = power(observation.r - mean @ channel.h.mT).mean(-1, keepdim=True)
+            variance = deviation.square().maximum((misfit - 2 * n0) / x.shape[-1]).clamp(min=1e-7)
         return x
 
     def _denoise(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -87,17 +87,20 @@ def simulate(
     state = _Progress({snr: {name: Tally() for name in names} for snr, names in grid.items()})
     if journal and journal.exists():
         state = _Progress.load(journal)
+    unfinished = len(state.points)
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
     with tqdm(desc=title, total=len(state.points), bar_format=shape, mininterval=1) as bar:
         while True:
             shares = {snr: budget.progress(list(p.values())) for snr, p in state.points.items()}
             bar.update(min(sum(shares.values()), bar.total) - bar.n)
             pending = [snr for snr, share in shares.items() if share < 1]
-            if journal and (not pending or time.monotonic() - state.saved_at > SAVE_SECONDS):
+            overdue = time.monotonic() - state.saved_at > SAVE_SECONDS
+            if journal and (overdue or len(pending) < unfinished):
                 state.save(journal)
+            unfinished = len(pending)
             if not pending:
                 break
-            batch, groups = test_batch(link, budget, state.batches)
+            batch, groups = draw_test_batch(link, budget, state.batches)
             for snr in pending:
                 observation = batch.observe(snr)
                 for name, tally in state.points[snr].items():
@@ -112,7 +115,7 @@ def simulate(
     ]
 
 
-def test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, list[int]]:
+def draw_test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, list[int]]:
     """Batch `number` of the test stream, and the statistical group of each of its channels."""
     system = link.system
     count = min(

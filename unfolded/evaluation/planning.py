@@ -13,7 +13,7 @@ from unfolded.link.streams import Stream
 
 PLANNING_SYMBOLS = 2**15
 STEP_DB = 2
-FIRST_BER, LAST_BER = 0.04, 2e-5  # A curve starts and ends about here.
+FIRST_BER, LAST_BER = 0.06, 2e-5  # A curve starts and ends about here.
 DETAILED_BERS = (1e-2, 5e-5)  # Between these, points are 1 dB apart if the curve is steep.
 LONGEST_DB = 44
 

@@ -72,7 +72,7 @@ class Channel:
 
     def solve(self, b: Tensor, shift: Tensor) -> Tensor:
         """(G + shift·I)⁻¹·b for rows b [C, T, U]. The real `shift` broadcasts to [C, T, 1]."""
-        values, analysis, synthesis = self.spectrum
+        _, analysis, synthesis = self.spectrum
         denominator = self._paired_values + shift
         return _as_complex(_as_real(b @ analysis) / denominator) @ synthesis
 

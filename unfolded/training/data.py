@@ -13,8 +13,9 @@ from unfolded.link.simulation import Batch, Channels, Link
 from unfolded.link.streams import Stream
 from unfolded.training.recipe import Recipe
 
-VECTORS = 8  # On each channel of a step.
-FLOOR_MARGIN_DB = (5.0, 20.0)  # How far above the SNR range the first vector of each channel lies.
+IN_RANGE = 7  # The vectors on each channel of a step that lie within the SNR range,
+SCREENED = 24  # and those far above it, of which only the hardest is trained on.
+SCREENED_MARGIN_DB = (5.0, 20.0)
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,12 @@ class Step:
     rng: torch.Generator
 
     def snr_db(self, low: float, high: float) -> Tensor:
-        """Strata of [low, high], and one vector per channel far above it to prevent a floor."""
-        near, far = FLOOR_MARGIN_DB
-        above, within = self.position[:, :1], self.position[:, 1:]
-        strata = torch.arange(VECTORS - 1, device=within.device)[:, None]
-        within = low + (high - low) * (strata + within) / (VECTORS - 1)
-        return torch.cat([high + near + (far - near) * above, within], dim=1)
+        """One SNR in each stratum of [low, high], then those of the screened vectors."""
+        near, far = SCREENED_MARGIN_DB
+        within, above = self.position.split([IN_RANGE, SCREENED], dim=1)
+        strata = torch.arange(IN_RANGE, device=within.device)[:, None]
+        within = low + (high - low) * (strata + within) / IN_RANGE
+        return torch.cat([within, high + near + (far - near) * above], dim=1)
 
 
 class LinkData(lightning.LightningDataModule):
@@ -40,7 +41,7 @@ class LinkData(lightning.LightningDataModule):
     def __init__(self, link: Link, recipe: Recipe, batch_factor: int = 1) -> None:
         super().__init__()
         self.link, self.recipe = link, recipe
-        wanted = batch_factor * recipe.batch_symbols // (VECTORS * link.system.users)
+        wanted = batch_factor * recipe.batch_symbols // ((IN_RANGE + 1) * link.system.users)
         self.channels_per_step = min(max(wanted, 2), 128, link.affordable_channels)
 
     def setup(self, stage: str) -> None:
@@ -62,8 +63,9 @@ class LinkData(lightning.LightningDataModule):
     def step(self, number: int, rank: int) -> Step:
         rng = self.link.rng(Stream.TRAIN, "step", number, rank)
         first = int(torch.randint(len(self.pool) - self.channels_per_step + 1, (), generator=rng))
-        batch = self.link.send(self.pool[first : first + self.channels_per_step], VECTORS, rng)
-        position = torch.rand(self.channels_per_step, VECTORS, 1, generator=rng)
+        channels = self.pool[first : first + self.channels_per_step]
+        batch = self.link.send(channels, IN_RANGE + SCREENED, rng)
+        position = torch.rand(len(channels), IN_RANGE + SCREENED, 1, generator=rng)
         return Step(batch, position.to(self.link.device), rng)
 
     def train_dataloader(self) -> "_Epoch":

@@ -40,7 +40,7 @@ class Smoothed(Estimator):
     """
 
     kind = "smoothed"
-    pairs: int = 6
+    pairs: int = 5
     sigma: float = 0.25
     final_sigma: float = 0.08
 
@@ -64,7 +64,7 @@ class Smoothed(Estimator):
 
 @dataclass
 class Backprop(Estimator):
-    """The exact gradient, with each vector's share clipped to the `clip_quantile` of their norms."""
+    """The exact gradient, with each vector's share clipped to a `clip_quantile` of the norms."""
 
     kind = "backprop"
     batch_factor = 2

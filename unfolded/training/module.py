@@ -14,7 +14,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.link.simulation import Batch
 from unfolded.system import System
 from unfolded.table import Table
-from unfolded.training.data import Step
+from unfolded.training.data import IN_RANGE, Step
 from unfolded.training.estimators import Estimator
 from unfolded.training.objective import Objective
 from unfolded.training.recipe import Recipe
@@ -37,14 +37,15 @@ def parameter_layout(layers: int, planes: int, share: Sharing) -> Tensor:
 def validation_ber(table: Table, batches: list[Batch], snr_db: float) -> float:
     """The BER at `snr_db`, plus a multiple of any floor well above it."""
     detector = PSADMM(table)
-    floor = probe.ber(detector, batches, snr_db + FLOOR_DISTANCE_DB)
+    floor = probe.ber(detector, batches[::2], snr_db + FLOOR_DISTANCE_DB)
     return probe.ber(detector, batches, snr_db) + FLOOR_WEIGHT * floor
 
 
 class TableModule(lightning.LightningModule):
     """Trains `starts` [S, layers, 1 + Q] side by side, halving their number after each round.
 
-    With `follow`, the SNR range moves up after each round to where the leader works.
+    With `follow`, the SNR range moves to where the leader works: after the first epoch, after each
+    round of the race, and one round later.
     """
 
     layout: Tensor
@@ -66,7 +67,7 @@ class TableModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.system, self.recipe, self.estimator = system, recipe, estimator
-        self.lowest_snr = sum(snr_range) / 2 if follow else None
+        self.lowest_snr = sum(snr_range) / 2 - 1 if follow else None
         layout = parameter_layout(starts.shape[1], system.planes, share)
         free = [starts[:, layout == place].mean(1) for place in layout.unique()]
         self.candidates = nn.Parameter(torch.stack(free, dim=1))
@@ -121,7 +122,8 @@ class TableModule(lightning.LightningModule):
         losses = torch.full_like(gradients[:, 0], math.nan)
         for i in self._racers():
             parameters = self.candidates[i].detach()
-            loss, gradient = self.estimator(objective, parameters, progress, step.rng)
+            screened = objective.hardest(parameters, IN_RANGE)
+            loss, gradient = self.estimator(screened, parameters, progress, step.rng)
             if loss.isfinite() and gradient.isfinite().all():
                 losses[i], gradients[i] = loss, gradient
         self._losses.append(losses)
@@ -136,12 +138,15 @@ class TableModule(lightning.LightningModule):
                 "The loss was not finite in any step of an epoch, so no table was written. "
                 "Check the channels and snr_db, or lower preset.learning_rate."
             )
-        ends_round = (self.current_epoch + 1) % self.recipe.round_epochs == 0
         for i in self._racers():
             ber = self._consider(self.candidates[i], batches)
             self.history[self.current_epoch, i] = losses.new_tensor([losses[i], ber, self.snr_db])
-        if ends_round and len(self._racers()) > 1:
-            self._end_round(batches)
+        rounds, into_round = divmod(self.current_epoch + 1, self.recipe.round_epochs)
+        if into_round == 0:
+            self._halve()
+        settling = into_round == 0 and rounds <= math.log2(self.recipe.starts) + 1
+        if self.current_epoch == 0 or settling:
+            self._follow(batches)
 
     def on_train_start(self) -> None:
         if self.global_step == 0:  # So that a warm start is never lost.
@@ -160,11 +165,13 @@ class TableModule(lightning.LightningModule):
             self.best_ber.fill_(ber)
         return ber
 
-    def _end_round(self, batches: list[Batch]) -> None:
+    def _halve(self) -> None:
         scores = self.history[self.current_epoch, :, 1].tolist()
         ranking = sorted(self._racers(), key=scores.__getitem__)
         self.racing[ranking[(len(ranking) + 1) // 2 :]] = False
+
+    def _follow(self, batches: list[Batch]) -> None:
         if self.lowest_snr is not None:
-            reached = probe.operating_snr(PSADMM(self.table()), batches)
+            reached = probe.operating_snr(PSADMM(self.table()), batches[::4])
             self.snr_range += max(reached, self.lowest_snr) - self.snr_db
             self.best_ber.fill_(validation_ber(self.table(), batches, self.snr_db))

@@ -1,6 +1,6 @@
 """The loss of each vector in a batch, as a function of that vector's own parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from unfolded.link.channel import Channel
 from unfolded.link.qam import QAM
 
 LOSS_OFFSET = 0.003
+SCREENING_SHARPNESS = 4.0  # Blunt enough to rank vectors that have no error.
 
 
 def soft_symbol_errors(x0: Tensor, x: Tensor, qam: QAM, sharpness: float) -> Tensor:
@@ -46,3 +47,18 @@ class Objective:
         x0 = unroll(matched, self.channel.solve, penalties).x0.unflatten(1, parameters.shape[2:])
         errors = soft_symbol_errors(x0, self.x[:, :, None], self.qam, sharpness)
         return (errors + LOSS_OFFSET).log()
+
+    def hardest(self, parameters: Tensor, keep: int) -> "Objective":
+        """The first `keep` vectors of each channel, and the hardest of its others.
+
+        The failures that make an error floor are too rare to turn up in a batch by chance.
+        """
+        penalties = raw.penalties(parameters[self.layout])
+        x0 = fast.unroll(self.matched[:, keep:].contiguous(), self.channel.solve, penalties).x0
+        errors = soft_symbol_errors(x0, self.x[:, keep:], self.qam, SCREENING_SHARPNESS)
+        worst = keep + errors.argmax(1)[:, None, None]
+        matched, x = (
+            torch.cat([rows[:, :keep], rows.take_along_dim(worst, 1)], dim=1)
+            for rows in (self.matched, self.x)
+        )
+        return replace(self, matched=matched, x=x)

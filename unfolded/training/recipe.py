@@ -25,7 +25,7 @@ class Recipe:
     round_epochs: int = 3
     learning_rate: float = 0.06
     batch_symbols: int = 4096
-    validation_symbols: int = 2**18
+    validation_symbols: int = 2**19
 
     def __post_init__(self) -> None:
         for name in ("epochs", "steps_per_epoch", "round_epochs"):

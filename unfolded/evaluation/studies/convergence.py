@@ -9,7 +9,7 @@ from tqdm import tqdm
 from unfolded.detectors import iteration, paper
 from unfolded.detectors.ps_admm import PSADMM
 from unfolded.errors import UnfoldedError, check_range
-from unfolded.evaluation.monte_carlo import Row, test_batch
+from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
@@ -42,7 +42,9 @@ class Convergence(Study):
         snr_db, link = bench.single_snr(), bench.link
         pairs = list(zip(self.rho, self.alpha, strict=True))
         runs = [(*pair, "zeros") for pair in pairs] + [(*pairs[0], s) for s in list(STARTS)[1:]]
-        seen = [test_batch(link, bench.budget, i)[0].observe(snr_db) for i in range(self.batches)]
+        seen = [
+            draw_test_batch(link, bench.budget, i)[0].observe(snr_db) for i in range(self.batches)
+        ]
         rng = link.rng(Stream.TEST, "starts")
         rows = []
         for rho, alpha, start in tqdm(runs, desc="Convergence"):

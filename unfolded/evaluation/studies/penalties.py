@@ -8,7 +8,7 @@ from tqdm import tqdm
 from unfolded.detectors import iteration, paper
 from unfolded.detectors.ps_admm import PSADMM
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation.monte_carlo import Row, test_batch
+from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Entry, Workbench
@@ -45,7 +45,7 @@ class Penalties(Study):
         slow = {name: detector(name, self.max_iterations) for name in pairs}
         entries = {name: Entry(detector(name, paper.ITERATIONS), name, {}) for name in pairs}
         rows = bench.measure(entries, [snr_db])
-        seen = test_batch(bench.link, bench.budget, 0)[0].observe(snr_db)
+        seen = draw_test_batch(bench.link, bench.budget, 0)[0].observe(snr_db)
         for row in tqdm(rows, desc="Counting iterations"):
             solve, penalties = slow[row["detector"]].prepare(seen.channel)
             _, counts = iteration.run_until(seen.matched, solve, penalties, paper.TOLERANCE)

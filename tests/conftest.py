@@ -1,0 +1,56 @@
+import csv
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from unfolded import Table
+from unfolded.cli import evaluate, export, train
+from unfolded.table import Readout
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def table():
+    rho = [0.5, 1.25, 2.0, 4.5, 9.0]
+    alpha = [[0.1, 0.3], [0.7, 2.5], [1.2, 4.0], [3.0, 6.25], [8.5, 10.0]]
+    return Table(12, 6, 16, rho, alpha, readout=Readout(), training={"seed": 3})
+
+
+@pytest.fixture
+def cli(monkeypatch, tmp_path, capsys):
+    """Runs a command in this process, from an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(command, *arguments):
+        monkeypatch.setattr(sys, "argv", [command, *map(str, arguments)])
+        {"train": train, "evaluate": evaluate, "export": export}[command].main()
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def refusal(cli):
+    """Runs a command that must fail, and returns its message."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            cli(*arguments)
+        assert str(stop.value.code).startswith("Error: ")
+        return stop.value.code
+
+    return run
+
+
+@pytest.fixture
+def rows():
+    def read(path):
+        with Path(path).open(newline="") as stream:
+            return list(csv.DictReader(stream))
+
+    return read

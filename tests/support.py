@@ -1,0 +1,71 @@
+"""Independent references, written as plain NumPy loops, and small problems to run them on."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from unfolded import Table
+
+ROOT = Path(__file__).parents[1]
+QUICK_TUNING = ["tuning.epochs=2", "tuning.steps_per_epoch=3", "tuning.validation_symbols=2048"]
+QUICK_PRESET = [
+    *("preset.epochs=3", "preset.steps_per_epoch=4", "preset.round_epochs=1"),
+    *("preset.batch_symbols=256", "preset.validation_symbols=2048", *QUICK_TUNING),
+]
+QUICK_TRAINING = ["antennas=8", "users=4", "layers=3", *QUICK_PRESET]
+QUICK_BUDGET = ["budget.max_bits=2e4", "budget.min_channels=16"]
+
+
+def command(script, *arguments):
+    return [sys.executable, str(ROOT / f"{script}.py"), *map(str, arguments)]
+
+
+def gaussian(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def problem(seed, antennas, users, qam, n0=0.5, count=4):
+    """r [count, B], h [count, B, U] and x [count, U]."""
+    rng = np.random.default_rng(seed)
+    side = int(np.sqrt(qam))
+    x = (2 * rng.integers(side, size=(count, users, 2)) - side + 1) @ [1, 1j]
+    h = gaussian(rng, count, antennas, users)
+    return (h @ x[..., None])[..., 0] + np.sqrt(n0) * gaussian(rng, count, antennas), h, x
+
+
+def random_table(seed, antennas, users, qam, layers=5, normalize="matrix", shared=False):
+    rng = np.random.default_rng(seed)
+    rho = np.full(layers, 3.0) if shared else rng.uniform(1, 12, layers)
+    planes = int(np.log2(qam)) // 2
+    alpha = rng.uniform(0, 0.9, (layers, planes)) * rho[:, None] * 4.0 ** np.arange(planes)
+    return Table(antennas, users, qam, rho, alpha, normalize)
+
+
+def box(v, limit):
+    return np.clip(v.real, -limit, limit) + 1j * np.clip(v.imag, -limit, limit)
+
+
+def algorithm_1(table, r, h, tolerance=0.0):
+    """The paper's three equations, for one vector."""
+    if table.normalize == "matrix":
+        scale = np.sqrt(np.mean(abs(h) ** 2))
+        h, r = h / scale, r / scale
+    users, planes = h.shape[1], table.alpha.shape[1]
+    xq = np.zeros((planes, users), complex)
+    x0 = y = np.zeros(users, complex)
+    for rho, alpha in zip(table.rho, table.alpha, strict=True):
+        before = np.vstack([xq, x0])
+        for q in range(planes):
+            others = sum(2**i * xq[i] for i in range(planes) if i != q)
+            xq[q] = box(2**q / (4**q * rho - alpha[q]) * (rho * x0 - rho * others + y), 1)
+        s = sum(2**i * xq[i] for i in range(planes))
+        x0 = np.linalg.solve(h.conj().T @ h + rho * np.eye(users), h.conj().T @ r + rho * s - y)
+        y = y + rho * (x0 - s)
+        if np.sum(abs(np.vstack([xq, x0]) - before) ** 2) < tolerance:
+            break
+    return x0
+
+
+def each(function, r, h, *arguments):
+    return np.array([function(*pair, *arguments) for pair in zip(r, h, strict=True)])

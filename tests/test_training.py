@@ -1,0 +1,115 @@
+import json
+from dataclasses import replace
+
+import lightning
+import numpy as np
+import pytest
+import torch
+
+from unfolded import PSADMM, UnfoldedError
+from unfolded.detectors import probe, raw
+from unfolded.evaluation.tally import Tally
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.system import System
+from unfolded.training import starts
+from unfolded.training.estimators import Backprop, Smoothed
+from unfolded.training.fit import fit, tune_fixed
+from unfolded.training.recipe import Recipe
+from unfolded.training.verdict import verdict
+
+LINK = Link(System(16, 16, 4))
+TINY = Recipe(
+    epochs=2, steps_per_epoch=3, round_epochs=1, batch_symbols=256, validation_symbols=999
+)
+SHORT = Recipe(epochs=4, steps_per_epoch=25, starts=2, round_epochs=1, validation_symbols=2**15)
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return fit(LINK, 6, SHORT, Smoothed())
+
+
+def test_training_beats_its_start_and_the_tuned_baseline(learned):
+    batches = LINK.batches(Stream.TEST, "test", 2**16)
+    start = raw.to_table(starts.fresh(LINK.system, 6, 13.0, 1, torch.Generator())[0], LINK.system)
+    fixed = tune_fixed(LINK, 6, replace(SHORT, learning_rate=0.15))
+    ber = [probe.ber(PSADMM(t), batches, 14.0) for t in (learned.table, start, fixed)]
+    assert ber[0] < 0.8 * min(ber[1:])
+    assert fixed.shares_rho
+    assert (fixed.alpha == fixed.alpha[0]).all()
+    assert "NO BETTER" in verdict(start, {"fixed": learned.table}, LINK, 14.0, 2**14)
+    assert "NO BETTER" not in verdict(learned.table, {"fixed": start}, LINK, 14.0, 2**14)
+
+
+def test_the_fitted_readout_carries_more_information_than_the_default(learned):
+    seen = LINK.batches(Stream.TEST, "test", 2**15)[0].observe(7.0)
+    fitted, default = Tally(), Tally()
+    for tally, table in ((fitted, learned.table), (default, replace(learned.table, readout=None))):
+        tally.add(PSADMM(table), seen, [0] * len(seen.r), soft=True)
+    assert fitted.cross_entropy < default.cross_entropy
+    assert default.summary(None)["mutual_information"] > 0.6
+
+
+def test_the_best_table_is_kept(learned):
+    wild = replace(TINY, learning_rate=10.0, validation_symbols=2**14)
+    again = fit(LINK, 6, wild, Smoothed(), init=learned.table, snr_db=[12, 14]).table
+    np.testing.assert_allclose(again.rho, learned.table.rho, rtol=1e-5)
+
+
+class Quadratic:
+    """An objective whose gradient is known."""
+
+    x = torch.zeros(64, 32, 1)
+
+    def __call__(self, parameters, sharpness):
+        return parameters.square().sum(0)
+
+
+@pytest.mark.parametrize("estimator", [Smoothed(), Backprop()])
+def test_estimators_recover_a_known_gradient(estimator):
+    point = torch.tensor([1.0, -2.0, 0.5])
+    _, gradient = estimator(Quadratic(), point, 0.5, torch.Generator().manual_seed(0))
+    assert torch.allclose(gradient, 2 * point, atol=0.15)
+
+
+def test_seed_sharing_and_another_depth(learned):
+    first, again, other = (
+        fit(replace(LINK, seed=seed), 9, TINY, Backprop(), share="rho", init=learned.table).table
+        for seed in (1, 1, 2)
+    )
+    assert first == again != other
+    assert first.shares_rho
+    assert first.layers == 9
+
+
+def test_a_loss_that_is_not_finite_never_reaches_a_table():
+    class Failing(Smoothed):
+        until = 0.3
+
+        def __call__(self, objective, parameters, progress, rng):
+            loss, gradient = super().__call__(objective, parameters, progress, rng)
+            return loss, gradient * (torch.nan if progress < self.until else 1)
+
+    assert np.isfinite(fit(LINK, 3, TINY, Failing(), snr_db=[12, 14]).table.alpha).all()
+    Failing.until = 1
+    with pytest.raises(UnfoldedError, match="not finite"):
+        fit(LINK, 3, TINY, Failing(), snr_db=[12, 14])
+
+
+class Witness(lightning.Callback):
+    def __init__(self, folder):
+        self.folder = folder
+
+    def on_train_batch_end(self, trainer, module, outputs, step, index):
+        seen = {"data": step.batch.noise.real.sum().item(), "values": module.candidates.tolist()}
+        (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps(seen))
+
+
+def test_two_ranks_draw_different_data_and_agree_on_the_parameters(tmp_path):
+    options = {"devices": 2, "strategy": "ddp_spawn"}
+    found = fit(LINK, 3, TINY, Smoothed(), trainer_options=options, callbacks=[Witness(tmp_path)])
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
+    assert first["data"] != second["data"]
+    assert first["values"] == second["values"]
+    assert found.metrics[-1]["step"] == TINY.steps
