@@ -2,8 +2,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 OUT := outputs/$(shell date +%Y-%m-%d_%H-%M-%S)
-SWEEP := --multirun hydra/launcher=joblib
-SYSTEMS := users=128,64,32,16 qam=64,16,4
 
 .PHONY: run test lint bench tables results
 
@@ -24,7 +22,9 @@ bench: .venv/.dev  ## Needs a quiet machine.
 	$(BIN)/python benchmarks/memory.py
 
 tables: .venv/.dev  ## Remake the shipped tables.
-	$(BIN)/python train.py $(SWEEP) layers=30,10 $(SYSTEMS) output_dir=$(OUT)
+	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$(OUT) \
+		users=128,64,32,16 qam=64,16,4 layers=30,10 '+longer={u128q64l30:48}' \
+		'preset.epochs="$${oc.select:longer.u$${users}q$${qam}l$${layers},16}"'
 	$(BIN)/unfolded-export table=$(OUT) output=unfolded/tables/learned.json overwrite=true
 
 results: .venv/.dev  ## Measure the shipped tables, and write docs/results.md from the output.

@@ -4,10 +4,13 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -23,15 +26,24 @@ def launch(config_name: str, task: Callable[[DictConfig], None]) -> None:
     """Run `task` on the command line's config. HYDRA_FULL_ERROR=1 brings tracebacks back."""
     schema.register()
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    expected = () if debugging else (UnfoldedError, HydraException, OmegaConfBaseException, OSError)
+
+    @wraps(task)
+    def job(config: DictConfig) -> None:
+        try:
+            task(config)
+        except expected as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise  # Hydra then names the job that failed.
+            sys.exit(f"Error: {explain(error)}")
+
     os.environ["HYDRA_FULL_ERROR"] = "1"  # So that Hydra hands errors on, and does not print them.
     try:
-        hydra.main(str(CONF), config_name, version_base="1.3")(task)()
+        hydra.main(str(CONF), config_name, version_base="1.3")(job)()
     except KeyboardInterrupt:
         print("\nInterrupted. The same command and output_dir resume the run.", file=sys.stderr)
         sys.exit(130)
-    except (UnfoldedError, HydraException, OmegaConfBaseException, OSError) as error:
-        if debugging:
-            raise
+    except expected as error:
         sys.exit(f"Error: {explain(error)}")
     finally:
         if not debugging:
