@@ -1,0 +1,48 @@
+"""The examples in the manual and in the docstrings, run as they are written."""
+
+import doctest
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, ROOT
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert found
+    return found
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/soft-output.md"])
+def test_python_examples_pass_their_own_assertions(page):
+    if "soft" in page:
+        pytest.importorskip("sionna.phy").config.seed = 0
+    torch.manual_seed(0)
+    for code in blocks(page, "python"):
+        assert "assert" in code
+        exec(code, {})
+
+
+def test_a_detector_of_ones_own(cli, rows):
+    Path("matched.py").write_text(blocks("docs/evaluation.md", "python")[0])
+    cli("evaluate", *shlex.split(blocks("docs/evaluation.md", "sh")[-1])[1:])
+    mine, mmse = (float(row["ber"]) for row in rows("mf/results.csv"))
+    assert mmse < mine < 2 * mmse
+
+
+def test_from_a_mat_file_to_a_table(cli, rows):
+    exec(blocks("docs/channels.md", "python")[0], {})
+    train, evaluate = map(shlex.split, blocks("docs/channels.md", "sh")[0].splitlines())
+    assert "200 matrices of 16 antennas and 4 users" in cli("train", *train[1:], *QUICK_PRESET)
+    assert "test 161 to 200" in cli("evaluate", *evaluate[1:], *QUICK_BUDGET, *QUICK_TUNING)
+    assert min(float(r["ber"]) for r in rows("mine/results.csv") if r["detector"] == "learned") < 1e-3
+
+
+@pytest.mark.parametrize("name", ["table", "tables", "link.qam", "detectors.ps_admm", "sionna"])
+def test_docstring_examples(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"unfolded.{name}"))
+    assert attempted > failed == 0
