@@ -127,10 +127,9 @@ def snr_cells(curve: list[Row], *targets: float) -> list[str]:
 def main(folder: Path) -> None:
     variants = [(system, setting) for system, settings in VARIANTS.items() for setting in settings]
     parallel = Parallel(n_jobs=-1, batch_size=1)  # Its workers share the cores among themselves.
-    systems = list(PARAMETERS)[::-1]  # The slowest first.
-    outcomes = parallel(delayed(measure_system)(folder, system) for system in systems)
+    outcomes = parallel(delayed(measure_system)(folder, system) for system in PARAMETERS)
     trained = parallel(delayed(measure_variant)(folder, *variant) for variant in variants)
-    measured = dict(zip(PARAMETERS, outcomes[::-1], strict=True))
+    measured = dict(zip(PARAMETERS, outcomes, strict=True))
 
     def at(target: float) -> str:
         rows = [

@@ -39,7 +39,9 @@ def test_from_a_mat_file_to_a_table(cli, rows):
     train, evaluate = map(shlex.split, blocks("docs/channels.md", "sh")[0].splitlines())
     assert "200 matrices of 16 antennas and 4 users" in cli("train", *train[1:], *QUICK_PRESET)
     assert "test 161 to 200" in cli("evaluate", *evaluate[1:], *QUICK_BUDGET, *QUICK_TUNING)
-    assert min(float(r["ber"]) for r in rows("mine/results.csv") if r["detector"] == "learned") < 1e-3
+    assert (
+        min(float(r["ber"]) for r in rows("mine/results.csv") if r["detector"] == "learned") < 1e-3
+    )
 
 
 @pytest.mark.parametrize("name", ["table", "tables", "link.qam", "detectors.ps_admm", "sionna"])

@@ -151,7 +151,8 @@ class Table:
             raise UnfoldedError(f"readout must hold exactly {', '.join(sorted(names))}.")
         if not isinstance(training, dict):
             raise UnfoldedError("training must be an object of names and values. Mend or drop it.")
-        return cls(**values, readout=readout and Readout(**readout), training=training, extra=rest)
+        soft = Readout(**readout) if readout else None
+        return cls(**values, readout=soft, training=training, extra=rest)
 
     @classmethod
     def load_all(cls, path: str | Path) -> list[Table]:

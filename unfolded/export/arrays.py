@@ -30,7 +30,7 @@ def render_mat(tables: Sequence[Table]) -> bytes:
 
 
 def _arrays(tables: Sequence[Table]) -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for table in tables:
         named = {
             "format": FORMAT,

@@ -99,7 +99,9 @@ class FileChannels(ChannelModel):
     ) -> Tensor:
         numbers = self.blocks[stream].start + index.numpy() % self.size(stream)
         h = torch.from_numpy(self.file.take(numbers) / self.survey.rms)
-        return h.cfloat() if self.normalize == "dataset" else unit_power(h, self.normalize)
+        if self.normalize == "dataset":
+            return h.to(torch.complex64)
+        return unit_power(h, self.normalize)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {

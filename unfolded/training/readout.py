@@ -39,8 +39,10 @@ def fit_readout(table: Table, link: Link, symbols: int) -> Readout:
     def loss() -> Tensor:
         optimizer.zero_grad()
         losses = [
-            binary_cross_entropy_with_logits(read_out(*seen, coefficients(), link.qam), bits)
-            for *seen, bits in examples
+            binary_cross_entropy_with_logits(
+                read_out(seen, state, rho, coefficients(), link.qam), bits
+            )
+            for seen, state, rho, bits in examples
         ]
         total = torch.stack(losses).mean()
         total.backward()
