@@ -14,7 +14,7 @@ Array = Tensor | np.ndarray
 SizeCheck = Callable[[int, int], None]
 
 CHUNK_SYMBOLS = 2**16
-CHUNK_MATRIX_ENTRIES = 2**18
+CHUNK_MATRIX_ENTRIES = 2**20
 
 
 def as_complex(name: str, array: Array) -> Tensor:

@@ -36,7 +36,7 @@ class Channel:
         h = h.reshape(math.prod(self.batch_shape), *h.shape[-2:]).resolve_conj()
         self.scale = _rms(h)
         self.h = divide(h, self.scale)
-        self._cholesky: tuple[Tensor, Tensor | None] | None = None
+        self._inverse: tuple[Tensor, Tensor | None] | None = None
 
     def __len__(self) -> int:
         return len(self.h)
@@ -49,9 +49,9 @@ class Channel:
         part.batch_shape = part.h.shape[:1]
         if "spectrum" in vars(self):
             part.spectrum = Spectrum(*(tensor[index] for tensor in self.spectrum))
-        if self._cholesky:
-            shift, factor = self._cholesky
-            part._cholesky = shift[index], None if factor is None else factor[index]
+        if self._inverse:
+            shift, inverse = self._inverse
+            part._inverse = shift[index], None if inverse is None else inverse[index]
         return part
 
     @cached_property
@@ -76,28 +76,26 @@ class Channel:
         denominator = self._paired_values + shift
         return _as_complex(_as_real(b @ analysis) / denominator) @ synthesis
 
-    def cholesky(self, shift: Tensor) -> Tensor | None:
-        """The factor of G + shift·I for `shift` [C, 1, 1], or None if rounding prevents one."""
-        if shift.requires_grad or not (self._cholesky and torch.equal(self._cholesky[0], shift)):
-            matrix = self.gram.clone()
-            matrix.diagonal(dim1=1, dim2=2).add_(shift[:, 0])
-            factor, failures = torch.linalg.cholesky_ex(matrix)
-            if shift.requires_grad:
-                return None if failures.any() else factor
-            self._cholesky = shift, None if failures.any() else factor
-        return self._cholesky[1]
-
     def solve_cholesky(self, b: Tensor, shift: Tensor) -> Tensor:
         """Like `solve`, but cheaper when the one `shift` [C, 1, 1] never changes."""
-        factor = self.cholesky(shift)
-        if factor is None:
-            return self.solve(b, shift)
-        half = torch.linalg.solve_triangular(factor, b.mT, upper=False)
-        return torch.linalg.solve_triangular(factor.mH, half, upper=True).mT.contiguous()
+        if shift.requires_grad:
+            inverse = self._invert(shift)
+        else:
+            if not (self._inverse and torch.equal(self._inverse[0], shift)):
+                self._inverse = shift, self._invert(shift)
+            inverse = self._inverse[1]
+        return self.solve(b, shift) if inverse is None else b @ inverse
 
     def diagonal(self, response: Tensor) -> Tensor:
         """The diagonal of V·diag(response)·Vᴴ, for a real `response` [C, T, U]."""
         return response @ power(self.spectrum.synthesis)
+
+    def _invert(self, shift: Tensor) -> Tensor | None:
+        """The transposed inverse of G + shift·I, or None if rounding prevents a Cholesky factor."""
+        matrix = self.gram.clone()
+        matrix.diagonal(dim1=1, dim2=2).add_(shift[:, 0])
+        factor, failures = torch.linalg.cholesky_ex(matrix)
+        return None if failures.any() else torch.cholesky_inverse(factor).mT
 
     @cached_property
     def _paired_values(self) -> Tensor:
