@@ -25,6 +25,7 @@ COLUMNS = {
     "fixed": "paper, 30",
     "fixed_tuned": "tuned, 30",
     "mmse": "MMSE",
+    "admm": "ADMM",
     "vamp": "VAMP",
 }
 PAIRS = {10: ("learned", "fixed_same_depth"), 30: ("learned_30", "fixed")}
@@ -43,8 +44,9 @@ The shipped tables are measured on i.i.d. Rayleigh channels from the test stream
 Figures are SNRs in dB with 95% intervals, interpolated between points 1 or 2 dB apart. A point has
 4,000 bit errors or 6·10⁶ bits. A `?` marks an end of an interval that the counts do not bound.
 "Paper" is fixed PS-ADMM with the paper's parameters, and "tuned" is fixed PS-ADMM with the one
-(ρ, α) that our trainer finds. The number is that of layers or iterations. VAMP is expectation
-propagation with one variance: 20 iterations, with damping tuned on validation data.
+(ρ, α) that our trainer finds. The number is that of layers or iterations. ADMM projects onto
+the constellation (30 iterations), and VAMP is expectation propagation with one variance (20). Both
+use the noise variance, which a table does not, and are tuned on validation data.
 
 ## SNR at BER 1e-3
 

@@ -17,7 +17,8 @@ settings.load_profile("seeded")
 def table():
     rho = [0.5, 1.25, 2.0, 4.5, 9.0]
     alpha = [[0.1, 0.3], [0.7, 2.5], [1.2, 4.0], [3.0, 6.25], [8.5, 10.0]]
-    return Table(12, 6, 16, rho, alpha, readout=Readout(), training={"seed": 3})
+    readout = Readout(0.5, 0.5, 0.0, 4.0, 1.0, 0.3)
+    return Table(12, 6, 16, rho, alpha, readout=readout, training={"seed": 3})
 
 
 @pytest.fixture

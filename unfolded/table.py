@@ -26,12 +26,12 @@ class Readout:
     The defaults serve any table that has none of its own.
     """
 
-    symbol_weight: float = 0.5
-    estimate_weight: float = 0.5
-    dual_weight: float = 0.0
-    rho_scale: float = 4.0
-    noise_weight: float = 1.0
-    correction_weight: float = 0.3
+    symbol_weight: float = 0.0
+    estimate_weight: float = 0.9
+    dual_weight: float = -0.4
+    rho_scale: float = 5.0
+    noise_weight: float = 1.5
+    correction_weight: float = 0.01
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():

@@ -18,9 +18,7 @@ DETAILED_BERS = (1e-2, 5e-5)  # Between these, points are 1 dB apart if the curv
 LONGEST_DB = 44
 
 
-def planning_batches(
-    link: Link,
-) -> list[Batch]:
+def planning_batches(link: Link) -> list[Batch]:
     return link.batches(Stream.VALIDATION, "planning", PLANNING_SYMBOLS)
 
 

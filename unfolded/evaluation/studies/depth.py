@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from matplotlib.ticker import EngFormatter
+
 from unfolded.detectors.theory import multiplications
 from unfolded.errors import check_range
 from unfolded.evaluation.plots import COLOURS
@@ -47,7 +49,8 @@ class Depth(Study):
                 panel.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
             panel.set(xlabel=axis, ylabel="BER")
         panels[0].legend(fontsize=8)
-        panels[1].set(xscale="log", xlabel="complex multiplications, one inverse per ρ")
+        panels[1].set(xlim=0, xlabel="complex multiplications, one inverse per ρ")
+        panels[1].xaxis.set_major_formatter(EngFormatter())
         figure.suptitle(f"{bench.title}, {snr_db:g} dB", fontsize=10)
         save_figure(figure, bench.folder / "depth")
         lines = [

@@ -12,6 +12,8 @@ from unfolded.evaluation.workbench import Workbench, labels_of
 from unfolded.figures import new_figure, save_figure
 from unfolded.system import System
 
+WIDEST_DB = 24  # Linear detectors need far more on square systems, and would crowd out the rest.
+
 
 @dataclass
 class PaperBer(Study):
@@ -32,7 +34,8 @@ class PaperBer(Study):
             measured, labels = one.measure(entries), labels_of(entries)
             draw_curves(panel, measured, labels)
             panel.set_title(str(system), fontsize=10)
-            panel.set_ylim(1e-5, 0.6)
+            left, right = panel.get_xlim()
+            panel.set(xlim=(left, min(right, left + WIDEST_DB)), ylim=(1e-5, 0.6))
             rows += measured
             reports.append(f"{system}\n{report(measured, labels)}")
         columns = math.floor(figure.get_figwidth() / 3.2)
