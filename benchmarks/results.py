@@ -46,7 +46,8 @@ Figures are SNRs in dB with 95% intervals, interpolated between points 1 or 2 dB
 "Paper" is fixed PS-ADMM with the paper's parameters, and "tuned" is fixed PS-ADMM with the one
 (ρ, α) that our trainer finds. The number is that of layers or iterations. ADMM projects onto
 the constellation (30 iterations), and VAMP is expectation propagation with one variance (20). Both
-use the noise variance, which a table does not, and are tuned on validation data.
+are tuned on validation data. The arithmetic is single precision, whose rounding gives MMSE a floor
+on square systems above 55 dB.
 
 ## SNR at BER 1e-3
 
