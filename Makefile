@@ -23,8 +23,7 @@ bench: .venv/.dev  ## Needs a quiet machine.
 
 tables: .venv/.dev  ## Remake the shipped tables.
 	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$(OUT) \
-		users=128,64,32,16 qam=64,16,4 layers=30,10 '+longer={u128q64l30:48}' \
-		'preset.epochs="$${oc.select:longer.u$${users}q$${qam}l$${layers},16}"'
+		users=128,64,32,16 qam=64,16,4 layers=30,10
 	$(BIN)/unfolded-export table=$(OUT) output=unfolded/tables/learned.json overwrite=true
 
 results: .venv/.dev  ## Measure the shipped tables, and write docs/results.md from the output.

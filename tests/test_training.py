@@ -12,7 +12,7 @@ from unfolded.evaluation.tally import Tally
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.system import System
-from unfolded.training import starts
+from unfolded.training import screening, starts
 from unfolded.training.estimators import Backprop, Smoothed
 from unfolded.training.fit import fit, tune_fixed
 from unfolded.training.recipe import Recipe
@@ -113,3 +113,16 @@ def test_two_ranks_draw_different_data_and_agree_on_the_parameters(tmp_path):
     assert first["data"] != second["data"]
     assert first["values"] == second["values"]
     assert found.metrics[-1]["step"] == TINY.steps
+
+
+def test_screening_keeps_the_hardest_vectors_of_each_band():
+    rng = torch.Generator().manual_seed(0)
+    snr = screening.snr_db(torch.rand(3, screening.DRAWN, 1, generator=rng), 10.0, 15.0)[..., 0]
+    errors = torch.rand(snr.shape, generator=rng)
+    for row, scores, kept in zip(snr, errors, screening.hardest(errors).tolist(), strict=True):
+        near = sorted(range(2, 50), key=lambda i: -scores[i])[:5]
+        far = max(range(50, 74), key=lambda i: scores[i])
+        assert sorted(kept) == sorted([0, 1, *near, far])
+        assert 10 <= row[0] <= 12.5 <= row[1] <= 15
+        assert all(11 <= row[i] <= 14.5 for i in near)
+        assert 20 <= row[far] <= 35

@@ -1,4 +1,4 @@
-# A first look, in about a third of the time.
+# A first look, in about two fifths of the time.
 defaults:
   - /schema/Recipe@_here_
   - _self_

@@ -1,9 +1,10 @@
-# Twice the starts and longer training, in about four times the time.
+# Twice the starts, twice the batch and longer training, in about five times the time.
 defaults:
   - /schema/Recipe@_here_
   - _self_
 
-epochs: 48
+epochs: 32
 starts: 8
-round_epochs: 5
+round_epochs: 3
+batch_symbols: 8192
 validation_symbols: 1048576

@@ -12,10 +12,7 @@ from torch import Tensor
 from unfolded.link.simulation import Batch, Channels, Link
 from unfolded.link.streams import Stream
 from unfolded.training.recipe import Recipe
-
-IN_RANGE = 7  # The vectors on each channel of a step that lie within the SNR range,
-SCREENED = 24  # and those far above it, of which only the hardest is trained on.
-SCREENED_MARGIN_DB = (5.0, 20.0)
+from unfolded.training.screening import DRAWN, KEPT
 
 
 @dataclass(frozen=True)
@@ -26,14 +23,6 @@ class Step:
     position: Tensor
     rng: torch.Generator
 
-    def snr_db(self, low: float, high: float) -> Tensor:
-        """One SNR in each stratum of [low, high], then those of the screened vectors."""
-        near, far = SCREENED_MARGIN_DB
-        within, above = self.position.split([IN_RANGE, SCREENED], dim=1)
-        strata = torch.arange(IN_RANGE, device=within.device)[:, None]
-        within = low + (high - low) * (strata + within) / IN_RANGE
-        return torch.cat([within, high + near + (far - near) * above], dim=1)
-
 
 class LinkData(lightning.LightningDataModule):
     """Fresh symbols and noise on a pool of channels that are factorised once."""
@@ -41,7 +30,7 @@ class LinkData(lightning.LightningDataModule):
     def __init__(self, link: Link, recipe: Recipe, batch_factor: int = 1) -> None:
         super().__init__()
         self.link, self.recipe = link, recipe
-        wanted = batch_factor * recipe.batch_symbols // ((IN_RANGE + 1) * link.system.users)
+        wanted = batch_factor * recipe.batch_symbols // (KEPT * link.system.users)
         self.channels_per_step = min(max(wanted, 2), 128, link.affordable_channels)
 
     def setup(self, stage: str) -> None:
@@ -64,8 +53,8 @@ class LinkData(lightning.LightningDataModule):
         rng = self.link.rng(Stream.TRAIN, "step", number, rank)
         first = int(torch.randint(len(self.pool) - self.channels_per_step + 1, (), generator=rng))
         channels = self.pool[first : first + self.channels_per_step]
-        batch = self.link.send(channels, IN_RANGE + SCREENED, rng)
-        position = torch.rand(len(channels), IN_RANGE + SCREENED, 1, generator=rng)
+        batch = self.link.send(channels, DRAWN, rng)
+        position = torch.rand(len(channels), DRAWN, 1, generator=rng)
         return Step(batch, position.to(self.link.device), rng)
 
     def train_dataloader(self) -> "_Epoch":

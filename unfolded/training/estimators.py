@@ -40,7 +40,7 @@ class Smoothed(Estimator):
     """
 
     kind = "smoothed"
-    pairs: int = 5
+    pairs: int = 4
     sigma: float = 0.25
     final_sigma: float = 0.08
 

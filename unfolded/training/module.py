@@ -14,7 +14,8 @@ from unfolded.errors import UnfoldedError
 from unfolded.link.simulation import Batch
 from unfolded.system import System
 from unfolded.table import Table
-from unfolded.training.data import IN_RANGE, Step
+from unfolded.training import screening
+from unfolded.training.data import Step
 from unfolded.training.estimators import Estimator
 from unfolded.training.objective import Objective
 from unfolded.training.recipe import Recipe
@@ -115,14 +116,14 @@ class TableModule(lightning.LightningModule):
     def training_step(self, step: Step) -> Tensor:
         """A surrogate loss whose gradient is the estimator's, so that Lightning does the rest."""
         batch = step.batch
-        matched = batch.observe(step.snr_db(*self.snr_range.tolist())).matched
+        matched = batch.observe(screening.snr_db(step.position, *self.snr_range.tolist())).matched
         objective = Objective(batch.channel, matched, batch.x, batch.link.qam, self.layout)
         progress = self.global_step / self.recipe.steps
         gradients = torch.zeros_like(self.candidates)
         losses = torch.full_like(gradients[:, 0], math.nan)
         for i in self._racers():
             parameters = self.candidates[i].detach()
-            screened = objective.hardest(parameters, IN_RANGE)
+            screened = objective.screened(parameters)
             loss, gradient = self.estimator(screened, parameters, progress, step.rng)
             if loss.isfinite() and gradient.isfinite().all():
                 losses[i], gradients[i] = loss, gradient

@@ -8,8 +8,9 @@ from torch import Tensor
 from unfolded.detectors import fast, iteration, raw
 from unfolded.link.channel import Channel
 from unfolded.link.qam import QAM
+from unfolded.training import screening
 
-LOSS_OFFSET = 0.003
+LOSS_OFFSET = 0.05
 SCREENING_SHARPNESS = 4.0  # Blunt enough to rank vectors that have no error.
 
 
@@ -48,17 +49,11 @@ class Objective:
         errors = soft_symbol_errors(x0, self.x[:, :, None], self.qam, sharpness)
         return (errors + LOSS_OFFSET).log()
 
-    def hardest(self, parameters: Tensor, keep: int) -> "Objective":
-        """The first `keep` vectors of each channel, and the hardest of its others.
-
-        The failures that make an error floor are too rare to turn up in a batch by chance.
-        """
+    def screened(self, parameters: Tensor) -> "Objective":
+        """The vectors that the table with `parameters` [P] finds hardest."""
         penalties = raw.penalties(parameters[self.layout])
-        x0 = fast.unroll(self.matched[:, keep:].contiguous(), self.channel.solve, penalties).x0
-        errors = soft_symbol_errors(x0, self.x[:, keep:], self.qam, SCREENING_SHARPNESS)
-        worst = keep + errors.argmax(1)[:, None, None]
-        matched, x = (
-            torch.cat([rows[:, :keep], rows.take_along_dim(worst, 1)], dim=1)
-            for rows in (self.matched, self.x)
-        )
+        x0 = fast.unroll(self.matched, self.channel.solve, penalties).x0
+        errors = soft_symbol_errors(x0, self.x, self.qam, SCREENING_SHARPNESS)
+        places = screening.hardest(errors)[..., None]
+        matched, x = (rows.take_along_dim(places, 1) for rows in (self.matched, self.x))
         return replace(self, matched=matched, x=x)

@@ -22,7 +22,7 @@ class Recipe:
     epochs: int = 16
     steps_per_epoch: int = 100
     starts: int = 4
-    round_epochs: int = 3
+    round_epochs: int = 2
     learning_rate: float = 0.06
     batch_symbols: int = 4096
     validation_symbols: int = 2**19
