@@ -7,7 +7,7 @@ OUT := outputs/$(shell date +%Y-%m-%d_%H-%M-%S)
 
 run: .venv/.core  ## Train and evaluate 128x128 16-QAM with 10 layers.
 	$(BIN)/python train.py antennas=128 users=128 qam=16 layers=10 output_dir=$(OUT)
-	$(BIN)/python evaluate.py table=$(OUT)/table.json output_dir=$(OUT)
+	$(BIN)/python evaluate.py table=$(OUT)/table.json budget.max_bits=5e6 output_dir=$(OUT)
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2

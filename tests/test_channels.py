@@ -73,6 +73,7 @@ def save_hdf5(path):
 
 LAYOUTS = {
     "plain.npy": (lambda p: np.save(p, H), {}),
+    "fortran.npy": (lambda p: np.save(p, np.asfortranarray(H)), {}),
     "pairs.npy": (lambda p: np.save(p, np.stack([H.real, H.imag], -1)), {"axes": "NBUC"}),
     "turned.npy": (lambda p: np.save(p, H.transpose(2, 0, 1)), {"axes": "UNB"}),
     "parts.npz": (lambda p: np.savez(p, h_re=H.real, h_im=H.imag, f=np.arange(6)), {}),

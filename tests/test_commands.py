@@ -46,7 +46,7 @@ def test_train_evaluate_export(cli, refusal, rows):
         ("train qam=32", "4, 16, 64, 256"),
         ("train antennas=1025", "1 to 1024"),
         ("train layers=201", "1 to 200"),
-        ("train channel=foggy", "rayleigh"),
+        ("train channel=foggy", "umi\nSee --help"),
         ("train channel=file", "channel.path"),
         ("train channel=kronecker channel.correlation=2", "channel.correlation"),
         ("train estimator.pairs=0", "estimator.pairs"),

@@ -58,11 +58,16 @@ def explain(error: BaseException) -> str:
         if isinstance(cause, MissingMandatoryValue):
             return f"{cause.full_key} has no default. Pass {cause.full_key}=VALUE."
         cause = cause.__cause__
-    if isinstance(error, OSError):
+    if isinstance(error, OSError) and not isinstance(error, HydraException):
         return f"{error}. Check the path, its permissions and the free space."
     text = str(error).split("\nConfig search path")[0].strip()
     if unknown := re.match(r"Could not override '([^']*)'\.\nTo append", text):
         return f"There is no key {unknown[1]}. Check its spelling; --help lists all keys."
+    if re.search(r"hydra/launcher/(joblib|submitit_local|submitit_slurm)'", text):
+        return (
+            "That launcher is not installed. Install it with: "
+            "pip install hydra-joblib-launcher hydra-submitit-launcher"
+        )
     if isinstance(detail := error.__cause__, OmegaConfBaseException):
         text += f": {str(detail).splitlines()[0]}"
     return f"{text}\nSee --help for the keys and their values."

@@ -33,7 +33,11 @@ class Variable:
         return self.is_complex or self.data.dtype.kind in NUMERIC_KINDS
 
     def read(self, index: tuple[int | slice, ...]) -> np.ndarray:
-        piece = np.asarray(self.data[index[::-1]].T if self.reversed else self.data[index])
+        data = self.data
+        if isinstance(data, np.memmap):  # A map that stayed open would keep its pages in memory.
+            order: Any = "F" if np.isfortran(data) else "C"
+            data = np.memmap(str(data.filename), data.dtype, "r", data.offset, data.shape, order)
+        piece = np.array(data[index[::-1]].T if self.reversed else data[index])
         if names := piece.dtype.names:
             return piece[names[0]] + 1j * piece[names[1]]
         return piece

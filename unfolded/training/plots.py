@@ -13,15 +13,15 @@ Metrics = Sequence[Mapping[str, float]]
 
 
 def draw_validation(panel: Axes, metrics: Metrics) -> None:
-    """The validation BER of each start. Dotted lines mark where its SNR moved."""
+    """The validation BER of each start. The SNR follows the leader, so it is drawn too."""
     _draw_starts(panel, metrics, "validation_ber", "validation BER")
     if any(row["validation_ber"] for row in metrics):
         panel.set_yscale("log", nonpositive="mask")
-    moves = {row["snr_db"]: row["step"] for row in reversed(metrics)}
-    for snr, step in moves.items():
-        panel.axvline(step, color="grey", linewidth=0.6, linestyle=":")
-        place = panel.get_xaxis_transform()
-        panel.text(step, 0.98, f" {snr:.1f} dB", transform=place, va="top", fontsize=8)
+    snr = panel.twinx()
+    steps, values = ([row[column] for row in metrics] for column in ("step", "snr_db"))
+    snr.step(steps, values, ":", where="mid", color="grey")
+    snr.set_ylabel("SNR (dB), dotted", color="grey")
+    snr.tick_params(labelsize=9, colors="grey")
 
 
 def plot_learning(metrics: Metrics, stem: Path) -> None:
