@@ -23,6 +23,7 @@ from unfolded.training.recipe import Recipe
 Sharing = Literal["nothing", "rho", "everything"]
 
 WARMUP_STEPS = 10
+FULL_RATE_PARAMETERS = 40  # With more, the gradient is noisier, and the learning rate is cut.
 FLOOR_DISTANCE_DB = 12.0
 FLOOR_WEIGHT = 10.0
 
@@ -110,7 +111,8 @@ class TableModule(lightning.LightningModule):
         # A function of the step alone, so a resumed run needs no scheduler state.
         warmup = min(1, (self.global_step + 1) / WARMUP_STEPS)
         decay = (1 + math.cos(math.pi * self.global_step / self.recipe.steps)) / 2
-        rate = self.recipe.learning_rate * warmup * decay
+        caution = min(1, math.sqrt(FULL_RATE_PARAMETERS / self.candidates.shape[1]))
+        rate = self.recipe.learning_rate * caution * warmup * decay
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
 
     def training_step(self, step: Step) -> Tensor:

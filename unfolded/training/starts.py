@@ -1,4 +1,4 @@
-"""Starting tables. The loss has separate basins, which differ mostly in the upper planes' α."""
+"""Starting tables. The loss has separate basins: soft or hard planes, steady or alternating ρ."""
 
 import math
 
@@ -13,11 +13,16 @@ from unfolded.table import Table
 # Logits of α_1, α_2, ... at evenly spaced depths. A large logit makes a plane decide hard. All end
 # soft in the upper planes: an x_q that stays hard can never undo an error, which leaves a floor.
 SHAPES = (
-    ([0.3], [-1.5, 0, -1], [-2, -1, -2], [-2, -1, -2]),
-    ([0.4], [0, 0, -0.5], [0, 0, -1], [0, 0, -1.5]),
+    ([0, 0, 1.5], [-1, -0.5], [-1.5], [-1.5]),
+    ([0.4], [0, 0, -0.5], [3, 2, -2], [3, 2, -2]),
     ([0.5], [2, 1, -1], [4, 2, -2], [4, 2, -2]),
     ([0.4], [-1.5], [-2], [-2]),
 )
+# The first two shapes alternate until their last layers: a small ρ with hard planes, which tries a
+# decision, then a large ρ with soft ones, which can take it back. The rows add to log ρ and logits.
+ALTERNATING_SHAPES = 2
+ALTERNATION = ((1.0, -1.0, -1.2, -1.0, -1.0), (-1.0, 0.7, 3.8, 1.5, 1.5))
+STEADY_SHARE = 0.3
 
 
 def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
@@ -25,8 +30,9 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
     noise = system.users / 10 ** (snr_db / 10)
     last = max(system.antennas - system.users, min(40 * noise, 4 * system.antennas))
     log_rho = [math.log(2 * noise), math.log(last)]
-    shapes = (SHAPES[i % len(SHAPES)][: system.planes] for i in range(count))
-    starts = torch.stack([_stretch([log_rho, *shape], layers) for shape in shapes])
+    shapes = torch.stack([_stretch([log_rho, *shape], layers) for shape in SHAPES])
+    shapes[:ALTERNATING_SHAPES] += _alternation(layers)
+    starts = shapes[torch.arange(count) % len(SHAPES), :, : 1 + system.planes]
     repeats = starts[len(SHAPES) :]
     repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
     return starts
@@ -35,6 +41,14 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
 def warm(table: Table, layers: int) -> Tensor:
     """One raw start [1, layers, 1 + Q] that follows `table`, stretched to another depth."""
     return _stretch(raw.from_table(table).T.tolist(), layers)[None]
+
+
+def _alternation(layers: int) -> Tensor:
+    offsets = torch.zeros(layers, len(ALTERNATION[0]))
+    last = layers - max(1, round(STEADY_SHARE * layers))
+    for back, layer in enumerate(range(last, 0, -1)):
+        offsets[layer] = torch.tensor(ALTERNATION[back % 2])
+    return offsets
 
 
 def _stretch(columns: list, layers: int) -> Tensor:
