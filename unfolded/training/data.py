@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded.link.simulation import Batch, Channels, Link
 from unfolded.link.streams import Stream
 from unfolded.training.recipe import Recipe
-from unfolded.training.screening import DRAWN, KEPT
+from unfolded.training.screening import DRAWN, KEPT, symbols
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class LinkData(lightning.LightningDataModule):
         rng = self.link.rng(Stream.TRAIN, "step", number, rank)
         first = int(torch.randint(len(self.pool) - self.channels_per_step + 1, (), generator=rng))
         channels = self.pool[first : first + self.channels_per_step]
-        batch = self.link.send(channels, DRAWN, rng)
+        batch = self.link.send(channels, symbols(channels.known, self.link.qam, rng), rng)
         position = torch.rand(len(channels), DRAWN, 1, generator=rng)
         return Step(batch, position.to(self.link.device), rng)
 

@@ -9,6 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded.link.channel import Channel
+from unfolded.link.qam import QAM
+
+TILT = 1.5
+WEAK_EIGENVALUE = 1 / 256  # As a share of the mean eigenvalue.
+
 
 class Band(NamedTuple):
     """The vectors on each channel that lie in one span of SNR.
@@ -40,6 +46,21 @@ def snr_db(uniform: Tensor, low: float, high: float) -> Tensor:
         strata = torch.arange(band.drawn, device=uniform.device)[:, None]
         parts.append(first + (last - first) * (strata + jitter) / band.drawn)
     return torch.cat(parts, dim=1)
+
+
+def symbols(channel: Channel, qam: QAM, rng: torch.Generator) -> Tensor:
+    """Random symbols [C, DRAWN, U]. Those of the last band lean towards H's weakest directions.
+
+    A floor comes from vectors of which H hides much. On a well-conditioned H nothing changes.
+    """
+    count, antennas, users = channel.h.shape
+    x = qam.draw((count, DRAWN, users), rng).to(channel.h.device)
+    far = x[:, -SIZES[-1] :]
+    shift = channel.scale.new_tensor(WEAK_EIGENVALUE * antennas)
+    hidden = shift * channel.solve(far, shift)
+    dither = torch.view_as_complex(2 * torch.rand(*far.shape, 2, generator=rng) - 1)
+    far.copy_(qam.slice(far + TILT * hidden + dither.to(x.device)))
+    return x
 
 
 def hardest(errors: Tensor) -> Tensor:
