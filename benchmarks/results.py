@@ -30,7 +30,7 @@ COLUMNS = {
 }
 PAIRS = {10: ("learned", "fixed_same_depth"), 30: ("learned_30", "fixed")}
 GAP_BERS = (5e-2, 2e-2, 1e-2, 1e-3, 1e-4)
-FLOOR_BUDGET = "budget.max_bits=2e7 budget.vectors_per_channel=32"
+HARDEST = System(128, 128, 64)  # Its errors come in the largest bursts, so it gets more data.
 VARIANTS = {
     System(128, 128, 16): ("seed=1", "seed=2", "estimator=backprop", "share_rho=true"),
     System(128, 128, 64): ("seed=1", "seed=2"),
@@ -42,7 +42,9 @@ PAGE = """\
 
 The shipped tables are measured on i.i.d. Rayleigh channels from the test stream, without coding.
 Figures are SNRs in dB with 95% intervals, interpolated between points 1 or 2 dB apart. A point has
-4,000 bit errors or 6·10⁶ bits. A `?` marks an end of an interval that the counts do not bound.
+4,000 bit errors or 6·10⁶ bits, and on 128x128 64-QAM at least 1,500 channels. A `?` marks an end of
+an interval that the counts do not bound.
+
 "Paper" is fixed PS-ADMM with the paper's parameters, and "tuned" is fixed PS-ADMM with the one
 (ρ, α) that our trainer finds. The number is that of layers or iterations. ADMM projects onto
 the constellation (30 iterations), and VAMP is expectation propagation with one variance (20). Both
@@ -59,9 +61,9 @@ on square systems above 55 dB.
 
 ## Away from the training range
 
-The BER is measured 10 and 20 dB above each table's 1e-3 point, on 2·10⁷ bits each. "Worst gap" is
-the most that the table trails the paper's parameters at the same depth, over the BERs
-{gap_bers}. A negative gap means that the table leads at all of them.
+The BER is measured 10 and 20 dB above each table's 1e-3 point, on 2·10⁷ bits each (2·10⁸ on
+128x128 64-QAM). "Worst gap" is the most that the table trails the paper's parameters at the same
+depth, over the BERs {gap_bers}. A negative gap is a lead at all of them.
 
 {floors}
 
@@ -92,17 +94,28 @@ def evaluate(folder: Path, arguments: str) -> dict[str, list[Row]]:
     return by(rows, "detector")
 
 
+def curve_budget(system: System) -> str:
+    channels = " budget.min_channels=1500" if system == HARDEST else ""
+    return f"budget.max_bits=6e6 budget.vectors_per_channel=16{channels}"
+
+
+def floor_budget(system: System) -> str:
+    return f"budget.max_bits={2e8 if system == HARDEST else 2e7} budget.vectors_per_channel=32"
+
+
 def measure_system(folder: Path, system: System) -> tuple[dict[str, list[Row]], list[list[str]]]:
     """The curves of all detectors, and a row of floors for each depth."""
     sizes = f"users={system.users} qam={system.qam}"
     folder /= f"{system.users}-{system.qam}"
-    budget = "budget.max_bits=6e6 budget.vectors_per_channel=16"
-    curves = evaluate(folder / "curves", f"{sizes} detectors=[{','.join(COLUMNS)}] {budget}")
+    detectors = f"detectors=[{','.join(COLUMNS)}]"
+    curves = evaluate(folder / "curves", f"{sizes} {detectors} {curve_budget(system)}")
     floors = []
     for layers, (learned, fixed) in PAIRS.items():
         snr = required_snr(curves[learned], 1e-3)["snr_db"]
-        far = f"detectors=[{learned}] snr_db=[{snr + 10:.1f},{snr + 20:.1f}] {FLOOR_BUDGET}"
-        points = evaluate(folder / f"floor-{layers}", f"{sizes} {far}")[learned]
+        far = f"detectors=[{learned}] snr_db=[{snr + 10:.1f},{snr + 20:.1f}]"
+        points = evaluate(folder / f"floor-{layers}", f"{sizes} {far} {floor_budget(system)}")[
+            learned
+        ]
         cells = [f"{row['ber']:.1e}" if row["ber"] else "no errors" for row in points]
         needed = (
             [required_snr(curves[n], b)["snr_db"] for n in (learned, fixed)] for b in GAP_BERS
@@ -115,8 +128,7 @@ def measure_system(folder: Path, system: System) -> tuple[dict[str, list[Row]], 
 def measure_variant(folder: Path, system: System, setting: str) -> list[Row]:
     folder /= f"{system.users}-{system.qam}-{setting.replace('=', '-')}"
     table = run("train", folder, "table.json", f"users={system.users} qam={system.qam} {setting}")
-    arguments = f"table={table} detectors=[learned] budget.max_bits=6e6"
-    return evaluate(folder, f"{arguments} budget.vectors_per_channel=16")["learned"]
+    return evaluate(folder, f"table={table} detectors=[learned] {curve_budget(system)}")["learned"]
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -130,9 +142,10 @@ def snr_cells(curve: list[Row], *targets: float) -> list[str]:
 def main(folder: Path) -> None:
     variants = [(system, setting) for system, settings in VARIANTS.items() for setting in settings]
     parallel = Parallel(n_jobs=-1, batch_size=1)  # Its workers share the cores among themselves.
-    outcomes = parallel(delayed(measure_system)(folder, system) for system in PARAMETERS)
+    slowest_first = list(PARAMETERS)[::-1]
+    outcomes = parallel(delayed(measure_system)(folder, system) for system in slowest_first)
     trained = parallel(delayed(measure_variant)(folder, *variant) for variant in variants)
-    measured = dict(zip(PARAMETERS, outcomes, strict=True))
+    measured = dict(zip(PARAMETERS, outcomes[::-1], strict=True))
 
     def at(target: float) -> str:
         rows = [

@@ -31,7 +31,7 @@ def learned():
 
 
 def test_training_beats_its_start_and_the_tuned_baseline(learned):
-    batches = LINK.batches(Stream.TEST, "test", 2**16)
+    batches = LINK.batches(Stream.TEST, "test", 2**18)
     start = raw.to_table(starts.fresh(LINK.system, 6, 13.0, 1, torch.Generator())[0], LINK.system)
     fixed = tune_fixed(LINK, 6, replace(SHORT, learning_rate=0.15))
     ber = [probe.ber(PSADMM(t), batches, 14.0) for t in (learned.table, start, fixed)]
@@ -126,3 +126,15 @@ def test_screening_keeps_the_hardest_vectors_of_each_band():
         assert 10 <= row[0] <= 12.5 <= row[1] <= 15
         assert all(11 <= row[i] <= 14.5 for i in near)
         assert 20 <= row[far] <= 35
+
+
+@pytest.mark.parametrize(("users", "lowest", "highest"), [(64, 2.5, 8), (8, 0.95, 1.05)])
+def test_far_vectors_lean_towards_weak_directions_only_if_there_are_any(users, lowest, highest):
+    link, rng = Link(System(64, users, 64)), torch.Generator().manual_seed(0)
+    channel = link.sample(Stream.TRAIN, 200, rng).known
+    x = screening.symbols(channel, link.qam, rng)
+    weakest = torch.linalg.svd(channel.h).Vh[:, -1:]
+    share = (x @ weakest.mT).abs().square() / link.qam.energy
+    assert torch.equal(link.qam.slice(x), x)
+    assert 0.95 < share[:, :50].mean() < 1.05
+    assert lowest < share[:, 50:].mean() < highest

@@ -14,7 +14,7 @@ class Recipe:
         steps_per_epoch: Adam steps, each on fresh symbols and noise.
         starts: How many starting tables race.
         round_epochs: After each so many epochs, the worse half of the starts drops out.
-        learning_rate: Adam's, before its cosine decay.
+        learning_rate: Adam's, before its cosine decay. Tables with many parameters get less.
         batch_symbols: The symbols in a step, spread over channels and vectors.
         validation_symbols: The symbols in the validation set.
     """

@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded.link.channel import Channel
 from unfolded.link.qam import QAM
 
-TILT = 1.5
+TILT = 1.5  # How much of a far vector's hidden part is added to it.
 WEAK_EIGENVALUE = 1 / 256  # As a share of the mean eigenvalue.
 
 

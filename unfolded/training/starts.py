@@ -18,8 +18,8 @@ SHAPES = (
     ([0.5], [2, 1, -1], [4, 2, -2], [4, 2, -2]),
     ([0.4], [-1.5], [-2], [-2]),
 )
-# The first two shapes alternate until their last layers: a small ρ with hard planes, which tries a
-# decision, then a large ρ with soft ones, which can take it back. The rows add to log ρ and logits.
+# The first shapes alternate, until their last layers, between a large ρ with soft planes and a
+# small ρ with hard ones. The two rows are added to log ρ and the logits.
 ALTERNATING_SHAPES = 2
 ALTERNATION = ((1.0, -1.0, -1.2, -1.0, -1.0), (-1.0, 0.7, 3.8, 1.5, 1.5))
 STEADY_SHARE = 0.3
@@ -32,7 +32,8 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
     log_rho = [math.log(2 * noise), math.log(last)]
     shapes = torch.stack([_stretch([log_rho, *shape], layers) for shape in SHAPES])
     shapes[:ALTERNATING_SHAPES] += _alternation(layers)
-    starts = shapes[torch.arange(count) % len(SHAPES), :, : 1 + system.planes]
+    stride = max(1, len(SHAPES) // count)  # So that a race of two has a steady start too.
+    starts = shapes[stride * torch.arange(count) % len(SHAPES), :, : 1 + system.planes]
     repeats = starts[len(SHAPES) :]
     repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
     return starts
