@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,11 @@ from unfolded import Table
 
 def kill_once(pattern, signal_number, arguments):
     """Start a command, and signal it as soon as it has written a file like `pattern`."""
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+    # A suite that runs as a background job ignores SIGINT, and the command would inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        arguments, stderr=subprocess.PIPE, text=True, preexec_fn=listen
+    ) as process:
         while not list(Path().glob(pattern)):
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
