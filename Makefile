@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
-OUT := outputs/$(shell date +%Y-%m-%d_%H-%M-%S)
+OUT := outputs/$(shell date +%Y-%m-%d_%H-%M-%S_$$$$)
+SOURCES := pyproject.toml setup.py constraints.txt $(wildcard unfolded/kernel/*.c unfolded/kernel/c/*)
 
-.PHONY: run test lint bench tables results
+.PHONY: run test lint docs bench tables results
 
 run: .venv/.core  ## Train and evaluate 128x128 16-QAM with 10 layers.
 	$(BIN)/python train.py antennas=128 users=128 qam=16 layers=10 output_dir=$(OUT)
@@ -17,25 +18,49 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.dev  ## Needs a quiet machine.
+docs: .venv/.dev  ## Build the manual and the API reference into site/.
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/.dev  ## Needs a quiet machine, g++ and Eigen.
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/memory.py
 
-tables: .venv/.dev  ## Remake the shipped tables.
-	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$(OUT) \
-		users=128,64,32,16 qam=64,16,4 layers=30,10
-	$(BIN)/unfolded-export table=$(OUT) output=unfolded/tables/learned.json overwrite=true
+tables: .venv/.dev  ## Remake the shipped tables. `make -j2 tables` uses two cores.
+	$(MAKE) OUT=$(OUT) $(addprefix $(OUT)/,ps_admm $(addprefix adaptive/,$(ADAPTIVE)))
+	$(BIN)/unfolded-export table=$(OUT)/ps_admm output=unfolded/tables/learned.json overwrite=true
+	$(BIN)/unfolded-export table=$(OUT)/adaptive output=unfolded/tables/adaptive.json overwrite=true
 
-results: .venv/.dev  ## Measure the shipped tables, and write docs/results.md from the output.
+results: .venv/.dev  ## Measure the shipped tables, and write the figures in docs/.
 	$(BIN)/python benchmarks/results.py $(OUT)
+
+ADAPTIVE := general square small 16-10 64-10 16-30 64-30
+MIXTURE := estimator.sigma=0.16 estimator.final_sigma=0.06
+LARGE := antennas=128 users=128 preset.steps_per_epoch=250 preset.validation_symbols=4194304
+SHALLOW := $(LARGE) layers=10 estimator.sigma=0.14 estimator.final_sigma=0.04 preset.learning_rate=0.09
+DEEP := $(LARGE) layers=30 estimator.sigma=0.2 estimator.final_sigma=0.06 preset.learning_rate=0.12 \
+	model.soft_loss=false
+general := $(MIXTURE) mixture=general preset.steps_per_epoch=800
+square := $(MIXTURE) mixture=square preset.steps_per_epoch=350
+small := $(MIXTURE) mixture=small preset.steps_per_epoch=300
+16-10 := $(SHALLOW) qam=16 'snr_db=[17.2,19.2]'
+64-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]'
+16-30 := $(DEEP) qam=16 'snr_db=[16.6,18.4]'
+64-30 := $(DEEP) qam=64 'snr_db=[25.4,27.8]'
+
+$(OUT)/ps_admm:
+	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$@ \
+		users=128,64,32,16 qam=64,16,4 layers=30,10
+
+$(OUT)/adaptive/%:
+	OMP_NUM_THREADS=1 $(BIN)/python train.py model=adaptive preset=adaptive $($*) output_dir=$@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.core: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.core: $(SOURCES) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev: $(SOURCES) | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	touch $@ .venv/.core

@@ -11,10 +11,10 @@ from pathlib import Path
 
 from joblib import Parallel, delayed
 
-from unfolded.detectors.paper import PARAMETERS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by, format_snr, required_snr
 from unfolded.files import write_atomic
+from unfolded.models.ps_admm.paper import PARAMETERS
 from unfolded.system import System
 
 ROOT = Path(__file__).parents[1]

@@ -4,11 +4,9 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-overwrite: false
+overwrite: false  # true replaces an earlier result
 
 hydra:
   output_subdir: null
   run:
     dir: .
-  help:
-    footer: Set any key as key=value. The manual is in README.md and docs/.

@@ -1,5 +1,5 @@
-# What `detectors=[...]` can name, besides learned, learned_30, fixed, fixed_same_depth and
-# fixed_tuned. An argument given here is used as it is; the others are tuned on validation data.
+# The baselines that `detectors` can name. An argument given here is used as it is; the others are
+# tuned on validation data.
 detector:
   mmse: {_target_: unfolded.detectors.linear.MMSE, label: MMSE}
   zf: {_target_: unfolded.detectors.linear.ZF, label: ZF}
@@ -9,6 +9,7 @@ detector:
   admm: {_target_: unfolded.detectors.admm.ADMM, label: ADMM}
   admin: {_target_: unfolded.detectors.admin.ADMIN, label: ADMIN}
   vamp: {_target_: unfolded.detectors.vamp.VAMP, label: VAMP}
+  ep: {_target_: unfolded.detectors.ep.EP, label: EP}
   bound: {_target_: unfolded.detectors.bound.Bound, label: matched-filter bound}
   ml: {_target_: unfolded.detectors.ml.ML, label: ML}
   sionna_lmmse: {_target_: unfolded.detectors.sionna_baselines.SionnaLMMSE, label: Sionna LMMSE}

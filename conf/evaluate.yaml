@@ -1,21 +1,25 @@
 defaults:
-  - /schema/EvaluateConfig@_global_
-  - /schema/Budget@budget
   - run
   - detectors
   - _self_
+  - model: ps_admm
   - channel: rayleigh
-  - preset: quick  # for the tables that a study has to train
+  - preset: quick
   - study: ber
 
-table: null  # null uses the shipped table
-detectors: [learned, fixed, fixed_same_depth, mmse]
-snr_db: null  # a list; null follows each detector down its curve
-output_dir: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+table: null  # a table, a run's folder or a list of them; null uses the shipped table of model
+detectors: null  # a name or a list: learned, learned_30, a model, adaptive_x4 (4 branches), adaptive_w12 (bit-true, 12 bits), fixed, fixed_same_depth, fixed_tuned, mmse, zf, vamp, ep, admm, admin, ocd_box, neumann, gauss_seidel, bound, ml, sionna_lmmse, sionna_ep, sionna_kbest. null is learned and the model's usual rivals
+branches: 1  # 1 to 64, for model=adaptive. A list gives a curve for each
+snr_db: null  # 10, [10,12] or FIRST:STEP:LAST; null follows each detector down its curve
+output_dir: outputs/evaluate/${oc.env:UNFOLDED_RUN,run}  # by default, a new folder
+
+budget:
+  _target_: unfolded.evaluation.monte_carlo.Budget
+  target_errors: 4000  # a point stops once every detector has so many bit errors,
+  max_bits: 1e7  # or after so many bits,
+  min_channels: 200  # but not before so many channels
+  vectors_per_channel: null  # 1 to 4096. null is 8, or 128 on umi and uma
 
 hydra:
-  help:
-    app_name: unfolded-evaluate
-    header: Measure detectors on the same channels, symbols and noise.
   callbacks:
     merge: {_target_: unfolded.cli.sweep.Merge, record: evaluation.yaml, results: results.csv}

@@ -1,25 +1,26 @@
-# What training and evaluation share.
+# What training and evaluation share. The comments beside keys are what --help prints.
 defaults:
-  - /schema/Recipe@tuning
   - command
   - _self_
 
-# Sizes left at null come from the channel file or the table. Failing that, they are
-# 128 antennas, as many users as antennas, 16-QAM and 10 layers.
-antennas: null
-users: null
-qam: null  # 4, 16, 64 or 256
-layers: null
-seed: 0
-device: cpu
+antennas: null  # 1 to 1024. null takes the file's or the table's, or else 128
+users: null  # at most antennas, which null equals. With a list, each channel draws its number
+qam: null  # 4 (QPSK), 16, 64 or 256; null is the table's or 16. model=adaptive also takes 1024, or a list that the users take in turn
+layers: null  # 1 to 200. null is the table's or 10
+ebn0_db: null  # in place of snr_db: Eb/N0 per user, at unit channel gain
+seed: 0  # 0 or more
+device: cpu  # a torch device, such as cuda:0
 
 # The recipe that tunes the one (rho, alpha) of a fixed baseline.
 tuning:
-  epochs: 8
-  steps_per_epoch: 40
-  round_epochs: 1
-  learning_rate: 0.15
-  validation_symbols: 65536
+  _target_: unfolded.training.recipe.Recipe
+  epochs: 8  # the tuning keys are those of preset, for the fixed baseline
+  steps_per_epoch: 40  # as in preset
+  starts: 4  # as in preset
+  round_epochs: 1  # as in preset
+  learning_rate: 0.15  # as in preset
+  batch_symbols: 4096  # as in preset
+  validation_symbols: 65536  # as in preset
 
 hydra:
   sweep:

@@ -1,20 +1,21 @@
 defaults:
-  - /schema/TrainConfig@_global_
   - run
   - _self_
+  - model: ps_admm
   - channel: rayleigh
   - estimator: smoothed
   - preset: default
   - trainer: single
+  - logger: null
+  - callbacks: null
 
-snr_db: null  # [lowest, highest] training SNR; null finds them by a probe
-share_rho: false  # one rho for all layers, so that a single Cholesky factor serves
-init: null  # a table to start from, of any depth
-output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
+branches: 1  # 1 to 64, for model=adaptive. A list trains for each in turn
+mixture: null  # train one table on many systems: general, square, small, or a YAML file like those
+snr_db: null  # [lowest,highest] training SNR; null finds them by a probe
+share_rho: false  # true gives all layers one rho, so that a single inverse serves
+init: null  # a table or a run's folder to start from, of any depth
+output_dir: outputs/train/${oc.env:UNFOLDED_RUN,run}  # by default, a new folder
 
 hydra:
-  help:
-    app_name: unfolded-train
-    header: Learn a table of PS-ADMM penalties.
   callbacks:
     merge: {_target_: unfolded.cli.sweep.Merge, record: config.yaml, results: metrics.csv}

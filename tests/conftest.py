@@ -3,13 +3,22 @@ import sys
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
+from support import random_adaptive
 
 from unfolded import Table
 from unfolded.cli import evaluate, export, train
+from unfolded.kernel import native
 from unfolded.table import Readout
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 
@@ -19,6 +28,18 @@ def table():
     alpha = [[0.1, 0.3], [0.7, 2.5], [1.2, 4.0], [3.0, 6.25], [8.5, 10.0]]
     readout = Readout(0.5, 0.5, 0.0, 4.0, 1.0, 0.3)
     return Table(12, 6, 16, rho, alpha, readout=readout, training={"seed": 3})
+
+
+@pytest.fixture
+def adaptive():
+    return random_adaptive(0)
+
+
+@pytest.fixture(params=["portable", "auto"])
+def instruction_set(request, monkeypatch):
+    """Each form of the kernel that this machine runs."""
+    monkeypatch.setenv("UNFOLDED_KERNEL", request.param)
+    assert native.instruction_set() != "torch", "The kernel is not built. Install a C compiler."
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 """Independent references, written as plain NumPy loops, and small problems to run them on."""
 
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from unfolded import Table
 
@@ -14,7 +16,19 @@ QUICK_PRESET = [
     *("preset.batch_symbols=256", "preset.validation_symbols=2048", *QUICK_TUNING),
 ]
 QUICK_TRAINING = ["antennas=8", "users=4", "layers=3", *QUICK_PRESET]
+TINY = {
+    "epochs": 3,
+    "steps_per_epoch": 4,
+    "round_epochs": 1,
+    "batch_symbols": 256,
+    "validation_symbols": 2048,
+}
+TINY_RUN = {"antennas": 8, "users": 4, "layers": 3, "preset": TINY, "tuning": TINY | {"epochs": 1}}
 QUICK_BUDGET = ["budget.max_bits=2e4", "budget.min_channels=16"]
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 def command(script, *arguments):
@@ -28,7 +42,7 @@ def gaussian(rng, *shape):
 def problem(seed, antennas, users, qam, n0=0.5, count=4):
     """r [count, B], h [count, B, U] and x [count, U]."""
     rng = np.random.default_rng(seed)
-    side = int(np.sqrt(qam))
+    side = np.sqrt(qam).astype(int)[..., None]  # One order, or one for each user.
     x = (2 * rng.integers(side, size=(count, users, 2)) - side + 1) @ [1, 1j]
     h = gaussian(rng, count, antennas, users)
     return (h @ x[..., None])[..., 0] + np.sqrt(n0) * gaussian(rng, count, antennas), h, x
@@ -40,6 +54,20 @@ def random_table(seed, antennas, users, qam, layers=5, normalize="matrix", share
     planes = int(np.log2(qam)) // 2
     alpha = rng.uniform(0, 0.9, (layers, planes)) * rho[:, None] * 4.0 ** np.arange(planes)
     return Table(antennas, users, qam, rho, alpha, normalize)
+
+
+def random_adaptive(seed, layers=4, **labels):
+    """An adaptive table in which every parameter has an effect."""
+    rng = np.random.default_rng(seed)
+    by_layer = {"step": 1, "sharpness": 0.4, "reflection": 0.6, "memory": 0.2}
+    parameters = {f"{name}_trend": rng.normal(0, 0.2, (layers, 3)) for name in by_layer}
+    by_layer |= {"shrink": 0.5, "spread": 1}
+    parameters |= {name: v * rng.uniform(0.7, 1.3, layers) for name, v in by_layer.items()}
+    whole = {"rho": 1.3, "balance": 0.3, "ease": 1, "reach": 0.2, "falloff": 0.4, "llr_limit": 30}
+    whole |= {"own_noise": 1, "own_leak": 0.2, "prior_leak": 0.3, "doubt_leak": 4, "scatter": 0.2}
+    whole |= {"doubt_sharpness": 0.6, "temper": 1, "thaw": 0.4, "anchor": 0.2}
+    parameters |= {name: value * rng.uniform(0.8, 1.2) for name, value in whole.items()}
+    return Table(model="adaptive", parameters=parameters, **labels)
 
 
 def box(v, limit):

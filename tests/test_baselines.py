@@ -7,7 +7,6 @@ from scipy import integrate, stats
 from support import box, each, problem
 
 from unfolded import UnfoldedError
-from unfolded.detectors import probe
 from unfolded.detectors.admin import ADMIN
 from unfolded.detectors.admm import ADMM
 from unfolded.detectors.bound import Bound
@@ -17,6 +16,7 @@ from unfolded.detectors.ml import ML
 from unfolded.detectors.neumann import Neumann
 from unfolded.detectors.ocd_box import OCDBox
 from unfolded.detectors.vamp import VAMP
+from unfolded.evaluation import probe
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.system import System

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from support import gaussian
 
 from unfolded import UnfoldedError
-from unfolded.link import matrix_file
-from unfolded.link.file_model import FileChannels
-from unfolded.link.matrix_file import MatrixFile
+from unfolded.link.files import matrix_file
+from unfolded.link.files.channels import FileChannels
+from unfolded.link.files.matrix_file import MatrixFile
 from unfolded.link.models import Kronecker, Rayleigh, Rician
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -117,7 +117,7 @@ def spoiled(value):
         (
             "a.mat",
             lambda p: scipy.io.savemat(p, {"H": BUN[..., :2]}),
-            "axes=BUN or channel.axes=NBU",
+            "(?s)axes=NBU: 8 matrices.*axes=BUN: 2 matrices",
         ),
         ("a.npy", lambda p: np.save(p, H.real), "is real"),
         ("a.npy", spoiled(np.nan), "matrix 7 .* NaN"),

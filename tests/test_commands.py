@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +6,8 @@ import pytest
 from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, gaussian
 
 from unfolded import Table
+from unfolded.evaluation.plots import draw_curves
+from unfolded.figures import literal, new_figure
 
 
 def test_train_evaluate_export(cli, refusal, rows):
@@ -23,9 +26,8 @@ def test_train_evaluate_export(cli, refusal, rows):
     assert "gain of learned" in printed
     results = rows("e/results.csv")
     assert {row["detector"] for row in results} == {"learned", "fixed", "fixed_same_depth", "mmse"}
-    assert len({(row["snr_db"], row["bits"]) for row in results}) == len(
-        {r["snr_db"] for r in results}
-    )
+    lowest = min(float(row["snr_db"]) for row in results)
+    assert len({row["bits"] for row in results if float(row["snr_db"]) == lowest}) == 1
     for row in results:
         assert float(row["ber_low"]) <= float(row["ber"]) < float(row["ber_high"])
         assert ("tuned" in row["label"]) == row["detector"].startswith("fixed")
@@ -59,6 +61,29 @@ def test_train_evaluate_export(cli, refusal, rows):
         ("evaluate detectors=[magic]", "no detector named magic"),
         ("evaluate detectors=[ml]", "at most 4 users"),
         ("evaluate snr_db=[nan]", "snr_db"),
+        ("evaluate snr_db=0:-2:20", "FIRST:STEP:LAST"),
+        ("evaluate snr_db=3 ebn0_db=3", "one of them"),
+        ("evaluate antennas=64 users=32", "model=adaptive"),
+        ("evaluate qam=[4,16] detectors=fixed", "model=adaptive"),
+        ("evaluate branches=4", "model=adaptive"),
+        ("evaluate table=t.json model=adaptive", "for the model ps_admm"),
+        ("evaluate study=slot channel=rayleigh detectors=mmse", "channel=umi"),
+        ("evaluate budget.target_errors=1.5", "whole number"),
+        ("train --antennas 64", "use antennas=64"),
+        ("train --output-dir=x", "use output_dir=x"),
+        ("train +antenas=64", "Did you mean antennas?"),
+        ("train preset.epoch=3", "Did you mean preset.epochs?"),
+        ("train +preset.epoch=3", "Did you mean epochs?"),
+        ("train tuning.epochs=0", "Error: tuning.epochs=0"),
+        ("train preset.epochs=0", "Error: preset.epochs=0"),
+        ("train qam=1024", "model=adaptive"),
+        ("train mixture=small", "model=adaptive"),
+        ("train model._target_=no.Such", "cannot be imported"),
+        ("train +trainer.num_nodes=2", "torchrun or srun"),
+        ("train +trainer.max_epochs=2", "preset.epochs"),
+        ("train +trainer.precision=16", "32, 32-true, 64"),
+        ("export table=t.json output=t.csv library=true", "C header"),
+        ("export table=t.json output=g golden=3", "adaptive table"),
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(refusal, table, arguments, message):
@@ -140,3 +165,107 @@ def test_quantization(cli, rows):
     loss = {row["detector"]: row["loss_db"] for row in results}
     assert abs(float(loss["16 bits"])) < 0.02
     assert float(loss["2 bits"] or "inf") > 0.02
+
+
+def test_spellings(cli, rows):
+    system = ["antennas=8", "users=2", "detectors=mmse", "budget.target_errors=1e2", *QUICK_BUDGET]
+    cases = {
+        "qam=QPSK snr_db=10": (4, [10]),
+        "qam=16QAM snr_db=0:2:4": (16, [0, 2, 4]),
+        "qam=64-qam snr_db=[10, 12]": (64, [10, 12]),
+        "qam=16 ebn0_db=1": (16, [1 + 10 * np.log10(2 * 4)]),
+    }
+    for words, (qam, snrs) in cases.items():
+        printed = cli("evaluate", *system, *words.split(), "output_dir=o", "overwrite=true")
+        assert [(int(r["qam"]), float(r["snr_db"])) for r in rows("o/results.csv")] == [
+            (qam, s) for s in snrs
+        ]
+    assert "= Eb/N0 + 9.03 dB" in printed
+    assert float(rows("o/results.csv")[0]["ebn0_db"]) == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["été", "信道", "my runs", "it's", "[1]", "a=b", "a,b", "(1)", "007"]
+)
+def test_paths_work_as_typed(cli, table, name):
+    table.save(f"{name}/table.json")
+    np.save(f"{name}/{name}.npy", gaussian(np.random.default_rng(0), 20, 12, 6))
+    paths = f"table={name}", f"channel.path={name}/{name}.npy", f"output_dir={name}"
+    cli("evaluate", *paths, "detectors=learned", "snr_db=9", *QUICK_BUDGET)
+    cli("export", f"table={name}", f"output={name}.csv")
+    assert Path(name, "results.csv").exists()
+    assert Table.load(f"{name}.csv") == table
+
+
+def test_a_tilde_is_the_home_folder(cli, table, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    table.save("~/t.json")
+    cli("export", "table=~/t.json", "output='~/q.csv'")
+    assert [path.name for path in Path().iterdir()] == ["home"]
+    assert Table.load("home/q.csv") == table
+
+
+@pytest.mark.parametrize("command", ["train", "evaluate", "export"])
+def test_help_explains_every_key_within_80_columns(cli, command):
+    text = cli(command, "--help")
+    assert "schema" not in text
+    assert max(map(len, text.splitlines())) <= 80
+    assert not re.search(r"(?m)^  [\w.]+=\S*\n(?!   )", text)
+
+
+def test_output_fits_80_columns_and_explains_a_point_without_errors(cli):
+    names = "detectors=[learned,fixed,fixed_same_depth,mmse,zf,bound]"
+    printed = cli(
+        "evaluate", "users=16", names, "snr_db=[4,30]", *QUICK_BUDGET, *QUICK_TUNING, "output_dir=o"
+    )
+    assert max(map(len, printed.splitlines())) <= 80
+    assert "no errors in 24,576 bits" in printed
+
+
+def test_long_titles_wrap_and_a_label_with_an_underscore_stays():
+    figure, (panel,) = new_figure()
+    row = {"detector": "a", "snr_db": 0, "ber": 0.1, "ber_low": 0.1, "ber_high": 0.1}
+    draw_curves(panel, [row], {"a": "_mine"})
+    assert [text.get_text()[-5:] for text in figure.legend().get_texts()] == ["_mine"]
+    assert max(map(len, literal("x" * 150).splitlines())) < 60
+
+
+def test_both_models_and_several_branch_counts_on_a_changing_schedule(cli, rows, table):
+    table.save("t.json")
+    common = ["snr_db=16", *QUICK_BUDGET, "overwrite=true", "output_dir=o"]
+    cli("evaluate", "table=t.json", "detectors=[ps_admm,adaptive]", "branches=[1,4]", *common)
+    assert [r["detector"] for r in rows("o/results.csv")] == [
+        "ps_admm",
+        "adaptive_x1",
+        "adaptive_x4",
+    ]
+    schedule = [
+        "antennas=12",
+        "users=[2,6]",
+        "qam=[4,64]",
+        "detectors=[learned,ep,vamp,mmse,bound]",
+    ]
+    cli("evaluate", "model=adaptive", *schedule, *common)
+    learned, ep, vamp, mmse, bound = rows("o/results.csv")
+    assert (learned["users"], learned["qam"]) == ("2/6", "4/64")
+    assert 2 * 4 * 8 < int(learned["bits"]) / int(learned["channels"]) < 6 * 4 * 8
+    for result in (learned, ep, vamp):
+        assert float(bound["ber"]) < float(result["ber"]) < float(mmse["ber"])
+
+
+def test_the_signals_of_the_bit_true_model(cli, rows):
+    options = [
+        "model=adaptive",
+        "antennas=16",
+        "users=4",
+        "study.bits=[]",
+        "study.signal_bits=[6,14]",
+    ]
+    results = {
+        r["detector"]: r for r in run_study(cli, rows, "quantization", *options, "snr_db=8:2:16")
+    }
+    assert abs(float(results["14-bit signals"]["loss_db"])) < 0.1
+    assert float(results["6-bit signals"]["ber"]) >= float(results["float"]["ber"])
+    assert float(results["14-bit signals"]["saturated_llr"]) > float(
+        results["14-bit signals"]["saturated_z"]
+    )

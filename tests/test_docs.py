@@ -17,9 +17,12 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/soft-output.md"])
-def test_python_examples_pass_their_own_assertions(page):
-    if "soft" in page:
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/python.md", "docs/adaptive.md", "docs/sionna.md"]
+)
+def test_python_examples_pass_their_own_assertions(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if "sionna" in page:
         pytest.importorskip("sionna.phy").config.seed = 0
     torch.manual_seed(0)
     for code in blocks(page, "python"):
@@ -34,6 +37,19 @@ def test_a_detector_of_ones_own(cli, rows):
     assert mmse < mine < 2 * mmse
 
 
+def test_a_model_of_ones_own(cli, rows, monkeypatch):
+    model, program = blocks("docs/models.md", "python")
+    assert len(model.splitlines()) <= 40
+    Path("gradient.py").write_text(model)
+    monkeypatch.syspath_prepend(".")
+    assert "assert" in program
+    exec(program, {})
+    train, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[0].splitlines())
+    cli("train", *train[1:], *QUICK_PRESET)
+    cli("evaluate", *evaluate[1:], *QUICK_BUDGET)
+    assert "projected gradient" in rows("mine/results.csv")[0]["label"]
+
+
 def test_from_a_mat_file_to_a_table(cli, rows):
     exec(blocks("docs/channels.md", "python")[0], {})
     train, evaluate = map(shlex.split, blocks("docs/channels.md", "sh")[0].splitlines())
@@ -44,7 +60,13 @@ def test_from_a_mat_file_to_a_table(cli, rows):
     )
 
 
-@pytest.mark.parametrize("name", ["table", "tables", "link.qam", "detectors.ps_admm", "sionna"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("tables.table", "tables.shipped", "link.qam", "sionna.mimo"),
+        *("models.ps_admm.detector", "models.adaptive.detector"),
+    ],
+)
 def test_docstring_examples(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"unfolded.{name}"))
     assert attempted > failed == 0

@@ -1,5 +1,4 @@
 import re
-import shutil
 import subprocess
 from dataclasses import replace
 from fractions import Fraction
@@ -11,16 +10,13 @@ import scipy.io
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, problem, random_table
+from support import ROOT, needs, problem, random_adaptive, random_table
 
-from unfolded import PSADMM, Table, fixed_point
+from unfolded import PSADMM, AdaptivePSADMM, Table
 from unfolded.export import export, markdown, quantize
+from unfolded.tables import fixed_point
 
 HOSTILE = "=a*/ #error b\\ ??/ \n$x_1$ & {%} <i>"
-
-
-def needs(program):
-    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 def decisions(table, r, h):
@@ -35,6 +31,9 @@ def test_round_trips(table, tmp_path, suffix):
         quantize(named, 8),
         random_table(0, 4, 4, 4, 1),
         random_table(1, 9, 2, 256, 1, "none"),
+        quantize(random_adaptive(0, name="general", training=named.training), 8),
+        random_adaptive(1, layers=1, antennas=8, users=8, qam=1024),
+        Table(model="mine", parameters={"rho": [1, 2], "alpha": [[1, 2], [3, -4]], "gain": 2}),
     ]
     for i, one in enumerate(tables):
         export(one, tmp_path / f"{i}.{suffix}")
@@ -74,8 +73,9 @@ def test_codes_fit_their_word_and_go_stale_with_an_edit(table):
     assert fixed_point.codes(replace(rounded, rho=rounded.rho * 1.01)) is None
 
 
-def test_text_stays_text(table, tmp_path, rows):
-    table = replace(table, training={"channel": {"path": HOSTILE}})
+@pytest.mark.parametrize("kind", ["table", "adaptive"])
+def test_text_stays_text(request, kind, tmp_path, rows):
+    table = replace(request.getfixturevalue(kind), training={"channel": {"path": HOSTILE}})
     for suffix in ("tex", "md", "csv"):
         export(table, tmp_path / f"t.{suffix}")
     caption = re.search(r"\\caption\{(.*)\}", (tmp_path / "t.tex").read_text())[1]
@@ -124,3 +124,23 @@ def test_the_octave_detector_gives_the_same_decisions(table, tmp_path, which):
     subprocess.run(["octave", "--no-gui", "--norc", "--eval", script], cwd=tmp_path, check=True)
     assert (scipy.io.loadmat(tmp_path / "x.mat")["x"] == decisions(table, r, h)).all()
     assert Table.load(tmp_path / "again.mat") == table
+
+
+@needs("octave")
+@pytest.mark.parametrize("branches", [1, 5])
+def test_the_adaptive_octave_detector_gives_the_same_numbers(tmp_path, branches):
+    orders, fixture = [4, 16, 64, 256, 1024, 16], ROOT / "tests/fixtures/version-2.mat"
+    r, (h, *_), _ = problem(0, 12, 6, orders, count=8)
+    h[:, 2] = 0
+    scipy.io.savemat(tmp_path / "link.mat", {"H": h, "r": r.T, "qam": np.array(orders, float)})
+    script = (
+        f"addpath('{Path(ROOT, 'examples/matlab')}'); load link.mat; T = load('{fixture}');"
+        f"[t, llr] = adaptive_psadmm(T, H, r, 2, qam, {branches}); save -v7 out.mat t llr"
+    )
+    subprocess.run(["octave", "--no-gui", "--norc", "--eval", script], cwd=tmp_path, check=True)
+    found, detector = (
+        scipy.io.loadmat(tmp_path / "out.mat"),
+        AdaptivePSADMM(Table.load(fixture), branches),
+    )
+    np.testing.assert_allclose(found["t"], detector(r.T, h, 2.0, orders), atol=1e-8)
+    np.testing.assert_allclose(found["llr"], detector.llr(r.T, h, 2.0, orders), atol=1e-7)

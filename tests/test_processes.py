@@ -1,8 +1,11 @@
 """Real processes: kills, sweeps and several ranks."""
 
 import os
+import re
 import signal
+import socket
 import subprocess
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -54,10 +57,106 @@ def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
     assert Path("broken/results.csv").read_text() == Path("whole/results.csv").read_text()
 
 
-def test_ddp_writes_one_folder(tmp_path):
-    subprocess.run(command("train", *QUICK_TRAINING, "trainer=ddp"), cwd=tmp_path, check=True)
+def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(tmp_path):
+    env = os.environ | {
+        "SLURM_JOB_ID": "5",
+        "SLURM_NTASKS": "1",
+        "SLURM_PROCID": "0",
+        "SLURM_JOB_NAME": "job",
+    }
+    subprocess.run(
+        command("train", *QUICK_TRAINING, "trainer=ddp"), cwd=tmp_path, env=env, check=True
+    )
     (folder,) = {path.parent for path in tmp_path.rglob("*") if path.is_file()}
     assert (Table.load(folder / "table.json").rho == Table.load(folder / "last.ckpt").rho).all()
+
+
+@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
+def test_two_nodes_on_loopback_share_one_run(tmp_path, launcher):
+    """Each node has a folder of its own, as if they had no disk in common."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    (tmp_path / "witness.py").write_text(
+        "import lightning, pathlib\n"
+        "class Witness(lightning.Callback):\n"
+        "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
+        "        seen = step.batch.noise.real.sum().item(), module.candidates.tolist()\n"
+        "        pathlib.Path('seen').write_text('\\n'.join(map(str, seen)))\n"
+    )
+    train = command(
+        "train",
+        *QUICK_TRAINING,
+        "trainer=ddp",
+        "+callbacks.w._target_=witness.Witness",
+        "output_dir=o",
+    )
+    nodes = []
+    for rank in (0, 1):
+        (folder := tmp_path / str(rank)).mkdir()
+        env, arguments = {"PYTHONPATH": str(tmp_path), "GLOO_SOCKET_IFNAME": "lo"}, train
+        if launcher == "torchrun":
+            place = [
+                "--nnodes=2",
+                f"--node-rank={rank}",
+                "--master-addr=127.0.0.1",
+                f"--master-port={port}",
+            ]
+            arguments = [train[0], "-m", "torch.distributed.run", *place, *train[1:]]
+        else:
+            env |= {
+                "SLURM_JOB_ID": "5",
+                "SLURM_NTASKS": "2",
+                "SLURM_NNODES": "2",
+                "SLURM_PROCID": str(rank),
+            }
+            env |= {"SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": str(port)}
+        nodes.append(subprocess.Popen(arguments, cwd=folder, env=os.environ | env))
+    try:
+        assert [node.wait(150) for node in nodes] == [0, 0]
+    finally:
+        for node in nodes:
+            node.kill()
+    first, second = ((tmp_path / f"{rank}/seen").read_text().splitlines() for rank in (0, 1))
+    assert first[0] != second[0]
+    assert first[1] == second[1]
+    assert Table.load(tmp_path / "0/o").layers == 3
+    assert not (tmp_path / "1/o").exists()
+
+
+def test_sigusr1_requeues_a_slurm_job(tmp_path, monkeypatch):
+    (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" > {tmp_path}/asked\n')
+    (tmp_path / "scontrol").chmod(0o755)
+    code = (
+        "import signal; from unfolded.training.cluster import requeue_on_signal\n"
+        "with requeue_on_signal(): signal.raise_signal(signal.SIGUSR1)"
+    )
+    env = os.environ | {"SLURM_JOB_ID": "77", "PATH": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=env, check=True)
+    assert (tmp_path / "asked").read_text() == "requeue 77\n"
+
+
+@pytest.mark.parametrize("word", ["--help", "antenas=4", "+antenas=4"])
+def test_help_and_a_misspelt_key_do_not_wait_for_torch(tmp_path, word):
+    arguments = command("train", word)
+    done = subprocess.run(
+        [arguments[0], "-X", "importtime", *arguments[1:]],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert "antennas" in done.stdout + done.stderr
+    assert not re.search(r"\| +(torch|numpy)\b", done.stderr)
+
+
+def test_ctrl_c_while_torch_loads(tmp_path):
+    (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    done = subprocess.run(
+        command("train"), cwd=tmp_path, env=env, preexec_fn=listen, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.strip()) == (130, "Interrupted.")
 
 
 def test_a_training_sweep_under_submitit(tmp_path, rows):

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from support import algorithm_1, each, gaussian, problem, random_table
 
 from unfolded import PSADMM, Table, UnfoldedError
-from unfolded.detectors import inputs, raw
+from unfolded.detectors import inputs
+from unfolded.models.parameters import Layout
+from unfolded.models.ps_admm.model import PenaltySharing
 from unfolded.system import System
 
 QAMS = st.sampled_from([4, 16, 64, 256])
@@ -75,7 +77,9 @@ def test_gradients_match_finite_differences():
 
 @given(st.lists(st.floats(width=32, allow_nan=False), min_size=5, max_size=5))
 def test_any_raw_values_keep_the_constraint_in_float32(values):
-    table = raw.to_table(torch.tensor([values]), System(4, 4, 256))
+    model = PenaltySharing()
+    free = torch.tensor(values).double()
+    table = model.table(Layout(model.parameters_for(256), 1).values(free), vars(System(4, 4, 256)))
     assert (table.alpha.astype("f4") < table.rho.astype("f4") * np.float32([1, 4, 16, 64])).all()
 
 
@@ -131,7 +135,8 @@ def test_llrs_follow_the_documented_equations(table):
 
 def test_imports_stay_light():
     code = (
-        "import sys, unfolded; assert not {'lightning', 'hydra', 'matplotlib'} & set(sys.modules);"
-        "import unfolded.cli.train, unfolded.cli.evaluate; assert 'lightning' not in sys.modules"
+        "import sys, unfolded; unfolded.PSADMM, unfolded.AdaptivePSADMM, unfolded.pretrained();"
+        "assert not {'lightning', 'hydra', 'matplotlib'} & set(sys.modules);"
+        "unfolded.train, unfolded.evaluate; assert 'lightning' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

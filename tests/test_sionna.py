@@ -1,17 +1,22 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from support import QUICK_PRESET, gaussian, problem
+from support import QUICK_PRESET, gaussian, problem, random_table
 
-from unfolded import PSADMM, QAM, UnfoldedError
+from unfolded import PSADMM, QAM, UnfoldedError, pretrained
+from unfolded.detectors.ep import EP
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
 from unfolded.detectors.sionna_baselines import SionnaEP, SionnaKBest, SionnaLMMSE
+from unfolded.kernel import native
+from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMa, UMi
-from unfolded.sionna import Detector
+from unfolded.sionna import Detector, OFDMDetector
 from unfolded.system import System
 
 phy = pytest.importorskip("sionna.phy")
@@ -90,3 +95,183 @@ def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table):
     sizes = ["study.frames=2", "study.channels=4", "snr_db=[0,20]", *QUICK_PRESET]
     cli("evaluate", "study=coded", "table=t.json", *sizes, "output_dir=o")
     assert [float(row["bler"]) for row in rows("o/results.csv")] == [1, 0] * 3
+
+
+def grid_and_inputs(association=None, streams=1, orders=4, symbols=4, no=0.01, seed=0):
+    """A grid with pilots and guards, whose channel differs on every resource element."""
+    phy.config.seed = seed
+    association = np.ones((1, 3), int) if association is None else np.array(association)
+    (receivers, users), management = (
+        association.shape,
+        phy.mimo.StreamManagement(association, streams),
+    )
+    grid = phy.ofdm.ResourceGrid(
+        symbols, 28, 30e3, users, streams, 0, (2, 1), True, "kronecker", [1]
+    )  # fmt: skip
+    widths = np.broadcast_to(orders, (users, streams)).ravel().tolist()
+    bits = [phy.mapping.BinarySource()([2, width * grid.num_data_symbols]) for width in widths]
+    x = torch.stack([phy.mapping.Mapper("qam", w)(b) for w, b in zip(widths, bits, strict=True)], 1)
+    x = phy.ofdm.ResourceGridMapper(grid)(x.unflatten(1, (users, streams)))
+    h = phy.utils.complex_normal([2, receivers, 12, users, streams, symbols, 28])
+    y = phy.channel.ApplyOFDMChannel()(x, h, torch.tensor(no))
+    return grid, management, bits, y, h[..., grid.effective_subcarrier_ind]
+
+
+GRID_CASES = {
+    "white": ({}, 0.0, 0.3),
+    "noise by antenna": ({}, 0.0, torch.linspace(0.1, 0.5, 12).expand(2, 1, 12)),
+    "estimation error": ({}, torch.linspace(0, 0.1, 24), torch.tensor([0.2, 0.4])),
+    "error by antenna": ({}, torch.linspace(0, 0.1, 12).view(12, 1, 1, 1, 1), 0.2),
+    "two streams": ({"association": [[1, 1]], "streams": 2, "orders": [[2, 6], [4, 2]]}, 0.01, 0.1),
+    "interference": ({"association": [[1, 0, 0, 1], [0, 1, 1, 0]]}, 0.01, 0.1),
+}
+
+
+@pytest.mark.parametrize("case", GRID_CASES)
+@pytest.mark.parametrize(
+    ("output", "hard_out"), [("bit", False), ("symbol", False), ("symbol", True)]
+)
+def test_the_ofdm_block_equals_sionnas_route_through_a_covariance(adaptive, case, output, hard_out):
+    options, err_var, no = GRID_CASES[case]
+    grid, streams, _, y, h = grid_and_inputs(**options)
+    widths, inputs = options.get("orders", 4), (y, h, torch.as_tensor(err_var), torch.as_tensor(no))
+    inner = Detector(
+        adaptive, output, hard_out, num_bits_per_symbol=widths, branches=2, precision="double"
+    )
+    expected = phy.ofdm.OFDMDetector(inner, output, grid, streams, precision="double")(*inputs)
+    ours = OFDMDetector(
+        adaptive, output, grid, streams, widths, hard_out, branches=2, precision="double"
+    )
+    torch.testing.assert_close(ours(*inputs), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_mixed_orders_on_two_receivers_come_back_as_they_were_sent():
+    widths = [[2], [6], [8], [4]]
+    grid, streams, bits, y, h = grid_and_inputs(
+        [[1, 0, 0, 1], [0, 1, 1, 0]], orders=widths, no=1e-4
+    )
+    table = pretrained(12, 2, model="adaptive")
+    found = OFDMDetector(table, "bit", grid, streams, widths, hard_out=True)(y, h, 0.0, 1e-4)
+    indices = OFDMDetector(table, "symbol", grid, streams, widths, hard_out=True)(y, h, 0.0, 1e-4)
+    logits = OFDMDetector(table, "symbol", grid, streams, widths)(y, h, 0.0, 1e-4)
+    assert torch.equal(logits.argmax(-1), indices.long())
+    for user, ((width,), sent) in enumerate(zip(widths, bits, strict=True)):
+        labels = found[:, user, 0].unflatten(-1, (-1, 8))
+        assert torch.equal(labels[..., :width].flatten(1), sent)
+        assert not labels[..., width:].any()
+        assert torch.equal(phy.mapping.SymbolInds2Bits(width)(indices[:, user, 0]).flatten(1), sent)
+
+
+def test_a_repeating_channel_is_factorised_once_and_a_block_can_be_told_to_share(monkeypatch):
+    grid, streams, _, y, h = grid_and_inputs(symbols=5)
+    table, counts, run = random_table(0, 12, 3, 16), [], native.run
+    monkeypatch.setattr(
+        native, "run", lambda p, r, h, *a: counts.append(h[..., 0, 0].numel()) or run(p, r, h, *a)
+    )
+    held = h[..., [1, 1, 1, 4, 4], :][..., np.minimum(np.arange(24) // 10 * 10 + 5, 22)]
+    expected = phy.ofdm.OFDMDetector(Detector(table), "bit", grid, streams)(
+        y, held, torch.tensor(0.0), torch.tensor(0.2)
+    )
+    for channel, share in ((held, None), (h, (3, 10))):
+        counts.clear()
+        found = OFDMDetector(table, "bit", grid, streams, share=share)(y, channel, 0.0, 0.2)
+        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+        assert sum(counts) == 2 * 2 * 3
+
+
+def test_it_serves_in_a_pusch_receiver():
+    phy.config.seed = 0
+    configs = [phy.nr.PUSCHConfig() for _ in range(2)]
+    for port, config in enumerate(configs):
+        config.dmrs.dmrs_port_set = [port]
+    sender = phy.nr.PUSCHTransmitter(configs)
+    streams = phy.mimo.StreamManagement(np.ones((1, 2), int), 1)
+    table, width = pretrained(8, 2, model="adaptive"), configs[0].tb.num_bits_per_symbol
+    detector = OFDMDetector(table, "bit", sender.resource_grid, streams, width, branches=2)
+    x, bits = sender(2)
+    y = phy.channel.OFDMChannel(phy.channel.RayleighBlockFading(1, 8, 2, 1), sender.resource_grid)(
+        x, 0.05
+    )
+    assert torch.equal(phy.nr.PUSCHReceiver(sender, mimo_detector=detector)(y, 0.05), bits)
+
+
+def test_both_are_blocks_with_sionnas_precision(table, monkeypatch):
+    grid, streams, _, y, h = grid_and_inputs([[1] * 6])
+    r, matrices, _ = (torch.tensor(a, dtype=torch.complex64) for a in problem(0, 12, 6, 16))
+
+    def dtypes(**options):
+        mimo, ofdm = (
+            Detector(table, **options),
+            OFDMDetector(table, "bit", grid, streams, **options),
+        )
+        assert all(isinstance(block, phy.Block) and block.device == "cpu" for block in (mimo, ofdm))
+        return {mimo(r, matrices, torch.eye(12)).dtype, ofdm(y, h, 0.0, 0.1).dtype}
+
+    assert dtypes() == {torch.float32}
+    assert dtypes(precision="double", device="cpu") == {torch.float64}
+    monkeypatch.setattr(phy.config, "precision", "double")
+    assert dtypes() == {torch.float64}
+    assert dtypes(precision="single") == {torch.float32}
+
+
+def test_both_compile_whole():
+    grid, streams, _, y, h = grid_and_inputs()
+    table, no = random_table(0, 12, 3, 16, layers=2), torch.tensor(0.2)
+    for block in (
+        OFDMDetector(table, "bit", grid, streams),
+        phy.ofdm.OFDMDetector(Detector(table), "bit", grid, streams),
+    ):
+        expected = block(y, h, no / 9, no)
+        torch.compiler.reset()
+        found = torch.compile(block, fullgraph=True, backend="eager")(y, h, no / 9, no)
+        torch.testing.assert_close(found, expected, rtol=1e-2, atol=1e-2)
+
+
+def test_hard_decisions_are_the_signs_of_the_llrs():
+    link = Link(System(128, 16, 16), Rayleigh(power_spread_db=20))
+    (batch,), table = link.batches(Stream.TEST, "test", 2**12), pretrained(128, 16, 16)
+    seen = batch.observe(25.0)
+    inputs = seen.r / 10**0.5, seen.channel.h[:, None], seen.n0[..., None] / 10 * torch.eye(128)
+    hard = Detector(table, hard_out=True)(*inputs)
+    assert torch.equal(hard, (Detector(table)(*inputs) > 0).float())
+    assert (hard != link.qam.bits(batch.x)).float().mean() < 1e-3
+
+
+def test_drawing_umi_channels_leaves_the_users_generators_alone():
+    def draws(disturbed):
+        phy.config.seed = 7
+        first = phy.mapping.BinarySource()([40])
+        if disturbed:
+            UMi().draw(torch.arange(1), 4, 2, Stream.TEST, torch.Generator().manual_seed(99))
+        rest = (
+            phy.mapping.BinarySource()([40]),
+            torch.rand(3),
+            torch.tensor([phy.config.np_rng.random()]),
+        )
+        return phy.config.seed, torch.cat([first, *rest]).tolist()
+
+    assert draws(True) == draws(False)
+
+
+def test_our_ep_is_sionnas():
+    seen = Link(System(8, 6, 16)).batches(Stream.TEST, "test", 2000)[0].observe(14.0)
+    ours, theirs = EP(16).soft(seen), SionnaEP(16).soft(seen)
+    assert ((ours > 0) == (theirs > 0)).float().mean() > 0.995
+
+
+@pytest.mark.parametrize("qam", ["16", "[4,64]"])
+def test_the_slot_fails_at_low_snr_and_delivers_at_high(cli, rows, qam):
+    sizes = ["antennas=8", "users=2", f"qam={qam}", "study.frames=1", "study.subcarriers=12"]
+    cli(
+        "evaluate",
+        "study=slot",
+        *sizes,
+        "detectors=[adaptive,adaptive_w12,mmse]",
+        "snr_db=[-15,40]",
+        "output_dir=o",
+    )
+    results = rows("o/results.csv")
+    assert [row["csi"] for row in results] == ["perfect"] * 6 + ["estimated"] * 6
+    assert [float(row["bler"]) for row in results] == [1, 0] * 6
+    assert float(results[1]["throughput"]) == pytest.approx(8 * 0.75 * 12 / 14)
+    assert Path("o/slot.png").exists()

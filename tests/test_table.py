@@ -2,16 +2,20 @@ import errno
 import json
 import os
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
-from support import ROOT
+import scipy.io
+from support import ROOT, random_adaptive
 
 from unfolded import PSADMM, Table, UnfoldedError, pretrained
-from unfolded.detectors import paper, probe
+from unfolded.evaluation import probe
 from unfolded.export import export
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
+from unfolded.models.ps_admm import paper
 from unfolded.system import System
 
 
@@ -28,12 +32,13 @@ def test_version_1_files_stay_readable(table, suffix):
         ({"rho": [float("nan")], "alpha": [[0, 0]]}, "layer 1, rho"),
         ({"rho": ["1"], "alpha": [[0, 0]]}, "real numbers"),
         ({"rho": [1] * 201, "alpha": [[0, 0]] * 201}, "1 to 200"),
-        ({"version": 2}, "newer"),
+        ({"version": 3}, "newer"),
         ({"format": "other"}, "not a table"),
         ({"qam": 32}, "4, 16, 64, 256"),
         ({"qam": 64}, "3 alpha"),
         ({"users": 13}, "exceeds"),
         ({"normalize": "user"}, "matrix, none"),
+        ({"quantization": {"bits": "eight"}}, "quantization.bits is 'eight'"),
         ({"readout": {"rho_scale": 1}}, "readout must hold"),
     ],
 )
@@ -63,6 +68,9 @@ SAVED_AS = {
     ).encode(),
     "empty rows": lambda g: joined([g[0], [], *g[1:3], [""] * 9, *g[3:]]).encode(),
     "title": lambda g: ("Pénalités, draft\n\n" + joined(g)).encode("cp1252"),
+    "a row of units": lambda g: joined([g[0], ["-"] * len(g[0]), *g[1:]]).encode(),
+    "full-width digits": lambda g: joined(g).replace("1.25", "１．２５").encode(),
+    "a Markdown fence": lambda g: f"```csv\n{joined(g)}```\n".encode(),
     "reordered": lambda g: joined([row[::-1] for row in [g[0], *g[:0:-1]]]).encode(),
 }
 
@@ -82,7 +90,7 @@ def test_csv_as_people_save_it(table, grid, tmp_path, name):
         (lambda g: joined(g, ";").replace(".", ",").replace("4,5", "4.500"), "not a plain number"),
         (lambda g: joined(g).replace("1.25", ""), "Line 3: rho"),
         (lambda g: joined(g).replace("matrix", "none", 1), "normalize differs"),
-        (lambda g: joined([row[:4] for row in g]), "lacks the column antennas"),
+        (lambda g: joined([row[:4] for row in g]), "lacks antennas, users"),
     ],
 )
 def test_csv_that_cannot_be_trusted(grid, tmp_path, damage, message):
@@ -118,7 +126,9 @@ def test_every_system_of_the_paper_has_tables():
             table = pretrained(128, system.users, system.qam, layers)
             assert table.readout
             assert table.training["channel"]["kind"] == "rayleigh"
-    with pytest.raises(UnfoldedError, match=r"users=16,32,64,128.*unfolded-train antennas=64"):
+    with pytest.raises(
+        UnfoldedError, match=r"users=16,32,64,128.*model=adaptive.*unfolded-train antennas=64"
+    ):
         pretrained(64, 32, 16, 10)
 
 
@@ -127,3 +137,61 @@ def test_a_shipped_table_beats_the_papers_parameters():
     batches = Link(system).batches(Stream.TEST, "test", 2**15)
     fixed = probe.ber(PSADMM(paper.paper_table(system)), batches, 21.0)
     assert probe.ber(PSADMM(pretrained(128, 64, 64, 10)), batches, 21.0) < fixed / 2
+
+
+def test_a_minimal_csv_takes_its_system_from_the_caller(cli, refusal):
+    Path("t.csv").write_text("layer,rho,alpha_1,alpha_2\n1,4.8,4.0,14.6\n2,9.0,4.9,30.6\n")
+    expected = Table(16, 4, 16, [4.8, 9.0], [[4.0, 14.6], [4.9, 30.6]])
+    assert Table.load("t.csv", antennas=16, users=4) == expected
+    cli("export", "table=t.csv", "antennas=16", "users=4", "qam=16QAM", "output=t.json")
+    assert Table.load("t.json") == expected
+    assert "lacks antennas, users." in refusal("evaluate", "table=t.csv")
+    assert "another system" in refusal("evaluate", "table=t.csv", "antennas=16", "users=4", "qam=4")
+
+
+def test_a_workbook_a_struct_and_a_runs_folder(table, grid, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("table")
+    for row in grid:
+        sheet.append([float(cell) if cell[0].isdigit() else cell for cell in row])
+    book.save(tmp_path / "t.xlsx")
+    assert Table.load(tmp_path / "t.xlsx") == replace(table, training={})
+    export(table, tmp_path / "flat.mat")
+    fields = {k: v for k, v in scipy.io.loadmat(tmp_path / "flat.mat").items() if k[0] != "_"}
+    scipy.io.savemat(tmp_path / "struct.mat", {"T": fields})
+    table.save(tmp_path / "run/table.json")
+    assert Table.load(tmp_path / "struct.mat") == Table.load(tmp_path / "run") == table
+
+
+EDITED = {
+    "whole numbers with a point": lambda t: t.replace('"antennas": 12', '"antennas": 12.0'),
+    "a trailing comma": lambda t: t[:-1] + ",}",
+    "comments": lambda t: f"// mine\n/* too */{t}",
+    "a Markdown fence": lambda t: f"```json\n{t}\n```\n",
+    "capitals": lambda t: t.replace('"matrix"', '" Matrix"'),
+    "every number quoted": lambda t: json.dumps(json.loads(t, parse_float=str, parse_int=str)),
+}
+
+
+@pytest.mark.parametrize("name", EDITED)
+def test_json_as_people_leave_it(table, tmp_path, name):
+    table = replace(table, training={"note": "a, ] // b"})
+    (tmp_path / "t.json").write_text(EDITED[name](json.dumps(table.to_dict())))
+    assert Table.load(tmp_path / "t.json") == table
+
+
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat"])
+def test_a_large_channel_file_is_no_table(tmp_path, suffix):
+    save = {"npy": np.save, "npz": np.savez_compressed}.get(suffix)
+    save = save or (lambda p, h: scipy.io.savemat(p, {"H": h}, do_compression=True))
+    save(tmp_path / f"h.{suffix}", np.zeros((4200, 64, 16)))
+    with pytest.raises(UnfoldedError, match=r"too large for a table.*channel.path"):
+        Table.load(tmp_path / f"h.{suffix}")
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
+def test_version_2_files_stay_readable(suffix):
+    expected = random_adaptive(0, antennas=12, users=6, training={"seed": 3})
+    found = Table.load(ROOT / "tests" / "fixtures" / f"version-2.{suffix}")
+    assert found.to_dict() == expected.to_dict()

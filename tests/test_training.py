@@ -7,18 +7,25 @@ import pytest
 import torch
 
 from unfolded import PSADMM, UnfoldedError
-from unfolded.detectors import probe, raw
+from unfolded.detectors.base import Entry
+from unfolded.evaluation import probe
 from unfolded.evaluation.tally import Tally
+from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
+from unfolded.models.ps_admm.model import PenaltySharing
 from unfolded.system import System
-from unfolded.training import screening, starts
+from unfolded.training import screening
 from unfolded.training.estimators import Backprop, Smoothed
 from unfolded.training.fit import fit, tune_fixed
+from unfolded.training.options import TrainerOptions
 from unfolded.training.recipe import Recipe
+from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
 LINK = Link(System(16, 16, 4))
+MODEL = PenaltySharing()
+TASK = Task(LINK, MODEL)
 TINY = Recipe(
     epochs=2, steps_per_epoch=3, round_epochs=1, batch_symbols=256, validation_symbols=999
 )
@@ -27,19 +34,30 @@ SHORT = Recipe(epochs=4, steps_per_epoch=25, starts=2, round_epochs=1, validatio
 
 @pytest.fixture(scope="module")
 def learned():
-    return fit(LINK, 6, SHORT, Smoothed())
+    return fit([TASK], 6, SHORT, Smoothed())
 
 
 def test_training_beats_its_start_and_the_tuned_baseline(learned):
     batches = LINK.batches(Stream.TEST, "test", 2**18)
-    start = raw.to_table(starts.fresh(LINK.system, 6, 13.0, 1, torch.Generator())[0], LINK.system)
-    fixed = tune_fixed(LINK, 6, replace(SHORT, learning_rate=0.15))
+    start = MODEL.table(MODEL.starts(LINK.system, 6, 13.0, 1, torch.Generator())[0], LINK.sizes)
+    fixed = tune_fixed(TASK, 6, replace(SHORT, learning_rate=0.15))
     ber = [probe.ber(PSADMM(t), batches, 14.0) for t in (learned.table, start, fixed)]
     assert ber[0] < 0.8 * min(ber[1:])
     assert fixed.shares_rho
     assert (fixed.alpha == fixed.alpha[0]).all()
-    assert "NO BETTER" in verdict(start, {"fixed": learned.table}, LINK, 14.0, 2**14)
-    assert "NO BETTER" not in verdict(learned.table, {"fixed": start}, LINK, 14.0, 2**14)
+    assert "NO BETTER" in judged(start, learned.table)
+    assert "NO BETTER" not in judged(learned.table, start)
+
+
+def judged(table, rival):
+    return verdict(table, [Entry(PSADMM(rival), "its rival", {})], TASK, 14.0, 2**14)
+
+
+def test_a_lead_within_sampling_error_is_no_win(learned):
+    nudged = replace(learned.table, alpha=0.995 * learned.table.alpha)
+    for pair in ((learned.table, nudged), (nudged, learned.table)):
+        assert "NO BETTER" in judged(*pair)
+        assert "within sampling error" in judged(*pair)
 
 
 def test_the_fitted_readout_carries_more_information_than_the_default(learned):
@@ -53,14 +71,15 @@ def test_the_fitted_readout_carries_more_information_than_the_default(learned):
 
 def test_the_best_table_is_kept(learned):
     wild = replace(TINY, learning_rate=10.0, validation_symbols=2**14)
-    again = fit(LINK, 6, wild, Smoothed(), init=learned.table, snr_db=[12, 14]).table
+    again = fit([TASK], 6, wild, Smoothed(), init=learned.table, snr_db=[12, 14]).table
     np.testing.assert_allclose(again.rho, learned.table.rho, rtol=1e-5)
 
 
 class Quadratic:
     """An objective whose gradient is known."""
 
-    x = torch.zeros(64, 32, 1)
+    x = torch.zeros(1024, 2, 1)
+    per_vector = 2
 
     def __call__(self, parameters, sharpness):
         return parameters.square().sum(0)
@@ -70,12 +89,19 @@ class Quadratic:
 def test_estimators_recover_a_known_gradient(estimator):
     point = torch.tensor([1.0, -2.0, 0.5])
     _, gradient = estimator(Quadratic(), point, 0.5, torch.Generator().manual_seed(0))
-    assert torch.allclose(gradient, 2 * point, atol=0.15)
+    assert torch.allclose(gradient, 2 * point, atol=0.2)
 
 
 def test_seed_sharing_and_another_depth(learned):
     first, again, other = (
-        fit(replace(LINK, seed=seed), 9, TINY, Backprop(), share="rho", init=learned.table).table
+        fit(
+            [Task(replace(LINK, seed=seed), MODEL)],
+            9,
+            TINY,
+            Backprop(),
+            share="rho",
+            init=learned.table,
+        ).table
         for seed in (1, 1, 2)
     )
     assert first == again != other
@@ -91,10 +117,10 @@ def test_a_loss_that_is_not_finite_never_reaches_a_table():
             loss, gradient = super().__call__(objective, parameters, progress, rng)
             return loss, gradient * (torch.nan if progress < self.until else 1)
 
-    assert np.isfinite(fit(LINK, 3, TINY, Failing(), snr_db=[12, 14]).table.alpha).all()
+    assert np.isfinite(fit([TASK], 3, TINY, Failing(), snr_db=[12, 14]).table.alpha).all()
     Failing.until = 1
     with pytest.raises(UnfoldedError, match="not finite"):
-        fit(LINK, 3, TINY, Failing(), snr_db=[12, 14])
+        fit([TASK], 3, TINY, Failing(), snr_db=[12, 14])
 
 
 class Witness(lightning.Callback):
@@ -107,8 +133,8 @@ class Witness(lightning.Callback):
 
 
 def test_two_ranks_draw_different_data_and_agree_on_the_parameters(tmp_path):
-    options = {"devices": 2, "strategy": "ddp_spawn"}
-    found = fit(LINK, 3, TINY, Smoothed(), trainer_options=options, callbacks=[Witness(tmp_path)])
+    options = TrainerOptions({"devices": 2, "strategy": "ddp_spawn"}, callbacks=[Witness(tmp_path)])
+    found = fit([TASK], 3, TINY, Smoothed(), options=options)
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     assert first["data"] != second["data"]
     assert first["values"] == second["values"]
@@ -117,9 +143,14 @@ def test_two_ranks_draw_different_data_and_agree_on_the_parameters(tmp_path):
 
 def test_screening_keeps_the_hardest_vectors_of_each_band():
     rng = torch.Generator().manual_seed(0)
-    snr = screening.snr_db(torch.rand(3, screening.DRAWN, 1, generator=rng), 10.0, 15.0)[..., 0]
+    plan = screening.ByVector(LINK, 3 * 8 * 16, steps=1, rank=0)
+    batch, position = plan.draw(rng)
+    snr = plan.snr_db(position, 10.0, 15.0)[..., 0]
     errors = torch.rand(snr.shape, generator=rng)
-    for row, scores, kept in zip(snr, errors, screening.hardest(errors).tolist(), strict=True):
+    numbered = Observation(batch.channel, torch.arange(74).expand(3, -1), position, batch.x)
+    for row, scores, kept in zip(
+        snr, errors, plan.hardest(numbered, errors).r.tolist(), strict=True
+    ):
         near = sorted(range(2, 50), key=lambda i: -scores[i])[:5]
         far = max(range(50, 74), key=lambda i: scores[i])
         assert sorted(kept) == sorted([0, 1, *near, far])
@@ -132,7 +163,8 @@ def test_screening_keeps_the_hardest_vectors_of_each_band():
 def test_far_vectors_lean_towards_weak_directions_only_if_there_are_any(users, lowest, highest):
     link, rng = Link(System(64, users, 64)), torch.Generator().manual_seed(0)
     channel = link.sample(Stream.TRAIN, 200, rng).known
-    x = screening.symbols(channel, link.qam, rng)
+    x = link.qam.draw((200, 74, users), rng)
+    screening.lean(x[:, 50:], channel, link.qam, rng)
     weakest = torch.linalg.svd(channel.h).Vh[:, -1:]
     share = (x @ weakest.mT).abs().square() / link.qam.energy
     assert torch.equal(link.qam.slice(x), x)

@@ -1,22 +1,65 @@
-"""Learned massive-MIMO detection: PS-ADMM unrolled into a fixed-depth network."""
+"""Learned massive-MIMO detection: iterations unrolled into fixed-depth networks."""
 
-from unfolded.detectors.base import Detector
-from unfolded.detectors.ps_admm import PSADMM
-from unfolded.errors import UnfoldedError
-from unfolded.link.channel import Channel, Observation
-from unfolded.link.qam import QAM
-from unfolded.table import Table
-from unfolded.tables import pretrained
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.version import __version__
+
+if TYPE_CHECKING:
+    from unfolded.detectors.base import Detector
+    from unfolded.link.channel import Channel, Observation
+    from unfolded.link.qam import QAM
+    from unfolded.models.adaptive.detector import AdaptivePSADMM
+    from unfolded.models.base import Model
+    from unfolded.models.parameters import Parameter
+    from unfolded.models.ps_admm.detector import PSADMM
+    from unfolded.runs.evaluation import evaluate
+    from unfolded.runs.training import train
+    from unfolded.tables.shipped import pretrained
+    from unfolded.tables.table import Table
 
 __all__ = [
     "PSADMM",
     "QAM",
+    "AdaptivePSADMM",
     "Channel",
     "Detector",
+    "Model",
     "Observation",
+    "Parameter",
     "Table",
     "UnfoldedError",
+    "UnfoldedWarning",
     "__version__",
+    "evaluate",
     "pretrained",
+    "train",
 ]
+
+# Loaded on first use, so that the commands answer --help without waiting for torch.
+_HOMES = {
+    "PSADMM": "models.ps_admm.detector",
+    "QAM": "link.qam",
+    "AdaptivePSADMM": "models.adaptive.detector",
+    "Channel": "link.channel",
+    "Detector": "detectors.base",
+    "Model": "models.base",
+    "Observation": "link.channel",
+    "Parameter": "models.parameters",
+    "Table": "tables.table",
+    "evaluate": "runs.evaluation",
+    "pretrained": "tables.shipped",
+    "train": "runs.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'unfolded' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"unfolded.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,12 +1,35 @@
-"""The one exception that the package raises on purpose, and the checks behind it."""
+"""The one exception and the one warning that the package raises on purpose, and common checks."""
 
+import difflib
 import importlib.util
-from collections.abc import Collection
-from numbers import Real
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 
 
 class UnfoldedError(ValueError):
     """A problem that the user can mend. The message names the cause and the remedy."""
+
+
+class UnfoldedWarning(UserWarning):
+    """The work goes on, but its result may not mean what the user thinks."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, UnfoldedWarning, stacklevel=2)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or nothing if none is close."""
+    close = difflib.get_close_matches(name, list(known), n=1, cutoff=0.75)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def check_whole(name: str, value: object, low: int, high: float) -> None:
+    """Refuse a value that is not a whole number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise UnfoldedError(f"{name} is {value!r}. It must be a whole number.")
+    check_range(name, value, low, high)
 
 
 def check_range(name: str, value: object, low: float, high: float) -> None:

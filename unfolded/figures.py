@@ -1,6 +1,7 @@
 """Figures at the size and in the type of a journal's column, written atomically."""
 
 import io
+import textwrap
 from pathlib import Path
 
 import matplotlib
@@ -31,6 +32,7 @@ def save_figure(figure: Figure, stem: Path) -> None:
         write_atomic(stem.with_suffix(f".{suffix}"), content.getvalue())
 
 
-def literal(text: str) -> str:
-    """Text that matplotlib will not take for mathematics."""
-    return text.replace("$", r"\$")
+def literal(text: str, width: int = 56) -> str:
+    """A user's text, wrapped, that matplotlib takes neither for mathematics nor for hidden."""
+    wrapped = textwrap.fill(text, width, max_lines=4).replace("$", r"\$")
+    return f"\u200b{wrapped}" if wrapped.startswith("_") else wrapped

@@ -13,6 +13,11 @@ from unfolded.errors import UnfoldedError
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def user_path(path: str | Path) -> Path:
+    """A path as a user typed it, with ~ expanded."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for "~name.csv")
+
+
 def write_atomic(path: Path, content: str | bytes) -> None:
     """Write beside `path`, then rename over it."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")

@@ -1,13 +1,18 @@
 """The size of a MIMO system, and the sizes that the package accepts."""
 
 from dataclasses import dataclass
-from numbers import Integral
 
-from unfolded.errors import UnfoldedError, check_choice, check_range
+from unfolded.errors import UnfoldedError, check_choice, check_whole
 
-QAM_ORDERS = (4, 16, 64, 256)
+QAM_ORDERS = (4, 16, 64, 256, 1024)
 MAX_ANTENNAS = 1024
 MAX_LAYERS = 200
+
+
+def planes_of(qam: int) -> int:
+    """Q, the number of binary vectors x_q that make up a symbol: qam = 4^Q."""
+    check_choice("qam", qam, QAM_ORDERS)
+    return QAM_ORDERS.index(qam) + 1
 
 
 @dataclass(frozen=True, order=True)
@@ -19,12 +24,10 @@ class System:
     qam: int
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if isinstance(value, bool) or not isinstance(value, Integral):
-                raise UnfoldedError(f"{name} is {value!r}. It must be a whole number.")
-        check_range("antennas", self.antennas, 1, MAX_ANTENNAS)
-        check_range("users", self.users, 1, MAX_ANTENNAS)
+        check_whole("antennas", self.antennas, 1, MAX_ANTENNAS)
+        check_whole("users", self.users, 1, MAX_ANTENNAS)
         check_choice("qam", self.qam, QAM_ORDERS)
+        check_whole("qam", self.qam, 4, QAM_ORDERS[-1])
         if self.users > self.antennas:
             raise UnfoldedError(
                 f"users={self.users} exceeds antennas={self.antennas}. "
@@ -33,8 +36,7 @@ class System:
 
     @property
     def planes(self) -> int:
-        """Q, the number of binary vectors x_q that make up a symbol: qam = 4^Q."""
-        return QAM_ORDERS.index(self.qam) + 1
+        return planes_of(self.qam)
 
     @property
     def bits_per_vector(self) -> int:

@@ -1,3 +1,6 @@
-# Exponential correlation: correlation between antennas, user_correlation between users.
-defaults:
-  - /schema/Kronecker@_here_
+# Exponential correlation.
+_target_: unfolded.link.models.Kronecker
+correlation: 0.5  # 0 to 0.999, between neighbouring antennas
+user_correlation: 0.0  # 0 to 0.999, between neighbouring users
+power_spread_db: 0.0  # 0 to 60: the range of the users' powers
+estimation_error: 0.0  # 0 to 1: the variance of the error in the receiver's copy of H

@@ -1,3 +1,6 @@
-# The gradient of the Gaussian-smoothed loss: pairs, sigma, final_sigma, sharpness.
-defaults:
-  - /schema/Smoothed@_here_
+# The gradient of the Gaussian-smoothed loss.
+_target_: unfolded.training.estimators.Smoothed
+sharpness: 8.0  # 0.1 to 100: the slope of the sigmoid that stands in for an error
+pairs: 4  # 1 to 256 antithetic perturbations of each vector
+sigma: 0.25  # 1e-4 to 10: their deviation at the start
+final_sigma: 0.08  # and at the end

@@ -1,6 +1,6 @@
 # A first look, in about two fifths of the time.
 defaults:
-  - /schema/Recipe@_here_
+  - default
   - _self_
 
 epochs: 6

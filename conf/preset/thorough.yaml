@@ -1,6 +1,6 @@
 # Twice the starts, twice the batch and longer training, in about five times the time.
 defaults:
-  - /schema/Recipe@_here_
+  - default
   - _self_
 
 epochs: 32

@@ -1,4 +1,4 @@
 # @package _global_
 # BER against SNR for one system.
-defaults:
-  - /schema/Ber@study
+study:
+  _target_: unfolded.evaluation.studies.ber.Ber

@@ -1,3 +1,3 @@
-# Several processes on one machine. Each draws a batch of its own.
+# Several processes, each with batches of its own. Under torchrun or srun, those are the processes.
 devices: 2
 strategy: ddp_spawn

@@ -1,1 +1,1 @@
-"""The commands. This is the only part of the package that knows Hydra."""
+"""The commands: thin callers of `train`, `evaluate` and `export` under Hydra."""

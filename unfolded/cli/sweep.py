@@ -1,80 +1,42 @@
-"""Merges the jobs of a multirun into one table and one figure."""
+"""The Hydra callback around a multirun."""
 
-import csv
-import math
-import textwrap
-from collections.abc import Iterator
+import sys
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import draw_curves
-from unfolded.figures import literal, new_figure, save_figure
-from unfolded.files import csv_text, write_atomic
-from unfolded.training.plots import draw_validation
+from unfolded.cli import sweep_state
+from unfolded.errors import UnfoldedError
+from unfolded.runs import folder, values
 
 
 class Merge(Callback):
-    """Stacks each job's `results` file, with a column for each setting in `record` that varies."""
+    """Guards the sweep's folder, and at the end merges each job's `results` file.
+
+    Hydra would turn an exception in here into a warning, so errors leave by `sys.exit`.
+    """
 
     def __init__(self, record: str, results: str) -> None:
         self.record, self.results = record, results
+        self.outputs = folder.TRAINING if record == folder.TRAINING.record else folder.EVALUATION
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            overwrite = values.flag("overwrite", config.overwrite)
+            overrides = list(config.hydra.overrides.task)
+            sweep_state.begin(Path(config.hydra.sweep.dir), overrides, overwrite, self.outputs)
+        except UnfoldedError as error:
+            sys.exit(f"Error: {error}")
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        jobs = [path.parent for path in folder.glob(f"*/{self.record}")]
-        jobs.sort(key=lambda job: (len(job.name), job.name))
-        if not jobs:
-            return
-        settings = [dict(_flatten(OmegaConf.load(job / self.record))) for job in jobs]
-        keys = dict.fromkeys(key for one in settings for key in one if key != "output_dir")
-        varying = [key for key in keys if len({str(one.get(key)) for one in settings}) > 1]
+        from unfolded.cli.sweep_report import merge  # It loads torch and matplotlib.
 
-        columns = math.ceil(math.sqrt(len(jobs)))
-        figure, panels = new_figure(math.ceil(len(jobs) / columns), columns, (4.2, 3.4))
-        merged = []
-        for job, one, panel in zip(jobs, settings, panels, strict=False):
-            own = {key: one.get(key) for key in varying}
-            rows = _read(job / self.results)
-            merged += [{"job": job.name, **own, **row} for row in rows]
-            if "validation_ber" in rows[0]:
-                draw_validation(panel, rows)
-            elif {"snr_db", "ber_high"} <= rows[0].keys() or "bler" in rows[0]:
-                labels = {row["detector"]: row["detector"] for row in rows}
-                draw_curves(panel, rows, labels, "bler" if "bler" in rows[0] else "ber")
-                panel.legend(fontsize=7)
-            title = " ".join(f"{key}={value}" for key, value in own.items())
-            panel.set_title(literal(textwrap.fill(title, 56, max_lines=3)), fontsize=9)
-        for panel in panels[len(jobs) :]:
-            panel.set_visible(False)
-        write_atomic(folder / "sweep.csv", csv_text(merged))
-        if any(panel.lines for panel in panels):
-            save_figure(figure, folder / "sweep")
-        print(f"Merged {len(jobs)} jobs into {folder / 'sweep.csv'}")
-
-
-def _flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in node.items():
-        if isinstance(value, DictConfig):
-            yield from _flatten(value, f"{prefix}{key}.")
-        elif key == "_target_":
-            yield prefix.rstrip("."), value.rpartition(".")[2]
-        else:
-            yield prefix + key, value
-
-
-def _read(path: Path) -> list[Row]:
-    with path.open(newline="", encoding="utf-8") as stream:
-        return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(stream)]
-
-
-def _value(text: str) -> Any:
-    for kind in (int, float):
+        sweep = Path(config.hydra.sweep.dir)
         try:
-            return kind(text)
-        except ValueError:
-            continue
-    return text
+            if jobs := sweep_state.end(sweep, self.outputs):
+                merge(sweep, jobs, self.record, self.results)
+        except UnfoldedError as error:
+            sys.exit(f"Error: {error}")
+        folder.remove(sweep / sweep_state.MARKER)

@@ -1,1 +1,1 @@
-"""PS-ADMM and its baselines, behind the `Detector` interface. Nothing here reads or writes."""
+"""The detector interface, and the baselines that are not trained."""

@@ -2,17 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
-from unfolded.detectors.inputs import Array, apply
+from unfolded.detectors.inputs import Array, Call
+from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
-from unfolded.link.qam import QAM
+from unfolded.link.qam import MixedQAM, constellation
 
 
 class Detector(nn.Module, ABC):
     """Estimates x from r = H·x + n. A subclass implements `estimate`.
+
+    Args:
+        qam: The order, or, if the class sets `mixed_orders`, an order for each user.
 
     Attributes:
         qam: The constellation.
@@ -20,10 +25,16 @@ class Detector(nn.Module, ABC):
     """
 
     tunable: Mapping[str, Sequence[Any]] = {}
+    mixed_orders: ClassVar[bool] = False
 
-    def __init__(self, qam: int) -> None:
+    def __init__(self, qam: int | Sequence[int]) -> None:
         super().__init__()
-        self.qam = QAM(qam)
+        self.qam = constellation(qam)
+        if isinstance(self.qam, MixedQAM) and not self.mixed_orders:
+            raise UnfoldedError(
+                f"{type(self).__name__} needs one QAM order for all users. Give one, or compare "
+                "model=adaptive with the detectors ep, vamp, mmse, zf and bound."
+            )
 
     @abstractmethod
     def estimate(self, observation: Observation) -> Tensor:
@@ -48,4 +59,15 @@ class Detector(nn.Module, ABC):
             [..., U] or [..., U, T], in the inputs' precision (complex64 or complex128) and on
             their device. A NumPy `r` gives a NumPy result.
         """
-        return apply(self.estimate, self.check, r, h, n0)
+        call = Call.of(r, h, n0)
+        self.check(*call.h.shape[-2:])
+        return call.shaped(call.chunked(lambda observation, _: self.estimate(observation)))
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A detector, its name in a legend, and the parameters to record beside its results."""
+
+    detector: Detector
+    label: str
+    parameters: Mapping[str, Any]

@@ -10,6 +10,8 @@ from unfolded.link.channel import Observation
 class Bound(Detector):
     """A matched filter after a genie has removed all other users. No receiver does better."""
 
+    mixed_orders = True
+
     def estimate(self, observation: Observation) -> Tensor:
         if (x := observation.sent) is None:
             raise UnfoldedError("The bound needs the sent symbols. Run it in an evaluation.")

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.link.channel import Channel, Observation
+from unfolded.link.channel import BAD_RECEIVED, Channel, Observation
+from unfolded.link.tracing import tracing
 
 Array = Tensor | np.ndarray
-SizeCheck = Callable[[int, int], None]
 
 CHUNK_SYMBOLS = 2**16
 CHUNK_MATRIX_ENTRIES = 2**20
@@ -20,50 +21,89 @@ CHUNK_MATRIX_ENTRIES = 2**20
 def as_complex(name: str, array: Array) -> Tensor:
     """A complex128 tensor for double-precision input, else a complex64 one."""
     try:
-        tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
+        tensor = array if isinstance(array, Tensor) else _from_numpy(np.asarray(array))
     except (TypeError, ValueError):
         raise UnfoldedError(f"{name} must be a numeric torch tensor or NumPy array.") from None
     return tensor.to(torch.promote_types(tensor.dtype, torch.complex64)).resolve_conj()
 
 
-def apply(
-    function: Callable[[Observation], Tensor],
-    check: SizeCheck,
-    r: Array,
-    h: Array | Channel,
-    n0: Array | float,
-) -> Array:
-    """Run `function`, which gives [C, T, U, ...], on arrays laid out as in `Detector.forward`."""
-    received = as_complex("r", r)
-    matrices = h.h if isinstance(h, Channel) else as_complex("h", h)
-    batch = h.batch_shape if isinstance(h, Channel) else matrices.shape[:-2]
-    single = _check_shapes(received.shape, batch + matrices.shape[-2:])
-    antennas, users = matrices.shape[-2:]
-    check(antennas, users)
-    if received.device != matrices.device:
-        raise UnfoldedError(f"r is on {received.device}, h on {matrices.device}. Use one device.")
-    if not isinstance(h, Channel):
-        matrices = matrices.to(torch.promote_types(matrices.dtype, received.dtype))
-    count, vectors = math.prod(batch), 1 if single else received.shape[-1]
-    rows = received.to(matrices.dtype).reshape(count, antennas, vectors).mT
-    if not torch.view_as_real(rows).sum().isfinite():
-        raise UnfoldedError("r holds NaN or infinity. Remove or repair those vectors.")
-    noise = _noise(n0, batch, rows)
-    matrices = matrices.reshape(count, antennas, users)
+def _from_numpy(array: np.ndarray) -> Tensor:
+    """Without a copy, where torch can share the array."""
+    steps = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    shared = steps and array.flags.writeable and array.flags.aligned and array.dtype.isnative
+    return torch.from_numpy(array if shared else array.astype(array.dtype.newbyteorder("=")))
 
-    span = max(1, min(vectors, CHUNK_SYMBOLS // users))
-    step = max(1, min(CHUNK_SYMBOLS // (span * users), CHUNK_MATRIX_ENTRIES // (antennas * users)))
-    if rows.device.type != "cpu":
-        step, span = max(count, 1), max(vectors, 1)
-    parts = []
-    for start in range(0, max(count, 1), step):
-        chunk = slice(start, start + step)
-        channel = h[chunk] if isinstance(h, Channel) else Channel(matrices[chunk])
-        pieces = rows[chunk].split(span, dim=1)
-        parts.append(_join([function(Observation.of(channel, p, noise[chunk])) for p in pieces], 1))
-    result = _join(parts, 0).transpose(1, 2)
-    result = result.reshape(*batch, users, *(() if single else (vectors,)), *result.shape[3:])
-    return result if isinstance(r, Tensor) else result.numpy(force=True)
+
+@dataclass(frozen=True)
+class Call:
+    """The checked arguments of `Detector.forward`.
+
+    Attributes:
+        r, h: [..., B, T] and [..., B, U] in one precision. `h` is at unit power if it comes from a
+            `channel`.
+        n0: float64, [] or [...].
+        channel: The caller's factorised channel, if any.
+        single: Whether the caller's r has no T axis.
+        numpy: Whether the caller's r is a NumPy array.
+    """
+
+    r: Tensor
+    h: Tensor
+    n0: Tensor
+    channel: Channel | None
+    single: bool
+    numpy: bool
+
+    @staticmethod
+    def of(r: Array, h: Array | Channel, n0: Array | float) -> "Call":
+        received = as_complex("r", r)
+        channel = h if isinstance(h, Channel) else None
+        if isinstance(h, Channel):
+            matrices = h.h.reshape(*h.batch_shape, *h.h.shape[1:])
+        else:
+            matrices = as_complex("h", h)
+            matrices = matrices.to(torch.promote_types(matrices.dtype, received.dtype))
+        single = _check_shapes(received.shape, matrices.shape)
+        if received.device != matrices.device:
+            raise UnfoldedError(
+                f"r is on {received.device}, h on {matrices.device}. Use one device."
+            )
+        received = (received[..., None] if single else received).to(matrices.dtype)
+        noise = _noise(n0, matrices.shape[:-2])
+        return Call(received, matrices, noise, channel, single, not isinstance(r, Tensor))
+
+    def chunked(self, function: Callable[[Observation, slice], Tensor], cost: int = 1) -> Tensor:
+        """Join what `function` gives, [C, T, U, ...], for each chunk and its place among channels.
+
+        `cost` is how many vectors' worth of memory one vector takes.
+        """
+        (antennas, users), vectors = self.h.shape[-2:], self.r.shape[-1]
+        count = math.prod(self.h.shape[:-2])
+        rows = self.r.reshape(count, antennas, vectors).mT
+        matrices = self.h.reshape(count, antennas, users)
+        noise = self.n0.to(rows.device).expand(self.h.shape[:-2]).reshape(count, 1, 1)
+
+        def run(chunk: slice, span: int | None) -> Tensor:
+            channel = Channel(matrices[chunk]) if self.channel is None else self.channel[chunk]
+            if not (tracing() or torch.view_as_real(rows[chunk]).sum().isfinite()):
+                raise UnfoldedError(BAD_RECEIVED)
+            pieces = rows[chunk].split(span, dim=1) if span else [rows[chunk]]
+            return _join(
+                [function(Observation.of(channel, p, noise[chunk]), chunk) for p in pieces], 1
+            )
+
+        if tracing() or not rows.is_cpu:
+            return run(slice(None), None)
+        symbols = CHUNK_SYMBOLS // cost
+        span = max(1, min(vectors, symbols // users))
+        step = max(1, min(symbols // (span * users), CHUNK_MATRIX_ENTRIES // (antennas * users)))
+        return _join([run(slice(i, i + step), span) for i in range(0, max(count, 1), step)], 0)
+
+    def shaped(self, result: Tensor) -> Array:
+        """A result [C, T, U, ...] in the layout and kind of array of the caller's r."""
+        result = result[:, 0] if self.single else result.transpose(1, 2)
+        result = result.reshape(*self.h.shape[:-2], *result.shape[1:])
+        return result.numpy(force=True) if self.numpy else result
 
 
 def _join(parts: list[Tensor], dim: int) -> Tensor:
@@ -72,8 +112,9 @@ def _join(parts: list[Tensor], dim: int) -> Tensor:
 
 def _check_shapes(r: torch.Size, h: torch.Size) -> bool:
     """Whether r holds one vector per channel, without a T axis."""
-    if len(h) >= 2 and 0 not in h[-2:] and h[:-1] in (r, r[:-1]):
-        return r == h[:-1]
+    single = len(r) == len(h) - 1
+    if len(h) >= 2 and h[-2] > 0 and h[-1] > 0 and h[:-1] == (r if single else r[:-1]):
+        return single
     swapped = len(r) >= 2 and r[:-1] == h
     raise UnfoldedError(
         f"r has shape {list(r)} and h has shape {list(h)}. "
@@ -82,10 +123,14 @@ def _check_shapes(r: torch.Size, h: torch.Size) -> bool:
     )
 
 
-def _noise(n0: Array | float, batch: torch.Size, like: Tensor) -> Tensor:
-    noise = torch.as_tensor(n0, dtype=like.real.dtype, device=like.device)
-    if noise.shape not in ((), batch) or not ((noise >= 0) & noise.isfinite()).all():
+def _noise(n0: Array | float, batch: torch.Size) -> Tensor:
+    try:
+        noise = torch.as_tensor(n0, dtype=torch.float64)
+        fits = noise.ndim == 0 or noise.shape == batch
+    except (TypeError, ValueError):
+        fits = False
+    if not (fits and (tracing() or ((noise >= 0) & (noise < math.inf)).all())):
         raise UnfoldedError(
             f"n0 must be finite and not negative: one number, or an array of shape {list(batch)}."
         )
-    return noise.expand(batch).reshape(-1, 1, 1)
+    return noise

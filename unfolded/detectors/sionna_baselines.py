@@ -11,15 +11,19 @@ from unfolded.detectors.base import Detector
 from unfolded.errors import require_sionna
 from unfolded.link.channel import Observation
 
-CHUNK_ENTRIES = 2**20  # Of noise covariance: Sionna takes one matrix for each vector.
+CHUNK_ENTRIES = 2**16  # Of noise covariance: Sionna takes one matrix for each vector.
 
 
 class SionnaBaseline(Detector):
-    """Repeats H for every vector, and converts to Sionna's unit-energy constellation."""
+    """Repeats H for every vector, and converts to Sionna's unit-energy constellation.
+
+    Sionna gets the equivalent U x U system of a QR decomposition, which spares it most whitening.
+    """
 
     def __init__(self, qam: int) -> None:
         require_sionna()
         super().__init__(qam)
+        self._blocks: dict[tuple[Any, ...], Any] = {}
 
     @abstractmethod
     def build(self, users: int, **options: Any) -> Any:
@@ -29,25 +33,31 @@ class SionnaBaseline(Detector):
         return self.qam.modulate(self.soft(observation) > 0).to(observation.r.dtype)
 
     def soft(self, observation: Observation) -> Tensor:
-        r, h = observation.r, observation.channel.h
+        basis, h = torch.linalg.qr(observation.channel.h)
+        r = observation.r @ basis.conj()
         (count, vectors, antennas), users = r.shape, h.shape[-1]
-        bits = 2 * self.qam.planes
-        precision = "double" if r.dtype == torch.complex128 else "single"
-        with torch.random.fork_rng(devices=[]):  # Importing Sionna reseeds torch.
-            block = self.build(
-                users,
-                output="bit",
-                num_bits_per_symbol=bits,
-                precision=precision,
-                device=str(r.device),
-            )
+        bits, block = 2 * self.qam.planes, self._block(users, r.dtype, r.device)
         y = r.reshape(-1, antennas) / math.sqrt(self.qam.energy)
         n0 = (observation.n0 / self.qam.energy).clamp(min=1e-4).expand(count, vectors, 1)
         identity = torch.eye(antennas, dtype=r.dtype, device=r.device)
-        rows = torch.arange(len(y), device=r.device).split(max(1, CHUNK_ENTRIES // antennas**2))
+        rows = torch.arange(len(y), device=r.device).split(
+            min(max(CHUNK_ENTRIES // antennas**2, 16), 256)
+        )
         variance = n0.reshape(-1, 1, 1)
         llrs = [block(y[i], h[i // vectors], variance[i] * identity) for i in rows]
         return torch.cat(llrs).view(count, vectors, users, bits)
+
+    def _block(self, users: int, dtype: torch.dtype, device: torch.device) -> Any:
+        if (key := (users, dtype, device)) not in self._blocks:
+            with torch.random.fork_rng(devices=[]):  # Importing Sionna reseeds torch.
+                self._blocks[key] = self.build(
+                    users,
+                    output="bit",
+                    num_bits_per_symbol=2 * self.qam.planes,
+                    precision="double" if dtype == torch.complex128 else "single",
+                    device=str(device),
+                )
+        return self._blocks[key]
 
 
 class SionnaLMMSE(SionnaBaseline):

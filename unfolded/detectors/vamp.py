@@ -4,49 +4,58 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
-from unfolded.link.channel import Observation
+from unfolded.link.channel import Observation, divide
 from unfolded.link.qam import power
 
 
 class VAMP(Detector):
-    """Expectation propagation with one variance per vector, so one factorisation serves."""
+    """Expectation propagation with one variance per vector, so one factorisation serves.
 
-    tunable = {"damping": (0.2, 0.4, 0.6)}
+    Args:
+        normalize: Work on H's columns at equal power, with each user's gain moved into its prior.
+        guard: Keep the variance from falling below what the misfit shows.
+    """
 
-    def __init__(self, qam: int, iterations: int = 20, damping: float = 0.4) -> None:
+    tunable = {"damping": (0.2, 0.4, 0.6), "normalize": (True, False), "guard": (False, True)}
+    mixed_orders = True
+
+    def __init__(
+        self,
+        qam: int,
+        iterations: int = 20,
+        damping: float = 0.4,
+        normalize: bool = False,
+        guard: bool = True,
+    ) -> None:
         super().__init__(qam)
-        self.iterations = iterations
-        self.damping = damping
+        self.iterations, self.damping = iterations, damping
+        self.normalize, self.guard = normalize, guard
 
     def estimate(self, observation: Observation) -> Tensor:
-        channel, matched = observation.channel, observation.matched
+        gains = torch.ones_like(observation.channel.column_power)
+        if self.normalize:
+            observation, gains = observation.rescaled(observation.channel.equalized)
+        channel, matched, squares = observation.channel, observation.matched, gains.square()
         values = channel.spectrum.values
         n0 = observation.n0.clamp(min=1e-4)
         mean = x = torch.zeros_like(matched)
-        variance = torch.full_like(n0, self.qam.energy)
+        variance = (squares * torch.as_tensor(self.qam.energy).to(n0)).mean(-1, keepdim=True)
         for _ in range(self.iterations):
             # The linear stage, less what the prior put into it.
             shift = n0 / variance
             gain = (values / (values + shift)).mean(-1, keepdim=True).clamp(1e-6, 1 - 1e-6)
-            x = mean + (channel.solve(matched + shift * mean, shift) - mean) * (1 / gain)
+            x = mean + divide(channel.solve(matched + shift * mean, shift) - mean, gain)
             noise = variance * (1 / gain - 1)
             # The constellation stage, less what the linear stage put into it.
-            posterior, spread = self._denoise(x, noise)
-            slope = (spread / noise).clamp(1e-5, 0.95)
-            fresh = (posterior - slope * x) * (1 / (1 - slope))
+            parts = torch.view_as_real(divide(x, gains))
+            posterior, spread = self.qam.posterior(parts, (noise / squares / 2)[..., None])
+            slope = ((spread.sum(-1) * squares).mean(-1, keepdim=True) / noise).clamp(1e-5, 0.95)
+            fresh = divide(torch.view_as_complex(posterior) * gains - slope * x, 1 - slope)
             mean = self.damping * mean + (1 - self.damping) * fresh
             deviation = (noise * slope / (1 - slope)).sqrt()
-            deviation = self.damping * variance.sqrt() + (1 - self.damping) * deviation
-            # On a finite system the recursion can grow too sure of itself. The misfit shows it.
-            misfit = power(observation.r - mean @ channel.h.mT).mean(-1, keepdim=True)
-            variance = deviation.square().maximum((misfit - 2 * n0) / x.shape[-1]).clamp(min=1e-7)
-        return x
-
-    def _denoise(self, x: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean of each symbol, and the mean posterior variance of each vector."""
-        levels = self.qam.levels(x)[:, None, None, None]
-        parts = torch.view_as_real(x).flatten(-2)
-        weights = ((parts - levels).square() / -noise).softmax(0)
-        mean = (weights * levels).sum(0)
-        spread = 2 * (weights * (levels - mean).square()).sum(0).mean(-1, keepdim=True)
-        return torch.complex(mean[..., 0::2], mean[..., 1::2]), spread
+            variance = (self.damping * variance.sqrt() + (1 - self.damping) * deviation).square()
+            if self.guard:  # On a finite system the recursion can grow too sure of itself.
+                misfit = power(observation.r - mean @ channel.h.mT).mean(-1, keepdim=True)
+                variance = variance.maximum((misfit - 2 * n0) / x.shape[-1])
+            variance = variance.clamp(1e-7, 1e7)
+        return divide(x, gains)

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, check_range
@@ -17,6 +16,7 @@ from unfolded.evaluation.tally import GROUPS, Tally
 from unfolded.files import write_atomic
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
+from unfolded.progress import progress_bar
 
 Row = dict[str, Any]
 Grid = Mapping[float, Sequence[str]]  # The detectors to measure at each SNR.
@@ -29,17 +29,21 @@ SAVE_SECONDS = 2.0
 
 @dataclass(frozen=True)
 class Budget:
-    """A point stops after `min_channels`, once it has `max_bits` or all have `target_errors`."""
+    """A point stops after `min_channels`, once it has `max_bits` or all have `target_errors`.
+
+    Without `vectors_per_channel`, the kind of channel decides: costly ones serve more vectors.
+    """
 
     target_errors: int = 4000
     max_bits: float = 1e7
     min_channels: int = 200
-    vectors_per_channel: int = 8
+    vectors_per_channel: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("target_errors", "max_bits", "min_channels"):
             check_range(f"budget.{name}", getattr(self, name), 1, 1e15)
-        check_range("budget.vectors_per_channel", self.vectors_per_channel, 1, 4096)
+        if self.vectors_per_channel is not None:
+            check_range("budget.vectors_per_channel", self.vectors_per_channel, 1, 4096)
 
     def progress(self, tallies: Sequence[Tally]) -> float:
         """The share of a point that is done."""
@@ -66,7 +70,7 @@ class _Progress:
             points = {snr: {n: Tally(**t) for n, t in p.items()} for snr, p in saved["points"]}
             return cls(points, saved["batches"])
         except (OSError, ValueError, KeyError, TypeError):
-            raise UnfoldedError(f"{path} is damaged. Pass overwrite=true to start again.") from None
+            raise UnfoldedError(f"{path} is damaged. Delete it to start again.") from None
 
 
 @torch.no_grad()
@@ -88,8 +92,7 @@ def simulate(
     if journal and journal.exists():
         state = _Progress.load(journal)
     unfinished = len(state.points)
-    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(desc=title, total=len(state.points), bar_format=shape, mininterval=1) as bar:
+    with progress_bar(title, counted=False, total=len(state.points)) as bar:
         while True:
             shares = {snr: budget.progress(list(p.values())) for snr, p in state.points.items()}
             bar.update(min(sum(shares.values()), bar.total) - bar.n)
@@ -117,9 +120,9 @@ def simulate(
 
 def draw_test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, list[int]]:
     """Batch `number` of the test stream, and the statistical group of each of its channels."""
-    system = link.system
+    system, vectors = link.system, budget.vectors_per_channel or link.model.vectors_per_channel
     count = min(
-        BATCH_SYMBOLS // (budget.vectors_per_channel * system.users),
+        BATCH_SYMBOLS // (vectors * system.users),
         BATCH_MATRIX_ENTRIES // (system.antennas * system.users),
         budget.min_channels,
     )
@@ -133,5 +136,4 @@ def draw_test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, lis
         groups = index * min(size, FILE_GROUPS) // size
     rng = link.rng(Stream.TEST, "batch", number)
     channels = link.channels(Stream.TEST, index, rng)
-    _ = channels.known.spectrum  # One factorisation for all SNRs and detectors.
-    return link.send(channels, budget.vectors_per_channel, rng), groups.tolist()
+    return link.send(channels, vectors, rng), groups.tolist()

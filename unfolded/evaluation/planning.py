@@ -5,21 +5,25 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unfolded.detectors import probe
 from unfolded.detectors.base import Detector
-from unfolded.evaluation.monte_carlo import Grid
+from unfolded.evaluation import probe
+from unfolded.evaluation.monte_carlo import Grid, Row
+from unfolded.evaluation.statistics import bracket, crossing
+from unfolded.evaluation.summary import by
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 
-PLANNING_SYMBOLS = 2**15
-STEP_DB = 2
+PLANNING_SYMBOLS = (2**11, 2**15)
+STEP_DB, FINEST_DB = 2, 0.5
 FIRST_BER, LAST_BER = 0.06, 2e-5  # A curve starts and ends about here.
 DETAILED_BERS = (1e-2, 5e-5)  # Between these, points are 1 dB apart if the curve is steep.
 LONGEST_DB = 44
 
 
-def planning_batches(link: Link) -> list[Batch]:
-    return link.batches(Stream.VALIDATION, "planning", PLANNING_SYMBOLS)
+def planning_batches(link: Link, most_symbols: float) -> list[Batch]:
+    """Validation data. A small measurement gets fewer, within `PLANNING_SYMBOLS`."""
+    symbols = int(min(max(most_symbols, PLANNING_SYMBOLS[0]), PLANNING_SYMBOLS[1]))
+    return link.batches(Stream.VALIDATION, "planning", symbols)
 
 
 def tune(detector: Detector, batches: Sequence[Batch], reference_db: float) -> None:
@@ -45,7 +49,11 @@ def tune(detector: Detector, batches: Sequence[Batch], reference_db: float) -> N
 def parameters(detector: Detector) -> dict[str, float]:
     """The detector's public numeric attributes."""
     public = {name: v for name, v in vars(detector).items() if not name.startswith("_")}
-    return {name: value for name, value in public.items() if type(value) in (int, float)}
+    return {
+        name: value
+        for name, value in public.items()
+        if type(value) in (int, float, bool) and name != "training"
+    }
 
 
 def find_grid(
@@ -61,6 +69,20 @@ def find_grid(
     for name, detector in detectors.items():
         for snr in _follow(detector, batches, start, reference_db + LONGEST_DB):
             grid.setdefault(float(snr), []).append(name)
+    return dict(sorted(grid.items()))
+
+
+def closer_grid(rows: Sequence[Row]) -> Grid:
+    """The SNRs, on a lattice of `FINEST_DB`, that would narrow each curve's crossing of 1e-3."""
+    grid: dict[float, list[str]] = {}
+    for name, curve in by(rows, "detector").items():
+        snrs, bers = ([row[column] for row in curve] for column in ("snr_db", "ber"))
+        i, estimate = bracket(bers, probe.TARGET_BER), crossing(snrs, bers, probe.TARGET_BER)
+        if i is not None and estimate is not None:
+            below = FINEST_DB * math.floor(estimate / FINEST_DB)
+            for snr in {below, below + FINEST_DB} if bers[i + 1] else {(snrs[i] + snrs[i + 1]) / 2}:
+                if snrs[i] < snr < snrs[i + 1] and snrs[i + 1] - snrs[i] > FINEST_DB:
+                    grid.setdefault(snr, []).append(name)
     return dict(sorted(grid.items()))
 
 

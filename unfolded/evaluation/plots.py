@@ -34,7 +34,7 @@ def draw_curves(
             for column in ("snr_db", rate, f"{rate}_low", f"{rate}_high")
         )
         style = {"marker": MARKERS[i % len(MARKERS)], "markersize": 3.5, "linewidth": 1.2}
-        panel.plot(snr, value, color=colour, label=literal(label), zorder=30 - i, **style)  # type: ignore[arg-type]
+        panel.plot(snr, value, color=colour, label=literal(label, 70), zorder=30 - i, **style)  # type: ignore[arg-type]
         panel.fill_between(snr, low, high, color=colour, alpha=0.15, linewidth=0)
         for row in curve:
             if row[rate] == 0 and row[f"{rate}_high"] < min(value, default=1.0):
@@ -50,6 +50,6 @@ def plot_curves(
 ) -> None:
     figure, (panel,) = new_figure(size=(5.2, 3.9 + 0.17 * len(labels)))
     draw_curves(panel, rows, labels, rate)
-    panel.set_title(literal(title), fontsize=10)
+    panel.set_title(literal(title, 52), fontsize=10)
     figure.legend(loc="outside lower center", fontsize=8, frameon=False)
     save_figure(figure, stem)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 TAIL = 0.025  # On each side of a 95% interval.
+BEND = 0.25  # Per dB. Twice that of exp(-c·SNR), which a single user in Gaussian noise follows.
 
 
 def rate_interval(
@@ -36,16 +37,36 @@ def rate_interval(
     return float(min(low, total) / size), float(min(high / size, 1.0))
 
 
-def crossing(snr_db: Sequence[float], rates: Sequence[float], target: float) -> float | None:
+def bracket(rates: Sequence[float], target: float) -> int | None:
+    """The first point after which the rate falls to `target`."""
+    return next((i for i, (a, b) in enumerate(pairwise(rates)) if a > target >= b), None)
+
+
+def crossing(
+    snr_db: Sequence[float], rates: Sequence[float], target: float, side: int = 0
+) -> float | None:
     """The SNR at which the rate first falls to `target`, interpolated in its logarithm.
 
     None if no two points bracket it. If the second has a rate of zero, its SNR is the answer.
+
+    The true curve bends between the points. A `side` of -1 or 1 gives the lowest or highest SNR
+    that allows for it: by `BEND`, or by twice the bend that the neighbouring points show.
     """
-    for (left, above), (right, below) in pairwise(zip(snr_db, rates, strict=True)):
-        if above > target >= below:
-            share = math.log(above / target) / math.log(above / below) if below else 1.0
-            return left + share * (right - left)
-    return None
+    if (i := bracket(rates, target)) is None:
+        return None
+    left, right = snr_db[i : i + 2]
+    if not rates[i + 1]:
+        return left if side < 0 else right
+    logs = [math.log(rate) if rate else -math.inf for rate in rates]
+    slopes = np.diff(np.maximum(logs, -1e3)) / np.diff(snr_db)
+    x = left + (math.log(target) - logs[i]) / slopes[i]
+    seen = [
+        abs((slopes[k + 1] - slopes[k]) / (snr_db[k + 2] - snr_db[k]) / slopes[i])
+        for k in (i - 1, i)
+        if 0 <= k < len(slopes) - 1 and min(rates[k : k + 3]) > 0
+    ]
+    bend = max([BEND, *(2 * value for value in seen)])
+    return float(np.clip(x + side * bend * (x - left) * (right - x), left, right))
 
 
 def _gamma_quantile(mean: float, variance: float, probability: float) -> float:

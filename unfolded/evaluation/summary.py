@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from unfolded.detectors.probe import TARGET_BER
 from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.probe import TARGET_BER
 from unfolded.evaluation.statistics import crossing
+from unfolded.progress import WIDTH
+
+GAP = "  "
 
 
 def by(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
@@ -16,11 +19,14 @@ def by(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
 
 
 def required_snr(curve: Sequence[Row], target: float, rate: str = "ber") -> Row:
-    """Where one detector's curve and the two edges of its confidence band cross `target`."""
+    """Where one detector's curve and the two edges of its confidence band cross `target`.
+
+    The interval also allows for the error of interpolating between the points.
+    """
     snrs = [row["snr_db"] for row in curve]
     return {
-        f"snr_db{edge}": crossing(snrs, [row[rate + edge] for row in curve], target)
-        for edge in ("", "_low", "_high")
+        f"snr_db{edge}": crossing(snrs, [row[rate + edge] for row in curve], target, side)
+        for edge, side in (("", 0), ("_low", -1), ("_high", 1))
     }
 
 
@@ -40,7 +46,7 @@ def report(
     needed = {name: required_snr(curve, target, rate) for name, curve in curves.items()}
     leader, first = next((name, snr["snr_db"]) for name, snr in needed.items())
     heading = f"SNR in dB at {rate.upper()} {target:.0e} (95%)".replace("e-0", "e-")
-    lines = [["detector", heading, f"gain of {leader}", ""]]
+    lines = [["detector", heading, f"gain of {leader}", "label"]]
     for name, snr in needed.items():
         known = name != leader and None not in (first, snr["snr_db"])
         gain = f"{snr['snr_db'] - first:+.2f} dB" if known else ""
@@ -51,8 +57,22 @@ def report(
 
 
 def text_table(lines: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("   ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    """Aligned columns. Those beyond the terminal's width go on below, beside the first again."""
+    first, *others = ([cell[: WIDTH // 2 + 10] for cell in c] for c in zip(*lines, strict=True))
+    blocks, used = [[first]], 0
+    for column in others:
+        width = len(GAP) + max(map(len, column))
+        if used and max(map(len, first)) + used + width > WIDTH:
+            blocks, used = [*blocks, [first]], 0
+        blocks[-1].append(column)
+        used += width
+    return "\n\n".join(map(_aligned, blocks))
+
+
+def _aligned(columns: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in columns]
+    lines = zip(*columns, strict=True)
+    return "\n".join(GAP.join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def ber_table(rows: Sequence[Row]) -> str:
@@ -61,11 +81,14 @@ def ber_table(rows: Sequence[Row]) -> str:
     lines = [["SNR", *names]]
     for snr, point in sorted(by(rows, "snr_db").items()):
         cells = {row["detector"]: _cell(row) for row in point}
-        lines.append([f"{snr:g}", *(cells.get(name, "") for name in names)])
+        lines.append([f"{snr:.4g}", *(cells.get(name, "") for name in names)])
     return "BER [mutual information per bit]\n" + text_table(lines)
 
 
+def format_ber(row: Row) -> str:
+    return f"{row['ber']:.2e}" if row["ber"] else f"no errors in {row['bits']:,} bits"
+
+
 def _cell(row: Row) -> str:
-    ber = f"{row['ber']:.2e}" if row["ber"] else f"<{row['ber_high']:.1e}"
     information = row["mutual_information"]
-    return ber if information is None else f"{ber} [{information:.3f}]"
+    return format_ber(row) + ("" if information is None else f" [{information:.3f}]")

@@ -1,12 +1,12 @@
 """The counts of one detector at one SNR."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits as bit_entropy
 
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError
@@ -15,6 +15,7 @@ from unfolded.link.channel import Observation
 
 GROUPS = 128  # Channels are pooled into so many groups, so that memory does not grow.
 SOFT_BITS = 200_000  # Mutual information is an average that settles long before a BER does.
+SOFT_VECTORS = 8  # On each channel, so that those bits see many channels.
 
 
 @dataclass
@@ -35,16 +36,23 @@ class Tally:
         if not (isinstance(estimate, Tensor) and estimate.shape == sent.shape):
             raise UnfoldedError(f"{type(detector).__name__}.estimate must return [C, T, U].")
         wrong = qam.bit_errors(estimate.to(sent.dtype), sent)
-        for group, errors in zip(groups, wrong.sum((1, 2)).tolist(), strict=True):
+        carried, vectors = qam.carried(sent[:, :1]), sent.shape[1]
+        counts = wrong.sum((1, 2)).tolist(), carried.sum((1, 2, 3)).tolist()
+        for group, errors, bits in zip(groups, *counts, strict=True):
             self.bit_errors[group] += errors
-            self.bits[group] += 2 * qam.planes * wrong[0].numel()
+            self.bits[group] += bits * vectors
         self.symbol_errors += int(wrong.count_nonzero())
-        self.symbols += wrong.numel()
+        self.symbols += int(carried[..., 0].sum()) * vectors
         self.channels += len(groups)
-        if soft and self.soft_bits < SOFT_BITS and (llr := detector.soft(seen)) is not None:
-            bits = qam.bits(sent).to(llr.dtype)
-            self.cross_entropy += float(binary_cross_entropy_with_logits(llr, bits)) * llr.numel()
-            self.soft_bits += llr.numel()
+        if soft and self.soft_bits < SOFT_BITS:
+            first = slice(None), slice(SOFT_VECTORS)
+            self._add_soft(detector, replace(seen, r=seen.r[first], sent=sent[first]))
+
+    def _add_soft(self, detector: Detector, seen: Observation) -> None:
+        if (llr := detector.soft(seen)) is not None and seen.sent is not None:
+            bits, counted = detector.qam.bits(seen.sent).to(llr), detector.qam.carried(seen.sent)
+            self.cross_entropy += float(bit_entropy(llr, bits, counted.to(llr), reduction="sum"))
+            self.soft_bits += int(counted.sum())
 
     def summary(self, distinct_channels: int | None) -> dict[str, Any]:
         """The columns of results.csv. A file has only `distinct_channels` to offer."""

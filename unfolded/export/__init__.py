@@ -5,9 +5,9 @@ from pathlib import Path
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.export import arrays, c_header, json_file, latex, markdown, spreadsheet
-from unfolded.files import refuse_existing, write_atomic
-from unfolded.fixed_point import quantize
-from unfolded.table import Table
+from unfolded.files import refuse_existing, user_path, write_atomic
+from unfolded.tables.fixed_point import quantize
+from unfolded.tables.table import SIZES, Table
 
 __all__ = ["collect", "export", "quantize"]
 
@@ -31,7 +31,7 @@ def export(
     overwrite: bool = False,
 ) -> None:
     """Write one table, or several as a look-up table. `format` defaults to the suffix's."""
-    path = Path(output)
+    path = user_path(output)
     implied = SUFFIXES.get(path.suffix.lower())
     if (format := format or implied) is None:
         raise UnfoldedError(
@@ -42,12 +42,18 @@ def export(
     if implied not in (None, format):
         raise UnfoldedError(f"format={format} does not match the name {path}. Change one of them.")
     refuse_existing(path, overwrite)
-    write_atomic(path, WRITERS[format]([tables] if isinstance(tables, Table) else tables))
+    tables = [tables] if isinstance(tables, Table) else tables
+    if not tables:
+        raise UnfoldedError("There is no table to export. Give at least one.")
+    write_atomic(path, WRITERS[format](tables))
 
 
-def collect(source: str | Path) -> list[Table]:
-    """The tables in a file, or in all table.json below a folder (failing that, all its JSON)."""
-    path = Path(source)
+def collect(source: str | Path, **sizes: int | None) -> list[Table]:
+    """The tables in a file, or in all table.json below a folder (failing that, all its JSON).
+
+    `antennas`, `users` and `qam` complete a table that does not state them.
+    """
+    path = user_path(source)
     files = [path]
     if path.is_dir():
         files = sorted(path.rglob("table.json")) or sorted(path.glob("*.json"))
@@ -55,10 +61,11 @@ def collect(source: str | Path) -> list[Table]:
         raise UnfoldedError(f"There is no table.json under {path}. Give a training's output_dir.")
     found: dict[tuple, tuple[Path, Table]] = {}
     for file in files:
-        for table in Table.load_all(file):
-            if (key := (table.system, table.layers)) in found:
+        for table in Table.load_all(file, **sizes):
+            size = [getattr(table, name) or 0 for name in (*SIZES, "layers")]
+            if (key := (table.model, table.name or "", *size)) in found:
                 raise UnfoldedError(
-                    f"{found[key][0]} and {file} are both for {table.system} with {table.layers} "
+                    f"{found[key][0]} and {file} are both for {table.purpose} with {table.layers} "
                     "layers, and a look-up table holds one for each. Move one away."
                 )
             found[key] = file, table

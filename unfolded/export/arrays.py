@@ -2,15 +2,14 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from unfolded.export.common import key, readout_fields, sections
-from unfolded.reading import FORMAT, VERSION
-from unfolded.reading.arrays import SECTIONS
-from unfolded.table import Table
+from unfolded.export.common import key, labels, sections, whole_table_numbers
+from unfolded.tables.reading import FORMAT
+from unfolded.tables.reading.arrays import SECTIONS
+from unfolded.tables.table import Table
 
 
 def render_npz(tables: Sequence[Table]) -> bytes:
@@ -34,12 +33,10 @@ def _arrays(tables: Sequence[Table]) -> dict[str, Any]:
     for table in tables:
         named = {
             "format": FORMAT,
-            "version": VERSION,
-            **asdict(table.system),
-            "normalize": table.normalize,
-            "rho": table.rho,
-            "alpha": table.alpha,
-            **readout_fields(table),
+            "version": table.version,
+            **labels(table),
+            **{name: values for name, values in table.parameters.items() if values.ndim},
+            **whole_table_numbers(table),
             **({SECTIONS: sections(table)} if sections(table) else {}),
         }
         prefix = f"{key(table)}__" if len(tables) > 1 else ""

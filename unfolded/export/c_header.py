@@ -4,16 +4,20 @@ import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import astuple, fields
+from typing import Any
 
 import numpy as np
 
-from unfolded import fixed_point
 from unfolded.export.common import caption, key
-from unfolded.reading import VERSION
-from unfolded.table import Readout, Table
+from unfolded.link.qam import QAM
+from unfolded.models.registry import BUILT_IN
+from unfolded.system import QAM_ORDERS
+from unfolded.tables import fixed_point
+from unfolded.tables.penalties import Readout
+from unfolded.tables.table import Table
 
 TEMPLATE = """\
-/* PS-ADMM penalties, written by unfolded-export. */
+/* Learned tables, written by unfolded-export. */
 #ifndef UNFOLDED_TABLES_H
 #define UNFOLDED_TABLES_H
 
@@ -26,10 +30,19 @@ typedef struct {{
     const unsigned long *codes;
 }} unfolded_codes;
 
+/* Entry i of layer k + 1 is values[k * width + i]. A number for the whole table has no layers. */
 typedef struct {{
-    int antennas, users, qam, layers;
-    int planes;            /* Q, with qam = 4^Q */
+    const char *name;
+    int layers, width;
+    const double *values;
+    unfolded_codes codes;  /* Null codes, or value = offset + scale * code. */
+}} unfolded_parameter;
+
+typedef struct {{
+    int antennas, users, qam, layers;  /* A size of 0 stands for any. */
+    int planes;            /* Q, with qam = 4^Q; 5 if the table is for any order */
     int normalize_matrix;  /* 1: first divide H and r by the RMS of H's entries */
+    /* These belong to PS-ADMM, and are null for other models. */
     const double *rho;     /* [layers] */
     const double *alpha;   /* [layers * planes]: alpha_q of layer k + 1 is at k * planes + q - 1 */
     const double *gain;    /* likewise: 2^(q-1) / (4^(q-1) * rho - alpha_q) */
@@ -38,21 +51,33 @@ typedef struct {{
     int bits;              /* The word length of the codes below, or 0 if there are none. */
     unfolded_codes rho_codes;
     unfolded_codes slope_codes;  /* slope = 2^(q-1) * rho * gain */
+    const char *model, *name;
+    int parameter_count;   /* Of a model other than PS-ADMM. */
+    const unfolded_parameter *parameters;
+    int kernel_kind;       /* The model's number in unfolded.h, or 0 if that library lacks it. */
+    const float *kernel_values;
 }} unfolded_table;
+
+/* Initialises an unfolded_model of unfolded.h from a pointer to a table. */
+#define UNFOLDED_MODEL(t, branches) \\
+    {{(t)->kernel_kind, (t)->layers, (t)->planes, (t)->normalize_matrix, branches, \\
+     (t)->kernel_values, 0, 0}}
 
 {arrays}
 static const unfolded_table unfolded_tables[UNFOLDED_TABLE_COUNT] = {{
 {entries}
 }};
 
-/* The table for a system and depth, or a null pointer. */
+/* The first of the most specific tables for a system and depth, or a null pointer. */
 static inline const unfolded_table *unfolded_find(int antennas, int users, int qam, int layers)
 {{
-    for (int i = 0; i < UNFOLDED_TABLE_COUNT; i++) {{
-        const unfolded_table *t = &unfolded_tables[i];
-        if (t->antennas == antennas && t->users == users && t->qam == qam && t->layers == layers)
-            return t;
-    }}
+    for (int wanted = 3; wanted >= 0; wanted--)
+        for (int i = 0; i < UNFOLDED_TABLE_COUNT; i++) {{
+            const unfolded_table *t = &unfolded_tables[i];
+            int equal = (t->antennas == antennas) + (t->users == users) + (t->qam == qam);
+            int open = !t->antennas + !t->users + !t->qam;
+            if (t->layers == layers && equal == wanted && equal + open == 3) return t;
+        }}
     return 0;
 }}
 
@@ -63,7 +88,7 @@ static inline const unfolded_table *unfolded_find(int antennas, int users, int q
 def render(tables: Sequence[Table]) -> str:
     arrays, entries = zip(*map(_table, tables), strict=True)
     return TEMPLATE.format(
-        version=VERSION,
+        version=max(table.version for table in tables),
         count=len(tables),
         readout=", ".join(field.name for field in fields(Readout)),
         arrays="\n".join(arrays),
@@ -71,33 +96,66 @@ def render(tables: Sequence[Table]) -> str:
     )
 
 
+class _Arrays:
+    """The definitions of one table's arrays."""
+
+    def __init__(self, table: Table) -> None:
+        self.prefix = f"unfolded_{key(table)}_"
+        # Without *, /, \ and ?, no text can end the comment, splice a line or form a trigraph.
+        self.lines = [f"/* {re.sub(r'[^A-Za-z0-9 .,:=+()-]', '_', caption(table))} */"]
+
+    def define(self, name: str, values: Any, kind: str = "double") -> str:
+        """Add an array of numbers, or of initialisers in text, and return its symbol."""
+        items = ", ".join(map(str, np.ravel(values).tolist()))
+        body = textwrap.fill(items, 100, initial_indent="    ", subsequent_indent="    ")
+        self.lines.append(f"static const {kind} {self.prefix}{name}[] = {{\n{body}\n}};")
+        return self.prefix + name
+
+    def codes(self, name: str, part: dict[str, Any] | None) -> str:
+        if part is None:
+            return "{0, 0, 0}"
+        codes = self.define(f"{name}_codes", np.array(part["codes"], np.int64), "unsigned long")
+        return f"{{{float(part['offset'])!r}, {float(part['scale'])!r}, {codes}}}"
+
+
 def _table(table: Table) -> tuple[str, str]:
     """A table's array definitions, and its entry in `unfolded_tables`."""
-    # Without *, /, \ and ?, no text can end the comment, splice a line or form a trigraph.
-    definitions = [f"/* {re.sub(r'[^A-Za-z0-9 .,:=+()-]', '_', caption(table))} */"]
-
-    def define(name: str, values: np.ndarray, kind: str = "double") -> str:
-        symbol = f"unfolded_{key(table)}_{name}"
-        numbers = ", ".join(map(repr, values.ravel().tolist()))
-        body = textwrap.fill(numbers, 100, initial_indent="    ", subsequent_indent="    ")
-        definitions.append(f"static const {kind} {symbol}[] = {{\n{body}\n}};")
-        return symbol
-
-    planes = table.system.planes
-    sizes = (*astuple(table.system), table.layers, planes, int(table.normalize == "matrix"))
-    members = [
-        ", ".join(map(str, sizes)),
-        define("rho", table.rho),
-        define("alpha", table.alpha),
-        define("gain", 2.0 ** np.arange(planes) / (table.bound - table.alpha)),
-        define("readout", np.array(astuple(table.readout), float)) if table.readout else "0",
-    ]
-    if section := fixed_point.codes(table):
-        members.append(str(int(section["bits"])))
-        for name in ("rho", "slope"):
-            part = section[f"log2_{name}"]
-            codes = define(f"{name}_codes", np.array(part["codes"], np.int64), "unsigned long")
-            members.append(f"{{{float(part['offset'])!r}, {float(part['scale'])!r}, {codes}}}")
+    arrays, section = _Arrays(table), fixed_point.codes(table) or {}
+    qam = QAM(table.qam or QAM_ORDERS[-1])
+    sizes = (table.antennas, table.users, table.qam, table.layers, qam.planes)
+    members = [", ".join(str(size or 0) for size in (*sizes, int(table.normalize == "matrix")))]
+    if table.version == 1:
+        members += [
+            arrays.define("rho", table.rho),
+            arrays.define("alpha", table.alpha),
+            arrays.define("gain", 2.0 ** np.arange(qam.planes) / (table.bound - table.alpha)),
+            arrays.define("readout", np.array(astuple(table.readout), float))
+            if table.readout
+            else "0",
+        ]
     else:
-        members.append("0, {0, 0, 0}, {0, 0, 0}")
-    return "\n".join(definitions) + "\n", "    {" + ",\n     ".join(members) + "},"
+        members.append("0, 0, 0, 0")
+    members.append(str(int(section.get("bits", 0))))
+    members += [arrays.codes(name, section.get(f"log2_{name}")) for name in ("rho", "slope")]
+    members.append(f'"{table.model}", "{table.name or ""}"')
+    members.append("0, 0" if table.version == 1 else _parameters(table, arrays, section))
+    members.append(_kernel(table, arrays, qam))
+    return "\n".join(arrays.lines) + "\n", "    {" + ",\n     ".join(members) + "},"
+
+
+def _parameters(table: Table, arrays: _Arrays, section: dict[str, Any]) -> str:
+    entries = []
+    for name, values in table.parameters.items():
+        layers, width = (*values.shape, 1)[:2] if values.ndim else (0, 1)
+        symbol = arrays.define(f"_{name}", values)  # No parameter's name starts with _.
+        codes = arrays.codes(f"__{name}", section.get("parameters", {}).get(name))
+        entries.append(f'{{"{name}", {layers}, {width}, {symbol}, {codes}}}')
+    return f"{len(entries)}, {arrays.define('parameters', entries, 'unfolded_parameter')}"
+
+
+def _kernel(table: Table, arrays: _Arrays, qam: QAM) -> str:
+    for model in (cls() for cls in BUILT_IN if cls.name == table.model):
+        if program := model.program(model.values(table), qam):
+            numbers = [f"{value:.8e}f" for value in program.values.tolist()]
+            return f"{program.kind}, {arrays.define('kernel_values', numbers, 'float')}"
+    return "0, 0"

@@ -3,22 +3,48 @@
 import json
 from dataclasses import asdict
 from decimal import ROUND_FLOOR, Context, Decimal
+from typing import Any
 
-from unfolded import fixed_point
-from unfolded.reading.arrays import READOUT_PREFIX
-from unfolded.table import Table
+from unfolded.tables import fixed_point
+from unfolded.tables.named import WHOLE_TABLE
+from unfolded.tables.reading.arrays import READOUT_PREFIX
+from unfolded.tables.table import SIZES, Table
 
 PRINTED_DIGITS = 5
 
 
 def key(table: Table) -> str:
     """An identifier for a table within a look-up table."""
-    return f"b{table.antennas}_u{table.users}_qam{table.qam}_l{table.layers}"
+    letters = zip(("b", "u", "qam", "l"), (*SIZES, "layers"), strict=True)
+    sizes = [f"{letter}{size}" for letter, name in letters if (size := getattr(table, name))]
+    return "_".join(filter(None, [table.model * (table.version > 1), table.name, *sizes]))
 
 
-def readout_fields(table: Table) -> dict[str, float]:
-    values = asdict(table.readout) if table.readout else {}
-    return {READOUT_PREFIX + name: float(value) for name, value in values.items()}
+def labels(table: Table) -> dict[str, Any]:
+    """What the table is for, as far as it says."""
+    document = table.to_dict()
+    names = ("model", "name", *SIZES) if table.version > 1 else (*SIZES, "normalize")
+    return {name: document[name] for name in names if name in document}
+
+
+def whole_table_numbers(table: Table) -> dict[str, float]:
+    """The numbers that belong to no layer, under their names in flat formats."""
+    if table.readout:
+        return {READOUT_PREFIX + n: float(value) for n, value in asdict(table.readout).items()}
+    return {
+        WHOLE_TABLE + n: float(value) for n, value in table.parameters.items() if not value.ndim
+    }
+
+
+def columns(table: Table) -> dict[str, list[float]]:
+    """The numbers by layer. Those of a vector are NAME_1, NAME_2 and so on."""
+    found = {}
+    for name, values in table.parameters.items():
+        if values.ndim == 1:
+            found[name] = values.tolist()
+        elif values.ndim == 2:
+            found |= {f"{name}_{i}": column.tolist() for i, column in enumerate(values.T, start=1)}
+    return found
 
 
 def sections(table: Table) -> str:
@@ -29,7 +55,8 @@ def sections(table: Table) -> str:
 
 def caption(table: Table) -> str:
     """One line about a table. It may hold a user's text, so each format must escape it."""
-    parts = [f"{table.system}, {table.layers} layers, normalize {table.normalize}."]
+    scaling = f", normalize {table.normalize}" * (table.version == 1)
+    parts = [f"{table.purpose}, {table.layers} layers{scaling}."]
     if isinstance(channel := table.training.get("channel"), dict):
         parts.append(f"Trained on {channel.get('path') or channel.get('kind')}.")
     if section := fixed_point.codes(table):
@@ -37,20 +64,20 @@ def caption(table: Table) -> str:
     return " ".join(" ".join(parts).split())
 
 
-def printed_readout(table: Table) -> str:
-    if table.readout is None:
-        return ""
-    values = (f"{name} {value:.{PRINTED_DIGITS}g}" for name, value in asdict(table.readout).items())
-    return f" Soft read-out: {', '.join(values)}."
+def printed_numbers(table: Table) -> str:
+    """A sentence with the numbers that belong to no layer."""
+    numbers = whole_table_numbers(table).items()
+    listed = ", ".join(f"{n.partition('_')[2]} {value:.{PRINTED_DIGITS}g}" for n, value in numbers)
+    return listed and f" {'Soft read-out' if table.readout else 'For all layers'}: {listed}."
 
 
 def printed_rows(table: Table) -> list[list[str]]:
-    """Layer, ρ and the α_q in a few digits. Each α_q stays below the bound of the printed ρ."""
+    """The layer and its `columns` in a few digits. An α_q stays below the bound of the printed ρ."""
     nearest, down = Context(PRINTED_DIGITS), Context(PRINTED_DIGITS, ROUND_FLOOR)
     rows = []
-    for layer, (rho, alphas) in enumerate(zip(table.rho, table.alpha, strict=True), start=1):
-        shown = [nearest.create_decimal(rho)]
-        for i, alpha in enumerate(alphas):
-            shown.append(min(nearest.create_decimal(alpha), down.next_minus(shown[0] * 4**i)))
+    for layer, values in enumerate(zip(*columns(table).values(), strict=True), start=1):
+        shown = [nearest.create_decimal(value) for value in values]
+        if table.version == 1:
+            shown[1:] = [min(a, down.next_minus(shown[0] * 4**i)) for i, a in enumerate(shown[1:])]
         rows.append([str(layer), *(f"{Decimal.normalize(value):f}" for value in shown)])
     return rows

@@ -3,11 +3,12 @@
 import json
 from collections.abc import Sequence
 
-from unfolded.reading import LOOKUP_FORMAT, VERSION
-from unfolded.table import Table
+from unfolded.tables.reading import LOOKUP_FORMAT
+from unfolded.tables.table import Table
 
 
 def render(tables: Sequence[Table]) -> str:
     documents = [table.to_dict() for table in tables]
-    lookup = {"format": LOOKUP_FORMAT, "version": VERSION, "tables": documents}
+    version = max(table.version for table in tables)
+    lookup = {"format": LOOKUP_FORMAT, "version": version, "tables": documents}
     return json.dumps(documents[0] if len(documents) == 1 else lookup, indent=1) + "\n"

@@ -1,10 +1,12 @@
 """A LaTeX table that needs no package."""
 
+import re
 from collections.abc import Sequence
 
-from unfolded.export.common import caption, printed_readout, printed_rows
-from unfolded.table import Table
+from unfolded.export.common import caption, columns, printed_numbers, printed_rows
+from unfolded.tables.table import Table
 
+GREEK = "alpha|beta|gamma|delta|theta|lambda|mu|xi|rho|sigma|tau|phi"
 ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -16,13 +18,17 @@ def render(tables: Sequence[Table]) -> str:
     return "\n".join(map(_table, tables))
 
 
+def _heading(name: str) -> str:
+    return f"$\\{name}$" if re.fullmatch(rf"({GREEK})(_\d)?", name) else name.translate(ESCAPES)
+
+
 def _table(table: Table) -> str:
-    header = ["Layer", r"$\rho$", *(rf"$\alpha_{q + 1}$" for q in range(table.system.planes))]
+    header = ["Layer", *map(_heading, columns(table))]
     head, *body = (" & ".join(row) + r" \\" for row in [header, *printed_rows(table)])
     lines = [
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{(caption(table) + printed_readout(table)).translate(ESCAPES)}}}",
+        rf"\caption{{{(caption(table) + printed_numbers(table)).translate(ESCAPES)}}}",
         rf"\begin{{tabular}}{{{'r' * len(header)}}}",
         *(r"\hline", head, r"\hline", *body, r"\hline"),
         r"\end{tabular}",

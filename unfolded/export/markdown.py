@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from unfolded.export.common import caption, printed_readout, printed_rows
-from unfolded.table import Table
+from unfolded.export.common import caption, columns, printed_numbers, printed_rows
+from unfolded.tables.table import Table
 
 
 def render(tables: Sequence[Table]) -> str:
@@ -12,7 +12,7 @@ def render(tables: Sequence[Table]) -> str:
 
 
 def _table(table: Table) -> str:
-    header = ["layer", "rho", *(f"alpha_{q + 1}" for q in range(table.system.planes))]
+    header = ["layer", *columns(table)]
     rows = [header, ["---:"] * len(header), *printed_rows(table)]
-    text = re.sub(r"[\\`*_\[\]<>|&~$!]", r"\\\g<0>", caption(table)) + printed_readout(table)
+    text = re.sub(r"[\\`*_\[\]<>|&~$!]", r"\\\g<0>", caption(table)) + printed_numbers(table)
     return f"{text}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)

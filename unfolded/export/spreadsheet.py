@@ -1,31 +1,23 @@
 """CSV with a row per layer. Each row names its table, so rows can be sorted and filtered."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 
-from unfolded.export.common import readout_fields, sections
+from unfolded.export.common import columns, labels, sections, whole_table_numbers
 from unfolded.files import csv_text
-from unfolded.reading import VERSION
-from unfolded.reading.arrays import SECTIONS
-from unfolded.table import Table
+from unfolded.tables.reading.arrays import SECTIONS
+from unfolded.tables.table import Table
 
 
 def render(tables: Sequence[Table]) -> str:
-    planes = max(table.system.planes for table in tables)
-    rows = [
-        {
-            "layer": k + 1,
-            "rho": float(table.rho[k]),
-            **dict.fromkeys(f"alpha_{q}" for q in range(1, planes + 1)),
-            **{f"alpha_{q}": alpha for q, alpha in enumerate(table.alpha[k].tolist(), start=1)},
-            **asdict(table.system),
-            "layers": table.layers,
-            "normalize": table.normalize,
-            "version": VERSION,
-            **readout_fields(table),
-            **({SECTIONS: sections(table)} if k == 0 and sections(table) else {}),
-        }
-        for table in tables
-        for k in range(table.layers)
-    ]
+    blank = dict.fromkeys(name for table in tables for name in columns(table))
+    rows = []
+    for table in tables:
+        named, numbers = labels(table), columns(table)
+        scaling = {"normalize": named.pop("normalize")} if table.version == 1 else {}
+        common = {**named, "layers": table.layers, **scaling, "version": table.version}
+        common |= whole_table_numbers(table)
+        for k in range(table.layers):
+            own = {name: values[k] for name, values in numbers.items()}
+            record = {SECTIONS: sections(table)} if k == 0 and sections(table) else {}
+            rows.append({"layer": k + 1, **blank, **own, **common, **record})
     return csv_text(rows)

@@ -3,15 +3,35 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.link.qam import power
+from unfolded.link.tracing import tracing, tracked
+
+BAD_CHANNEL = "h holds NaN or infinity. Remove or repair those channels."
+BAD_RECEIVED = "r holds NaN or infinity. Remove or repair those vectors."
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as kept
+else:
+
+    def kept(compute: Callable[[Any], Any]) -> property:
+        """`functools.cached_property` without its lock, which torch.compile cannot trace."""
+        name = compute.__name__
+
+        def get(self: Any) -> Any:
+            if name not in self._kept:
+                self._kept[name] = compute(self)
+            return self._kept[name]
+
+        return property(get, doc=compute.__doc__)
 
 
 class Spectrum(NamedTuple):
@@ -36,70 +56,74 @@ class Channel:
         h = h.reshape(math.prod(self.batch_shape), *h.shape[-2:]).resolve_conj()
         self.scale = _rms(h)
         self.h = divide(h, self.scale)
-        self._inverse: tuple[Tensor, Tensor | None] | None = None
+        self._kept: dict[str, Any] = {}
 
     def __len__(self) -> int:
         return len(self.h)
 
-    def __getitem__(self, index: slice) -> Channel:
-        """A view of some matrices, with what has been computed for them."""
+    def __getitem__(self, index: slice | Tensor) -> Channel:
+        """Some of the matrices, with what has been computed for them."""
         part = object.__new__(Channel)
-        for name, value in vars(self).items():
-            setattr(part, name, value[index] if isinstance(value, Tensor) else value)
+        part.h, part.scale = self.h[index], self.scale[index]
         part.batch_shape = part.h.shape[:1]
-        if "spectrum" in vars(self):
-            part.spectrum = Spectrum(*(tensor[index] for tensor in self.spectrum))
-        if self._inverse:
-            shift, inverse = self._inverse
-            part._inverse = shift[index], None if inverse is None else inverse[index]
+        part._kept = {name: x[index] for name, x in self._kept.items() if isinstance(x, Tensor)}
+        if self.factorized:
+            part._kept["spectrum"] = Spectrum(*[tensor[index] for tensor in self.spectrum])
         return part
 
-    @cached_property
+    @kept
     def gram(self) -> Tensor:
         """G = HᴴH: [C, U, U]."""
         return self.h.mH @ self.h
 
-    @cached_property
+    @kept
     def column_power(self) -> Tensor:
         """The diagonal of G, kept above zero: [C, 1, U]."""
         return power(self.h).sum(1, keepdim=True).clamp(min=1e-12)
 
-    @cached_property
+    @kept
     def spectrum(self) -> Spectrum:
         values, vectors = torch.linalg.eigh(self.gram)
-        analysis = torch.conj_physical(vectors)
+        analysis = vectors.conj().resolve_conj()
         return Spectrum(values.clamp(min=0)[:, None], analysis, vectors.mT)
+
+    @kept
+    def equalized(self) -> tuple[Channel, Tensor]:
+        """The channel with columns of equal power, as `reweighted` gives it."""
+        return self.reweighted(self.column_power.rsqrt())
+
+    def reweighted(self, weights: Tensor) -> tuple[Channel, Tensor]:
+        """The channel H·diag(weights), and the gains [C, 1, U] that turn its `h` back into ours."""
+        other = Channel(self.h * weights)
+        return other, other.scale / weights
 
     def solve(self, b: Tensor, shift: Tensor) -> Tensor:
         """(G + shift·I)⁻¹·b for rows b [C, T, U]. The real `shift` broadcasts to [C, T, 1]."""
-        _, analysis, synthesis = self.spectrum
-        denominator = self._paired_values + shift
-        return _as_complex(_as_real(b @ analysis) / denominator) @ synthesis
-
-    def solve_cholesky(self, b: Tensor, shift: Tensor) -> Tensor:
-        """Like `solve`, but cheaper when the one `shift` [C, 1, 1] never changes."""
-        if shift.requires_grad:
-            inverse = self._invert(shift)
-        else:
-            if not (self._inverse and torch.equal(self._inverse[0], shift)):
-                self._inverse = shift, self._invert(shift)
-            inverse = self._inverse[1]
-        return self.solve(b, shift) if inverse is None else b @ inverse
+        values, analysis, synthesis = self.spectrum
+        return divide(b @ analysis, values + shift) @ synthesis
 
     def diagonal(self, response: Tensor) -> Tensor:
         """The diagonal of V·diag(response)·Vᴴ, for a real `response` [C, T, U]."""
         return response @ power(self.spectrum.synthesis)
 
-    def _invert(self, shift: Tensor) -> Tensor | None:
-        """The transposed inverse of G + shift·I, or None if rounding prevents a Cholesky factor."""
-        matrix = self.gram.clone()
-        matrix.diagonal(dim1=1, dim2=2).add_(shift[:, 0])
-        factor, failures = torch.linalg.cholesky_ex(matrix)
-        return None if failures.any() else torch.cholesky_inverse(factor).mT
+    def inverse(self, shift: Tensor) -> Tensor:
+        """(G + shift·I)⁻¹ for a `shift` [C, 1, 1], in double precision: [C, U, U].
 
-    @cached_property
-    def _paired_values(self) -> Tensor:
-        return self.spectrum.values.repeat_interleave(2, dim=-1)
+        Unlike the spectrum, it has a gradient in h where eigenvalues repeat.
+        """
+        h = self.h.to(torch.complex128)
+        shift = shift.double().clamp(min=1e-14 * h.shape[1] * h.shape[2])
+        return invert(h.mH @ h + shift * torch.eye(h.shape[2], device=h.device))
+
+    @property
+    def differentiated(self) -> bool:
+        """Whether a derivative in h may be asked for. `inverse` is then the safe way to solve."""
+        return tracked(self.h)
+
+    @property
+    def factorized(self) -> bool:
+        """Whether the spectrum is at hand."""
+        return "spectrum" in self._kept
 
 
 @dataclass(frozen=True)
@@ -117,39 +141,50 @@ class Observation:
     r: Tensor
     n0: Tensor
     sent: Tensor | None = None
+    _kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of(
         cls, channel: Channel, r: Tensor, n0: Tensor | float, sent: Tensor | None = None
     ) -> Observation:
         """Bring `r` and `n0` from the units of the original H to those of `channel.h`."""
-        return cls(channel, divide(r, channel.scale), n0 / channel.scale / channel.scale, sent)
+        scale = channel.scale
+        return cls(channel, divide(r, scale), (n0 / scale / scale).to(scale.dtype), sent)
 
-    @cached_property
+    def rescaled(self, reweighted: tuple[Channel, Tensor]) -> tuple[Observation, Tensor]:
+        """The same r, seen as gains·x through a reweighted channel, and those gains."""
+        channel, gains = reweighted
+        return Observation(channel, self.r, self.n0), gains
+
+    @kept
     def matched(self) -> Tensor:
         """Hᴴr: [C, T, U]."""
-        return torch.conj_physical(torch.conj_physical(self.r) @ self.channel.h)
+        return (self.r.conj().resolve_conj() @ self.channel.h).conj().resolve_conj()
 
 
 def divide(x: Tensor, by: Tensor) -> Tensor:
     """Complex over real, several times faster than torch's promotion to complex."""
-    return _as_complex(_as_real(x) / by)
+    if by.shape[-1] == 1:  # Whole rows vectorise better than pairs.
+        parts = (torch.view_as_real(x).flatten(-2) / by).unflatten(-1, (x.shape[-1], 2))
+    else:
+        parts = torch.view_as_real(x) / by[..., None]
+    return torch.view_as_complex(parts.contiguous())
 
 
-def _as_real(x: Tensor) -> Tensor:
-    return torch.view_as_real(x).flatten(-2)
-
-
-def _as_complex(x: Tensor) -> Tensor:
-    return torch.view_as_complex(x.contiguous().unflatten(-1, (x.shape[-1] // 2, 2)))
+def invert(matrix: Tensor) -> Tensor:
+    """The inverses of Hermitian positive definite matrices [C, U, U]."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    factor = torch.linalg.cholesky_ex(matrix)[0]
+    root = torch.linalg.solve_triangular(factor, identity.expand_as(matrix), upper=False)
+    return root.mH @ root
 
 
 def _rms(h: Tensor) -> Tensor:
-    parts = _as_real(h)
+    parts = torch.view_as_real(h).flatten(-2)
     norm = torch.linalg.vector_norm(parts, dim=(1, 2), keepdim=True)
-    if not ((norm > 1e-15) & (norm < 1e15)).all():  # The squares may have left float32's range.
-        if not parts.isfinite().all():
-            raise UnfoldedError("h holds NaN or infinity. Remove or repair those channels.")
+    if tracing() or not ((norm > 1e-15) & (norm < 1e15)).all():  # Squares may leave the range.
+        if not (tracing() or parts.isfinite().all()):
+            raise UnfoldedError(BAD_CHANNEL)
         peak = parts.detach().abs().amax((1, 2), keepdim=True)
         peak = torch.where(peak > 0, peak, 1)
         norm = peak * torch.linalg.vector_norm(parts / peak, dim=(1, 2), keepdim=True)

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from unfolded.errors import check_range
 from unfolded.link.qam import power
 from unfolded.link.streams import Stream, normal
+from unfolded.system import System
 
 
 @dataclass(kw_only=True)
@@ -24,6 +26,7 @@ class ChannelModel(ABC):
 
     kind: ClassVar[str] = "custom"
     training_limit: ClassVar[int] = 32768  # The most matrices that are worth drawing for training.
+    vectors_per_channel: ClassVar[int] = 8  # In an evaluation, unless its budget says otherwise.
 
     power_spread_db: float = 0.0
     estimation_error: float = 0.0
@@ -41,13 +44,24 @@ class ChannelModel(ABC):
         The values in `index` matter only to a finite source, where they number its matrices.
         """
 
+    def sample(
+        self, index: Tensor, system: System, stream: Stream, rng: torch.Generator, seed: int
+    ) -> Tensor:
+        """`draw` for a run with this `seed`. A costly model may reuse work within a stream."""
+        return self.draw(index, system.antennas, system.users, stream, rng)
+
     def size(self, stream: Stream) -> int | None:
         """How many different matrices `stream` has, or None if there is no end to them."""
         return None
 
+    @property
+    def cautions(self) -> list[str]:
+        """What the user should know before trusting a result on these channels."""
+        return []
+
     def describe(self) -> dict[str, Any]:
         """What a table records about the channels that it was trained on."""
-        return {"kind": self.kind, **asdict(self)}
+        return {"kind": self.kind, **{f.name: getattr(self, f.name) for f in fields(self)}}
 
 
 @dataclass(kw_only=True)
@@ -109,6 +123,7 @@ def unit_power(h: Tensor, normalize: str) -> Tensor:
     return (h / torch.where(mean > 0, mean, 1).sqrt()).to(torch.complex64)
 
 
+@lru_cache(maxsize=16)
 def _root(correlation: float, size: int) -> Tensor:
     index = torch.arange(size, dtype=torch.float64)
     return torch.linalg.cholesky(correlation ** (index[:, None] - index).abs()).to(torch.complex64)

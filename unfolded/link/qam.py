@@ -1,15 +1,26 @@
 """Square QAM on the odd integers, with the Gray labels of 3GPP TS 38.211, section 5.1."""
 
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded.errors import check_choice
-from unfolded.system import QAM_ORDERS
+from unfolded.errors import UnfoldedError
+from unfolded.link.tracing import tracing
+from unfolded.system import QAM_ORDERS, planes_of
 
 
-def clip(x: Tensor, limit: float) -> Tensor:
+def clip(x: Tensor, limit: float | Tensor) -> Tensor:
     """Project real and imaginary parts onto [-limit, limit]."""
-    return torch.view_as_complex(torch.view_as_real(x).clamp(-limit, limit))
+    parts = torch.view_as_real(x)
+    if isinstance(limit, Tensor):
+        bound = limit.to(parts)[..., None]
+        return torch.view_as_complex(parts.clamp(-bound, bound))
+    return torch.view_as_complex(parts.clamp(-limit, limit))
 
 
 def power(x: Tensor) -> Tensor:
@@ -17,39 +28,70 @@ def power(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square()
 
 
+def _numpy_too(method: Callable[..., Tensor]) -> Callable[..., Any]:
+    """Let a method take NumPy arrays, and answer with one if it is given no tensor."""
+
+    @wraps(method)
+    def wrapper(self: Any, *arrays: Any, **named: Any) -> Any:
+        def tensor(array: Any) -> Tensor:
+            return array if isinstance(array, Tensor) else torch.as_tensor(np.array(array))
+
+        result = method(self, *map(tensor, arrays), **{k: tensor(v) for k, v in named.items()})
+        in_torch = any(isinstance(array, Tensor) for array in (*arrays, *named.values()))
+        return result if in_torch else result.numpy()
+
+    return wrapper
+
+
 class QAM:
-    """A constellation of `order` = 4^Q points.
+    """A constellation of `order` = 4^Q points. Its methods take tensors or NumPy arrays.
+
+    Attributes:
+        planes: Q. A symbol carries 2Q bits.
+        peak: The largest real or imaginary part, 2^Q - 1.
+        energy: The mean of |x|², Es.
 
     Example:
         >>> QAM(16).bits(torch.tensor([2.6 - 0.8j]))
         tensor([[0, 1, 1, 0]], dtype=torch.uint8)
     """
 
+    peak: Any
+    energy: Any
+
     def __init__(self, order: int) -> None:
-        check_choice("qam", order, QAM_ORDERS)
+        self.planes = planes_of(order)
         self.order = order
-        self.planes = QAM_ORDERS.index(order) + 1
         self.peak = 2**self.planes - 1
         self.energy = 2 * (order - 1) / 3
 
     def levels(self, like: Tensor) -> Tensor:
         """The 2^Q values of a real or imaginary part, in the precision and device of `like`."""
-        return torch.arange(-self.peak, self.peak + 1, 2, dtype=like.real.dtype, device=like.device)
+        size = 2**self.planes
+        return torch.arange(1 - size, size, 2, dtype=like.real.dtype, device=like.device)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Uniformly random symbols, complex64."""
-        index = torch.randint(self.peak + 1, (*shape, 2), generator=generator)
-        return torch.view_as_complex((2 * index - self.peak).float())
+        index = torch.randint(2**self.planes, (*shape, 2), generator=generator)
+        return torch.view_as_complex((2 * index - (2**self.planes - 1)).float())
 
+    @_numpy_too
     def slice(self, x: Tensor) -> Tensor:
         """The nearest symbols to complex `x`."""
         parts = torch.view_as_real(x.resolve_conj())
-        return torch.view_as_complex((2 * (parts / 2).floor() + 1).clamp(-self.peak, self.peak))
+        return clip(torch.view_as_complex(2 * (parts / 2).floor() + 1), self.peak)
 
+    @_numpy_too
     def bits(self, x: Tensor) -> Tensor:
         """The labels of the nearest symbols: complex [...] to uint8 [..., 2Q]."""
-        return self._labels(torch.view_as_real(self.slice(x))).mT.flatten(-2).to(torch.uint8)
+        level = torch.view_as_real(self.slice(x))
+        bits = [level < 0]  # The sign, then the side of each successive fold.
+        for q in range(self.planes - 1, 0, -1):
+            level = 2**q - level.abs()
+            bits.append(level < 0)
+        return torch.cat(bits, dim=-1).to(torch.uint8)
 
+    @_numpy_too
     def modulate(self, bits: Tensor) -> Tensor:
         """The symbols with these labels: [..., 2Q] to complex64 [...]."""
         signs = 1 - 2 * bits.float().unflatten(-1, (self.planes, 2))
@@ -58,25 +100,136 @@ class QAM:
             level = signs[..., -1 - q, :] * (2**q - level)
         return torch.view_as_complex(level.contiguous())
 
+    @_numpy_too
     def bit_errors(self, estimate: Tensor, x: Tensor) -> Tensor:
-        """How many bits of each symbol `x` are wrong after slicing `estimate`: int64 [...]."""
-        wrong = self.slice(estimate) != x
+        """How many bits of each symbol `x` are wrong after slicing `estimate`: int64 [...].
+
+        An `x` of zero is an idle user's, and has no bits.
+        """
+        wrong = (self.slice(estimate) != x) & (x != 0)
         errors = torch.zeros_like(wrong, dtype=torch.int64)
-        errors[wrong] = (self.bits(estimate[wrong]) != self.bits(x[wrong])).sum(-1)
+        qam = self._at(wrong)
+        errors[wrong] = (qam.bits(estimate[wrong]) != qam.bits(x[wrong])).sum(-1)
         return errors
 
+    def carried(self, x: Tensor) -> Tensor:
+        """Which of the 2Q bits each symbol of `x` [...] carries: bool [..., 2Q]."""
+        return (x != 0)[..., None].expand(*x.shape, 2 * self.planes)
+
+    @_numpy_too
     def llr(self, x: Tensor, variance: Tensor) -> Tensor:
         """log P(1)/P(0) of each bit, given x = symbol + CN(0, variance): [...] to [..., 2Q]."""
-        levels = self.levels(x)
-        logits = -(torch.view_as_real(x)[..., None] - levels).square() / variance[..., None, None]
-        ones = self._labels(levels).T
-        llrs = [logits[..., one].logsumexp(-1) - logits[..., ~one].logsumexp(-1) for one in ones]
-        return torch.stack(llrs, dim=-2).flatten(-2)
+        parts, levels = torch.view_as_real(x), self.levels(x)
+        distances = (parts - levels.view(-1, *[1] * parts.ndim)).square()
+        logits = distances / -variance.to(parts)[..., None]
+        llrs = []
+        for q in range(self.planes):
+            ones = [i for i in range(len(levels)) if self._label(i, q)]
+            zeros = [i for i in range(len(levels)) if not self._label(i, q)]
+            llrs.append(logits[ones].logsumexp(0) - logits[zeros].logsumexp(0))
+        return torch.cat(llrs, dim=-1)
 
-    def _labels(self, level: Tensor) -> Tensor:
-        """The Q bits of real levels: the sign, then the side of each successive fold."""
-        bits = [level < 0]
-        for q in range(self.planes - 1, 0, -1):
-            level = 2**q - level.abs()
-            bits.append(level < 0)
-        return torch.stack(bits, dim=-1)
+    def posterior(self, parts: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the levels behind `parts` [..., U, 2] = level + N(0, variance)."""
+        levels = self.levels(parts).view(-1, *[1] * parts.ndim)
+        logits = (parts - levels).square() * (-0.5 / variance).expand_as(parts).contiguous()
+        if isinstance(self.peak, Tensor):
+            logits = logits.masked_fill(levels.abs() > self.peak.to(parts)[..., None], -torch.inf)
+        weights = (logits - logits.amax(0)).clamp(min=-60).exp()  # Denormals would be slow.
+        total = weights.sum(0)
+        mean = (weights * levels).sum(0) / total
+        return mean, (weights * (levels - mean).square()).sum(0) / total
+
+    def of_channels(self, chunk: Any) -> "QAM":
+        """The constellation on some of the channels."""
+        return self
+
+    def _label(self, level: int, q: int) -> bool:
+        """Bit q of the level with this rank: the complement of its reflected binary code."""
+        return not (level ^ level >> 1) >> (self.planes - 1 - q) & 1
+
+    def _at(self, chosen: Tensor) -> "QAM":
+        return self
+
+
+class MixedQAM(QAM):
+    """An order for each user. `orders` broadcasts against the symbols [..., U].
+
+    `peak` and `energy` are tensors like `orders`. Labels and LLRs are as wide as those of the
+    largest order, with zeros beyond a user's own bits.
+    """
+
+    def __init__(self, orders: Tensor, present: Sequence[int] | None = None) -> None:
+        if present is None:
+            present = QAM_ORDERS if tracing() else orders.unique().tolist() or QAM_ORDERS[:1]
+        self.members = [QAM(order) for order in present]
+        super().__init__(max(present))
+        self.orders = orders
+        self.peak = orders.float().sqrt() - 1
+        self.energy = 2 * (orders.float() - 1) / 3
+
+    def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        peak = self.peak.cpu()[..., None]
+        widest = torch.view_as_real(super().draw(shape, generator))
+        return torch.view_as_complex(widest.remainder(2 * peak + 2) - peak - 1)
+
+    def bits(self, x: Tensor) -> Tensor:
+        return self._merge([self._widen(qam.bits(x)) for qam in self.members])
+
+    def modulate(self, bits: Tensor) -> Tensor:
+        symbols = [qam.modulate(bits[..., : 2 * qam.planes])[..., None] for qam in self.members]
+        return self._merge(symbols)[..., 0]
+
+    def carried(self, x: Tensor) -> Tensor:
+        labels = 2 ** torch.arange(2 * self.planes, device=x.device)
+        return super().carried(x) & (labels < self.orders.to(x.device)[..., None])
+
+    def llr(self, x: Tensor, variance: Tensor) -> Tensor:
+        return self._merge([self._widen(qam.llr(x, variance)) for qam in self.members])
+
+    def fitted(self, batch: torch.Size, users: int, flat: bool = True) -> "MixedQAM":
+        """Checked against these channels. If `flat`, orders that vary by channel are [C, 1, U]."""
+        shape, orders = self.orders.shape, self.orders
+        full = (*batch, users)
+        pairs = zip(shape[::-1], full[::-1], strict=False)
+        if len(shape) > len(full) or not all(n in (1, wanted) for n, wanted in pairs):
+            raise UnfoldedError(
+                f"qam has shape {list(shape)}. Give one order, [{users}] or {list(full)}."
+            )
+        if len(shape) < 2 or not flat:
+            return self.with_orders(orders.expand(*shape[:-1], users))
+        return self.with_orders(orders.expand(full).reshape(-1, 1, users))
+
+    def of_channels(self, chunk: Any) -> "QAM":
+        return self.with_orders(self.orders[chunk]) if self.orders.ndim > 1 else self
+
+    def with_orders(self, orders: Tensor) -> "MixedQAM":
+        """The same width of labels, for other users."""
+        return MixedQAM(orders, [qam.order for qam in self.members])
+
+    def _widen(self, bits: Tensor) -> Tensor:
+        return pad(bits, (0, 2 * self.planes - bits.shape[-1]))
+
+    def _merge(self, results: Sequence[Tensor]) -> Tensor:
+        merged, orders = results[0], self.orders.to(results[0].device)[..., None]
+        for qam, result in zip(self.members[1:], results[1:], strict=True):
+            merged = torch.where(orders == qam.order, result, merged)
+        return merged
+
+    def _at(self, chosen: Tensor) -> QAM:
+        return self.with_orders(self.orders.to(chosen.device).expand_as(chosen)[chosen])
+
+
+def constellation(qam: Any) -> QAM:
+    """The constellation of one order, or of an order for each user."""
+    if isinstance(qam, QAM):
+        return qam
+    if isinstance(qam, int | np.integer):
+        return QAM(int(qam))
+    if isinstance(qam, list | tuple) and qam and all(isinstance(order, int) for order in qam):
+        return MixedQAM(torch.tensor(qam), sorted(set(qam)))
+    try:
+        orders = qam if isinstance(qam, Tensor) else torch.as_tensor(np.array(qam))
+    except (TypeError, ValueError):
+        raise UnfoldedError(f"qam is {qam!r}. Give an order, or one for each user.") from None
+    return MixedQAM(orders)

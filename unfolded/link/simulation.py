@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.models import ChannelModel, Rayleigh
-from unfolded.link.qam import QAM
+from unfolded.link.qam import QAM, constellation
 from unfolded.link.streams import Stream, generator, normal
 from unfolded.system import System
 
 
 @dataclass(frozen=True)
 class Channels:
-    """True matrices `h` [C, B, U], and the receiver's copy of them."""
+    """True matrices `h` [C, B, U], the receiver's copy of them, and who sends: [C, 1, U]."""
 
     h: Tensor
     known: Channel
+    active: Tensor
 
     def __len__(self) -> int:
         return len(self.h)
 
     def __getitem__(self, index: slice) -> Channels:
-        return Channels(self.h[index], self.known[index])
+        return Channels(self.h[index], self.known[index], self.active[index])
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,21 @@ class Batch:
 
     link: Link
     channel: Channel
-    x: Tensor  # [C, T, U]
+    x: Tensor  # [C, T, U], zero for idle users
     signal: Tensor  # [C, T, B]
     noise: Tensor  # [C, T, B]
 
+    @cached_property
+    def bits(self) -> int:
+        return int(self.link.qam.carried(self.x[:, :1]).sum()) * self.x.shape[1]
+
     def observe(self, snr_db: Tensor | float) -> Observation:
-        """`snr_db` is U·Es/N0: one number, or one for each vector as [C, T, 1]."""
-        signal_power = self.link.system.users * self.link.qam.energy
+        """`snr_db` is Σ Es/N0 over the active users: a number, [C, 1, 1] or [C, T, 1]."""
+        energy = torch.as_tensor(self.link.qam.energy).to(self.channel.scale)
+        signal_power = ((self.x[:, :1] != 0) * energy).sum(-1, keepdim=True)
         n0 = signal_power / 10 ** (torch.as_tensor(snr_db, device=self.x.device) / 10)
-        r = self.signal + n0.sqrt() * self.noise
+        signal, noise = (torch.view_as_real(part).flatten(-2) for part in (self.signal, self.noise))
+        r = torch.view_as_complex(torch.addcmul(signal, n0.sqrt(), noise).unflatten(-1, (-1, 2)))
         # To the receiver, the error in its copy of H is more noise.
         n0 = n0 + signal_power * self.link.model.estimation_error
         return Observation.of(self.channel, r, n0, self.x)
@@ -51,32 +60,67 @@ class Batch:
 
 @dataclass(frozen=True)
 class Link:
-    """A system on a kind of channel, with a seed and a device."""
+    """A system on a kind of channel, with a seed and a device.
+
+    Attributes:
+        system: The most users and the largest order that occur.
+        orders: If users differ in their QAM order, the orders that they take in turn.
+        user_counts: If the number of users varies, the numbers that each channel draws from.
+    """
 
     system: System
     model: ChannelModel = field(default_factory=Rayleigh)
     seed: int = 0
     device: torch.device | str = "cpu"
+    orders: tuple[int, ...] = ()
+    user_counts: tuple[int, ...] = ()
+    dtype: torch.dtype = torch.complex64
 
     @property
+    def order(self) -> Any:
+        """What a detector takes as `qam`: the order, or a tuple with that of each user."""
+        users = self.system.users
+        return (self.orders * users)[:users] or self.system.qam
+
+    @cached_property
     def qam(self) -> QAM:
-        return QAM(self.system.qam)
+        return constellation(self.order)
+
+    @property
+    def sizes(self) -> dict[str, int | str]:
+        """The system as columns of a result, where a list is written as 4/16."""
+        return {
+            "antennas": self.system.antennas,
+            "users": "/".join(map(str, self.user_counts)) or self.system.users,
+            "qam": "/".join(map(str, self.orders)) or self.system.qam,
+        }
+
+    def __str__(self) -> str:
+        return "{antennas}x{users} {qam}-QAM".format(**self.sizes)
 
     def rng(self, stream: Stream, purpose: str, *index: int) -> torch.Generator:
         return generator(self.seed, stream, purpose, *index)
 
     def channels(self, stream: Stream, index: Tensor, rng: torch.Generator) -> Channels:
         """One matrix for each entry of `index`, with user powers and estimation error."""
-        users = self.system.users
-        h = self.model.draw(index, self.system.antennas, users, stream, rng)
-        if self.model.power_spread_db:
-            decibels = self.model.power_spread_db * torch.rand(len(h), 1, users, generator=rng)
-            powers = 10 ** (decibels / 10)
-            h = h * (powers / powers.mean(-1, keepdim=True)).sqrt()
+        h = self.model.sample(index, self.system, stream, rng, self.seed)
+        active = (h != 0).any(1, keepdim=True)
+        if self.user_counts:
+            choice = torch.randint(len(self.user_counts), (len(h), 1, 1), generator=rng)
+            turns = torch.rand(active.shape, generator=rng).argsort(-1)
+            active = active & (turns < torch.tensor(self.user_counts)[choice])
+            h = h * active
+        h = h * self.gains(active, rng) if self.model.power_spread_db else h
         known = h
         if self.model.estimation_error:
-            known = h + math.sqrt(self.model.estimation_error) * normal(h.shape, rng)
-        return Channels(h.to(self.device), Channel(known.to(self.device)))
+            known = h + math.sqrt(self.model.estimation_error) * normal(h.shape, rng) * active
+        return Channels(self._place(h), Channel(self._place(known)), active.to(self.device))
+
+    def gains(self, active: Tensor, rng: torch.Generator) -> Tensor:
+        """Amplitudes [C, 1, U] over the model's power spread, with a mean power of one if active."""
+        powers = 10 ** (self.model.power_spread_db * torch.rand(active.shape, generator=rng) / 10)
+        mean = (powers * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True)
+        return (powers / mean).nan_to_num().sqrt()
 
     def sample(self, stream: Stream, count: int, rng: torch.Generator) -> Channels:
         """`count` matrices in random order. A file that has fewer repeats them."""
@@ -88,8 +132,8 @@ class Link:
         """Send the symbols `x` [C, T, U], or that many random vectors, over each channel."""
         if isinstance(x, int):
             x = self.qam.draw((len(channels), x, self.system.users), rng)
-        x = x.to(self.device)
-        noise = normal((*x.shape[:2], self.system.antennas), rng).to(self.device)
+        x = self._place(x) * channels.active
+        noise = self._place(normal((*x.shape[:2], self.system.antennas), rng))
         return Batch(self, channels.known, x, x @ channels.h.mT, noise)
 
     def batches(self, stream: Stream, purpose: str, symbols: int) -> list[Batch]:
@@ -108,3 +152,6 @@ class Link:
         """How many factorised matrices a run holds at once: some 300 MB, or a few seconds' work."""
         entries = self.system.antennas * self.system.users
         return min(self.model.training_limit, max(16, 2**23 // entries))
+
+    def _place(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device, self.dtype)

@@ -23,4 +23,4 @@ def generator(seed: int, stream: Stream, purpose: str, *index: int) -> torch.Gen
 
 def normal(shape: tuple[int, ...], rng: torch.Generator) -> torch.Tensor:
     """CN(0, 1) entries, complex64."""
-    return torch.view_as_complex(torch.randn(*shape, 2, generator=rng) * 0.5**0.5)
+    return torch.view_as_complex(torch.randn(*shape, 2, generator=rng).mul_(0.5**0.5))

@@ -1,7 +1,10 @@
 """Uplink channels of 3GPP TR 38.901, drawn by Sionna."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -9,20 +12,23 @@ from torch import Tensor
 
 from unfolded.errors import check_choice, check_range, require_sionna
 from unfolded.link.models import ChannelModel, unit_power
-from unfolded.link.streams import Stream
+from unfolded.link.streams import Stream, generator
+from unfolded.system import System
 
-LINKS_PER_CALL = 2**15  # Antenna-user pairs. Sionna holds some 500 rays for each.
+LINKS_PER_CALL = 2**13  # Antenna-user pairs. Sionna holds some 500 rays for each.
+POOL_DROPS, POOL_USERS = 256, 16
 
 
 @dataclass(kw_only=True)
 class UMi(ChannelModel):
     """Urban micro: one subcarrier of a fresh drop in one sector, without path loss or shadowing.
 
-    The base station has a near-square panel, dual-polarised if `antennas` is even.
+    The base station has a near-square panel, dual-polarised if `antennas` is even. Drops are slow
+    to draw, so training and validation each draw one pool of users and schedule them at random.
     """
 
     kind = "umi"
-    training_limit = 1024
+    vectors_per_channel = 128
     carrier_frequency: float = 3.5e9
     normalize: str = "user"
 
@@ -35,34 +41,36 @@ class UMi(ChannelModel):
     def draw(
         self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
     ) -> Tensor:
-        from sionna.phy import config
-
-        with torch.random.fork_rng(devices=[]):  # Sionna's seed also resets torch's.
-            config.seed = int(torch.randint(2**62, (), generator=rng))
-            parts = index.split(max(1, LINKS_PER_CALL // (antennas * users)))
-            h = torch.cat([self._drop(len(part), antennas, users) for part in parts])
+        h = _drops(self.kind, self.carrier_frequency, len(index), antennas, users, _seed(rng))
         return unit_power(h, self.normalize)
 
-    def _drop(self, count: int, antennas: int, users: int) -> Tensor:
-        from sionna.phy.channel import gen_single_sector_topology, tr38901
-
-        dual = antennas % 2 == 0
-        sites = antennas // 2 if dual else antennas
-        rows = max(r for r in range(1, math.isqrt(sites) + 1) if sites % r == 0)
-        polarization = ("dual", "cross") if dual else ("single", "V")
-        common: dict[str, Any] = {"carrier_frequency": self.carrier_frequency, "device": "cpu"}
-        model = {"umi": tr38901.UMi, "uma": tr38901.UMa}[self.kind](
-            o2i_model="low",
-            ut_array=tr38901.PanelArray(1, 1, "single", "V", "omni", **common),
-            bs_array=tr38901.PanelArray(rows, sites // rows, *polarization, "38.901", **common),
-            direction="uplink",
-            enable_pathloss=False,
-            enable_shadow_fading=False,
-            **common,
+    def sample(
+        self, index: Tensor, system: System, stream: Stream, rng: torch.Generator, seed: int
+    ) -> Tensor:
+        if stream == Stream.TEST:
+            return super().sample(index, system, stream, rng, seed)
+        own = _seed(generator(seed, stream, "users"))
+        drops = _drops(
+            self.kind, self.carrier_frequency, POOL_DROPS, system.antennas, POOL_USERS, own
         )
-        model.set_topology(*gen_single_sector_topology(count, users, self.kind, device="cpu"))
-        paths, _ = model(num_time_samples=1, sampling_frequency=1.0)
-        return paths.sum(-2).reshape(count, antennas, users)  # The response at the carrier.
+        pool = drops.mT.flatten(0, 1)
+        per_shuffle = len(pool) // system.users
+        shuffles = [
+            torch.randperm(len(pool), generator=rng)[: per_shuffle * system.users]
+            for _ in range(math.ceil(len(index) / per_shuffle))
+        ]
+        schedule = torch.cat(shuffles).view(-1, system.users)[: len(index)]
+        return unit_power(pool[schedule].mT.contiguous(), self.normalize)
+
+    def response(self, system: System, frequencies: Tensor, rng: torch.Generator) -> Tensor:
+        """One drop at these offsets from the carrier: [F, B, U], of unit power over the band."""
+        with sionna_seed(_seed(rng)):
+            gains, delays = _paths(
+                self.kind, self.carrier_frequency, 1, system.antennas, system.users
+            )
+        turns = torch.exp(-2j * math.pi * frequencies[:, None, None] * delays[0])
+        h = torch.einsum("bup,fup->fbu", gains[0], turns)
+        return unit_power(h.flatten(0, 1)[None], self.normalize).view(h.shape)
 
 
 @dataclass(kw_only=True)
@@ -70,3 +78,56 @@ class UMa(UMi):
     """Urban macro, otherwise as `UMi`."""
 
     kind = "uma"
+
+
+@contextmanager
+def sionna_seed(seed: int) -> Iterator[None]:
+    """Seed Sionna for a while, and then give it and torch back the generators that they had."""
+    with torch.random.fork_rng():
+        from sionna.phy import config
+
+        before = dict(vars(config))
+        config._torch_rngs = dict(config._torch_rngs)
+        try:
+            config.seed = seed
+            yield
+        finally:
+            vars(config).update(before)
+
+
+def _seed(rng: torch.Generator) -> int:
+    return int(torch.randint(2**62, (), generator=rng))
+
+
+@lru_cache(maxsize=256)
+def _drops(kind: str, carrier: float, count: int, antennas: int, users: int, seed: int) -> Tensor:
+    """The response at the carrier: [count, antennas, users]."""
+    parts = torch.arange(count).split(max(1, LINKS_PER_CALL // (antennas * users)))
+    with sionna_seed(seed):
+        return torch.cat([_paths(kind, carrier, len(p), antennas, users)[0].sum(-1) for p in parts])
+
+
+def _paths(
+    kind: str, carrier: float, count: int, antennas: int, users: int
+) -> tuple[Tensor, Tensor]:
+    """The gains [count, antennas, users, paths] and delays [count, users, paths] of new drops."""
+    from sionna.phy.channel import gen_single_sector_topology, tr38901
+
+    dual = antennas % 2 == 0
+    sites = antennas // 2 if dual else antennas
+    rows = max(r for r in range(1, math.isqrt(sites) + 1) if sites % r == 0)
+    polarization = ("dual", "cross") if dual else ("single", "V")
+    place: dict[str, Any] = {"precision": "single", "device": "cpu"}
+    common = {"carrier_frequency": carrier, **place}
+    model = {"umi": tr38901.UMi, "uma": tr38901.UMa}[kind](
+        o2i_model="low",
+        ut_array=tr38901.PanelArray(1, 1, "single", "V", "omni", **common),
+        bs_array=tr38901.PanelArray(rows, sites // rows, *polarization, "38.901", **common),
+        direction="uplink",
+        enable_pathloss=False,
+        enable_shadow_fading=False,
+        **common,
+    )
+    model.set_topology(*gen_single_sector_topology(count, users, kind, **place))
+    gains, delays = model(num_time_samples=1, sampling_frequency=1.0)
+    return gains.reshape(count, antennas, users, -1), delays.reshape(count, users, -1)

@@ -1,18 +1,19 @@
 """Lightning checkpoints as JSON, so that loading one can never run code."""
 
 import json
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
-import lightning
+import numpy as np
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from unfolded.errors import UnfoldedError
 from unfolded.files import write_atomic
-from unfolded.reading import CHECKPOINT_FORMAT, VERSION
+from unfolded.tables.reading import CHECKPOINT_FORMAT
 
-DTYPES = {str(dtype): dtype for dtype in (torch.float32, torch.float64, torch.int64, torch.bool)}
+VERSION = 2
+DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
 
 
 class JsonCheckpointIO(CheckpointIO):
@@ -31,28 +32,26 @@ class JsonCheckpointIO(CheckpointIO):
     ) -> dict[str, Any]:
         try:
             document = json.loads(Path(path).read_text())
-            if (document["format"], document["version"]) != (CHECKPOINT_FORMAT, VERSION):
+            if document["format"] != CHECKPOINT_FORMAT or document["version"] not in (1, VERSION):
                 raise ValueError("unknown format or version")
-            return dict(_decode(document["state"]))
+            state = dict(_decode(document["state"]))
+            return _from_version_1(state) if document["version"] == 1 and state else state
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise UnfoldedError(
-                f"Cannot resume from {path} ({error}). Pass overwrite=true to start again."
+                f"Cannot resume from {path} ({error}). Delete it to start again."
             ) from None
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
 
 
-class SaveEachEpoch(lightning.Callback):
-    """Keeps one checkpoint up to date."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_train_epoch_end(
-        self, trainer: lightning.Trainer, module: lightning.LightningModule
-    ) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had one task, kept the layout of the parameters, and had no scheduler."""
+    state = checkpoint["state_dict"]
+    del state["layout"]
+    state["snr_range"] = state["snr_range"][None]
+    checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"], "lr_lambdas": [None]}]
+    return checkpoint
 
 
 def _encode(value: Any) -> Any:
@@ -62,6 +61,15 @@ def _encode(value: Any) -> Any:
         return {"items": [[key, _encode(item)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
         return [_encode(item) for item in value]
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, PurePath):
+        return str(value)
+    if not isinstance(value, str | int | float | None):
+        raise UnfoldedError(
+            f"A checkpoint is JSON, and cannot hold a {type(value).__name__}. Keep a callback's "
+            "state_dict to numbers, text, tensors, lists and dicts."
+        )
     return value
 
 

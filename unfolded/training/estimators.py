@@ -55,11 +55,16 @@ class Smoothed(Estimator):
     ) -> tuple[Tensor, Tensor]:
         sigma = self.sigma * (self.final_sigma / self.sigma) ** progress
         shape = (len(parameters), *objective.x.shape[:2], self.pairs)
-        noise = torch.randn(shape, generator=rng).to(parameters.device)
-        perturbed = parameters[:, None, None, None] + sigma * torch.cat([noise, -noise], dim=-1)
-        losses = objective(perturbed, self.sharpness)
-        plus, minus = losses.chunk(2, dim=-1)
-        return losses.mean(), (noise * (plus - minus)).mean((1, 2, 3)) / (2 * sigma)
+        noise = torch.randn(shape, generator=rng).to(parameters)
+        centre, offset = parameters[:, None, None, None], sigma * noise
+        if (own := objective.per_vector) < len(parameters):  # Each sign is another factorisation.
+            noise[own:], offset[own:] = (x[own:, :, :1, :1].clone() for x in (noise, offset))
+            plus, minus = (objective(centre + x, self.sharpness) for x in (offset, -offset))
+        else:
+            both = centre + torch.cat([offset, -offset], dim=-1)
+            plus, minus = objective(both, self.sharpness).chunk(2, dim=-1)
+        gradient = noise.flatten(1) @ (plus - minus).flatten() / (2 * sigma * plus.numel())
+        return (plus + minus).mean() / 2, gradient
 
 
 @dataclass

@@ -1,26 +1,23 @@
-"""The LightningModule: several starting tables that race, and the best one found so far."""
+"""The LightningModule: several tables that train side by side, and the best one found so far."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from unfolded.detectors import probe, raw
-from unfolded.detectors.ps_admm import PSADMM
 from unfolded.errors import UnfoldedError
-from unfolded.link.simulation import Batch
-from unfolded.system import System
-from unfolded.table import Table
-from unfolded.training import screening
-from unfolded.training.data import Step
+from unfolded.evaluation import probe
+from unfolded.models.parameters import Layout
+from unfolded.tables.table import Table
+from unfolded.training.data import LinkData, Step
 from unfolded.training.estimators import Estimator
 from unfolded.training.objective import Objective
 from unfolded.training.recipe import Recipe
-
-Sharing = Literal["nothing", "rho", "everything"]
+from unfolded.training.task import Task, common_sizes
 
 WARMUP_STEPS = 10
 FULL_RATE_PARAMETERS = 40  # With more, the gradient is noisier, and the learning rate is cut.
@@ -28,29 +25,16 @@ FLOOR_DISTANCE_DB = 12.0
 FLOOR_WEIGHT = 10.0
 
 
-def parameter_layout(layers: int, planes: int, share: Sharing) -> Tensor:
-    """The place of each raw value [layers, 1 + Q] among the free parameters."""
-    places = torch.arange(layers * (1 + planes)).view(layers, 1 + planes)
-    shared = {"nothing": 0, "rho": 1, "everything": 1 + planes}[share]
-    places[:, :shared] = places[0, :shared].clone()
-    return places.unique(return_inverse=True)[1]
-
-
-def validation_ber(table: Table, batches: list[Batch], snr_db: float) -> float:
-    """The BER at `snr_db`, plus a multiple of any floor well above it."""
-    detector = PSADMM(table)
-    floor = probe.ber(detector, batches[::2], snr_db + FLOOR_DISTANCE_DB)
-    return probe.ber(detector, batches, snr_db) + FLOOR_WEIGHT * floor
-
-
 class TableModule(lightning.LightningModule):
-    """Trains `starts` [S, layers, 1 + Q] side by side, halving their number after each round.
+    """Trains the raw vectors `starts` [S, P] for as long as each is `racing`.
 
-    With `follow`, the SNR range moves to where the leader works: after the first epoch, after each
-    round of the race, and one round later.
+    It logs `loss` in every step, and `validation_ber`, `best_ber` and `snr_db` in every epoch.
+    The first two are those of the leading start.
+
+    Args:
+        snr_range: The lowest and highest training SNR of each task.
     """
 
-    layout: Tensor
     racing: Tensor
     snr_range: Tensor
     best: Tensor
@@ -59,21 +43,17 @@ class TableModule(lightning.LightningModule):
 
     def __init__(
         self,
-        system: System,
+        tasks: Sequence[Task],
+        layout: Layout,
         starts: Tensor,
-        share: Sharing,
-        snr_range: tuple[float, float],
-        follow: bool,
+        snr_range: Sequence[tuple[float, float]],
         recipe: Recipe,
         estimator: Estimator,
     ) -> None:
         super().__init__()
-        self.system, self.recipe, self.estimator = system, recipe, estimator
-        self.lowest_snr = sum(snr_range) / 2 - 1 if follow else None
-        layout = parameter_layout(starts.shape[1], system.planes, share)
-        free = [starts[:, layout == place].mean(1) for place in layout.unique()]
-        self.candidates = nn.Parameter(torch.stack(free, dim=1))
-        self.register_buffer("layout", layout)
+        self.model, self.sizes = tasks[0].model, common_sizes(tasks)
+        self.layout, self.recipe, self.estimator = layout, recipe, estimator
+        self.candidates = nn.Parameter(starts.float())
         self.register_buffer("racing", torch.ones(len(starts), dtype=torch.bool))
         self.register_buffer("snr_range", torch.tensor(snr_range))
         self.register_buffer("best", self.candidates[0].detach().clone())
@@ -83,13 +63,38 @@ class TableModule(lightning.LightningModule):
         self._losses: list[Tensor] = []
 
     @property
+    def data(self) -> LinkData:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def centres_db(self) -> list[float]:
+        """Where each task is validated."""
+        return self.snr_range.mean(-1).tolist()
+
+    @property
     def snr_db(self) -> float:
         return float(self.snr_range.mean())
 
+    @property
+    def racers(self) -> list[int]:
+        return self.racing.nonzero()[:, 0].tolist()
+
     def table(self, parameters: Tensor | None = None) -> Table:
         """The table with these free parameters; by default, the best so far."""
-        values = self.best if parameters is None else parameters.detach()
-        return raw.to_table(values[self.layout], self.system)
+        free = self.best if parameters is None else parameters.detach()
+        return self.model.table(self.layout.values(free.cpu().double()), self.sizes)
+
+    def score(self, table: Table) -> float:
+        """The validation BER plus a multiple of any floor: the geometric mean over the tasks."""
+        data, logs = self.data, []
+        for task, batches, snr_db in zip(data.tasks, data.validation, self.centres_db, strict=True):
+            detector = task.detector(table)
+            floor = probe.ber(detector, batches[::2], snr_db + FLOOR_DISTANCE_DB)
+            ber = probe.ber(detector, batches, snr_db) + FLOOR_WEIGHT * floor
+            if len(data.tasks) == 1:
+                return ber
+            logs.append(math.log(ber + 1 / sum(batch.bits for batch in batches)))
+        return math.exp(sum(logs) / len(logs))
 
     def metrics(self) -> list[dict[str, float]]:
         """A row for each finished epoch and each start that ran in it."""
@@ -105,34 +110,37 @@ class TableModule(lightning.LightningModule):
         ]
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        return torch.optim.Adam([self.candidates])
+        caution = min(1, math.sqrt(FULL_RATE_PARAMETERS / self.layout.size))
+        optimizer = torch.optim.Adam([self.candidates], self.recipe.learning_rate * caution)
 
-    def on_train_batch_start(self, batch: Step, batch_idx: int) -> None:
-        # A function of the step alone, so a resumed run needs no scheduler state.
-        warmup = min(1, (self.global_step + 1) / WARMUP_STEPS)
-        decay = (1 + math.cos(math.pi * self.global_step / self.recipe.steps)) / 2
-        caution = min(1, math.sqrt(FULL_RATE_PARAMETERS / self.candidates.shape[1]))
-        rate = self.recipe.learning_rate * caution * warmup * decay
-        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        def share(step: int) -> float:
+            decay = (1 + math.cos(math.pi * self._progress(step))) / 2
+            return min(1, (step + 1) / WARMUP_STEPS) * decay
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, step: Step) -> Tensor:
         """A surrogate loss whose gradient is the estimator's, so that Lightning does the rest."""
-        batch = step.batch
-        matched = batch.observe(screening.snr_db(step.position, *self.snr_range.tolist())).matched
-        objective = Objective(batch.channel, matched, batch.x, batch.link.qam, self.layout)
-        progress = self.global_step / self.recipe.steps
+        snr_db = step.screening.snr_db(step.position, *self.snr_range[step.index].tolist())
+        objective = Objective(self.data.tasks[step.index], self.layout, step.batch.observe(snr_db))
         gradients = torch.zeros_like(self.candidates)
         losses = torch.full_like(gradients[:, 0], math.nan)
-        for i in self._racers():
+        for i in self.racers:
             parameters = self.candidates[i].detach()
-            screened = objective.screened(parameters)
-            loss, gradient = self.estimator(screened, parameters, progress, step.rng)
-            if loss.isfinite() and gradient.isfinite().all():
+            screened = objective.screened(parameters, step.screening)
+            loss, gradient = self.estimator(
+                screened, parameters, self._progress(self.global_step), step.rng
+            )
+            if (loss + gradient.sum()).isfinite():
                 losses[i], gradients[i] = loss, gradient
+        for name in self.layout.places.keys() & objective.task.model.inert():  # Pure noise.
+            gradients[:, self.layout.places[name].flatten()] = 0
         self._losses.append(losses)
+        self.log("loss", losses.nan_to_num(math.inf).min(), batch_size=1)
         return (gradients * self.candidates).sum()
 
-    def validation_step(self, batches: list[Batch]) -> None:
+    def validation_step(self, _: int) -> None:
         """Every rank validates on the same data, so all take the same decisions."""
         losses = torch.stack(self._losses).nanmean(0)
         self._losses.clear()
@@ -141,40 +149,26 @@ class TableModule(lightning.LightningModule):
                 "The loss was not finite in any step of an epoch, so no table was written. "
                 "Check the channels and snr_db, or lower preset.learning_rate."
             )
-        for i in self._racers():
-            ber = self._consider(self.candidates[i], batches)
+        bers = [self._consider(self.candidates[i]) for i in self.racers]
+        for i, ber in zip(self.racers, bers, strict=True):
             self.history[self.current_epoch, i] = losses.new_tensor([losses[i], ber, self.snr_db])
-        rounds, into_round = divmod(self.current_epoch + 1, self.recipe.round_epochs)
-        if into_round == 0:
-            self._halve()
-        settling = into_round == 0 and rounds <= math.log2(self.recipe.starts) + 1
-        if self.current_epoch == 0 or settling:
-            self._follow(batches)
+        metrics = {"validation_ber": min(bers), "best_ber": float(self.best_ber)}
+        self.log_dict(metrics | {"snr_db": self.snr_db}, batch_size=1, prog_bar=True)
 
     def on_train_start(self) -> None:
         if self.global_step == 0:  # So that a warm start is never lost.
-            self._consider(self.best, self.trainer.datamodule.validation)  # type: ignore[attr-defined]
+            self._consider(self.best)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["tables"] = [self.table().to_dict()]
 
-    def _racers(self) -> list[int]:
-        return self.racing.nonzero()[:, 0].tolist()
+    def _progress(self, step: int) -> float:
+        per_epoch = math.ceil(self.recipe.steps_per_epoch / self.trainer.accumulate_grad_batches)
+        return step / (per_epoch * self.recipe.epochs)
 
-    def _consider(self, parameters: Tensor, batches: list[Batch]) -> float:
-        ber = validation_ber(self.table(parameters), batches, self.snr_db)
+    def _consider(self, parameters: Tensor) -> float:
+        ber = self.score(self.table(parameters))
         if self.best_ber.new_tensor(ber) <= self.best_ber:
             self.best.copy_(parameters.detach())
             self.best_ber.fill_(ber)
         return ber
-
-    def _halve(self) -> None:
-        scores = self.history[self.current_epoch, :, 1].tolist()
-        ranking = sorted(self._racers(), key=scores.__getitem__)
-        self.racing[ranking[(len(ranking) + 1) // 2 :]] = False
-
-    def _follow(self, batches: list[Batch]) -> None:
-        if self.lowest_snr is not None:
-            reached = probe.operating_snr(PSADMM(self.table()), batches[::4])
-            self.snr_range += max(reached, self.lowest_snr) - self.snr_db
-            self.best_ber.fill_(validation_ber(self.table(), batches, self.snr_db))

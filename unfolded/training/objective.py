@@ -4,56 +4,88 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from unfolded.detectors import fast, iteration, raw
-from unfolded.link.channel import Channel
+from unfolded.errors import UnfoldedError
+from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
-from unfolded.training import screening
+from unfolded.models.parameters import Layout, Values
+from unfolded.training.screening import Screening
+from unfolded.training.task import Task
 
 LOSS_OFFSET = 0.05
+NOISY_WEIGHT = 4.0  # Under the logarithm alone, low SNRs would hardly count.
 SCREENING_SHARPNESS = 4.0  # Blunt enough to rank vectors that have no error.
 
 
-def soft_symbol_errors(x0: Tensor, x: Tensor, qam: QAM, sharpness: float) -> Tensor:
-    """A smooth rate of wrong real and imaginary parts, over the last axis."""
-    error, level = torch.view_as_real(x0 - x).flatten(-2), torch.view_as_real(x).flatten(-2)
-    towards_a_neighbour = level * error.sign() < qam.peak - 0.5
-    return torch.sigmoid(sharpness * (error.abs() * towards_a_neighbour - 1)).mean(-1)
+def soft_symbol_errors(estimate: Tensor, x: Tensor, qam: QAM, sharpness: float) -> Tensor:
+    """A smooth rate of wrong real and imaginary parts, over the active users on the last axis."""
+    error, level = torch.view_as_real(estimate - x).flatten(-2), torch.view_as_real(x).flatten(-2)
+    peak = qam.peak.to(level).repeat_interleave(2) if isinstance(qam.peak, Tensor) else qam.peak
+    # The parts of an idle user are zero, and an outermost level has no neighbour beyond it.
+    counts = (level != 0) & (level * error.sign() < peak - 0.5)
+    return torch.sigmoid(sharpness * (error.abs() * counts - 1)).mean(-1)
+
+
+def cross_entropy(llr: Tensor, x: Tensor, qam: QAM) -> Tensor:
+    """Nats per bit of each vector, from its symbols x [..., U] and their LLRs [..., U, 2Q]."""
+    counted, signs = qam.carried(x).flatten(-2).to(llr), 1 - 2 * qam.bits(x).flatten(-2).to(llr)
+    nats = softplus((signs * llr.flatten(-2)).clamp(min=-30))  # Denormals would be slow.
+    return (nats * counted).sum(-1) / counted.sum(-1).clamp(min=1)
 
 
 @dataclass(frozen=True)
 class Objective:
-    """One training batch.
+    """One training batch. `layout` places the table's raw values among P free parameters."""
 
-    Attributes:
-        matched: Hᴴr, [C, T, U].
-        x: The sent symbols, [C, T, U].
-        layout: [layers, 1 + Q], the place of each raw value among the P free parameters.
-    """
+    task: Task
+    layout: Layout
+    observation: Observation
 
-    channel: Channel
-    matched: Tensor
-    x: Tensor
-    qam: QAM
-    layout: Tensor
+    @property
+    def x(self) -> Tensor:
+        """The sent symbols, [C, T, U]."""
+        assert self.observation.sent is not None
+        return self.observation.sent
+
+    @property
+    def per_vector(self) -> int:
+        """How many leading parameters may differ between the vectors of a channel.
+
+        The others belong to the whole table, and may enter the factorisation.
+        """
+        return self.layout.per_layer_size
 
     def __call__(self, parameters: Tensor, sharpness: float) -> Tensor:
         """Losses [C, T, K] for parameters [P, C, T, K]: each vector is run with K tables.
 
         The logarithm keeps the few vectors that fail altogether from ruling the gradient.
         """
-        penalties = raw.penalties(parameters[self.layout].flatten(-2)[..., None])
-        matched = self.matched.repeat_interleave(parameters.shape[-1], dim=1)
-        unroll = iteration.unroll if parameters.requires_grad else fast.unroll
-        x0 = unroll(matched, self.channel.solve, penalties).x0.unflatten(1, parameters.shape[2:])
-        errors = soft_symbol_errors(x0, self.x[:, :, None], self.qam, sharpness)
-        return (errors + LOSS_OFFSET).log()
+        seen, copies = self.observation, parameters.shape[-1]
+        values = self.layout.values(parameters.flatten(-2)[..., None])
+        for name, parameter in self.layout.parameters.items():
+            if not parameter.per_layer:
+                values[name] = values[name].mean(1, keepdim=True)
+        n0 = seen.n0.repeat_interleave(copies, dim=1) if seen.n0.shape[1] > 1 else seen.n0
+        repeated = Observation(seen.channel, seen.r.repeat_interleave(copies, dim=1), n0)
+        x, qam, model = self.x[:, :, None], self.task.link.qam, self.task.model
+        if model.soft_loss:
+            llr = model.infer(repeated, values, qam, soft=True).unflatten(1, parameters.shape[2:])
+            nats = cross_entropy(llr, x, qam)
+            return (nats + LOSS_OFFSET).log() + NOISY_WEIGHT * nats.clamp(max=1).square()
+        estimate = self._run(repeated, values).unflatten(1, parameters.shape[2:])
+        return (soft_symbol_errors(estimate, x, qam, sharpness) + LOSS_OFFSET).log()
 
-    def screened(self, parameters: Tensor) -> "Objective":
+    def screened(self, parameters: Tensor, screening: Screening) -> "Objective":
         """The vectors that the table with `parameters` [P] finds hardest."""
-        penalties = raw.penalties(parameters[self.layout])
-        x0 = fast.unroll(self.matched, self.channel.solve, penalties).x0
-        errors = soft_symbol_errors(x0, self.x, self.qam, SCREENING_SHARPNESS)
-        places = screening.hardest(errors)[..., None]
-        matched, x = (rows.take_along_dim(places, 1) for rows in (self.matched, self.x))
-        return replace(self, matched=matched, x=x)
+        estimate = self._run(self.observation, self.layout.values(parameters))
+        errors = soft_symbol_errors(estimate, self.x, self.task.link.qam, SCREENING_SHARPNESS)
+        return replace(self, observation=screening.hardest(self.observation, errors))
+
+    def _run(self, observation: Observation, values: Values) -> Tensor:
+        model = self.task.model
+        estimate = model.infer(observation, values, self.task.link.qam)
+        shape = (*observation.r.shape[:2], self.x.shape[-1])
+        if not (isinstance(estimate, Tensor) and estimate.is_complex() and estimate.shape == shape):
+            raise UnfoldedError(f"{type(model).__name__}.run must return complex [C, T, U].")
+        return estimate

@@ -1,13 +1,14 @@
 """The learning curve, and a table by layer."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from unfolded.figures import new_figure, save_figure
-from unfolded.table import Table
+from unfolded.figures import literal, new_figure, save_figure
+from unfolded.tables.table import Table
 
 Metrics = Sequence[Mapping[str, float]]
 
@@ -40,18 +41,19 @@ def _draw_starts(panel: Axes, metrics: Metrics, column: str, name: str) -> None:
 
 
 def plot_table(table: Table, stem: Path) -> None:
-    figure, (rho, alpha, share) = new_figure(columns=3, size=(3.8, 3.4))
-    layers = range(1, table.layers + 1)
-    rho.semilogy(layers, table.rho, ".-", color="black")
-    for q in range(table.system.planes):  # The first layer's α has no effect.
-        alpha.plot(layers[1:], table.alpha[1:, q], ".-", label=f"$q={q + 1}$")
-        share.plot(layers[1:], (table.alpha / table.bound)[1:, q], ".-")
-    rho.set(ylabel=r"$\rho$")
-    alpha.set(ylabel=r"$\alpha_q$", yscale="log")
-    share.set(ylabel=r"$\alpha_q \,/\, (4^{q-1}\rho)$", ylim=(0, 1))
-    alpha.legend(fontsize=8)
-    for panel in (rho, alpha, share):
-        panel.set_xlabel("layer")
+    """A panel for each parameter that changes by layer, and the others in the title."""
+    by_layer = {name: values for name, values in table.parameters.items() if values.ndim}
+    columns = min(len(by_layer), math.ceil(math.sqrt(len(by_layer))))
+    figure, panels = new_figure(math.ceil(len(by_layer) / columns), columns, (3.8, 3.0))
+    for panel, (name, values) in zip(panels, by_layer.items(), strict=False):
+        lines = panel.plot(range(1, table.layers + 1), values, ".-")
+        wide = values.min() > 0 and values.max() > 10 * values.min()
+        panel.set(xlabel="layer", ylabel=name, yscale="log" if wide else "linear")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.suptitle(str(table.system), fontsize=10)
+        if values.ndim > 1:
+            panel.legend(lines, [f"{name}_{i + 1}" for i in range(len(lines))], fontsize=8)
+    for panel in panels[len(by_layer) :]:
+        panel.set_visible(False)
+    whole = [f"{name} {values:.3g}" for name, values in table.parameters.items() if not values.ndim]
+    figure.suptitle(literal(", ".join([table.purpose, *whole]), 45 * columns), fontsize=10)
     save_figure(figure, stem)

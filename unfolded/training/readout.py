@@ -1,52 +1,75 @@
 """Fits the soft read-out of a finished table by bit cross-entropy."""
 
-from dataclasses import astuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from unfolded.detectors import probe
-from unfolded.detectors.ps_admm import PSADMM
-from unfolded.detectors.readout import read_out
-from unfolded.link.simulation import Link
+from unfolded.evaluation import probe
 from unfolded.link.streams import Stream
-from unfolded.table import Readout, Table
+from unfolded.models.base import ReadOut
+from unfolded.tables.table import SIZES, Table
+from unfolded.training.task import Task
 
-CODED_BERS = (0.12, 0.005)  # The uncoded BERs between which codes of rate 1/2 to 9/10 work.
-SIGNED = 3  # The leading coefficients may be negative. The others are fitted as logarithms.
+READOUT_SYMBOLS = 2**15
+LEAST_LOSS = 1e-3  # Nats. Below it, a span of SNR has too few errors to go by.
+
+Example = tuple[ReadOut, Tensor, Tensor]  # With the sent bits, and which of them count.
 
 
-def fit_readout(table: Table, link: Link, symbols: int) -> Readout:
-    """Minimise the cross-entropy on so many training symbols, by L-BFGS."""
-    detector = PSADMM(table)
-    batches = link.batches(Stream.TRAIN, "readout", symbols)
-    low, high = (probe.operating_snr(detector, batches, target) for target in CODED_BERS)
-    examples = []
-    for batch in batches:
-        snr_db = torch.linspace(low, high, len(batch.x))[:, None, None]
-        observation = batch.observe(snr_db)
-        bits = link.qam.bits(batch.x).float()
-        examples.append((observation, *detector.last_layer(observation), bits))
+def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
+    """The table with the read-out that L-BFGS finds on so many symbols for each span of SNR.
 
-    start = torch.tensor(astuple(Readout()), device=link.device)
-    free = torch.cat([start[:SIGNED], start[SIGNED:].log()]).requires_grad_()
-    optimizer = torch.optim.LBFGS([free], max_iter=30, line_search_fn="strong_wolfe")
+    The loss is the mean logarithm of each span's cross-entropy, so that high SNRs count too.
+    """
+    model, device = tasks[0].model, tasks[0].link.device
+    if not model.readout:
+        return table
+    spans = [span for task in tasks for span in _spans(table, task, symbols)]
+    known = model.values(table)
+    start = torch.stack([p.raw(known[name]) for name, p in model.readout.items()])
+    free = start.to(device, torch.float32).clone().requires_grad_()
+    optimizer = torch.optim.LBFGS(
+        [free], max_iter=30, tolerance_change=1e-5, line_search_fn="strong_wolfe"
+    )
 
-    def coefficients() -> Tensor:
-        return torch.cat([free[:SIGNED].clamp(-8, 8), free[SIGNED:].clamp(-8, 8).exp()])
+    def values(raw: Tensor) -> dict[str, Tensor]:
+        return {name: p.value(w) for (name, p), w in zip(model.readout.items(), raw, strict=True)}
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        losses = [
-            binary_cross_entropy_with_logits(
-                read_out(seen, state, rho, coefficients(), link.qam), bits
-            )
-            for seen, state, rho, bits in examples
-        ]
-        total = torch.stack(losses).mean()
-        total.backward()
-        return total.detach()
+        total = free.new_zeros(())
+        for examples in spans:
+            fitted = values(free)
+            entropies = [
+                binary_cross_entropy_with_logits(read_out(fitted), bits, counted)
+                for read_out, bits, counted in examples
+            ]
+            share = (torch.stack(entropies).mean() + LEAST_LOSS).log() / len(spans)
+            share.backward()
+            total += share.detach()
+        return total
 
-    optimizer.step(loss)
-    return Readout(*coefficients().tolist()) if free.isfinite().all() else Readout()
+    with torch.enable_grad():
+        optimizer.step(loss)
+    found = free.detach().cpu().double() if free.isfinite().all() else start
+    fitted = model.table(known | values(found), {n: getattr(table, n) for n in SIZES})
+    return replace(table, readout=fitted.readout, parameters=fitted.parameters)
+
+
+@torch.no_grad()
+def _spans(table: Table, task: Task, symbols: int) -> Iterator[list[Example]]:
+    detector, qam = task.detector(table), task.link.qam
+    batches = task.link.batches(Stream.TRAIN, "readout", symbols)
+    edges = [probe.operating_snr(detector, batches, ber) for ber in task.model.readout_bers]
+    for low, high in pairwise(edges):
+        examples = []
+        for batch in batches:
+            seen = batch.observe(torch.linspace(low, high, len(batch.x))[:, None, None])
+            read_out = detector.model.read_out(seen, detector.current_values(seen.n0), qam)
+            assert read_out is not None, "A model with a `readout` must implement `read_out`."
+            examples.append((read_out, qam.bits(batch.x).float(), qam.carried(batch.x).float()))
+        yield examples

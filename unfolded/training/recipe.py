@@ -29,11 +29,11 @@ class Recipe:
 
     def __post_init__(self) -> None:
         for name in ("epochs", "steps_per_epoch", "round_epochs"):
-            check_range(f"preset.{name}", getattr(self, name), 1, 1e6)
-        check_range("preset.starts", self.starts, 1, 64)
-        check_range("preset.learning_rate", self.learning_rate, 0, 10)
-        check_range("preset.batch_symbols", self.batch_symbols, 1, 2**18)
-        check_range("preset.validation_symbols", self.validation_symbols, 1, 2**22)
+            check_range(name, getattr(self, name), 1, 1e6)
+        check_range("starts", self.starts, 1, 64)
+        check_range("learning_rate", self.learning_rate, 0, 10)
+        check_range("batch_symbols", self.batch_symbols, 1, 2**18)
+        check_range("validation_symbols", self.validation_symbols, 1, 2**22)
 
     @property
     def steps(self) -> int:

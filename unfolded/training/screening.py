@@ -4,20 +4,26 @@ Near a BER of 1e-3 most vectors teach nothing, and those that make an error floo
 turn up by chance. So many are drawn and run once, and only the hardest go to the estimator.
 """
 
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded.link.channel import Channel
+from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM
+from unfolded.link.simulation import Batch, Channels, Link
+from unfolded.link.streams import Stream
 
 TILT = 1.5  # How much of a far vector's hidden part is added to it.
 WEAK_EIGENVALUE = 1 / 256  # As a share of the mean eigenvalue.
 
 
 class Band(NamedTuple):
-    """The vectors on each channel that lie in one span of SNR.
+    """The draws that lie in one span of SNR, of which the hardest are kept.
 
     The span's two ends are `shares` of the way up the training range, plus `margins_db`.
     """
@@ -28,45 +34,131 @@ class Band(NamedTuple):
     margins_db: tuple[float, float] = (0.0, 0.0)
 
 
-BANDS = (
-    Band(2, 2, (0.0, 1.0)),
-    Band(48, 5, (0.2, 0.9)),
-    Band(24, 1, (1.0, 1.0), (5.0, 20.0)),
-)
-SIZES = [band.drawn for band in BANDS]
-DRAWN, KEPT = sum(SIZES), sum(band.kept for band in BANDS)
+class Screening(ABC):
+    """Draws along one axis fall into `bands`. The last band lies far above the training range."""
+
+    axis: int
+    bands: Sequence[Band]
+
+    @abstractmethod
+    def draw(self, rng: torch.Generator) -> tuple[Batch, Tensor]:
+        """A step's vectors, and values in [0, 1] from which `snr_db` makes their SNRs."""
+
+    @abstractmethod
+    def hardest(self, observation: Observation, errors: Tensor) -> Observation:
+        """What is kept, given each vector's `errors` [C, T]."""
+
+    def snr_db(self, uniform: Tensor, low: float, high: float) -> Tensor:
+        """SNRs that fill each band evenly."""
+        fixed, with_range = (terms.to(uniform) for terms in self._terms)
+        start, width = fixed + (high - low) * with_range
+        return low + start + width * uniform
+
+    @cached_property
+    def _terms(self) -> Tensor:
+        """The start and width of each draw's stratum, in dB and in shares of the range."""
+        terms = [
+            [[a + (b - a) * i / band.drawn, (b - a) / band.drawn] for a, b in ends]
+            for band in self.bands
+            for ends in [(band.margins_db, band.shares)]
+            for i in range(band.drawn)
+        ]
+        return torch.tensor(terms).movedim(0, -1)[..., None, None].movedim(2, 2 + self.axis)
+
+    def _places(self, errors: Tensor) -> Tensor:
+        """Where each band's largest `errors` are, along the last axis."""
+        places, first = [], 0
+        for band in self.bands:
+            places.append(first + errors[..., first : first + band.drawn].topk(band.kept).indices)
+            first += band.drawn
+        return torch.cat(places, dim=-1)
 
 
-def snr_db(uniform: Tensor, low: float, high: float) -> Tensor:
-    """SNRs [C, DRAWN, 1] that fill each band evenly, from such a tensor of values in [0, 1]."""
-    parts = []
-    for band, jitter in zip(BANDS, uniform.split(SIZES, dim=1), strict=True):
-        ends = zip(band.shares, band.margins_db, strict=True)
-        first, last = (low + share * (high - low) + margin for share, margin in ends)
-        strata = torch.arange(band.drawn, device=uniform.device)[:, None]
-        parts.append(first + (last - first) * (strata + jitter) / band.drawn)
-    return torch.cat(parts, dim=1)
+class ByVector(Screening):
+    """Each channel has vectors in every band. Channels come from a pool, factorised once."""
+
+    axis = 1
+    bands = (Band(2, 2, (0.0, 1.0)), Band(48, 5, (0.2, 0.9)), Band(24, 1, (1.0, 1.0), (5.0, 20.0)))
+
+    def __init__(self, link: Link, symbols: int, steps: int, rank: int) -> None:
+        self.link, self.steps, self.rank = link, steps, rank
+        wanted = symbols // (sum(band.kept for band in self.bands) * link.system.users)
+        self.channels = min(max(wanted, 2), 128, link.affordable_channels)
+
+    @cached_property
+    def pool(self) -> Channels:
+        link = self.link
+        count = min(link.affordable_channels, self.channels * self.steps)
+        pool = link.sample(Stream.TRAIN, count, link.rng(Stream.TRAIN, "pool", self.rank))
+        _ = pool.known.spectrum  # Slices of the pool then share it.
+        return pool
+
+    def draw(self, rng: torch.Generator) -> tuple[Batch, Tensor]:
+        link, drawn = self.link, sum(band.drawn for band in self.bands)
+        first = int(torch.randint(len(self.pool) - self.channels + 1, (), generator=rng))
+        channels = self.pool[first : first + self.channels]
+        x = link.qam.draw((self.channels, drawn, link.system.users), rng).to(channels.h)
+        lean(x[:, -self.bands[-1].drawn :], channels.known, link.qam, rng)
+        batch = link.send(channels, x, rng)
+        return batch, torch.rand(self.channels, drawn, 1, generator=rng).to(link.device)
+
+    def hardest(self, observation: Observation, errors: Tensor) -> Observation:
+        return _select(observation, None, self._places(errors))
 
 
-def symbols(channel: Channel, qam: QAM, rng: torch.Generator) -> Tensor:
-    """Random symbols [C, DRAWN, U]. Those of the last band lean towards H's weakest directions.
+class ByChannel(Screening):
+    """Each channel is new and lies in one band, for models whose factorisation depends on N0.
+
+    One band reaches down to where little but noise is received, so that a table serves any SNR.
+    """
+
+    axis = 0
+    KEPT_VECTORS = 4
+    SURPLUS = (12, 32)  # Vectors drawn for each that is kept, near the range and far above it.
+
+    def __init__(self, link: Link, symbols: int) -> None:
+        self.link = link
+        # The larger a system, the more a channel costs, and the less it differs from the next.
+        self.vectors = min(max(link.system.users, 16), 48)
+        unit = min(max(round(symbols / (8 * self.KEPT_VECTORS * link.system.users)), 1), 32)
+        near, far = (math.ceil(n * self.KEPT_VECTORS / self.vectors) for n in self.SURPLUS)
+        low, middle = 2 * unit - 1, 5 * unit + 1
+        self.bands = (
+            Band(low, low, (0.0, 0.0), (-24.0, 0.0)),
+            Band(middle * near, middle, (0.1, 0.9)),
+            Band(unit * far, unit, (1.0, 1.0), (0.0, 18.0)),
+        )
+
+    def draw(self, rng: torch.Generator) -> tuple[Batch, Tensor]:
+        link, count = self.link, sum(band.drawn for band in self.bands)
+        channels = link.sample(Stream.TRAIN, count, rng)
+        x = link.qam.draw((count, self.vectors, link.system.users), rng).to(channels.h)
+        far = slice(-self.bands[-1].drawn, None)
+        lean(x[far], channels.known[far], link.qam, rng)
+        return link.send(channels, x, rng), torch.rand(count, 1, 1, generator=rng).to(link.device)
+
+    def hardest(self, observation: Observation, errors: Tensor) -> Observation:
+        errors[: self.bands[0].drawn] = 0  # Down there, every vector is hard enough.
+        worst, vectors = errors.topk(self.KEPT_VECTORS)
+        channels = self._places(worst.sum(-1))
+        return _select(observation, channels, vectors[channels])
+
+
+def lean(x: Tensor, channel: Channel, qam: QAM, rng: torch.Generator) -> None:
+    """Move the symbols x [C, T, U] towards H's weakest directions.
 
     A floor comes from vectors of which H hides much. On a well-conditioned H nothing changes.
     """
-    count, antennas, users = channel.h.shape
-    x = qam.draw((count, DRAWN, users), rng).to(channel.h.device)
-    far = x[:, -SIZES[-1] :]
-    shift = channel.scale.new_tensor(WEAK_EIGENVALUE * antennas)
-    hidden = shift * channel.solve(far, shift)
-    dither = torch.view_as_complex(2 * torch.rand(*far.shape, 2, generator=rng) - 1)
-    far.copy_(qam.slice(far + TILT * hidden + dither.to(x.device)))
-    return x
+    shift = torch.full_like(channel.scale, WEAK_EIGENVALUE * channel.h.shape[1])
+    solved = channel.solve(x, shift) if channel.factorized else x @ channel.inverse(shift).mT.to(x)
+    dither = torch.view_as_complex(2 * torch.rand(*x.shape, 2, generator=rng) - 1)
+    x.copy_(qam.slice(x + TILT * shift * solved + dither.to(x.device)))
 
 
-def hardest(errors: Tensor) -> Tensor:
-    """The places [C, KEPT] of each band's largest `errors` [C, DRAWN]."""
-    places, first = [], 0
-    for band, part in zip(BANDS, errors.split(SIZES, dim=1), strict=True):
-        places.append(first + part.topk(band.kept, dim=1).indices)
-        first += band.drawn
-    return torch.cat(places, dim=1)
+def _select(observation: Observation, channels: Tensor | None, vectors: Tensor) -> Observation:
+    channel = observation.channel if channels is None else observation.channel[channels]
+    rows = torch.arange(len(vectors), device=vectors.device) if channels is None else channels
+    r, n0, sent = observation.r, observation.n0, observation.sent
+    assert sent is not None
+    index = rows[:, None], vectors
+    return Observation(channel, r[index], n0[index] if n0.shape[1] > 1 else n0[rows], sent[index])

@@ -1,23 +1,44 @@
-"""Says whether training has beaten fixed PS-ADMM."""
+"""Says whether training has beaten the model's yardsticks."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
 
-from unfolded.detectors import paper, probe
-from unfolded.detectors.ps_admm import PSADMM
-from unfolded.link.simulation import Link
+import torch
+from torch import Tensor
+
+from unfolded.detectors.base import Detector, Entry
+from unfolded.evaluation import planning, probe
+from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
-from unfolded.table import Table
+from unfolded.tables.table import Table
+from unfolded.training.task import Task
+
+STANDARD_ERRORS = 2.0
 
 
-def verdict(
-    table: Table, baselines: Mapping[str, Table], link: Link, snr_db: float, symbols: int
-) -> str:
-    """Compare on validation data that played no part in choosing either table."""
-    batches = link.batches(Stream.VALIDATION, "verdict", symbols)
-    learned = probe.ber(PSADMM(table), batches, snr_db)
-    lines = [f"Validation BER at {snr_db:.1f} dB: {learned:.2e}"]
-    for name, baseline in baselines.items():
-        fixed = probe.ber(PSADMM(baseline, tolerance=paper.TOLERANCE), batches, snr_db)
-        outcome = "better than" if learned < fixed else "NO BETTER than"
-        lines.append(f"  The learned table is {outcome} {name}: {fixed:.2e}")
+def verdict(table: Table, rivals: Sequence[Entry], task: Task, snr_db: float, symbols: int) -> str:
+    """Compare on validation data that played no part in choosing or tuning either detector."""
+    batches = task.link.batches(Stream.VALIDATION, "verdict", symbols)
+    if trouble := probe.inseparable(batches):
+        return f"{trouble}\nNo table can do well here, so this one is not compared."
+    bits = sum(batch.bits for batch in batches)
+    ours = _errors(task.detector(table), batches, snr_db)
+    lines = [f"Validation BER at {snr_db:.1f} dB: {ours.sum() / bits:.2e}"]
+    for rival in rivals:
+        if rival.detector.tunable:
+            planning.tune(rival.detector, planning.planning_batches(task.link, symbols), snr_db)
+        theirs = _errors(rival.detector, batches, snr_db)
+        lead = theirs - ours
+        margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
+        outcome = "better than" if lead.sum() > margin else "NO BETTER than"
+        close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
+        lines.append(f"  The learned table is {outcome} {rival.label}:")
+        lines.append(f"    {theirs.sum() / bits:.2e}{close}")
     return "\n".join(lines)
+
+
+@torch.no_grad()
+def _errors(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Tensor:
+    """The bit errors on each channel, which is the independent unit."""
+    wrong = (detector.qam.bit_errors(detector.estimate(b.observe(snr_db)), b.x) for b in batches)
+    return torch.cat([errors.sum((1, 2)) for errors in wrong]).double()

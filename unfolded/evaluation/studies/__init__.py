@@ -6,6 +6,8 @@ from typing import ClassVar, NamedTuple
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.workbench import Workbench
+from unfolded.link.simulation import Link
+from unfolded.models.base import Model
 
 
 class Outcome(NamedTuple):
@@ -15,6 +17,16 @@ class Outcome(NamedTuple):
 
 class Study(ABC):
     sizes: ClassVar[Mapping[str, int]] = {}  # Its own defaults for antennas and users.
+    varied_users: ClassVar[bool] = False  # Whether it takes a list for users.
+    mixed_orders: ClassVar[bool] = False  # Whether it takes a list for qam.
+
+    def detectors(self, link: Link, model: Model) -> list[str]:
+        """The detectors to compare if the user names none."""
+        return ["learned", *model.rivals]
+
+    def check(self, bench: Workbench) -> None:
+        """Refuse, before any work, what the study cannot measure."""
+        bench.check()
 
     @abstractmethod
     def run(self, bench: Workbench) -> Outcome:

@@ -10,8 +10,10 @@ from unfolded.evaluation.workbench import Workbench, labels_of
 
 @dataclass
 class Ber(Study):
+    varied_users = mixed_orders = True
+
     def run(self, bench: Workbench) -> Outcome:
-        entries = bench.entries()
+        entries = bench.entries(soft=True)
         rows, labels = bench.measure(entries, soft=True), labels_of(entries)
         plot_curves(rows, labels, bench.title, bench.folder / "ber")
         return Outcome(rows, f"{bench.title}\n\n{ber_table(rows)}\n\n{report(rows, labels)}")

@@ -1,28 +1,24 @@
 """Block error rate behind Sionna's 5G LDPC code."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
-from unfolded.detectors import probe
-from unfolded.errors import UnfoldedError, check_range, require_sionna
+from unfolded.detectors.base import Entry
+from unfolded.errors import check_range, require_sionna
+from unfolded.evaluation import coding
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import plot_curves
-from unfolded.evaluation.statistics import rate_interval
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import report
-from unfolded.evaluation.workbench import Entry, Workbench, labels_of, learned_entry
+from unfolded.evaluation.workbench import Workbench, labels_of
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 
-TARGET_BLER, LAST_BLER = 1e-1, 1e-2
-STEP_DB, MAX_POINTS = 0.5, 30
+STEP_DB, LAST_BLER = 0.5, 1e-2
 
 
 @dataclass
@@ -47,77 +43,30 @@ class Coded(Study):
             check_range(f"study.{name}", getattr(self, name), 1, 1e6)
 
     def run(self, bench: Workbench) -> Outcome:
-        encoder, decoder = self._code(bench.link)
-        entries = {
-            name: learned_entry(bench.table_or_train(bench.layers)[0])
-            if name == "learned"
-            else bench.entry(name)
-            for name in bench.names
-        }
-        snrs = sorted(bench.snr_db) if bench.snr_db else self._grid(bench, entries)
-        rows: list[Row] = []
-        running = dict(entries)
-        for snr in tqdm(snrs, desc="Coded link", unit="point"):
-            measure = partial(self._point, bench.link, encoder, decoder, running, snr)
-            point = bench.remember(f"coded-{snr}", measure)
-            rows += point
-            if not bench.snr_db:
-                unfinished = (row["detector"] for row in point if row["bler"] > LAST_BLER)
-                running = {name: entries[name] for name in unfinished}
-            if not running:
-                break
-        rows.sort(key=lambda row: list(entries).index(row["detector"]))
-        title = f"{bench.title}, LDPC ({encoder.n}, {encoder.k})"
-        plot_curves(rows, labels_of(entries), title, bench.folder / "coded", "bler")
-        return Outcome(rows, f"{title}\n{report(rows, labels_of(entries), TARGET_BLER, 'bler')}")
-
-    def _code(self, link: Link) -> tuple[Any, Any]:
-        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-
-        label_bits, device = 2 * link.qam.planes, str(link.device)
-        n = self.channels * self.vectors * label_bits
-        try:
-            encoder = LDPC5GEncoder(round(self.rate * n), n, label_bits, device=device)
-        except ValueError as error:
-            raise UnfoldedError(
-                f"5G has no LDPC code of length {n} and rate {self.rate} ({error}) "
-                "Change study.rate, study.channels or study.vectors."
-            ) from None
-        return encoder, LDPC5GDecoder(encoder, num_iter=self.decoder_iterations, device=device)
-
-    def _grid(self, bench: Workbench, entries: Mapping[str, Entry]) -> list[float]:
-        """From an uncoded BER that no code of this rate can mend."""
-        detector = next(iter(entries.values())).detector
-        first = probe.operating_snr(detector, bench.validation, 0.32 * (1 - self.rate))
-        return [STEP_DB * (math.floor(first / STEP_DB) + i) for i in range(MAX_POINTS)]
+        code = coding.Code(
+            bench.link, self.channels * self.vectors, self.rate, self.decoder_iterations
+        )
+        entries = bench.entries(soft=True, train=True)
+        snrs = coding.grid(bench, entries, self.rate, STEP_DB)
+        measure = partial(self._point, bench.link, code)
+        rows = coding.follow(bench, "coded", entries, snrs, measure, LAST_BLER)
+        title, labels = f"{bench.title}, {code}", labels_of(entries)
+        plot_curves(rows, labels, title, bench.folder / "coded", "bler")
+        return Outcome(rows, f"{title}\n{report(rows, labels, coding.TARGET_BLER, 'bler')}")
 
     @torch.no_grad()
     def _point(
-        self, link: Link, encoder: Any, decoder: Any, entries: Mapping[str, Entry], snr_db: float
+        self, link: Link, code: coding.Code, entries: Mapping[str, Entry], snr_db: float
     ) -> list[Row]:
-        users = link.system.users
-        errors = {name: np.zeros(self.frames) for name in entries}
+        wrong: dict[str, list[np.ndarray]] = {name: [] for name in entries}
         for frame in range(self.frames):
             rng = link.rng(Stream.TEST, "frame", frame)
-            message = torch.randint(2, (users, encoder.k), generator=rng).float().to(link.device)
-            labels = encoder(message).view(users, self.channels, self.vectors, -1)
-            x = link.qam.modulate(labels).permute(1, 2, 0).contiguous()
+            messages, symbols = code.encode(rng)
+            x = symbols.unflatten(0, (self.channels, self.vectors))
             seen = link.send(link.sample(Stream.TEST, self.channels, rng), x, rng).observe(snr_db)
             for name, entry in entries.items():
-                if (llr := entry.detector.soft(seen)) is None:
-                    raise UnfoldedError(f"{name} has no soft output. Take it out of detectors.")
-                decoded = decoder(llr.permute(2, 0, 1, 3).reshape(users, -1))
-                errors[name][frame] = int((decoded != message).any(-1).sum())
+                wrong[name].append(code.failures(coding.llrs(name, entry, seen), messages))
         return [
-            {"detector": name, "snr_db": snr_db, **_rates(counts, users)}
-            for name, counts in errors.items()
+            {"detector": name, "snr_db": snr_db, **coding.rates(np.stack(frames))}
+            for name, frames in wrong.items()
         ]
-
-
-def _rates(errors: np.ndarray, users: int) -> Row:
-    """From the block errors of each frame, which is the independent unit."""
-    frames, total = len(errors), int(errors.sum())
-    low, high = rate_interval(errors, np.full(frames, users), frames, worst_rate=1.0)
-    blocks = frames * users
-    counts = {"blocks": blocks, "block_errors": total}
-    return counts | {"bler": total / blocks, "bler_low": low, "bler_high": high}

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from unfolded.detectors import iteration, paper
-from unfolded.detectors.ps_admm import PSADMM
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import new_figure, save_figure
+from unfolded.figures import literal, new_figure, save_figure
 from unfolded.link.channel import Observation
 from unfolded.link.streams import Stream
-from unfolded.table import Table
+from unfolded.models.ps_admm import iteration, paper
+from unfolded.models.ps_admm.detector import PSADMM
+from unfolded.progress import progress_bar
+from unfolded.tables.table import Table
 
 STARTS = {"zeros": 0j, "ones": 1 + 1j, "minus ones": -1 - 1j, "random": None}
 
@@ -47,7 +47,7 @@ class Convergence(Study):
         ]
         rng = link.rng(Stream.TEST, "starts")
         rows = []
-        for rho, alpha, start in tqdm(runs, desc="Convergence"):
+        for rho, alpha, start in progress_bar("Convergence", runs):
             alphas = [alpha * 4**i for i in range(link.system.planes)]
             detector = PSADMM(Table.constant(link.system, rho, alphas, self.iterations))
             traces = torch.cat([_trace(detector, one, start, rng) for one in seen], dim=-1)
@@ -105,5 +105,5 @@ def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
         panel.legend(fontsize=8)
     for panel in (penalties, starts):
         panel.axhline(paper.TOLERANCE, color="black", linestyle=":", linewidth=0.8)
-    figure.suptitle(title, fontsize=10)
+    figure.suptitle(literal(title, 90), fontsize=10)
     save_figure(figure, bench.folder / "convergence")

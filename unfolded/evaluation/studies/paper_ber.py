@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
-from tqdm import tqdm
-
 from unfolded.evaluation.plots import draw_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import report
 from unfolded.evaluation.workbench import Workbench, labels_of
 from unfolded.figures import new_figure, save_figure
+from unfolded.progress import progress_bar
 from unfolded.system import System
 
 WIDEST_DB = 24  # Linear detectors need far more on square systems, and would crowd out the rest.
@@ -28,8 +27,8 @@ class PaperBer(Study):
         size = (max(3.3, 7 / len(self.users)), 3 + 0.8 / len(self.qams))
         figure, panels = new_figure(len(self.qams), len(self.users), size)
         rows, reports = [], []
-        for system, panel in zip(tqdm(systems, desc="Systems"), panels, strict=True):
-            one = replace(bench, link=replace(bench.link, system=system), given=None)
+        for system, panel in zip(progress_bar("Systems", systems), panels, strict=True):
+            one = replace(bench, link=replace(bench.link, system=system), given=())
             entries = one.entries()
             measured, labels = one.measure(entries), labels_of(entries)
             draw_curves(panel, measured, labels)

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 
 import matplotlib
-from tqdm import tqdm
 
-from unfolded.detectors import iteration, paper
-from unfolded.detectors.ps_admm import PSADMM
+from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import by, text_table
-from unfolded.evaluation.workbench import Entry, Workbench
-from unfolded.figures import new_figure, save_figure
-from unfolded.table import Table
+from unfolded.evaluation.summary import by, format_ber, text_table
+from unfolded.evaluation.workbench import Workbench
+from unfolded.figures import literal, new_figure, save_figure
+from unfolded.models.ps_admm import iteration, paper
+from unfolded.models.ps_admm.detector import PSADMM
+from unfolded.progress import progress_bar
+from unfolded.tables.table import Table
 
 SYMBOLS = {"rho": r"\rho", "alpha": r"\alpha"}
 
@@ -46,7 +47,7 @@ class Penalties(Study):
         entries = {name: Entry(detector(name, paper.ITERATIONS), name, {}) for name in pairs}
         rows = bench.measure(entries, [snr_db])
         seen = draw_test_batch(bench.link, bench.budget, 0)[0].observe(snr_db)
-        for row in tqdm(rows, desc="Counting iterations"):
+        for row in progress_bar("Counting iterations", rows):
             solve, penalties = slow[row["detector"]].prepare(seen.channel)
             _, counts = iteration.run_until(seen.matched, solve, penalties, paper.TOLERANCE)
             row["rho"], row["alpha"] = pairs[row["detector"]]
@@ -54,7 +55,7 @@ class Penalties(Study):
             row["converged"] = float((counts < self.max_iterations).float().mean())
         _plot(rows, f"{bench.title}, {snr_db:g} dB", bench)
         best = sorted(rows, key=lambda row: row["ber"])[:10]
-        lines = [[r["detector"], f"{r['ber']:.2e}", f"{r['iterations']:.1f}"] for r in best]
+        lines = [[r["detector"], format_ber(r), f"{r['iterations']:.1f}"] for r in best]
         return Outcome(rows, text_table([["best penalties", "BER", "iterations"], *lines]))
 
 
@@ -72,5 +73,5 @@ def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
         ber.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="BER", yscale="log")
         count.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="mean iterations")
         count.legend(fontsize=8, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.2))
-    figure.suptitle(title, fontsize=10)
+    figure.suptitle(literal(title, 90), fontsize=10)
     save_figure(figure, bench.folder / "penalties")

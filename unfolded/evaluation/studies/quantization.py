@@ -1,32 +1,46 @@
-"""The loss in dB from storing a table in fixed point."""
+"""The loss in dB from fixed point: in the table, and in the signals of a bit-true model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from unfolded.detectors import probe
+from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation import probe
+from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_snr, required_snr, text_table
-from unfolded.evaluation.workbench import Workbench, learned_entry
-from unfolded.figures import new_figure, save_figure
-from unfolded.fixed_point import quantize
+from unfolded.evaluation.workbench import Workbench
+from unfolded.figures import literal, new_figure, save_figure
+from unfolded.tables.fixed_point import quantize
 
 OFFSETS_DB = (-1.0, 0.0, 1.0, 2.5)
+SATURATION_BATCHES = 8
 
 
 @dataclass
 class Quantization(Study):
-    """All word lengths see the same data, so a loss is more exact than either SNR."""
+    """All word lengths see the same data, so a loss is more exact than either SNR.
 
+    `bits` are those of the table. `signal_bits` are those of the signals, for a model that has a
+    bit-true form.
+    """
+
+    mixed_orders = True
     bits: tuple[int, ...] = (3, 4, 5, 6, 8, 10, 12)
+    signal_bits: tuple[int, ...] = (7, 8, 9, 10, 12, 16)
 
     def run(self, bench: Workbench) -> Outcome:
         table = bench.table()
-        lengths = {"float": None} | {f"{bits} bits": bits for bits in sorted(self.bits)}
-        entries = {
-            name: learned_entry(table if bits is None else quantize(table, bits))
-            for name, bits in lengths.items()
-        }
+        entries = {"float": bench.learned(table)}
+        facts: dict[str, tuple[str | None, int | None]] = {"float": (None, None)}
+        for bits in sorted(self.bits):
+            entries[f"{bits} bits"] = bench.learned(quantize(table, bits))
+            facts[f"{bits} bits"] = "table", bits
+        for bits in sorted(self.signal_bits) if bench.model.has_bit_true_form else ():
+            entries[f"{bits}-bit signals"] = bench.learned(table, word_length=bits)
+            facts[f"{bits}-bit signals"] = "signals", bits
         centre = probe.operating_snr(entries["float"].detector, bench.validation)
+        saturations = _saturations(bench, entries, centre)
         rows = bench.measure(entries, bench.snr_db or [round(centre + d, 1) for d in OFFSETS_DB])
         needed = {n: required_snr(c, probe.TARGET_BER) for n, c in by(rows, "detector").items()}
         if (exact := needed["float"]["snr_db"]) is None:
@@ -35,16 +49,48 @@ class Quantization(Study):
             )
         loss = {n: None if s["snr_db"] is None else s["snr_db"] - exact for n, s in needed.items()}
         for row in rows:
-            row |= {"word_length": lengths[row["detector"]], "loss_db": loss[row["detector"]]}
+            name = row["detector"]
+            row |= {
+                "quantized": facts[name][0],
+                "word_length": facts[name][1],
+                "loss_db": loss[name],
+            }
+            row |= {f"saturated_{signal}": v for signal, v in saturations.get(name, {}).items()}
+        _plot(rows, f"{bench.title}, {table.layers} layers", bench)
 
-        figure, (panel,) = new_figure()
-        shown = {bits: loss[n] for n, bits in lengths.items() if bits and loss[n] is not None}
-        panel.plot(list(shown), list(shown.values()), "o-")
-        panel.set(xlabel="word length (bits)", ylabel="loss at BER $10^{-3}$ (dB)")
-        panel.set_title(f"{bench.title}, {table.layers} layers", fontsize=10)
-        save_figure(figure, bench.folder / "quantization")
         lines = [
             [name, format_snr(snr), "" if loss[name] is None else f"{loss[name]:+.3f}"]
             for name, snr in needed.items()
         ]
-        return Outcome(rows, text_table([["table", "SNR at BER 1e-3", "loss in dB"], *lines]))
+        report = text_table([["quantised", "SNR at BER 1e-3", "loss in dB"], *lines])
+        if saturations:
+            columns = [
+                [name.split()[0], *(f"{v:.1e}" if v else "0" for v in own.values())]
+                for name, own in saturations.items()
+            ]
+            signals = ["signal", *next(iter(saturations.values()))]
+            report += f"\n\nThe share of values that saturate at {centre:g} dB:\n"
+            report += text_table(list(zip(signals, *columns, strict=True)))
+        return Outcome(rows, report)
+
+
+def _saturations(bench: Workbench, entries: Mapping[str, Entry], snr_db: float) -> dict[str, Row]:
+    counted = {n: e.detector for n, e in entries.items() if hasattr(e.detector, "saturations")}
+    for number in range(SATURATION_BATCHES if counted else 0):
+        seen = draw_test_batch(bench.link, bench.budget, number)[0].observe(snr_db)
+        for detector in counted.values():
+            detector.soft(seen)
+    return {name: detector.saturations() for name, detector in counted.items()}  # type: ignore[operator]
+
+
+def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
+    figure, (panel,) = new_figure()
+    known = [row for row in rows if row["quantized"] and row["loss_db"] is not None]
+    for kind, own in by(known, "quantized").items():
+        losses = {row["word_length"]: row["loss_db"] for row in own}
+        panel.plot(list(losses), list(losses.values()), "o-", label=kind)
+    panel.set(xlabel="word length (bits)", ylabel="loss at BER $10^{-3}$ (dB)")
+    panel.set_title(literal(title, 46), fontsize=10)
+    if known:
+        panel.legend(fontsize=8)
+    save_figure(figure, bench.folder / "quantization")

@@ -1,0 +1,4 @@
+# Metrics for TensorBoard, which must be installed.
+_target_: lightning.pytorch.loggers.TensorBoardLogger
+save_dir: null
+name: logs

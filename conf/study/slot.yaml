@@ -1,0 +1,14 @@
+# @package _global_
+# Block error rate and throughput in a 5G slot. Without a table, the system is 64x16, on UMi.
+defaults:
+  - override /channel: umi
+  - _self_
+
+study:
+  _target_: unfolded.evaluation.studies.slot.Slot
+  rate: 0.75  # 0.2 to 0.94
+  csi: [perfect, estimated]  # what the receiver knows of the channel: either, or both
+  subcarriers: 48  # a multiple of users
+  subcarrier_spacing: 30000.0  # in Hz
+  frames: 24  # drops at each SNR
+  decoder_iterations: 20  # 1 or more

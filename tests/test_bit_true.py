@@ -1,0 +1,153 @@
+"""The bit-true model: Python against C, and both against floating point."""
+
+import ctypes
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT, needs, random_adaptive
+
+from unfolded import AdaptivePSADMM, pretrained
+from unfolded.link.models import Rayleigh
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.models.adaptive import integer
+from unfolded.models.adaptive.bit_true import BitTrue
+from unfolded.system import System
+
+ARRAYS = (
+    "coupling",
+    "step",
+    "slope",
+    "reflection",
+    "memory",
+    "gain",
+    "doubt_slope",
+    "least_variance",
+    "planes",
+)
+
+
+class Integers(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int) for name in ("users", "layers", "width")),
+        *((name, ctypes.c_void_p) for name in ARRAYS),
+        ("doubt_leak", ctypes.c_int32),
+    )
+
+
+@pytest.fixture(scope="module")
+def c_model(tmp_path_factory):
+    """Runs one vector, and gives each layer's t, s and p, and the LLRs."""
+    path = tmp_path_factory.mktemp("c") / "bit_true.so"
+    flags = [
+        "-std=c99",
+        "-pedantic",
+        "-Wall",
+        "-Wextra",
+        "-Wconversion",
+        "-Werror",
+        "-shared",
+        "-fPIC",
+    ]
+    flags += ["-fsanitize=undefined", "-fno-sanitize-recover=all"]
+    subprocess.run(["gcc", *flags, ROOT / "unfolded/kernel/c/bit_true.c", "-o", path], check=True)
+    library = ctypes.CDLL(str(path))
+
+    def run(formats, inputs, doubt_leak, width):
+        arrays = {name: np.ascontiguousarray(value, "i4") for name, value in inputs.items()}
+        layers, users = arrays["step"].shape
+        channel = Integers(
+            users, layers, width, *(arrays[n].ctypes.data for n in ARRAYS), doubt_leak
+        )
+        outputs = [*np.zeros((3, layers, users, 2), "i4"), np.zeros((users, width), "i4")]
+        words = np.array(formats, "i4")
+        library.unfolded_bit_true(
+            words.ctypes, ctypes.byref(channel), arrays["z"].ctypes, *(o.ctypes for o in outputs)
+        )
+        return outputs
+
+    return run
+
+
+@needs("gcc")
+@given(st.integers(0, 999), st.integers(6, 16), st.sampled_from([-10.0, 10.0, 50.0]))
+def test_c_gives_the_same_integers(c_model, seed, bits, snr_db):
+    orders = (4, 1024, 16, 64, 256)[: 2 + seed % 4]
+    link = Link(
+        System(6, 5, max(orders)),
+        Rayleigh(power_spread_db=20),
+        seed,
+        orders=orders,
+        user_counts=(4, 5),
+    )
+    detector = BitTrue(random_adaptive(seed), link.order, bits)
+    inputs, a = (
+        detector.inputs(link.batches(Stream.TEST, "t", 5)[0].observe(snr_db)),
+        detector.arithmetic,
+    )
+    states = integer.layers(inputs, a)
+    llrs = integer.llrs(states[-1]["t"], inputs, a, 2 * link.qam.planes)
+    own = {
+        n: x[:, 0, 0] if n in ARRAYS[1:6] else x[0]
+        for n, x in zip(inputs._fields, inputs[:-1], strict=False)
+    }
+    *found, found_llrs = c_model(a.formats, own, int(inputs.doubt_leak), llrs.shape[-1])
+    for name, values in zip("tsp", found, strict=True):
+        assert values.tolist() == [state[name][0, 0].tolist() for state in states]
+    assert found_llrs.tolist() == llrs[0, 0].tolist()
+
+
+@needs("gcc")
+def test_golden_vectors_are_what_c_makes_of_their_inputs(cli, refusal, c_model):
+    arguments = [
+        "export",
+        "model=adaptive",
+        "antennas=16",
+        "users=4",
+        "qam=64",
+        "golden=3",
+        "seed=5",
+        "output=g",
+    ]
+    cli(*arguments)
+    manifest, files = json.loads(Path("g/golden.json").read_text()), {}
+    for name, about in manifest["files"].items():
+        words = np.array([int(line, 16) for line in Path("g", name).read_text().splitlines()[1:]])
+        signed = words - (words >> about["bits"] - 1 << about["bits"])
+        files[name.removesuffix(".hex")] = signed.reshape(about["shape"])
+    assert manifest["seed"] == 5
+    formats = [list(format.values()) for format in manifest["formats"].values()]
+    for v in range(3):
+        found = c_model(
+            formats, {n: files[n][v] for n in ("z", *ARRAYS)}, int(files["doubt_leak"]), 6
+        )
+        assert [x.tolist() for x in found] == [files[n][v].tolist() for n in ("t", "s", "p", "llr")]
+    assert len(np.unique(files["llr"])) > 10
+    assert "exists" in refusal(*arguments)
+
+
+def test_rounding_is_half_up_and_saturation_symmetric():
+    assert integer.shift(torch.tensor([-6, -5, -2, 1, 2, 6]), 2).tolist() == [-1, -1, 0, 0, 1, 2]
+    arithmetic = integer.Arithmetic(integer.Formats.of(12, 2))
+    assert arithmetic.limit("llr", torch.tensor([-128, -127, 0, 300])).tolist() == [
+        -127,
+        -127,
+        0,
+        127,
+    ]
+    assert (arithmetic.saturated["llr"], arithmetic.seen["llr"]) == (2, 4)
+
+
+def test_twelve_bits_follow_floating_point():
+    table, link = pretrained(32, 8, 16, model="adaptive"), Link(System(32, 8, 16))
+    seen = link.batches(Stream.TEST, "test", 2**13)[0].observe(9.0)
+    exact, rounded = AdaptivePSADMM(table), BitTrue(table, 16, 12)
+    assert (exact.estimate(seen) - rounded.estimate(seen)).abs().median() < 0.01
+    llr = exact.soft(seen)
+    assert (llr - rounded.soft(seen))[llr.abs() < 2].abs().mean() < 0.2

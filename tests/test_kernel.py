@@ -1,0 +1,183 @@
+"""The compiled kernel against the torch reference in double precision."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+from support import ROOT, gaussian, needs, problem, random_adaptive, random_table
+
+from unfolded import PSADMM, AdaptivePSADMM, UnfoldedError
+from unfolded.export import export
+from unfolded.kernel import native
+
+SIZES = st.integers(1, 41).flatmap(lambda u: st.tuples(st.integers(u + u // 2, 70), st.just(u)))
+WARNINGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
+SANITIZERS = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
+
+def signals(seed, antennas, users, qam, vectors, count=2):
+    _, h, _ = problem(seed, antennas, users, qam, count=count)
+    x = np.stack([problem(seed + t, 1, users, qam, count=count)[2] for t in range(vectors)], -1)
+    r = h @ x + gaussian(np.random.default_rng(seed), count, antennas, vectors)
+    return torch.tensor(r, dtype=torch.complex64), torch.tensor(h, dtype=torch.complex64)
+
+
+def assert_agrees(method, r, h, *arguments, share=1.0):
+    """Where branches tie to within rounding, either may win, so a `share` below 1 allows a few."""
+    fast, exact = method(r, h, *arguments), method(r.cdouble(), h.cdouble(), *arguments)
+    assert fast.shape == exact.shape
+    assert ((fast - exact).abs() < 5e-3 * (1 + exact.abs())).double().mean() >= share
+
+
+@given(SIZES, st.sampled_from([4, 16, 64, 256]), st.integers(1, 31), st.integers(0, 99))
+@example((1, 1), 16, 1, 0)
+@example((1024, 3), 4, 2, 1)
+@example((333, 131), 16, 7, 2)
+def test_ps_admm(instruction_set, size, qam, vectors, seed):
+    normalize = ["matrix", "none"][seed % 2]
+    table = random_table(seed, *size, qam, 1 + seed % 4, normalize, shared=seed % 3 == 0)
+    r, h = signals(seed, *size, qam, vectors)
+    detector = PSADMM(table)
+    for method in (detector, detector.llr):
+        assert_agrees(method, 2 * r, 2 * h, 4.0)
+        factorized = method(2 * r, detector.factorize(2 * h), 4.0)
+        assert torch.allclose(factorized, method(2 * r, 2 * h, 4.0), rtol=5e-3, atol=5e-3)
+
+
+def test_the_stop_rule(instruction_set):
+    table, (r, h) = random_table(0, 12, 6, 16, 30, shared=True), signals(0, 12, 6, 16, 50)
+    assert_agrees(PSADMM(table, tolerance=0.1), r, h)
+    assert (PSADMM(table, tolerance=0.1)(r, h) - PSADMM(table)(r, h)).abs().max() > 0.02
+
+
+@given(SIZES, st.sampled_from([1, 1, 2, 5, 25, 64]), st.integers(1, 27), st.integers(0, 99))
+@example((1, 1), 3, 1, 0)
+@example((1024, 3), 4, 2, 1)
+@example((333, 131), 2, 7, 2)
+def test_adaptive(instruction_set, size, branches, vectors, seed):
+    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
+    r, h = signals(seed, *size, orders, vectors)
+    h[0, :, seed % size[1]] = 0
+    detector = AdaptivePSADMM(random_adaptive(seed, 1 + seed % 5), branches)
+    for method in (detector, detector.llr):
+        assert_agrees(method, r, h, 1.0, orders, share=1 if branches == 1 else 0.97)
+
+
+def detectors(antennas=9, users=5):
+    return [
+        PSADMM(random_table(0, antennas, users, 16)),
+        PSADMM(random_table(0, antennas, users, 16, shared=True)),
+        AdaptivePSADMM(random_adaptive(0, qam=16), 3),
+    ]
+
+
+@pytest.mark.parametrize("detector", detectors())
+def test_strides_views_and_empty_batches(instruction_set, detector):
+    r, h = signals(0, 9, 5, 16, 8, count=6)
+    expected = detector.llr(r, h, 1.0)
+    views = (
+        lambda x: x.mT.contiguous().mT,
+        lambda x: x.movedim(0, -1).contiguous().movedim(-1, 0),
+        lambda x: x.repeat_interleave(2, -1).repeat_interleave(3, 0)[::3, :, 1::2],
+        lambda x: x.conj().resolve_conj().conj(),
+        lambda x: x.numpy()[::-1].copy()[::-1],
+    )
+    for view in views:
+        assert (torch.as_tensor(detector.llr(view(r), view(h), 1.0)) == expected).all()
+    shared = detector.llr(r[:1].expand(2, 3, -1, -1), h[:1].expand(2, 3, -1, -1), torch.ones(2, 3))
+    assert (shared == expected[0]).all()
+    assert detector(r[:0], h[:0], 1.0).shape == (0, 5, 8)
+    assert detector.llr(r[..., :0], h, 1.0).shape == (6, 5, 0, 4)
+
+
+@pytest.mark.parametrize("detector", detectors())
+@pytest.mark.parametrize("scale", [1e-30, 1e-12, 1e4, 1e30])
+def test_extreme_scales(instruction_set, detector, scale):
+    r, h = signals(1, 9, 5, 16, 4)
+    for method in (detector, detector.llr):
+        assert torch.allclose(method(scale * r, scale * h, scale**2), method(r, h, 1.0), 1e-2, 1e-2)
+
+
+@pytest.mark.parametrize("detector", detectors(40, 40))
+@pytest.mark.parametrize("n0", [0.0, 1e-9, 1.0, 1e30])
+def test_singular_channels_give_finite_results(instruction_set, detector, n0):
+    r, h = signals(2, 40, 40, 16, 3, count=5)
+    h[0], h[1], h[2, :, 1:] = 0, h[1, :, :1].clone(), 0
+    h[3] *= torch.logspace(-12, 0, 40)
+    assert detector(r, h, n0).isfinite().all()
+    assert detector.llr(r, h, n0).isfinite().all()
+
+
+@pytest.mark.parametrize("detector", detectors())
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_values_that_are_not_finite_are_named(instruction_set, detector, bad):
+    for i, name in enumerate("rh"):
+        arrays = signals(0, 9, 5, 16, 30)
+        arrays[i][-1, -1, -1] = bad
+        with pytest.raises(UnfoldedError, match=f"{name} holds NaN"):
+            detector(*arrays, 1.0)
+
+
+def test_it_runs_by_itself_unless_a_gradient_is_needed(monkeypatch):
+    calls, run = [], native.run
+    monkeypatch.setattr(native, "run", lambda *arguments: calls.append(1) or run(*arguments))
+    r, h = signals(0, 9, 5, 16, 2)
+    for detector in detectors():
+        calls.clear()
+        detector(r, h, 1.0)
+        detector(r.cdouble(), h, 1.0)
+        assert detector(r.clone().requires_grad_(), h, 1.0).requires_grad
+        assert len(calls) == 1
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+def test_threads_change_nothing(monkeypatch, openmp):
+    detector, (r, h) = detectors(40, 20)[2], signals(0, 40, 20, 16, 100, count=2)
+    alone = detector.llr(r, h, 1.0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(
+        native,
+        "_has_openmp",
+        lambda library: openmp and hasattr(library, "unfolded_work_in_parallel"),
+    )
+    with ThreadPoolExecutor(2) as pool:
+        assert all(
+            torch.equal(x, alone) for x in pool.map(lambda _: detector.llr(r, h, 1.0), range(4))
+        )
+
+
+def test_without_the_library_it_says_so_once_and_works():
+    code = (
+        "import sys, torch, unfolded; sys.modules['unfolded.kernel._library'] = None\n"
+        "d = unfolded.PSADMM(unfolded.pretrained(128, 16, 4)); h = torch.eye(128, 16) + 0j\n"
+        "for _ in range(2): assert (d.qam.slice(d(h.sum(1) * (1 - 1j), h)) == 1 - 1j).all()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-W", "always", "-c", code], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.count("slower torch path")) == (0, 1)
+
+
+@needs("gcc")
+def test_the_exported_library_under_the_sanitizers(cli, table, tmp_path):
+    tables = [table, random_table(0, 12, 6, 256, shared=True), random_adaptive(0, name="any")]
+    export(tables, "tables.json")
+    cli("export", "table=tables.json", "output=c/table.h", "library=true")
+    sources = [ROOT / "tests/c/library_test.c", *(tmp_path / "c/unfolded").glob("*.c")]
+    build = ["gcc", *WARNINGS, *SANITIZERS, "-Ic", "-Ic/unfolded", *sources, "-lm", "-o", "test"]
+    subprocess.run(build, check=True)
+    r, h, _ = (a.astype("c8") for a in problem(0, 12, 6, 16, count=1))
+    text = " ".join(map(repr, np.hstack([h.ravel(), r.ravel()]).view("f4").tolist()))
+    environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}  # Leak checks need ptrace.
+    done = subprocess.run("./test", input=text, capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+    ordered = [AdaptivePSADMM(tables[2], 4, qam=1024), PSADMM(tables[0]), PSADMM(tables[1])]
+    for line, detector in zip(done.stdout.splitlines(), ordered, strict=True):
+        expected = detector.llr(r.astype("c16"), h, 0.5).ravel()
+        np.testing.assert_allclose(np.array(line.split(), float), expected, rtol=5e-3, atol=5e-3)

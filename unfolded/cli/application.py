@@ -1,0 +1,116 @@
+"""Runs a command under Hydra, and turns whatever the user can mend into one message."""
+
+import contextlib
+import hashlib
+import importlib
+import os
+import sys
+import time
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfolded.cli import messages, schema, sweep_state
+from unfolded.cli.arguments import Arguments
+from unfolded.cli.help import help_text
+from unfolded.cli.launch import Command, loading
+from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion, warn
+from unfolded.runs import conf_files
+from unfolded.runs.conf_files import CONF
+
+EXPECTED = (UnfoldedError, HydraException, OmegaConfBaseException, OSError)
+
+
+def run(command: Command, words: Sequence[str]) -> None:
+    expected = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED
+    name, arguments = _run_name(words), None
+
+    def job(config: DictConfig) -> None:
+        try:
+            _job(command, config)
+        except expected as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise  # Hydra then names the job that failed.
+            sys.exit(messages.explain(error, command))
+
+    try:
+        with loading():
+            arguments = Arguments.parse(words, command)
+            if arguments.reads_own_files:
+                schema.register()
+            if arguments.wants_help:
+                print(help_text(command, arguments))
+                return
+        # With HYDRA_FULL_ERROR, Hydra hands errors on, and does not print them.
+        with _process(arguments.words, HYDRA_FULL_ERROR="1", UNFOLDED_RUN=name), sweep_state.held:
+            hydra.main(str(CONF), command.name, version_base="1.3")(job)()
+    except KeyboardInterrupt:
+        if command.name == "export" or arguments is None:
+            raise KeyboardInterrupt from None
+        added = "" if arguments.names_folder else f" with output_dir=outputs/{command.name}/{name}"
+        raise KeyboardInterrupt(f"The same command{added} resumes the run.") from None
+    except expected as error:
+        sys.exit(messages.explain(error, command))
+
+
+def _job(command: Command, config: DictConfig) -> None:
+    hydra_config = HydraConfig.get()
+    with contextlib.chdir(hydra_config.runtime.cwd), warnings.catch_warnings():
+        warnings.simplefilter("always", UnfoldedWarning)
+        warnings.showwarning = messages.show_warning
+        keys = _keywords(command, config)
+        with loading():
+            module, _, name = command.function.partition(":")
+            function = getattr(importlib.import_module(module), name)
+        if hydra_config.mode != RunMode.MULTIRUN or "output_dir" not in keys:
+            function(**keys)
+            return
+        sweep, number = Path(hydra_config.sweep.dir), str(hydra_config.sweep.subdir)
+        keys["output_dir"] = str(sweep / number)
+        if sweep_state.is_finished(sweep, number, command.name, keys):
+            print(f"The job in {keys['output_dir']} has finished before.")
+        else:
+            function(**keys)
+        sweep_state.mark_finished(sweep, number, keys)
+
+
+def _keywords(command: Command, config: DictConfig) -> dict[str, Any]:
+    """The resolved config. A key added with + may serve an interpolation, unless it is a typo."""
+    keys: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    known = conf_files.read(CONF / f"{command.name}.yaml")
+    for key in sorted(keys.keys() - known.keys()):
+        if close := suggestion(key, known):
+            raise UnfoldedError(f"There is no key {key}.{close}")
+        warn(f"{key} is no key of unfolded-{command.name}, and has no effect of its own.")
+        del keys[key]
+    return keys
+
+
+def _run_name(words: Sequence[str]) -> str:
+    """A default folder's name. All tasks of a SLURM job find the same one, after a requeue too."""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        return f"slurm-{job}-{hashlib.sha256(repr(list(words)).encode()).hexdigest()[:8]}"
+    return f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{uuid.uuid4().hex[:6]}"
+
+
+@contextlib.contextmanager
+def _process(words: Sequence[str], **variables: str) -> Iterator[None]:
+    """Hydra reads the process's own arguments and environment."""
+    argv, before = sys.argv, {name: os.environ.get(name) for name in variables}
+    sys.argv = [argv[0], *words]
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})

@@ -1,0 +1,167 @@
+"""From a command line as people type it to one in Hydra's grammar."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from unfolded.cli.help import all_keys
+from unfolded.cli.launch import Command
+from unfolded.errors import UnfoldedError, suggestion
+from unfolded.files import user_path
+from unfolded.runs import conf_files
+
+FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
+LIST_KEYS = ("table", "channel.path")
+TEXT_KEYS = (
+    *FOLDER_KEYS,
+    *LIST_KEYS,
+    "init",
+    "output",
+    "mixture",
+    "channel.key",
+    "logger.save_dir",
+)
+CONFIG_FLAGS = ("--config-name", "-cn", "--config-path", "-cp")
+VALUE_FLAGS = (
+    *CONFIG_FLAGS,
+    "--config-dir",
+    "-cd",
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--info",
+    "-i",
+)
+FLAGS = (
+    *VALUE_FLAGS,
+    *("--help", "-h", "--hydra-help", "--version", "--resolve", "--run", "-r", "--multirun", "-m"),
+    *("--shell-completion", "-sc", "--experimental-rerun"),
+)
+OVERRIDE = re.compile(r"(?P<signs>\+{0,2})(?P<key>[\w./@-]+)=(?P<value>.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Arguments:
+    flags: list[str]
+    overrides: list[str]
+    choices: dict[str, str]  # The overrides as they were typed, by key.
+
+    @staticmethod
+    def parse(words: Sequence[str], command: Command) -> "Arguments":
+        flags, typed = _split(words, command)
+        found = [OVERRIDE.fullmatch(word) for word in typed]
+        choices = {match["key"]: match["value"] for match in found if match}
+        sweep = bool({"-m", "--multirun"} & set(flags)) or choices.get("hydra.mode") == "MULTIRUN"
+        overrides = [
+            f"{match['signs']}{match['key']}={_quoted(match['key'], match['value'], sweep)}"
+            if match and match["key"] in TEXT_KEYS
+            else word
+            for word, match in zip(typed, found, strict=True)
+        ]
+        arguments = Arguments(flags, overrides, choices)
+        overrides[:0] = arguments._implied(command, sweep)
+        return arguments
+
+    @property
+    def words(self) -> list[str]:
+        return [*self.flags, *self.overrides]
+
+    @property
+    def wants_help(self) -> bool:
+        return bool({"--help", "-h"} & set(self.flags))
+
+    @property
+    def own_config(self) -> bool:
+        return any(flag.partition("=")[0] in CONFIG_FLAGS for flag in self.flags)
+
+    @property
+    def reads_own_files(self) -> bool:
+        searched = any(flag.startswith(("--config-dir", "-cd")) for flag in self.flags)
+        return self.own_config or searched or "hydra.searchpath" in self.choices
+
+    @property
+    def names_folder(self) -> bool:
+        return self.own_config or any(key in self.choices for key in FOLDER_KEYS)
+
+    def _implied(self, command: Command, sweep: bool) -> list[str]:
+        """The overrides that the typed ones call for."""
+        typed, implied = self.choices, {}
+        if "channel.path" in typed and not self.own_config:
+            implied["channel"] = "file"
+        if "ebn0_db" in typed:
+            implied["snr_db"] = "null"
+        if "hydra.run.dir" in typed and command.name != "export":
+            implied["output_dir"] = _quoted("output_dir", typed["hydra.run.dir"], sweep)
+        if self.own_config:  # A saved config has none of the settings for Hydra in conf/.
+            implied |= {"hydra.run.dir": ".", "hydra.output_subdir": "null"}
+            implied |= {"hydra/job_logging": "none", "hydra/hydra_logging": "none"}
+        if self.own_config and command.name != "export":
+            implied["hydra.sweep.dir"] = "${output_dir}"
+            merge = conf_files.merge_callback(command.name)
+            implied |= {f"++hydra.callbacks.merge.{key}": value for key, value in merge.items()}
+        return [f"{key}={value}" for key, value in implied.items() if key.lstrip("+") not in typed]
+
+
+def _split(words: Sequence[str], command: Command) -> tuple[list[str], list[str]]:
+    """Flags with their values, and overrides. A list that the shell has split is joined again."""
+    flags, overrides, rest = [], [], list(words)
+    while rest:
+        word = rest.pop(0)
+        if not word.startswith("-"):
+            while _unclosed(word) and any("]" in later for later in rest):
+                word += f" {rest.pop(0)}"
+            if "=" not in word and not word.startswith("~"):
+                raise UnfoldedError(
+                    f"{word!r} is not of the form key=value. Put no spaces around =, and quote "
+                    "a value that has spaces."
+                )
+            overrides.append(word)
+            continue
+        name, equals, value = word.partition("=")
+        if name not in FLAGS:
+            raise _not_a_flag(name, value if equals else next(iter(rest), ""), command)
+        takes_value = name in VALUE_FLAGS and not equals and rest and not rest[0].startswith("-")
+        flags += [word, rest.pop(0)] if takes_value else [word]
+    return flags, overrides
+
+
+def _unclosed(word: str) -> bool:
+    return word.partition("=")[2].startswith("[") and word.count("[") > word.count("]")
+
+
+def _not_a_flag(flag: str, value: str, command: Command) -> UnfoldedError:
+    key, known = flag.lstrip("-").replace("-", "_"), all_keys(command)
+    if key not in known:
+        close = suggestion(key, known).removeprefix(" Did you mean ").removesuffix("?")
+        if not close:
+            return UnfoldedError(f"There is no option {flag}. Settings are key=value; see --help.")
+        key = close
+    value = value if value and not re.match(r"--?[a-z]|.*=", value) else "VALUE"
+    return UnfoldedError(
+        f"Settings are written as key=value. In place of {flag}, use {key}={value}."
+    )
+
+
+def _quoted(key: str, value: str, sweep: bool) -> str:
+    """A path in quotes, unless the user has written it in Hydra's grammar."""
+    exists = _exists(value)
+    grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[\s*[{'\"].*|\[.*\],\[.*\]"
+    if not exists and re.fullmatch(grammar + r"|(choice|glob|sort|shuffle)\(.*\)" * sweep, value):
+        return value
+    if not exists and key in LIST_KEYS and value[:1] + value[-1:] == "[]":
+        items = (item.strip() for item in value[1:-1].split(",") if item.strip())
+        return f"[{','.join(_quoted('', item, False) for item in items)}]"
+    if not exists and sweep and key not in FOLDER_KEYS and "," in value:
+        return ",".join(_quoted(key, item, False) for item in value.split(","))
+    path = str(user_path(value)) if value.startswith("~") else value
+    return QuotedString(path, Quote.single).with_quotes()
+
+
+def _exists(value: str) -> bool:
+    try:
+        return value != "null" and user_path(value).exists()
+    except OSError:  # Too long to be a path.
+        return False

@@ -1,0 +1,90 @@
+"""Which jobs of a multirun have finished, so that the same command goes on where it stopped."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import UnfoldedError
+from unfolded.files import user_path, write_atomic
+from unfolded.runs import folder
+from unfolded.runs.folder import EVALUATION, TRAINING, Outputs
+from unfolded.runs.values import as_list
+
+MARKER = "unfinished-sweep"
+OVERRIDES = "overrides.json"
+
+held = ExitStack()  # The lock on the sweep's folder, until the command ends.
+
+
+def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outputs) -> None:
+    """Refuse the sweep before anything is written, or set up or take over its marker."""
+    held.enter_context(folder.locked(sweep))
+    settings, marker = _settings(overrides), sweep / MARKER
+    saved = _load(marker / OVERRIDES)
+    if saved and saved["settings"] == settings and (saved["overwrite"] or not overwrite):
+        return
+    names = (outputs.record, outputs.result, outputs.progress)
+    taken = [path for name in names for path in sweep.glob(f"*/{name}")]
+    last = folder.read_record(sweep / "multirun.yaml").get("hydra", {}).get("overrides", {})
+    unfinished = _settings(last.get("task", [])) == settings and not (sweep / "sweep.csv").exists()
+    if taken and not (overwrite or unfinished):
+        raise UnfoldedError(
+            f"{taken[0]} exists, from a sweep that has finished or had other settings. "
+            "Choose another output_dir, or pass overwrite=true."
+        )
+    folder.remove(marker)
+    write_atomic(marker / OVERRIDES, json.dumps({"settings": settings, "overwrite": overwrite}))
+
+
+def is_finished(sweep: Path, job: str, command: str, keys: Mapping[str, Any]) -> bool:
+    outputs = TRAINING if command == "train" else EVALUATION
+    if not (sweep / job / outputs.record).exists() or (sweep / job / outputs.marker).exists():
+        return False
+    if (stamp := _load(_stamp(sweep, job))) is not None:
+        return bool(stamp["inputs"] == _inputs(keys))
+    # Without overwrite, `begin` has made sure that whatever is here comes from this sweep.
+    started = _load(sweep / MARKER / OVERRIDES)
+    return started is not None and not started["overwrite"]
+
+
+def mark_finished(sweep: Path, job: str, keys: Mapping[str, Any]) -> None:
+    write_atomic(_stamp(sweep, job), json.dumps({"job": job, "inputs": _inputs(keys)}))
+
+
+def end(sweep: Path, outputs: Outputs) -> list[Path]:
+    """The folders of this sweep's jobs. Under overwrite, those of an earlier sweep are cleared."""
+    jobs = [sweep / _load(path)["job"] for path in (sweep / MARKER).glob("job-*.json")]
+    if (_load(sweep / MARKER / OVERRIDES) or {}).get("overwrite"):
+        for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")} - set(jobs):
+            if stale.name.isdigit():
+                folder.remove_evaluation_of(stale / TRAINING.result)
+                outputs.remove(stale)
+                with suppress(OSError):
+                    stale.rmdir()
+    return sorted(jobs, key=lambda job: (len(job.name), job.name))
+
+
+def _settings(overrides: Sequence[str]) -> list[str]:
+    """In order, since that numbers the jobs."""
+    transient = ("overwrite", "output_dir")
+    return [text for text in overrides if text.partition("=")[0].lstrip("+") not in transient]
+
+
+def _stamp(sweep: Path, job: str) -> Path:
+    return sweep / MARKER / f"job-{job.encode().hex()}.json"
+
+
+def _inputs(keys: Mapping[str, Any]) -> list[int]:
+    """When the tables and channel files that a job reads were last changed."""
+    named = (keys.get("table"), keys.get("init"), keys["channel"].get("path"))
+    paths = [user_path(str(path)) for paths in named for path in as_list(paths)]
+    files = [p / TRAINING.result if (p / TRAINING.result).exists() else p for p in paths]
+    return [file.stat().st_mtime_ns for file in files if file.exists()]
+
+
+def _load(path: Path) -> Any:
+    with suppress(OSError, ValueError):
+        return json.loads(path.read_text())
+    return None

@@ -1,0 +1,65 @@
+"""Quick measurements of a detector on a fixed set of batches."""
+
+from collections.abc import Sequence
+
+import torch
+
+from unfolded.detectors.base import Detector
+from unfolded.detectors.bound import Bound
+from unfolded.detectors.linear import MMSE
+from unfolded.detectors.vamp import VAMP
+from unfolded.link.simulation import Batch
+
+TARGET_BER = 1e-3
+SNR_LIMITS = (-40.0, 72.0)
+
+
+@torch.no_grad()
+def ber(detector: Detector, batches: Sequence[Batch], snr_db: float) -> float:
+    errors = bits = 0
+    for batch in batches:
+        wrong = detector.qam.bit_errors(detector.estimate(batch.observe(snr_db)), batch.x)
+        errors += int(wrong.sum())
+        bits += batch.bits
+    return errors / max(bits, 1)
+
+
+def operating_snr(
+    detector: Detector, batches: Sequence[Batch], target: float = TARGET_BER
+) -> float:
+    """The SNR at which the BER falls to `target`, or to twice its floor if that is higher."""
+    low, high = SNR_LIMITS
+    floor = ber(detector, batches, high)
+    target = max(target, min(2 * floor, floor + 0.05))
+    while high - low > 0.25:
+        middle = (low + high) / 2
+        low, high = (middle, high) if ber(detector, batches, middle) > target else (low, middle)
+    return round(high, 1)
+
+
+def reference_snr(batches: Sequence[Batch]) -> float:
+    """Where the better of VAMP and MMSE, which need no training, first nears `TARGET_BER`.
+
+    VAMP's BER need not fall steadily, so it is followed upwards from the matched-filter bound.
+    """
+    order = batches[0].link.order
+    snr_db, linear = operating_snr(Bound(order), batches), operating_snr(MMSE(order), batches)
+    while snr_db < linear and ber(VAMP(order), batches, snr_db) > 2 * TARGET_BER:
+        snr_db += 1
+    return round(min(snr_db, linear), 1)
+
+
+def inseparable(batches: Sequence[Batch]) -> str | None:
+    """A message if the channels have so low a rank that no detector can tell the users apart."""
+    h = batches[0].channel.h[:64]
+    users = (h != 0).any(1).sum(-1)
+    ranks = torch.linalg.matrix_rank(h.cpu(), rtol=1e-4)
+    if (ranks < users.cpu()).float().mean() < 0.5:
+        return None
+    if (floor := ber(MMSE(batches[0].link.order), batches, SNR_LIMITS[1])) < 0.05:
+        return None
+    return (
+        f"The users cannot be separated: the channels have rank {int(ranks.median())} for "
+        f"{int(users.median())} users, and MMSE has a BER of {floor:.2f} even without noise. "
+        "Check the layout of the matrices, or serve fewer users."
+    )

@@ -1,0 +1,95 @@
+"""Golden vectors of the bit-true model, as hex text for an RTL test bench."""
+
+import json
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_range, check_whole
+from unfolded.files import refuse_existing, write_atomic
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.models.adaptive import integer
+from unfolded.models.adaptive.bit_true import BitTrue
+from unfolded.system import System
+from unfolded.tables.table import Table
+from unfolded.version import __version__
+
+MANIFEST = "golden.json"
+MAX_ENTRIES = 2**24
+PLANES = integer.Format(4, 0)
+
+
+def write_golden(
+    table: Table,
+    system: System,
+    folder: Path,
+    vectors: int,
+    word_length: int,
+    seed: int,
+    snr_db: float,
+    overwrite: bool,
+) -> None:
+    """A file for each signal, and a manifest. Each vector has a Rayleigh channel of its own."""
+    check_whole("golden", vectors, 1, max(1, MAX_ENTRIES // (system.antennas * system.users)))
+    check_whole("seed", seed, 0, 2**63)
+    check_range("snr_db", snr_db, -100, 200)
+    link, detector = Link(system, seed=seed), BitTrue(table, system.qam, word_length)
+    rng, f = link.rng(Stream.TEST, "golden"), detector.arithmetic.formats
+    batch = link.send(link.sample(Stream.TEST, vectors, rng), 1, rng)
+    inputs = detector.inputs(batch.observe(snr_db))
+    states = integer.layers(inputs, detector.arithmetic)
+    llrs = integer.llrs(states[-1]["t"], inputs, detector.arithmetic, 2 * system.planes)
+
+    per_layer = {
+        name: getattr(inputs, name)[:, :, 0].transpose(0, 1) for name in inputs._fields[2:7]
+    }
+    signals = {
+        "z": (inputs.z[:, 0], f.z, "vector, user, part"),
+        "coupling": (inputs.coupling, f.coupling, "vector, user, other user, part"),
+        **{
+            name: (codes, f.slope if name == "slope" else f.coefficient, "vector, layer, user")
+            for name, codes in per_layer.items()
+        },
+        "doubt_slope": (inputs.doubt_slope[:, 0], f.slope, "vector, user"),
+        "least_variance": (inputs.least_variance[:, 0], f.variance, "vector, user"),
+        "planes": (inputs.planes[:, 0], PLANES, "vector, user"),
+        "doubt_leak": (inputs.doubt_leak, f.slope, ""),
+        **{
+            name: (
+                torch.cat([s[name] for s in states], 1),
+                getattr(f, name),
+                "vector, layer, user, part",
+            )
+            for name in states[0]
+        },
+        "llr": (llrs[:, 0], f.llr, "vector, user, bit"),
+    }
+    manifest = {
+        "generator": f"unfolded {__version__}",
+        **vars(system),
+        **{"layers": table.layers, "vectors": vectors, "seed": seed, "snr_db": snr_db},
+        "formats": {name: format._asdict() for name, format in f._asdict().items()},
+        "files": {
+            f"{name}.hex": {"shape": list(codes.shape), "axes": axes, **format._asdict()}
+            for name, (codes, format, axes) in signals.items()
+        },
+        "table": table.to_dict(),
+    }
+    for name in (MANIFEST, *manifest["files"]):
+        refuse_existing(folder / name, overwrite)
+    (folder / MANIFEST).unlink(missing_ok=True)  # So that a partial set is never taken for whole.
+    for name, (codes, format, axes) in signals.items():
+        write_atomic(folder / f"{name}.hex", _hex(name, codes, format, axes, seed))
+    write_atomic(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+
+
+def _hex(name: str, codes: Tensor, format: integer.Format, axes: str, seed: int) -> str:
+    """A comment, and then one word on each line, as $readmemh takes them."""
+    comment = (
+        f"// {name} [{axes}] = {list(codes.shape)}: {format.bits} bits, of which {format.fraction} "
+        f"fractional; seed {seed}\n"
+    )
+    words, digits = (codes.flatten() % 2**format.bits).tolist(), (format.bits + 3) // 4
+    return comment + "".join(f"{word:0{digits}x}\n" for word in words)

@@ -1,0 +1,151 @@
+/* What both models do with a channel: the Gram matrix, an inverse and the matched filter. */
+
+/* Over a real vector, and over both parts of a complex one. */
+#define EACH_VECTOR(i) for (int i = 0, end = (int)s->im; i < end; i += LANES)
+#define EACH_PART(i) for (int i = 0, end = 2 * (int)s->im; i < end; i += LANES)
+#define COLUMN(matrix, j) ((matrix) + (ptrdiff_t)(j) * s->ld)
+
+INLINE void clear(const state *s, float *x, int count) { memset(x, 0, sizeof *x * s->ld * count); }
+
+INLINE void rescale(const state *s, float *x, float by) { EACH_PART(i) AT(x + i) *= by; }
+
+INLINE void subtract(const state *s, float *to, const float *a, const float *b)
+{
+    EACH_PART(i) AT(to + i) = AT(a + i) - AT(b + i);
+}
+
+/* Re(a^H b). */
+INLINE float dot(const state *s, const float *a, const float *b)
+{
+    vec sum = splat(0);
+    EACH_PART(i) sum = add_product(sum, AT(a + i), AT(b + i));
+    return total(sum);
+}
+
+/* Completes a Hermitian matrix from its lower triangle. */
+static void mirror(const state *s, float *a)
+{
+    for (int j = 0; j < s->users; j++) {
+        float *column = COLUMN(a, j);
+        for (int i = 0; i < j; i++) {
+            column[i] = COLUMN(a, i)[j];
+            column[s->im + i] = -COLUMN(a, i)[s->im + j];
+        }
+        column[s->im + j] = 0;
+    }
+}
+
+/* Copies H^H, divided by a power of two if its squares could leave the range of a float. */
+static void load_channel(state *s, unfolded_matrix h)
+{
+    vec peaks = splat(0);
+    for (int b = 0; b < s->antennas; b++) {
+        const float *from = h.data + 2 * b * h.row;
+        float *to = COLUMN(s->adjoint, b);
+        int u = 0;
+        for (; h.column == 1 && u + LANES <= s->users; u += LANES) {
+            vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
+            AT(to + u) = evens(low, high);
+            AT(to + s->im + u) = -odds(low, high);
+        }
+        for (; u < s->users; u++) {
+            to[u] = from[2 * u * h.column];
+            to[s->im + u] = -from[2 * u * h.column + 1];
+        }
+        for (; u < s->im; u++) to[u] = to[s->im + u] = 0;
+    }
+    for (int b = 0; b < s->antennas; b++) {
+        vec own = splat(0);
+        EACH_PART(i) own = most(magnitude(AT(COLUMN(s->adjoint, b) + i)), own);
+        peaks = most(own, peaks);
+    }
+    float peak = total(peaks / LANES);
+    s->unit = 1;
+    if ((peak > 1e3f && isfinite(peak)) || (peak < 1e-3f && peak > 0)) {
+        s->unit = ldexpf(1, -ilogbf(fmaxf(peak, 1e-37f)));
+        for (int b = 0; b < s->antennas; b++) rescale(s, COLUMN(s->adjoint, b), s->unit);
+    }
+}
+
+/* G = H^H H: its lower triangle, or all of it. */
+static void form_gram(state *s, int whole)
+{
+    for (int j = 0, count; j < s->users; j += count) {
+        count = s->users - j == 4 || s->users - j == 8 ? 4 : s->users - j < 6 ? s->users - j : 6;
+        product(s, COLUMN(s->gram, j), s->adjoint, rows_of(s, s->adjoint + j), j, s->users, count,
+                s->antennas, CONJUGATE);
+    }
+    if (whole) mirror(s, s->gram);
+}
+
+/* Overwrites the lower triangle of A with its Cholesky factor L, and sets X = L^-H. Both follow
+ * one recurrence. No exact pivot is below its shift, so one below half of that is a failure. */
+static int cholesky(const state *s, float *a, float *x, const float *shifts)
+{
+    enum { PANEL = 4 };
+    clear(s, x, s->users);
+    for (int first = 0; first < s->users; first += PANEL) {
+        int count = s->users - first < PANEL ? s->users - first : PANEL;
+        factor done = rows_of(s, a + first);
+        deduct(s, COLUMN(a, first), a, done, first, s->users, count, first);
+        product(s, COLUMN(x, first), x, done, 0, first, count, first, SUBTRACT | CONJUGATE | UPPER);
+        for (int j = first; j < first + count; j++) {
+            float *l = COLUMN(a, j), *inverse = COLUMN(x, j);
+            factor near = rows_of(s, COLUMN(a, first) + j);
+            strip(s, l, COLUMN(a, first), near, j, s->users, j - first, SUBTRACT | CONJUGATE, 1);
+            if (!(l[j] > shifts[j] / 2)) return 0;
+            inverse[j] = 1;
+            strip(s, inverse, COLUMN(x, first), near, 0, j, j - first, SUBTRACT | CONJUGATE, 1);
+            float reciprocal = 1 / sqrtf(l[j]);
+            for (int i = j / LANES * LANES; i < s->users; i += LANES)
+                AT(l + i) *= reciprocal, AT(l + s->im + i) *= reciprocal;
+            for (int i = 0; i <= j; i += LANES)
+                AT(inverse + i) *= reciprocal, AT(inverse + s->im + i) *= reciprocal;
+        }
+    }
+    return 1;
+}
+
+/* W = (D G D + diag(shifts))^-1 for D = diag(weights), or D = I. Where rounding leaves a singular G
+ * without a factor, the shifts are raised until it has one. */
+static void invert(const state *s, float *w, const float *weights, float *shifts)
+{
+    float *spare = s->spare;
+    for (int attempt = 0; attempt < 64; attempt++) {
+        for (int j = 0; j < s->users; j++) {
+            const float *g = COLUMN(s->gram, j);
+            float *a = COLUMN(w, j);
+            for (int i = j / LANES * LANES; i < s->users; i += LANES) {
+                vec scale = splat(1);
+                if (weights) scale = AT(weights + i) * weights[j];
+                AT(a + i) = AT(g + i) * scale;
+                AT(a + s->im + i) = AT(g + s->im + i) * scale;
+            }
+            a[j] += shifts[j];
+        }
+        if (cholesky(s, w, spare, shifts)) break;
+        EACH_VECTOR(i) AT(shifts + i) *= 4;
+    }
+    for (int j = 0; j < s->users; j += 4)
+        product(s, COLUMN(w, j), spare, rows_of(s, spare + j), j, s->users,
+                s->users - j < 4 ? s->users - j : 4, s->users, CONJUGATE | UPPER);
+    mirror(s, w);
+}
+
+/* H^H r for `count` vectors, in the units of G. Fails if one is not finite. */
+static int match(const state *s, unfolded_matrix r, int count)
+{
+    factor received = {r.data, 2 * r.row, 2 * r.column, 1};
+    product(s, s->matched, s->adjoint, received, 0, s->users, count, s->antennas, ASSIGN);
+    mask failed = {0};
+    for (int n = 0; n < count; n++) {
+        float *m = COLUMN(s->matched, n);
+        EACH_PART(i) failed |= ~(magnitude(AT(m + i) *= s->unit) < 1e30f);
+    }
+    return !any(failed);
+}
+
+INLINE void store_estimates(const state *s, float *restrict to, const float *restrict x)
+{
+    for (int u = 0; u < s->users; u++) to[2 * u] = x[u], to[2 * u + 1] = x[s->im + u];
+}

@@ -1,0 +1,6 @@
+/* The detector for any CPU. */
+#include "state.h"
+
+#include "detector.h"
+
+const instruction_set unfolded_portable = {LANES, factorize, detect};

@@ -1,0 +1,214 @@
+/* PS-ADMM. The reference is unfolded/models/ps_admm/iteration.py.
+ *
+ * G stays in the units of the loaded H, and `gain` brings the table's rho to them. */
+
+/* The values are the read-out's, and then rho and the Q slopes of each layer. */
+enum {
+    SYMBOL_WEIGHT, ESTIMATE_WEIGHT, DUAL_WEIGHT, RHO_SCALE, NOISE_WEIGHT, CORRECTION_WEIGHT,
+    PENALTIES
+};
+
+INLINE const float *penalties(const state *s, int vector, int layer)
+{
+    return s->values + vector * s->values_stride + PENALTIES + layer * (1 + s->model.planes);
+}
+
+static float penalty(const state *s, int vector, int layer)
+{
+    double rho = *penalties(s, vector, layer);
+    if (!s->model.normalize_matrix) rho = fmin(fmax(rho * s->unit * s->unit / s->gain, 1e-20), 1e20);
+    return (float)(rho * s->gain);
+}
+
+/* Takes over G = V diag(eigenvalues) V^H, given for H at unit power. */
+static void adopt_spectrum(state *s, const float *eigenvalues, const float *conjugate_v)
+{
+    clear(s, s->analysis, s->users), clear(s, s->synthesis, s->users);
+    EACH_VECTOR(i) AT(s->diagonal + i) = splat(0);
+    for (int j = 0; j < s->users; j++) {
+        s->diagonal[j] = eigenvalues[j] * s->gain;
+        for (int i = 0; i < s->users; i++) {
+            const float *entry = conjugate_v + 2 * (j * s->users + i);
+            COLUMN(s->analysis, j)[i] = COLUMN(s->synthesis, i)[j] = entry[0];
+            COLUMN(s->analysis, j)[s->im + i] = entry[1];
+            COLUMN(s->synthesis, i)[s->im + j] = -entry[1];
+        }
+    }
+}
+
+/* W = (G + shift I)^-1. Returns the shift that was used. */
+static float invert_shifted(const state *s, float *w, float shift)
+{
+    EACH_VECTOR(i) AT(s->shifts + i) = splat(shift);
+    invert(s, w, 0, s->shifts);
+    return s->shifts[0];
+}
+
+static int ps_admm_factorize(state *s, const float *eigenvalues, const float *eigenvectors)
+{
+    double squares = 0;
+    for (int b = 0; b < s->antennas; b++)
+        squares += dot(s, COLUMN(s->adjoint, b), COLUMN(s->adjoint, b));
+    if (!isfinite(squares)) return UNFOLDED_BAD_CHANNEL;
+    s->gain = squares > 0 ? (float)(squares / (s->antennas * s->users)) : 1;
+
+    int shared = 1;
+    for (int k = 1; k < s->model.layers; k++) shared &= *penalties(s, 0, k) == *penalties(s, 0, 0);
+    s->solver = eigenvalues ? SPECTRUM : shared ? INVERSE : TRIDIAGONAL;
+    if (s->solver == SPECTRUM) {
+        adopt_spectrum(s, eigenvalues, eigenvectors);
+        return UNFOLDED_OK;
+    }
+    form_gram(s, s->solver == TRIDIAGONAL);
+    if (s->solver == INVERSE) {
+        invert_shifted(s, s->analysis, penalty(s, 0, 0));
+        return UNFOLDED_OK;
+    }
+    tridiagonalize(s);
+    for (int k = 0; k < s->model.layers; k++) eliminate(s, COLUMN(s->pivots, k), penalty(s, 0, k));
+    return UNFOLDED_OK;
+}
+
+/* x = (G + shift I)^-1 b by the spectrum, with a shift for each column. */
+static void solve_by_spectrum(const state *s, float *x, float *b, const float *shifts, int count)
+{
+    multiply(s, x, s->analysis, b, count);
+    for (int n = 0; n < count; n++)
+        EACH_VECTOR(i) {
+            vec reciprocal = 1 / (AT(s->diagonal + i) + shifts[n]);
+            AT(COLUMN(b, n) + i) = AT(COLUMN(x, n) + i) * reciprocal;
+            AT(COLUMN(b, n) + s->im + i) = AT(COLUMN(x, n) + s->im + i) * reciprocal;
+        }
+    multiply(s, x, s->synthesis, b, count);
+}
+
+/* For the read-out's W = (G + shift I)^-1: 1 / diag(W G), then diag(W G W) / diag(W G)^2. */
+static void prepare_readout(state *s)
+{
+    float energy = 2 * (float)((1 << 2 * s->model.planes) - 1) / 3;
+    float shift = s->values[RHO_SCALE] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
+    float *bias = s->unbias, *noise = s->noise;
+    EACH_VECTOR(i) AT(bias + i) = AT(noise + i) = splat(0);
+    if (s->solver != SPECTRUM) shift = invert_shifted(s, s->filter, shift);
+    for (int j = 0; j < s->users; j++) {
+        const float *column = COLUMN(s->solver == SPECTRUM ? s->synthesis : s->filter, j);
+        if (s->solver == SPECTRUM) {
+            float reciprocal = 1 / (s->diagonal[j] + shift), response = s->diagonal[j] * reciprocal;
+            EACH_VECTOR(i) {
+                vec a = AT(column + i), b = AT(column + s->im + i), share = a * a + b * b;
+                AT(bias + i) += share * response, AT(noise + i) += share * response * reciprocal;
+            }
+        } else {
+            bias[j] = 1 - shift * column[j];
+            noise[j] = column[j] - shift * dot(s, column, column);
+        }
+    }
+    EACH_VECTOR(i) {
+        vec reciprocal = AT(bias + i) = 1 / most(AT(bias + i), splat(1e-6f));
+        AT(noise + i) = most(AT(noise + i), splat(1e-9f / s->gain)) * reciprocal * reciprocal;
+    }
+    s->readout_shift = shift, s->has_readout = 1;
+}
+
+/* The signals of a group of vectors. `dual` is y / rho, and plane q is 2^q x_(q+1). */
+typedef struct {
+    float *x0, *dual, *prior, *right, *before, *planes;
+} admm;
+
+static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
+{
+    const float *c = s->values;
+    float shifts[GROUP] = {0};
+    if (!s->has_readout) prepare_readout(s);
+    for (int n = 0; n < count; n++) {
+        shifts[n] = s->readout_shift;
+        EACH_PART(i) {
+            ptrdiff_t at = n * s->ld + i;
+            vec prior = c[ESTIMATE_WEIGHT] * AT(v.x0 + at) + c[DUAL_WEIGHT] * AT(v.dual + at);
+            for (int q = 0; q < s->model.planes; q++)
+                prior += c[SYMBOL_WEIGHT] * AT(COLUMN(v.planes, q * GROUP) + at);
+            AT(v.prior + at) = prior;
+            AT(v.right + at) = AT(s->matched + at) + s->readout_shift * prior;
+        }
+    }
+    if (s->solver == SPECTRUM) solve_by_spectrum(s, v.x0, v.right, shifts, count);
+    else multiply(s, v.x0, s->filter, v.right, count);
+    for (int n = 0; n < count; n++, llrs += 2 * s->model.planes * s->users) {
+        float *x = COLUMN(v.x0, n), *prior = COLUMN(v.prior, n), *variance = v.right;
+        EACH_VECTOR(i) for (int at = i; at < 2 * s->im; at += s->im)
+            AT(x + at) = (AT(x + at) - AT(prior + at)) * AT(s->unbias + i);
+        float unsettled = c[CORRECTION_WEIGHT] * dot(s, x, x) / (float)s->users;
+        EACH_PART(i) AT(x + i) += AT(prior + i);
+        EACH_VECTOR(i) AT(variance + i) = c[NOISE_WEIGHT] * s->n0 * AT(s->noise + i) + unsettled;
+        demap(s, llrs, x, variance, 0);
+    }
+}
+
+/* The x_q steps of one vector. With the gap d = x_0 + y / rho - sum z_q, each is
+ * z_q = clip(slope (d + z_q)), and afterwards sum z_q - y / rho equals x_0 - d.
+ * If `watched`, it keeps x_0 and returns how far the x_q have moved. */
+INLINE float sweep_planes(const state *s, admm v, int n, const float *slopes, float carry, float rho,
+                          int planes, int watched)
+{
+    const ptrdiff_t first = n * s->ld, end = first + 2 * s->im, apart = GROUP * s->ld;
+    const float *matched = s->matched;
+    vec moved = splat(0);
+    for (ptrdiff_t at = first; at < end; at += LANES) {
+        vec x0 = AT(v.x0 + at), gap = add_product(x0, splat(carry), AT(v.dual + at));
+        for (int q = 1; q < planes; q++) gap -= AT(v.planes + q * apart + at);
+        for (int q = 0; q < planes; q++) {
+            vec old = AT(v.planes + q * apart + at);
+            if (q) gap += old;
+            vec z = AT(v.planes + q * apart + at) = clip(slopes[q] * gap, splat((float)(1 << q)));
+            gap -= z;
+            if (watched) moved += (z - old) * (z - old) * (1.0f / (float)(1 << 2 * q));
+        }
+        if (watched) AT(v.before + at) = x0;
+        AT(v.prior + at) = x0 - gap;
+        AT(v.right + at) = add_product(AT(matched + at), splat(rho), x0 - gap);
+    }
+    return watched ? total(moved) : 0;
+}
+
+static void ps_admm_detect(state *s, int count, float *estimates, float *llrs)
+{
+    const int planes = s->model.planes, layers = s->model.layers;
+    admm v = {s->work, COLUMN(s->work, GROUP), COLUMN(s->work, 2 * GROUP),
+              COLUMN(s->work, 3 * GROUP), COLUMN(s->work, 4 * GROUP), COLUMN(s->work, 5 * GROUP)};
+    float rho[GROUP] = {0};
+    float residuals[GROUP] = {0};
+    int stopped[GROUP] = {0}, running = count;
+    clear(s, v.x0, count), clear(s, v.dual, count);
+    for (int q = 0; q < planes; q++) clear(s, COLUMN(v.planes, q * GROUP), count);
+    for (int k = 0; k < layers && (running || llrs); k++) {
+        for (int n = 0; n < count; n++) {
+            const float *slopes = penalties(s, n, k) + 1;
+            float next = n && !s->values_stride ? rho[0] : penalty(s, n, k), carry = rho[n] / next;
+            rho[n] = next;
+            if (s->model.tolerance > 0) residuals[n] = sweep_planes(s, v, n, slopes, carry, next, planes, 1);
+            else if (planes == 1) sweep_planes(s, v, n, slopes, carry, next, 1, 0);
+            else if (planes == 2) sweep_planes(s, v, n, slopes, carry, next, 2, 0);
+            else sweep_planes(s, v, n, slopes, carry, next, planes, 0);
+        }
+        if (s->solver == SPECTRUM) solve_by_spectrum(s, v.x0, v.right, rho, count);
+        else if (s->solver == INVERSE) multiply(s, v.x0, s->analysis, v.right, count);
+        else {
+            multiply(s, v.dual, s->analysis, v.right, count);
+            substitute(s, v.dual, COLUMN(s->pivots, k), count);
+            multiply(s, v.x0, s->synthesis, v.dual, count);
+        }
+        for (int n = 0; n < count; n++) {
+            float *x0 = COLUMN(v.x0, n), *change = COLUMN(v.before, n);
+            subtract(s, COLUMN(v.dual, n), x0, COLUMN(v.prior, n));
+            int stops = k == layers - 1;
+            if (s->model.tolerance > 0) {
+                subtract(s, change, x0, change);
+                stops |= residuals[n] + dot(s, change, change) < s->model.tolerance;
+            }
+            if (!stops || stopped[n]++) continue;
+            running--;
+            if (estimates) store_estimates(s, estimates + 2 * n * s->users, x0);
+        }
+    }
+    if (llrs) ps_admm_read_out(s, v, count, llrs);
+}

@@ -1,0 +1,1 @@
+"""Channel matrices from users' files."""

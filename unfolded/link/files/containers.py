@@ -1,0 +1,120 @@
+"""Opens NumPy, MATLAB, Octave, HDF5 and torch files as named arrays, loading no more than it must."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfolded.errors import UnfoldedError
+from unfolded.link.files import memory, octave_text
+from unfolded.link.files.variable import Variable, Variables, gather
+
+TEXT_OVERHEAD = 8  # Bytes in memory for each one of a text file, while it is parsed.
+
+
+def open_variables(path: Path) -> Variables:
+    """The numeric arrays in a file, which is recognised by its content."""
+    try:
+        variables = _open(path)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise UnfoldedError(f"Cannot open {path}: {error.strerror}. Check channel.path.") from None
+    except UnfoldedError:
+        raise
+    except MemoryError:
+        raise memory.too_large(path, "it ran out while unpacking") from None
+    except Exception as error:  # The parsers raise a dozen kinds of error on a damaged file.
+        if any(words in str(error) for words in ("pickle", "Python objects", "Weights only")):
+            raise UnfoldedError(
+                f"{path} holds pickled Python objects, which could run code and are never loaded. "
+                "Save the channels as one plain complex array."
+            ) from None
+        raise unreadable(path, error) from None
+    filled = {
+        name: [v for v in items if 0 not in v.shape] or items for name, items in variables.items()
+    }
+    return {name: items for name, items in filled.items() if all(v.is_numeric for v in items)}
+
+
+def unreadable(path: Path, error: Exception) -> UnfoldedError:
+    return UnfoldedError(
+        f"Cannot read {path} ({error}). It is truncated, damaged or of another format. "
+        "Save it again as .npy, .npz, .pt, .mat (-v7 or -v7.3) or HDF5."
+    )
+
+
+def _open(path: Path) -> Variables:
+    import h5py
+
+    with path.open("rb") as stream:
+        start = stream.read(4096)
+    if h5py.is_hdf5(path):
+        matlab = start.startswith(b"MATLAB")
+        return gather(_hdf5(h5py.File(path, "r"), matlab), "", {}, matlab)
+    if start.startswith(b"\x93NUMPY"):
+        return {path.stem: [Variable(np.load(path, mmap_mode="r", allow_pickle=False))]}
+    if start.startswith(b"PK"):
+        return _open_zip(path)
+    if start.startswith((b"#", b"%")) and b" name: " in start:
+        memory.require(path, TEXT_OVERHEAD * path.stat().st_size)
+        return gather(octave_text.parse(path.read_text("latin-1")), "", {}, matlab=True)
+    if start.startswith(b"\x80") and path.suffix.lower() in (".pt", ".pth"):
+        return _open_torch(path, mapped=False)
+    if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        from scipy.io import loadmat
+
+        memory.require(path, memory.mat_size(path))
+        content = {name: v for name, v in loadmat(path).items() if not name.startswith("__")}
+        return gather(content, "", {}, matlab=True)
+    raise ValueError("pickled data" if start.startswith(b"\x80") else "unknown format")
+
+
+def _open_zip(path: Path) -> Variables:
+    with zipfile.ZipFile(path) as archive:
+        if any(name.endswith("data.pkl") for name in archive.namelist()):
+            return _open_torch(path, mapped=True)
+        memory.require(path, memory.npz_size(archive))
+    with np.load(path, allow_pickle=False) as arrays:
+        return {name: [Variable(arrays[name])] for name in arrays}
+
+
+def _open_torch(path: Path, mapped: bool) -> Variables:
+    def arrays(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: arrays(item) for name, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [arrays(item) for item in value]
+        if not isinstance(value, torch.Tensor):
+            return None
+        short = value.dtype in (torch.bfloat16, torch.complex32)
+        wide = torch.promote_types(value.dtype, torch.float32) if short else value.dtype
+        return value.to(wide).numpy(force=True)
+
+    if not mapped:
+        memory.require(path, path.stat().st_size)
+    content = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
+    return gather(arrays(content), "" if isinstance(content, dict) else path.stem, {}, matlab=False)
+
+
+def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
+    """A group as a dict, a cell as a list and a dataset as a `Variable`."""
+    import h5py
+
+    if isinstance(node, h5py.Group):
+        if "OCTAVE_NEW_FORMAT" not in node.attrs:
+            members = {name: node.get(name) for name in node if not name.startswith("#")}
+            return {name: _hdf5(member, matlab, octave) for name, member in members.items()}
+        kind, value = node["type"][()].decode(), node["value"]
+        if kind == "cell":
+            cells = sorted((name for name in value if name != "dims"), key=lambda n: int(n[1:]))
+            return [_hdf5(value[name], True, True) for name in cells]
+        empty = "OCTAVE_EMPTY_MATRIX" in node.attrs
+        return None if "string" in kind or empty else _hdf5(value, True, True)
+    if getattr(node, "shape", None) is None or node.attrs.get("MATLAB_empty"):
+        return None
+    if h5py.check_ref_dtype(node.dtype):
+        return [_hdf5(node.file[reference], matlab) for reference in node[()].flat if reference]
+    if node.attrs.get("MATLAB_class") == b"char":
+        return None
+    return Variable(node, matlab, reversed=matlab, octave=octave)

@@ -1,0 +1,64 @@
+"""Which of a file's arrays holds the channels."""
+
+from pathlib import Path
+
+from unfolded.errors import UnfoldedError
+from unfolded.link.files.variable import Variable, Variables
+
+PART_WORDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+
+Parts = tuple[Variable, ...]  # One array, or its real and imaginary parts.
+
+
+def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list[Parts]]:
+    """The key, found if none is given, and its arrays: several for a cell or struct array."""
+    key = key or _only_key(path, variables)
+    names = [key] if key in variables else key.split("+")
+    names = [name if name in variables else name.replace("/value", "") for name in names]
+    parts = [variables[name] for name in names if name in variables]
+    shapes = {tuple(variable.shape for variable in items) for items in parts}
+    if not len(names) == len(parts) <= 2 or len(shapes) > 1:
+        raise _error(
+            path,
+            variables,
+            f"channel.key={key} does not name an array or two of one shape",
+            "Pass channel.key=NAME, or channel.key=REAL+IMAG",
+        )
+    return key, list(zip(*parts, strict=True))
+
+
+def _only_key(path: Path, variables: Variables) -> str:
+    arrays = {name: v for name, (v, *_) in variables.items() if len(v.shape) >= 2}
+    arrays = {name: v for name, v in arrays.items() if max(v.shape) > 1 or len(v.shape) > 2}
+    # MATLAB stores lists, such as the subcarrier frequencies, as 1 x n.
+    matrices = {n: v for n, v in arrays.items() if sum(size > 1 for size in v.shape) > 1}
+    keys = list(matrices or arrays)
+    for real in list(keys):
+        for imaginary in sorted(_imaginary_names(real) & set(keys)):
+            if real in keys and not arrays[real].is_complex:
+                keys = [key for key in keys if key not in (real, imaginary)]
+                keys.append(f"{real}+{imaginary}")
+    if not keys:
+        raise _error(path, variables, "there is no matrix", "Save the channels as [N, B, U]")
+    if len(keys) > 1:
+        options = " or ".join(f"channel.key={key}" for key in keys)
+        raise _error(path, variables, "several arrays could be the channel", f"Pass {options}")
+    return keys[0]
+
+
+def _error(path: Path, variables: Variables, cause: str, remedy: str) -> UnfoldedError:
+    found = ", ".join(f"{name} {list(items[0].shape)}" for name, items in variables.items())
+    return UnfoldedError(f"{path}: {cause}. Found: {found or 'no numeric array'}. {remedy}.")
+
+
+def _imaginary_names(name: str) -> set[str]:
+    """What the imaginary part would be called if `name` were a real part."""
+    names = set()
+    for pair in PART_WORDS:
+        for style in (str.lower, str.upper, str.title):
+            real, imaginary = map(style, pair)
+            if name.endswith(real):
+                names.add(name.removesuffix(real) + imaginary)
+            if name.startswith(real):
+                names.add(imaginary + name.removeprefix(real))
+    return names

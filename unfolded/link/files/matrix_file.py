@@ -1,0 +1,172 @@
+"""Files as one sequence of matrices. Where the layout is in doubt, it says so or refuses."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unfolded.errors import UnfoldedError
+from unfolded.link.files import keys, layouts, paths
+from unfolded.link.files.containers import open_variables, unreadable
+from unfolded.link.files.layouts import Reading
+from unfolded.link.files.variable import Variable
+
+PIECE_ENTRIES = 2**21
+ARRAY = Path("the array")
+
+
+@dataclass(frozen=True)
+class _Block:
+    """One array of matrices."""
+
+    path: Path
+    parts: keys.Parts
+    shape: tuple[int, ...]
+    reading: Reading
+
+    @property
+    def counts(self) -> list[int]:
+        return [n for n, a in zip(self.shape, self.reading.axes, strict=True) if a == "N"] or [1]
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        counts, entries = self.counts, self.reading.antennas * self.reading.users
+        if 0 in counts:
+            return
+        axis = next(
+            (i for i in range(len(counts)) if entries * math.prod(counts[i + 1 :]) < PIECE_ENTRIES),
+            len(counts) - 1,
+        )
+        step = max(1, PIECE_ENTRIES // (entries * math.prod(counts[axis + 1 :])))
+        for outer in np.ndindex(*counts[:axis]):
+            for start in range(0, counts[axis], step):
+                yield self.read((*outer, slice(start, start + step)))
+
+    def read(self, selection: tuple) -> np.ndarray:
+        """The matrices at `selection`, which indexes the first so many N axes."""
+        axes = self.reading.axes
+        ranges = iter(s if isinstance(s, slice) else slice(int(s), int(s) + 1) for s in selection)
+        index = tuple(next(ranges, slice(None)) if a == "N" else slice(None) for a in axes)
+        order = sorted(range(len(axes)), key=lambda i: "CNBU".index(axes[i]))
+        try:
+            pieces = [part.read(index) for part in self.parts]
+        except (OSError, ValueError) as error:
+            raise unreadable(self.path, error) from None
+        parts = [p.reshape(p.shape + (1,) * (len(axes) - p.ndim)).transpose(order) for p in pieces]
+        if "C" in axes:
+            parts = list(parts[0])
+        matrices = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
+        size = self.reading.antennas, self.reading.users
+        return np.ascontiguousarray(matrices, np.complex128).reshape(-1, *size)
+
+
+class MatrixFile:
+    """One or more files, or an array, as a sequence of [B, U] matrices.
+
+    Args:
+        source: A file, a folder, a wildcard, a list of those, or an array.
+        key: The variable, or "REAL+IMAG" for parts that are stored apart.
+        axes: A letter for each axis: B antennas, U users, C (real, imaginary), and N for each
+            axis that counts matrices. Of axes with one letter, the first varies slowest.
+
+    Attributes:
+        doubt: A warning, if the layout is a guess that may well be wrong.
+    """
+
+    def __init__(
+        self,
+        source: str | Path | Sequence[str | Path] | np.ndarray,
+        key: str | None = None,
+        axes: str | None = None,
+    ) -> None:
+        found: list[tuple[Path, str, keys.Parts]] = []
+        if isinstance(source, np.ndarray):
+            found.append((ARRAY, "h", (Variable(source),)))
+        else:
+            for path in paths.expand(source):
+                own, arrays = keys.select(path, open_variables(path), key)
+                found += [(path, own, parts) for parts in arrays]
+        self.paths = list(dict.fromkeys(path for path, _, _ in found))
+        self.key, self.doubt = found[0][1], ""
+        shapes = self._shapes([parts[0] for _, _, parts in found])
+        self.shape = shapes[0]
+        self.reading = self._reading(shapes, found[0][2], axes)
+        self.axes, self.antennas, self.users = (
+            getattr(self.reading, name) for name in ("axes", "antennas", "users")
+        )
+        self._blocks = [
+            _Block(path, parts, shape, self.reading)
+            for (path, _, parts), shape in zip(found, shapes, strict=True)
+        ]
+        self._starts = np.cumsum([0, *(math.prod(block.counts) for block in self._blocks)])
+
+    @property
+    def name(self) -> str:
+        more = len(self.paths) - 1
+        return f"{self.paths[0]}" + f" and {more} more file{'s' * (more > 1)}" * bool(more)
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def __str__(self) -> str:
+        details = f"key {self.key}, shape {list(self.shape)}, axes {self.axes}"
+        return f"{self.reading} from {self.name} ({details})"
+
+    def take(self, index: np.ndarray) -> np.ndarray:
+        """The matrices with these numbers: complex128 [len(index), B, U]."""
+        numbers, places = np.unique(index, return_inverse=True)
+        owners = np.searchsorted(self._starts, numbers, side="right") - 1
+        matrices = [
+            self._blocks[i].read(np.unravel_index(number - self._starts[i], self._blocks[i].counts))
+            for number, i in zip(numbers, owners, strict=True)
+        ]
+        return np.concatenate(matrices)[places]
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """All matrices in order, a few megabytes at a time."""
+        for block in self._blocks:
+            yield from block.pieces()
+
+    def _shapes(self, variables: Sequence[Variable]) -> list[tuple[int, ...]]:
+        rank = max(len(v.shape) for v in variables)
+        shapes = [v.shape + (1,) * (rank - len(v.shape)) * v.matlab for v in variables]
+        if rank < 2 or any(len(shape) != rank for shape in shapes):
+            raise self._error(shapes, "are not matrices of one layout", "Save them as [N, B, U].")
+        return shapes
+
+    def _reading(self, shapes: layouts.Shapes, parts: keys.Parts, axes: str | None) -> Reading:
+        real = len(parts) == 1 and not parts[0].is_complex
+        pairs = [axis for axis, size in enumerate(shapes[0]) if size == 2 and real]
+        fitting = [r for pair in (*pairs[::-1], None) for r in layouts.fitting(shapes, pair)]
+        choices = (
+            f"Name the axes (B antennas, U users, N matrices):{layouts.listed(fitting)}"
+            if fitting
+            else "No layout gives matrices of one size, with at most 1024 antennas and no more "
+            "users than antennas. Save each size on its own, or serve fewer users."
+        )
+        if axes:
+            reading = layouts.named(axes, shapes, parts[0])
+            if reading is None:
+                rule = "Give a letter per axis: B, U, C for (real, imaginary), N for the rest."
+                raise self._error(shapes, f"do not fit channel.axes={axes}", f"{rule} {choices}")
+            if not reading.fits:
+                raise self._error(shapes, f"cannot be read as {reading}", choices)
+            return reading
+        if real:
+            remedy = f"Pass channel.key=REAL+IMAG if there are two arrays. Or: {choices}"
+            raise self._error(shapes, f"leave it open, as {self.key} is real", remedy)
+        reading, certain = layouts.conventional(shapes, parts[0])
+        if reading is None:
+            raise self._error(shapes, "are ambiguous", choices)
+        others = [other for other in fitting if other.axes != reading.axes]
+        if not certain and reading.count < reading.antennas and others:
+            self.doubt = (
+                f"{self.name} was read as {reading}, which is a guess. channel.axes="
+                f"{reading.axes} confirms it. These fit too:{layouts.listed(others)}"
+            )
+        return reading
+
+    def _error(self, shapes: layouts.Shapes, fault: str, remedy: str) -> UnfoldedError:
+        shown = " and ".join(str(list(shape)) for shape in list(dict.fromkeys(shapes))[:3])
+        return UnfoldedError(f"{self.name}: the axes of {self.key} {shown} {fault}. {remedy}")

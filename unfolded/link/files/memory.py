@@ -1,0 +1,72 @@
+"""Refuses, from its header, a file that would not fit in memory once unpacked."""
+
+import math
+import os
+import struct
+import zipfile
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from unfolded.errors import UnfoldedError
+
+MAT_HEADER, MAT_COMPRESSED = 128, 15
+
+
+def available() -> float:
+    """The bytes that this process may still take, as far as the system tells."""
+    limits = [math.inf]
+    with suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, IndexError):
+        free = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2]
+        limits.append(1024 * int(free.split()[0]))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require(path: Path, size: float) -> None:
+    if size > (free := available()):
+        raise too_large(path, f"it needs {size / 2**30:.3g} GiB, and {free / 2**30:.3g} are free")
+
+
+def too_large(path: Path, detail: str) -> UnfoldedError:
+    return UnfoldedError(
+        f"{path} is too large for memory: {detail}. Save it as .npy, HDF5 or .mat -v7.3, which "
+        "are read in pieces."
+    )
+
+
+def npz_size(archive: zipfile.ZipFile) -> int:
+    size = 0
+    for member in archive.namelist():
+        with archive.open(member) as stream:
+            short = np.lib.format.read_magic(stream) == (1, 0)
+            read = (
+                np.lib.format.read_array_header_1_0
+                if short
+                else np.lib.format.read_array_header_2_0
+            )
+            shape, _, dtype = read(stream)
+        size += math.prod(shape) * dtype.itemsize
+    return size
+
+
+def mat_size(path: Path) -> int:
+    """Twice the variables' bytes, since SciPy joins real and imaginary parts in a copy."""
+    from scipy.io import whosmat
+
+    stated = 8 * sum(math.prod(shape) for _, shape, _ in whosmat(path))
+    nested = 0  # The shape of a cell or struct says nothing of its content, but its tag does.
+    with path.open("rb") as stream:
+        order = {b"IM": "<II", b"MI": ">II"}.get(stream.read(MAT_HEADER)[-2:])
+        while order and len(tag := stream.read(8)) == 8:
+            (kind, length), start = struct.unpack(order, tag), stream.tell()
+            if kind == MAT_COMPRESSED:
+                tag = zlib.decompressobj().decompress(stream.read(1024), 8)
+            nested += struct.unpack(order, tag)[1]
+            stream.seek(start + length)
+    return 2 * max(stated, nested)

@@ -1,0 +1,20 @@
+"""Whether torch is following a computation, and not only running it."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def tracing() -> bool:
+    """Under compile, export, vmap or jvp, where no branch may depend on a tensor's values."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+    )
+
+
+def tracked(*tensors: Tensor) -> bool:
+    """Whether a trace or a gradient needs to see what is done with these tensors."""
+    return tracing() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))

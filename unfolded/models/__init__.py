@@ -1,0 +1,1 @@
+"""The `Model` interface, and a file or folder for each model."""

@@ -1,0 +1,84 @@
+"""The adaptive PS-ADMM detector."""
+
+from typing import Any
+
+from unfolded.detectors.inputs import Array
+from unfolded.link.channel import Channel
+from unfolded.models.adaptive.model import Adaptive
+from unfolded.models.detector import Learned
+from unfolded.tables.table import Table
+
+
+class AdaptivePSADMM(Learned):
+    """Runs an adaptive table on any size of channel, with a QAM order for each user.
+
+    From one inverse per channel come an estimate z, its variance v and the coupling F between
+    users. Starting from p = 0, each layer then takes one product:
+
+        t ← p + step·(z - F·p)
+        s ← b + clip((1 + sharpness/√v)·(t - b), -1, 1), where b is the nearest decision boundary
+        p ← s + reflection·(s - t) + memory·(p - s)
+
+    Every user's symbols lie on the odd integers. An all-zero column of h is an idle user: it
+    changes nothing for the others, and its estimate and LLRs are zero.
+
+    Args:
+        table: The learned numbers.
+        branches: 1 to 64. Further branches disturb t along the channel's weakest directions, and
+            the decisions that fit r best are kept.
+        qam: The order or orders for calls that give none, if not the table's.
+        trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
+
+    Example:
+        >>> import torch, unfolded
+        >>> detector = AdaptivePSADMM(unfolded.pretrained(8, 2, model="adaptive"), branches=4)
+        >>> h = torch.eye(8, 2, dtype=torch.complex64)
+        >>> r = h @ torch.tensor([1 - 1j, -3 + 1j])
+        >>> detector.llr(r, h, 0.1, qam=[4, 16]).sign()
+        tensor([[-1.,  1.,  0.,  0.],
+                [ 1., -1.,  1., -1.]])
+    """
+
+    def __init__(
+        self, table: Table, branches: int = 1, *, qam: Any = None, trainable: bool = False
+    ) -> None:
+        super().__init__(Adaptive(branches), table, qam, trainable)
+
+    @property
+    def branches(self) -> int:
+        """How many branches run. It may be changed between calls."""
+        return self.model.branches
+
+    @branches.setter
+    def branches(self, branches: int) -> None:
+        self.model = Adaptive(branches)
+
+    def forward(  # type: ignore[override]
+        self, r: Array, h: Array | Channel, n0: Array | float, qam: Any = None
+    ) -> Array:
+        """Estimate the sent symbols, before slicing.
+
+        Args:
+            r: [..., B], or [..., B, T] for T vectors per channel.
+            h: [..., B, U].
+            n0: The noise variance, which may be zero: a number, or one per channel as [...].
+            qam: The order from 4 to 1024, or one for each user as [U] or [..., U]. It may be left
+                out if the table is for one order.
+
+        Returns:
+            [..., U] or [..., U, T], in the inputs' precision and on their device. A NumPy `r`
+            gives a NumPy result.
+        """
+        return self._apply_to(r, h, n0, qam, soft=False)
+
+    def llr(self, r: Array, h: Array | Channel, n0: Array | float, qam: Any = None) -> Array:
+        """log P(1)/P(0) of each bit, for the arguments of `forward`.
+
+        Returns:
+            Real [..., U, 2Q] or [..., U, T, 2Q] for the largest order 4^Q, with zeros beyond a
+            user's own bits.
+        """
+        return self._apply_to(r, h, n0, qam, soft=True)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"branches": self.branches}

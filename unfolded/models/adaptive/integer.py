@@ -1,0 +1,150 @@
+"""The bit-true layers and LLRs of one branch: integers only. docs/bit-true.md specifies them.
+
+kernel/c/bit_true.c is the same in C. Complex signals have their two parts on the last axis.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import check_whole
+
+WORD_LENGTHS = (6, 16)
+
+
+class Format(NamedTuple):
+    """Two's complement in so many `bits`, of which `fraction` are behind the binary point."""
+
+    bits: int
+    fraction: int
+
+    @property
+    def largest(self) -> int:
+        """Saturation is symmetric, so the most negative code is never used."""
+        return 2 ** (self.bits - 1) - 1
+
+
+class Formats(NamedTuple):
+    """Each signal's format. The first five share one fraction."""
+
+    z: Format
+    residual: Format
+    t: Format
+    s: Format
+    p: Format
+    coupling: Format
+    coefficient: Format
+    slope: Format
+    variance: Format
+    precision: Format
+    llr: Format
+
+    @staticmethod
+    def of(bits: int, planes: int) -> "Formats":
+        """For a word length, and symbols of up to 4^planes-QAM."""
+        check_whole("The word length", bits, *WORD_LENGTHS)
+        signal = Format(bits, max(bits - planes - 2, 1))
+        return Formats(
+            *[signal] * 5,
+            coupling=Format(bits, bits - 3),
+            coefficient=Format(bits, bits - 3),
+            slope=Format(bits, max(bits - 6, 1)),
+            variance=Format(bits + 4, bits - 2),
+            precision=Format(bits + 4, bits - 4),
+            llr=Format(8, 2),
+        )
+
+
+class Inputs(NamedTuple):
+    """What the factorisation hands over, as int64. All but `z` is the same for a channel's vectors."""
+
+    z: Tensor  # [C, T, U, 2]
+    coupling: Tensor  # F[u, v]: [C, U, U, 2]
+    step: Tensor  # [layers, C, 1, U], as are the next four
+    slope: Tensor
+    reflection: Tensor
+    memory: Tensor
+    gain: Tensor
+    doubt_slope: Tensor  # [C, 1, U], as are the next two
+    least_variance: Tensor
+    planes: Tensor  # Q, or 0 for an idle user
+    doubt_leak: Tensor  # One number, in the format of a slope
+
+
+@dataclass
+class Arithmetic:
+    """Rounds and saturates, and counts how often each signal saturates."""
+
+    formats: Formats
+    saturated: Counter[str] = field(default_factory=Counter)
+    seen: Counter[str] = field(default_factory=Counter)
+
+    def limit(self, name: str, x: Tensor) -> Tensor:
+        largest = getattr(self.formats, name).largest
+        self.saturated[name] += int((x.abs() > largest).sum())
+        self.seen[name] += x.numel()
+        return x.clamp(-largest, largest)
+
+    def quantize(self, name: str, x: Tensor) -> Tensor:
+        """The code of a real number."""
+        scaled = x.double() * 2.0 ** getattr(self.formats, name).fraction
+        return self.limit(name, (scaled + 0.5).floor().clamp(-(2.0**40), 2.0**40).long())
+
+
+def shift(x: Tensor, bits: int) -> Tensor:
+    """x / 2^bits, rounded half up."""
+    return (x + (1 << bits - 1)) >> bits if bits > 0 else x << -bits
+
+
+def layers(inputs: Inputs, a: Arithmetic) -> list[dict[str, Tensor]]:
+    """Each layer's t, s and new p: [C, T, U, 2]."""
+    f, states = a.formats, []
+    real, imag = inputs.coupling.transpose(1, 2).unbind(-1)
+    p = torch.zeros_like(inputs.z)
+    for k in range(len(inputs.step)):
+        step, slope, reflection, memory, gain = (c[k][..., None] for c in inputs[2:7])
+        x, y = p.unbind(-1)
+        product = torch.stack([x @ real - y @ imag, x @ imag + y @ real], dim=-1)
+        residual = a.limit("residual", inputs.z - shift(product, f.coupling.fraction))
+        t = a.limit("t", p + shift(step * residual, f.coefficient.fraction))
+        b, margin = _staircase(t, slope, inputs.planes, f)
+        s = a.limit("s", shift(gain * (b + margin), f.coefficient.fraction))
+        p = a.limit("p", s + shift(reflection * (s - t) + memory * (p - s), f.coefficient.fraction))
+        states.append({"t": t, "s": s, "p": p})
+    return states
+
+
+def llrs(t: Tensor, inputs: Inputs, a: Arithmetic, width: int) -> Tensor:
+    """Max-log LLRs [C, T, U, width] from the last layer's t."""
+    f, fraction = a.formats, a.formats.t.fraction
+    _, margin = _staircase(t, inputs.doubt_slope[..., None], inputs.planes, f)
+    doubt = (2 << fraction) - shift(margin.square().sum(-1), fraction)
+    leaks = inputs.coupling.square().sum(-1).mT
+    leaked = doubt @ (leaks - leaks.diagonal(dim1=1, dim2=2).diag_embed())
+    leaked = shift(leaked, 2 * f.coupling.fraction + fraction - f.variance.fraction)
+    variance = inputs.least_variance + shift(inputs.doubt_leak * leaked, f.slope.fraction)
+    variance = a.limit("variance", variance).clamp(min=1)
+    precision = a.limit("precision", (1 << f.variance.fraction + f.precision.fraction) // variance)
+
+    metrics = t.new_zeros(*t.shape[:-1], width)
+    for planes in set(inputs.planes.unique().tolist()) - {0}:
+        rank = torch.arange(2**planes)
+        level, gray = 2 * rank + 1 - 2**planes, rank ^ rank >> 1
+        cost = level * ((level << fraction) - 2 * t[..., None])  # (t - level)² less t².
+        for q in range(planes):
+            zero = (gray >> planes - 1 - q & 1).bool()
+            metric = cost[..., zero].amin(-1) - cost[..., ~zero].amin(-1)
+            metrics[..., 2 * q : 2 * q + 2] += metric * (inputs.planes == planes)[..., None]
+    excess = fraction + f.precision.fraction - f.llr.fraction
+    return a.limit("llr", shift(metrics * precision[..., None], excess))
+
+
+def _staircase(t: Tensor, slope: Tensor, planes: Tensor, f: Formats) -> tuple[Tensor, Tensor]:
+    """The nearest decision boundary b, and clip(slope·(t - b), -1, 1)."""
+    fraction = f.t.fraction
+    edge = (((1 << planes) - 2).clamp(min=0) << fraction)[..., None]
+    b = shift(t.clamp(-edge, edge), fraction + 1) << fraction + 1
+    return b, shift(slope * (t - b), f.slope.fraction).clamp(-(1 << fraction), 1 << fraction)

@@ -1,0 +1,169 @@
+"""The `torch.nn.Module` that runs any model's table."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.detectors.base import Detector
+from unfolded.detectors.inputs import Array, Call
+from unfolded.errors import UnfoldedError
+from unfolded.kernel import native
+from unfolded.link.channel import Channel, Observation
+from unfolded.link.qam import QAM, MixedQAM, constellation
+from unfolded.models.base import Model
+from unfolded.models.parameters import Layout, Values
+from unfolded.system import QAM_ORDERS
+from unfolded.tables.table import SIZES, Table
+
+STATE = "_extra_state"  # torch's key for what `get_extra_state` returns.
+
+
+class Learned(Detector):
+    """Runs a table of `model`, by the compiled kernel where it can, and else in torch.
+
+    Its `state_dict` holds the whole table, so loading one turns it into the saved detector.
+
+    Args:
+        model: The iteration.
+        table: Its learned numbers.
+        qam: The order, or an order for each user, if not the table's.
+        trainable: Expose the numbers as a parameter `raw`, at any value of which they keep within
+            their limits.
+    """
+
+    mixed_orders = True
+
+    def __init__(
+        self, model: Model, table: Table, qam: Any = None, trainable: bool = False
+    ) -> None:
+        super().__init__(QAM_ORDERS[0])
+        self.model, self._order = model, qam
+        self.raw = nn.Parameter(torch.empty(0, dtype=torch.float64)) if trainable else None
+        self._adopt(table)
+
+    @property
+    def table(self) -> Table:
+        """The table being run, with the current values if they are trainable."""
+        return self._table if self.raw is None else self._table_of(self.raw)
+
+    @table.setter
+    def table(self, table: Table) -> None:
+        self._adopt(table)
+
+    def forward(self, r: Array, h: Array | Channel, n0: Array | float = 0.0) -> Array:
+        return self._apply_to(r, h, n0, None, soft=False)
+
+    def llr(self, r: Array, h: Array | Channel, n0: Array | float) -> Array:
+        """log P(1)/P(0) of each bit: real [..., U, 2Q], or [..., U, T, 2Q].
+
+        The arguments are those of `forward`, but the noise variance `n0` is required.
+        """
+        return self._apply_to(r, h, n0, None, soft=True)
+
+    def estimate(self, observation: Observation) -> Tensor:
+        return self._infer(observation, self._constellation(None), soft=False)
+
+    def soft(self, observation: Observation) -> Tensor | None:
+        return self._infer(observation, self._constellation(None), soft=True)
+
+    def current_values(self, like: Tensor) -> Values:
+        """The table's values in the precision and on the device of a real tensor."""
+        values = self._values
+        if self.raw is not None:
+            values = values | self._layout.values(self.raw.flatten())
+        return {name: value.to(like) for name, value in values.items()}
+
+    def get_extra_state(self) -> Tensor:
+        """The table and the settings as JSON, in bytes, which any format for weights can hold."""
+        return self._state_of(self.table)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = json.loads(bytes(state.tolist()))
+        if (table := Table.from_dict(saved["table"])) != self.table:  # Else `raw` stays exact.
+            self._adopt(table)
+        for name in self._settings():
+            setattr(self, name, saved["settings"][name])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Trainable or not, a detector takes the state of either kind, and a lone `raw`."""
+        raw = state.pop(f"{prefix}raw", None)
+        if prefix + STATE in state:
+            self.set_extra_state(state[prefix + STATE])
+        elif raw is not None:
+            if raw.numel() != self._layout.size:
+                raise UnfoldedError(
+                    f"raw has shape {list(raw.shape)}, which does not fit this detector. "
+                    "Build the detector from a table of the saved depth and order."
+                )
+            self._adopt(table := self._table_of(raw))
+            state[prefix + STATE] = self._state_of(table)
+        if self.raw is not None:
+            state[f"{prefix}raw"] = self.raw.detach().clone() if raw is None else raw
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _state_of(self, table: Table) -> Tensor:
+        text = json.dumps({"table": table.to_dict(), "settings": self._settings()})
+        return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+    def _settings(self) -> dict[str, Any]:
+        """The attributes, other than the table, that decide the result."""
+        return {}
+
+    def _adopt(self, table: Table) -> None:
+        self._values, self._table = self.model.values(table), table
+        self._layout = Layout(self.model.parameters_for(table.qam), table.layers)
+        self._program: tuple[Model, native.Program | None] | None = None
+        self._has_order = self._order is not None or table.qam is not None
+        if self._has_order:
+            self.qam = constellation(table.qam if self._order is None else self._order)
+            if isinstance(self.qam, MixedQAM) and not self.model.mixed_orders:
+                raise UnfoldedError(f"{self.model.name} needs one QAM order. Use model=adaptive.")
+        if self.raw is not None:
+            free = self._layout.free(self._values).to(self.raw)
+            by_layer = self._layout.per_layer_size == self._layout.size
+            self.raw.data = free.view(table.layers, -1) if by_layer else free
+
+    def _table_of(self, raw: Tensor) -> Table:
+        values = self._values | self._layout.values(raw.detach().cpu().double().flatten())
+        new = self.model.table(values, {size: getattr(self._table, size) for size in SIZES})
+        return replace(self._table, rho=new.rho, alpha=new.alpha, parameters=new.parameters)
+
+    def _constellation(self, qam: Any) -> QAM:
+        if qam is None and not self._has_order:
+            raise UnfoldedError("This table serves any QAM order. Pass the order as qam=.")
+        return self.qam if qam is None else constellation(qam)
+
+    def _infer(self, observation: Observation, qam: QAM, soft: bool) -> Any:
+        return self.model.infer(observation, self.current_values(observation.n0), qam, soft)
+
+    def _compiled(self, call: Call, qam: QAM, soft: bool) -> native.Program | None:
+        """What the kernel can run on the caller's arrays as they are."""
+        tensors = (call.n0,) if self.raw is None else (call.n0, self.raw)
+        if call.channel is not None or not native.accepts(call.r, call.h, *tensors):
+            return None
+        if self.raw is not None or not self._program or self._program[0] is not self.model:
+            values = self.current_values(torch.empty(0, dtype=torch.float32))
+            self._program = self.model, self.model.program(values, qam)
+        program = self._program[1]
+        return program and program.for_users(qam)
+
+    def _apply_to(
+        self, r: Array, h: Array | Channel, n0: Array | float, order: Any, soft: bool
+    ) -> Array:
+        call, qam = Call.of(r, h, n0), self._constellation(order)
+        self.check(*call.h.shape[-2:])
+        if isinstance(qam, MixedQAM):
+            qam = qam.fitted(call.h.shape[:-2], call.h.shape[-1])
+        if program := self._compiled(call, qam, soft):
+            return call.shaped(native.run(program, call.r, call.h, call.n0, soft))
+
+        def infer(observation: Observation, chunk: slice) -> Tensor:
+            result = self._infer(observation, qam.of_channels(chunk), soft)
+            if result is None:
+                raise UnfoldedError(f"{self.model.name} has no soft output. Give it a read_out.")
+            return result
+
+        return call.shaped(call.chunked(infer, self.model.branches))

@@ -1,0 +1,117 @@
+"""A model's learned numbers, and the unconstrained values that training moves in their place."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Values = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One learned number in each layer, or one for the whole table.
+
+    Training moves a raw value w. The parameter is w·pace, or low + exp(w·pace) with a lower limit,
+    or a sigmoid of w·pace between two limits, so the limits hold at any w.
+
+    Attributes:
+        start: Where training starts: a number, or numbers at evenly spaced depths.
+        low: The lower limit, if any.
+        high: The upper limit, if any. It needs a lower one.
+        pace: Choose it so that a change of 0.25 in w has a noticeable but mild effect.
+        per_layer: False for one number that all layers use.
+        width: If above zero, each layer has a vector of so many numbers.
+        absent: Its value in a table that leaves it out. By default, none may.
+        span: The largest |w·pace| that counts where there is a limit.
+    """
+
+    start: float | Sequence[float] = 0.0
+    low: float | None = None
+    high: float | None = None
+    pace: float = 1.0
+    per_layer: bool = True
+    width: int = 0
+    absent: float | None = None
+    span: float = 14.0
+
+    def shape(self, layers: int) -> tuple[int, ...]:
+        return (layers, self.width)[: self.per_layer * (1 + bool(self.width))]
+
+    def initial(self, layers: int) -> Tensor:
+        """The value `start`, at full shape."""
+        knots = torch.tensor(self.start, dtype=torch.float64).view(-1, *[1] * bool(self.width))
+        return stretch(knots, layers).expand(self.shape(layers)) if self.per_layer else knots[0]
+
+    def value(self, raw: Tensor) -> Tensor:
+        raw = raw * self.pace
+        if self.low is None:
+            return raw
+        raw = raw.clamp(-self.span, self.span)
+        if self.high is None:
+            return self.low + raw.exp()
+        return self.low + (self.high - self.low) * raw.sigmoid()
+
+    def raw(self, value: Tensor) -> Tensor:
+        """The inverse of `value`."""
+        if self.low is None:
+            return value / self.pace
+        above = value - self.low
+        raw = above.log() if self.high is None else (above / (self.high - self.low)).logit()
+        return raw.clamp(-self.span, self.span) / self.pace
+
+
+class Layout:
+    """Places the raw values of a table in one vector of `size` entries, layer by layer.
+
+    Args:
+        shared: The per-layer parameters that are to be equal in all layers.
+    """
+
+    def __init__(
+        self, parameters: Mapping[str, Parameter], layers: int, shared: Collection[str] = ()
+    ) -> None:
+        self.parameters, self.layers = parameters, layers
+        record = sum(p.width or 1 for p in parameters.values() if p.per_layer)
+        places, in_record, after = {}, 0, layers * record
+        for name, parameter in parameters.items():
+            if parameter.per_layer:
+                rows = torch.arange(layers)[:, None] * record * (name not in shared)
+                columns = torch.arange(in_record, in_record := in_record + (parameter.width or 1))
+                places[name] = (rows + columns).view(parameter.shape(layers))
+            else:
+                places[name], after = torch.tensor(after), after + 1
+        used = torch.cat([place.flatten() for place in places.values()]).unique()
+        self.places = {name: torch.searchsorted(used, place) for name, place in places.items()}
+        self.size = len(used)
+        self.per_layer_size = self.size - (after - layers * record)
+
+    def values(self, free: Tensor) -> dict[str, Tensor]:
+        """The parameters for raw values [size, ...]. Any trailing axes are kept."""
+        return {
+            name: self.parameters[name]
+            .value(free.index_select(0, place.to(free.device).view(-1)))
+            .view((*place.shape, *free.shape[1:]))
+            for name, place in self.places.items()
+        }
+
+    def free(self, values: Values) -> Tensor:
+        """The raw vector, float64, for the values of a table of any depth."""
+        total, count = torch.zeros(2, self.size, dtype=torch.float64)
+        for name, place in self.places.items():
+            raw = self.parameters[name].raw(values[name].double())
+            raw = stretch(raw, self.layers) if raw.ndim else raw
+            total.index_add_(0, place.flatten(), raw.flatten())
+            count += place.flatten().bincount(minlength=self.size)
+        return total / count
+
+
+def stretch(knots: Tensor, layers: int) -> Tensor:
+    """Values [K, ...] at evenly spaced depths, interpolated to [layers, ...]."""
+    depths, known = np.linspace(0, 1, layers), np.linspace(0, 1, len(knots))
+    columns = knots.reshape(len(knots), math.prod(knots.shape[1:])).T.numpy()
+    stretched = np.stack([np.interp(depths, known, column) for column in columns], axis=1)
+    return torch.from_numpy(stretched).view(layers, *knots.shape[1:])

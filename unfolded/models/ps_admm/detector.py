@@ -1,0 +1,76 @@
+"""The unrolled PS-ADMM detector of Zhang, Wang and Wang (arXiv:2104.08064)."""
+
+from typing import Any
+
+from unfolded.detectors.inputs import Array, as_complex
+from unfolded.errors import UnfoldedError
+from unfolded.link.channel import Channel
+from unfolded.models.detector import Learned
+from unfolded.models.ps_admm.iteration import Penalties, Solver
+from unfolded.models.ps_admm.model import PenaltySharing
+from unfolded.tables.table import Table
+
+
+class PSADMM(Learned):
+    """Runs a table. Starting from zero, each layer computes, with its own ρ and α_q:
+
+        x_q ← clip(2^(q-1) / (4^(q-1)·ρ - α_q) · (ρ·x_0 - ρ·Σ_{i≠q} 2^(i-1)·x_i + y)), q = 1 ... Q
+        x_0 ← (HᴴH + ρI)⁻¹ (Hᴴr + ρ·Σ 2^(q-1)·x_q - y)
+        y   ← y + ρ·(x_0 - Σ 2^(q-1)·x_q)
+
+    `detector(r, h)` returns the last x_0 (see `Detector.forward`), differentiably in r and h.
+
+    Args:
+        table: The penalties.
+        tolerance: If given, each vector's estimate stops changing once its residual is below it.
+        trainable: Expose the penalties as a parameter `raw`. Any value keeps the constraint.
+
+    Example:
+        >>> detector = PSADMM(Table(8, 2, 4, rho=[1.0, 8.0], alpha=[[0.0], [6.0]]))
+        >>> h = torch.eye(8, 2, dtype=torch.complex64)
+        >>> detector.qam.slice(detector(h @ torch.tensor([1 - 1j, -1 - 1j]), h))
+        tensor([ 1.-1.j, -1.-1.j])
+    """
+
+    model: PenaltySharing
+
+    def __init__(
+        self, table: Table, *, tolerance: float | None = None, trainable: bool = False
+    ) -> None:
+        super().__init__(PenaltySharing(tolerance=tolerance), table, trainable=trainable)
+
+    @property
+    def tolerance(self) -> float | None:
+        return self.model.tolerance
+
+    @tolerance.setter
+    def tolerance(self, tolerance: float | None) -> None:
+        self.model = PenaltySharing(self.model.normalize, tolerance)
+
+    def factorize(self, h: Array) -> Channel:
+        """Factorise h [..., B, U] once. Pass the result in place of h, as often as needed."""
+        matrices = as_complex("h", h)
+        if matrices.ndim < 2:
+            raise UnfoldedError(f"h has shape {list(matrices.shape)}. Give it as [..., B, U].")
+        self.check(*matrices.shape[-2:])
+        channel = Channel(matrices)
+        _ = channel.spectrum
+        return channel
+
+    def check(self, antennas: int, users: int) -> None:
+        if (antennas, users) != (self._table.antennas, self._table.users):
+            raise UnfoldedError(
+                f"h is {antennas}x{users}, but the table is for {self._table.system}. Check that "
+                "the call is detector(r, h) with h as [..., B, U], or use a table for this system."
+            )
+
+    def prepare(self, channel: Channel) -> tuple[Solver, Penalties]:
+        """The cheapest solver for this table, and its penalties in the units of `channel.h`."""
+        return self.model.prepare(channel, self.current_values(channel.scale))
+
+    def _adopt(self, table: Table) -> None:
+        super()._adopt(table)
+        self.model = PenaltySharing(table.normalize == "matrix", self.tolerance)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance}

@@ -1,0 +1,166 @@
+"""PS-ADMM as a `Model`: it learns log ρ and the logit of α_q / (4^(q-1)·ρ)."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from unfolded.detectors.base import Entry
+from unfolded.errors import UnfoldedError
+from unfolded.kernel import native
+from unfolded.link.channel import Channel, Observation
+from unfolded.link.qam import QAM
+from unfolded.link.simulation import Link
+from unfolded.link.tracing import tracked
+from unfolded.models.base import Model, ReadOut, Tuner, pack
+from unfolded.models.parameters import Parameter, Values
+from unfolded.models.ps_admm import iteration, paper, readout, starts, theory
+from unfolded.models.ps_admm.iteration import Penalties, Solver
+from unfolded.system import System, planes_of
+from unfolded.tables import penalties
+from unfolded.tables.penalties import Readout
+from unfolded.tables.table import Table
+
+if TYPE_CHECKING:
+    from unfolded.models.ps_admm.detector import PSADMM
+
+LOG_RHO_LIMIT = 27.0  # Within the range that a table allows.
+SIGNED = ("symbol_weight", "estimate_weight", "dual_weight")
+
+
+class PenaltySharing(Model):
+    """The values are `rho` and `gain`, as in `Penalties`.
+
+    A gain of 1 + exp(w) keeps 0 <= α_q < 4^(q-1)·ρ, by seven float32 steps at the largest w.
+
+    Args:
+        normalize: Whether ρ is meant for H at unit power, as it is in every learned table.
+        tolerance: If given, a vector's estimate stops changing once its residual is below it.
+    """
+
+    name, title = penalties.MODEL, "PS-ADMM"
+    readout = {
+        f.name: Parameter(f.default, None if f.name in SIGNED else 0, per_layer=False, span=8)  # type: ignore[arg-type]
+        for f in fields(Readout)
+    }
+    rivals = ("fixed", "fixed_same_depth", "mmse")
+    fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned")
+
+    def __init__(self, normalize: bool = True, tolerance: float | None = None) -> None:
+        self.normalize, self.tolerance = normalize, tolerance
+
+    def parameters_for(self, qam: int | None) -> Mapping[str, Parameter]:
+        assert qam is not None
+        gain = Parameter(2.0, low=1, width=planes_of(qam))
+        return {"rho": Parameter(1.0, low=0, span=LOG_RHO_LIMIT), "gain": gain}
+
+    def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
+        problem = observation.matched, *self.prepare(observation.channel, values)
+        if self.tolerance is None:
+            return iteration.unroll(*problem).x0
+        return iteration.run_until(*problem, self.tolerance)[0]
+
+    def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
+        solve, scaled = self.prepare(observation.channel, values)
+        state = iteration.unroll(observation.matched, solve, scaled)
+        return lambda fitted: readout.read_out(observation, state, scaled.rho[-1], fitted, qam)
+
+    def prepare(self, channel: Channel, values: Values) -> tuple[Solver, Penalties]:
+        """The cheapest solver for these values, and the penalties in the units of `channel.h`."""
+        rho = values["rho"]
+        shared = not (tracked(rho) or channel.factorized) and bool((rho == rho[0]).all())
+        if rho.ndim == 1:
+            rho = rho[:, None, None, None]
+        if not self.normalize:
+            rho = (rho / channel.scale / channel.scale).clamp(1e-20, 1e20)
+        scaled = Penalties(rho, values["gain"])
+
+        def inverse(shift: Tensor) -> Tensor:
+            return channel.inverse(shift).mT.to(channel.h.dtype)
+
+        if shared and rho.shape[2] == 1:
+            kept = inverse(rho[0])
+            return lambda b, _: b @ kept, scaled
+        if channel.differentiated:
+            return lambda b, shift: b @ inverse(shift), scaled
+        return channel.solve, scaled
+
+    def program(self, values: Values, qam: QAM) -> native.Program:
+        layers = len(values["rho"])
+        packed = pack(values, {**self.readout, **self.parameters_for(qam.order)}, layers)
+        return native.Program(
+            native.PS_ADMM,
+            layers,
+            qam.planes,
+            packed,
+            self.normalize,
+            tolerance=self.tolerance or 0,
+        )
+
+    def starts(
+        self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
+    ) -> list[Values]:
+        raws = starts.fresh(system, layers, snr_db, count, rng)
+        return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in raws]
+
+    def table(self, values: Values, sizes: Mapping[str, int | None]) -> Table:
+        if None in sizes.values():
+            raise UnfoldedError(
+                "A PS-ADMM table serves one system. Train a mixture of them with model=adaptive."
+            )
+        rho, gain = (values[name].double().numpy(force=True) for name in ("rho", "gain"))
+        alpha = (1 - 1 / gain) * penalties.bound(rho, gain.shape[1])
+        fitted = {name: float(values[name]) for name in self.readout if name in values}
+        normalize = "matrix" if self.normalize else "none"
+        system = sizes["antennas"], sizes["users"], sizes["qam"]
+        return Table(*system, rho, alpha, normalize, Readout(**fitted) if fitted else None)
+
+    def values(self, table: Table) -> dict[str, Tensor]:
+        self._check_kind(table)
+        arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
+        arrays |= asdict(table.readout or Readout())
+        return {name: torch.tensor(array, dtype=torch.float64) for name, array in arrays.items()}
+
+    def detector(self, table: Table, qam: Any = None) -> "PSADMM":
+        from unfolded.models.ps_admm.detector import PSADMM
+
+        detector = PSADMM(table)
+        if qam not in (None, table.qam):
+            raise UnfoldedError(
+                f"This PS-ADMM table is for {table.qam}-QAM alone, not for {qam}. "
+                "Use a table of that order, or model=adaptive."
+            )
+        return detector
+
+    def check(self, link: Link) -> None:
+        super().check(link)
+        if link.system.qam not in penalties.ORDERS:
+            raise UnfoldedError("PS-ADMM takes qam=4, 16, 64 or 256. Use model=adaptive.")
+
+    def check_start(self, table: Table, system: System) -> None:
+        super().check_start(table, system)
+        if table.qam != system.qam:
+            raise UnfoldedError(
+                f"init is a table for {table.qam}-QAM, but qam={system.qam}. "
+                "Start from a table of the same order, or leave init out."
+            )
+
+    def multiplications(self, table: Table, system: System) -> float:
+        return theory.multiplications(system, table.layers, len(set(table.rho)))
+
+    def yardsticks(self, link: Link, layers: int, tune: Tuner) -> list[Entry]:
+        names = ("fixed_same_depth", "fixed") if paper.covers(link) else ("fixed_same_depth",)
+        return [self.fixed_form(name, link, layers, tune) for name in names]
+
+    def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> Entry:
+        """With the paper's parameters where it has any, unless tuned ones are asked for."""
+        from unfolded.models.ps_admm.detector import PSADMM
+
+        iterations = layers if name == "fixed_same_depth" else paper.ITERATIONS
+        tuned = name == "fixed_tuned" or not paper.covers(link)
+        table = tune(link, iterations) if tuned else paper.paper_table(link.system, iterations)
+        shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
+        detector = PSADMM(table, tolerance=paper.TOLERANCE)
+        return Entry(detector, paper.label(iterations, tuned), shown | {"iterations": iterations})

@@ -1,0 +1,49 @@
+"""Starting tables. The loss has separate basins: soft or hard planes, steady or alternating ρ."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded.models.parameters import stretch
+from unfolded.system import System
+
+# Logits of α_1, α_2, ... at evenly spaced depths. A large logit makes a plane decide hard. All end
+# soft in the upper planes: an x_q that stays hard can never undo an error, which leaves a floor.
+SHAPES = (
+    ([0, 0, 1.5], [-1, -0.5], [-1.5], [-1.5]),
+    ([0.4], [0, 0, -0.5], [3, 2, -2], [3, 2, -2]),
+    ([0.5], [2, 1, -1], [4, 2, -2], [4, 2, -2]),
+    ([0.4], [-1.5], [-2], [-2]),
+)
+# The first shapes alternate, until their last layers, between a large ρ with soft planes and a
+# small ρ with hard ones. The two rows are added to log ρ and the logits.
+ALTERNATING_SHAPES = 2
+ALTERNATION = ((1.0, -1.0, -1.2, -1.0, -1.0), (-1.0, 0.7, 3.8, 1.5, 1.5))
+STEADY_SHARE = 0.3
+
+
+def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
+    """log ρ and the logits, [count, layers, 1 + Q]. ρ rises from twice the MMSE regulariser."""
+    noise = system.users / 10 ** (snr_db / 10)
+    last = max(system.antennas - system.users, min(40 * noise, 4 * system.antennas))
+    log_rho = [math.log(2 * noise), math.log(last)]
+    shapes = torch.stack([_stretch([log_rho, *shape], layers) for shape in SHAPES])
+    shapes[:ALTERNATING_SHAPES] += _alternation(layers)
+    stride = max(1, len(SHAPES) // count)  # So that a race of two has a steady start too.
+    starts = shapes[stride * torch.arange(count) % len(SHAPES), :, : 1 + system.planes]
+    repeats = starts[len(SHAPES) :]
+    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
+    return starts
+
+
+def _alternation(layers: int) -> Tensor:
+    offsets = torch.zeros(layers, len(ALTERNATION[0]))
+    last = layers - max(1, round(STEADY_SHARE * layers))
+    for back, layer in enumerate(range(last, 0, -1)):
+        offsets[layer] = torch.tensor(ALTERNATION[back % 2])
+    return offsets
+
+
+def _stretch(columns: list, layers: int) -> Tensor:
+    return torch.stack([stretch(torch.tensor(knots), layers) for knots in columns], dim=1)

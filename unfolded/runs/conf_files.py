@@ -1,0 +1,72 @@
+"""The YAML files in conf/, which hold the keys and defaults of the commands and of Python alike."""
+
+from copy import deepcopy
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from unfolded.errors import UnfoldedError, suggestion
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# An install has conf/ inside the package; a checkout has it beside the package.
+CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+
+
+def options(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def option(group: str, name: str) -> dict[str, Any]:
+    """One file of a config group."""
+    if name not in (known := options(group)):
+        raise UnfoldedError(
+            f"There is no {group} named {name}.{suggestion(name, known)} "
+            f"Use one of: {', '.join(known)}."
+        )
+    return read(CONF / group / f"{name}.yaml")
+
+
+def read(path: Path) -> dict[str, Any]:
+    """A file over the files beside it that it builds on. A group stands as its option's name."""
+    own = deepcopy(_load(path))
+    inherited: dict[str, Any] = {}
+    for entry in own.pop("defaults", []):
+        if isinstance(entry, dict):
+            inherited |= {
+                group.removeprefix("override /"): name
+                for group, name in entry.items()
+                if "hydra" not in group
+            }
+        elif entry != "_self_":
+            inherited = merged(inherited, read(path.with_name(f"{entry}.yaml")))
+    own.pop("hydra", None)
+    return merged(inherited, own)
+
+
+def merge_callback(command: str) -> dict[str, str]:
+    """The node of the Hydra callback that looks after the command's sweeps."""
+    return dict(_load(CONF / f"{command}.yaml")["hydra"]["callbacks"]["merge"])
+
+
+def merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    """`above` over `below`, at every depth. A node with another `_target_` starts afresh."""
+    if above.get("_target_", below.get("_target_")) != below.get("_target_"):
+        return dict(above)
+    both = {k for k, v in above.items() if isinstance(v, dict) and isinstance(below.get(k), dict)}
+    return below | above | {key: merged(below[key], above[key]) for key in both}
+
+
+def flattened(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The leaves, under dotted keys."""
+    leaves = {}
+    for key, value in node.items():
+        nested = isinstance(value, dict) and value
+        leaves |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return leaves
+
+
+@cache
+def _load(path: Path) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(path))

@@ -1,0 +1,219 @@
+"""`unfolded.evaluate`."""
+
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from unfolded.detectors.base import Detector
+from unfolded.errors import UnfoldedError, warn
+from unfolded.evaluation import probe
+from unfolded.evaluation.monte_carlo import Budget, Row
+from unfolded.evaluation.studies import Study
+from unfolded.evaluation.workbench import Workbench
+from unfolded.files import csv_text, user_path, write_atomic
+from unfolded.link.files.channels import FileChannels
+from unfolded.link.models import ChannelModel, Rayleigh
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.models.base import Model
+from unfolded.models.registry import BUILT_IN, model_named
+from unfolded.runs import settings, values
+from unfolded.runs.config import Config, build, compose, described
+from unfolded.runs.folder import EVALUATION, claim, remove
+from unfolded.tables.table import SIZES, Table
+from unfolded.training.cluster import requeue_on_signal
+from unfolded.training.estimators import Smoothed
+from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
+from unfolded.training.recipe import Recipe
+from unfolded.training.task import Task
+
+FILE_DETAILS = ("path", "key", "axes", "split", "blocks", "skip_zeros")
+
+
+def evaluate(
+    table: Table | str | Path | Sequence[Table | str | Path] | None = None,
+    *,
+    model: Any = None,
+    channel: Any = None,
+    detectors: str | Sequence[str] | None = None,
+    snr_db: float | str | Sequence[float] | None = None,
+    output_dir: str | Path | None = None,
+    **keys: Any,
+) -> list[Row]:
+    """Measure detectors on the same channels, symbols and noise.
+
+    The keywords are the keys of `unfolded-evaluate`, and are given as for `train`.
+
+    Args:
+        table: A table, its path, or a list of them. By default, the shipped table of `model`.
+        model: "ps_admm" (the default), "adaptive" or a `Model`. A table names its own.
+        channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
+        detectors: Their names. By default, "learned" and its model's usual rivals.
+        snr_db: By default, each detector is followed down its curve.
+        output_dir: Where to write results.csv and the figure. Without it, nothing is kept.
+        **keys: `antennas`, `users`, `qam`, `layers`, `branches`, `ebn0_db`, `seed`, `device`,
+            `study`, `budget`, `detector`, `preset`, `tuning` and `overwrite`.
+
+    Returns:
+        A dict for each detector and SNR, with the columns of results.csv.
+    """
+    keys |= {"table": table, "model": model, "channel": channel, "detectors": detectors}
+    keys |= {"snr_db": snr_db, "output_dir": output_dir}
+    config = compose("evaluate", keys)
+    settings.choose_scale(keys, config)
+    settings.normalize(config)
+    folder = config["output_dir"] and user_path(config["output_dir"])
+    with ExitStack() as stack:
+        place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        study, bench = _prepare(config, place)
+        if folder:
+            inputs = settings.digests([bench.link], bench.given)
+            stack.enter_context(requeue_on_signal())
+            stack.enter_context(claim(folder, EVALUATION, described(config), inputs))
+            settings.say(f"Evaluating in {folder}")
+        before = {path: path.stat().st_mtime_ns for path in _figures(place)}
+        outcome = study.run(bench)
+        rows = outcome.rows
+        if config["ebn0_db"]:
+            offset = settings.ebn0_offset(bench.link, getattr(study, "rate", 1.0))
+            rows = [
+                r | {"ebn0_db": round(r["snr_db"] - offset, 9)} if "snr_db" in r else r
+                for r in rows
+            ]
+        write_atomic(place / EVALUATION.result, csv_text(rows))
+        for path in (path for path, time in before.items() if path.stat().st_mtime_ns == time):
+            path.unlink()  # It belongs to the results that were just replaced.
+    remove(bench.journal)
+    print(f"\n{outcome.report}")
+    if "validation" in vars(bench) and (trouble := probe.inseparable(bench.validation)):
+        warn(trouble)
+    settings.remind([bench.link])
+    if folder:
+        print(f"\nWrote {folder / EVALUATION.result}, and a figure beside it.")
+    return rows
+
+
+def _figures(folder: Path) -> list[Path]:
+    """Those of an earlier evaluation."""
+    names = (f"{stem}.{suffix}" for stem in EVALUATION.figures for suffix in ("png", "pdf"))
+    earlier = (folder / EVALUATION.record).exists()
+    return [folder / name for name in names if earlier and (folder / name).exists()]
+
+
+def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
+    """What `config` leaves open is filled in on the way."""
+    channel = settings.channel_model(config)
+    model, study = build("model", config["model"], Model), build("study", config["study"], Study)
+    tables = [_table(source, config, model) for source in values.as_list(config["table"])]
+    if tables and tables[0].model != model.name:
+        if type(model) is not BUILT_IN[0] and all(table.model != model.name for table in tables):
+            raise UnfoldedError(
+                f"The table is for the model {tables[0].model}, not {model.name}. Leave model out."
+            )
+        model = model_named(tables[0].model)
+    if config["antennas"] is None and config["users"] is None:
+        config.update({} if tables and tables[0].antennas else study.sizes)
+    link = settings.make_link(config, channel, tables[0] if tables else None)
+    for key, given in (("users", link.user_counts), ("qam", link.orders)):
+        if given and not (study.varied_users if key == "users" else study.mixed_orders):
+            raise UnfoldedError(
+                f"This study takes one number for {key}. Give one, or use study=ber."
+            )
+
+    names = config["detectors"]
+    names = study.detectors(link, model) if names is None else values.as_list(names)
+    config["detectors"] = names = list(dict.fromkeys(map(str, names)))
+    for table in tables:
+        _match_training(channel, table.training)
+    if not tables and model.name == BUILT_IN[0].name and any("learned" in name for name in names):
+        _match_training(channel, {"channel": Rayleigh().describe()})
+    channel.size(Stream.TEST)
+    settings.describe_blocks(channel)
+    budget = build("budget", config["budget"], Budget)
+    vectors = budget.vectors_per_channel or channel.vectors_per_channel
+    config["budget"] = budget = replace(budget, vectors_per_channel=vectors)
+    branches = values.as_list(config["branches"])
+    bench = Workbench(
+        link=link,
+        layers=config["layers"],
+        model=model,
+        given=tables,
+        names=names,
+        branches=[model.branches] if branches == [1] else branches,
+        snr_db=settings.snrs(config, link, getattr(study, "rate", 1.0)),
+        budget=budget,
+        folder=folder,
+        journal=folder / EVALUATION.progress,
+        configured={name: partial(_detector, name, n) for name, n in config["detector"].items()},
+        trainer=_Trainer(*(build(key, config[key], Recipe) for key in ("preset", "tuning"))),
+    )
+    study.check(bench)
+    return study, bench
+
+
+def _table(source: Any, config: Config, model: Model) -> Table:
+    """A PS-ADMM table must be for the system. Another model's may be tried on any."""
+    if isinstance(source, Table):
+        return source
+    key = {name: config[name] for name in (*SIZES, "layers") if isinstance(config[name], int)}
+    tables = Table.load_all(source, **key)
+    if len(tables) == 1 and tables[0].version > 1:
+        return Table.load(source, layers=key.get("layers"))
+    preferred = model.name if any(table.model == model.name for table in tables) else None
+    return Table.load(source, **key, model=preferred)
+
+
+def _match_training(model: ChannelModel, training: dict[str, Any]) -> None:
+    """Keep to the split that a table was trained with, and warn of another kind of channel."""
+    parts = training.get("mixture") if isinstance(training.get("mixture"), list) else [training]
+    records = [p["channel"] for p in parts or () if isinstance(p, dict) and "channel" in p]
+    current = model.describe()
+    for trained in (record for record in records if isinstance(record, dict)):
+        if isinstance(model, FileChannels) and trained.get("sha256") == current["sha256"]:
+            model.split = tuple(trained.get("split", model.split))
+    if not isinstance(trained := training.get("channel"), dict):
+        return
+    changed = [k for k, v in current.items() if k not in FILE_DETAILS and trained.get(k) != v]
+    if "kind" in changed:
+        difference = f"{trained.get('kind')} channels, but is evaluated on {model.kind}"
+    elif "sha256" in changed:
+        difference = f"the matrices of {trained.get('path')}, but is evaluated on others"
+    else:
+        difference = ", ".join(f"{key}={trained.get(key)} (now {current[key]})" for key in changed)
+    if changed:
+        warn(f"the table was trained on {difference}. Train on this channel to do better.")
+
+
+def _detector(name: str, node: Any, qam: Any) -> tuple[Detector, str]:
+    """A detector from its config, its class or itself. The arguments given there are not tuned."""
+    given = node if isinstance(node, dict) else {}
+    arguments = {key: value for key, value in given.items() if key != "label"} or node
+    detector = build(f"detector.{name}", arguments, Detector, qam=qam)
+    detector.tunable = {
+        key: choices for key, choices in detector.tunable.items() if key not in given
+    }
+    return detector, str(given.get("label", name))
+
+
+@dataclass(frozen=True)
+class _Trainer:
+    recipe: Recipe
+    tuning: Recipe
+
+    def train(self, model: Model, link: Link, layers: int) -> Table:
+        from unfolded.training.fit import fit  # Lightning takes seconds to load.
+
+        return fit([Task(link, model)], layers, self.recipe, Smoothed()).table
+
+    def tune(self, model: Model, link: Link, layers: int) -> Table:
+        from unfolded.training.fit import tune_fixed
+
+        return tune_fixed(Task(link, model), layers, self.tuning)
+
+    def fit_readout(self, model: Model, link: Link, table: Table) -> Table:
+        symbols = min(READOUT_SYMBOLS, self.tuning.validation_symbols)
+        return fit_readout(table, [Task(link, model)], symbols)

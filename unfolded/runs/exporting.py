@@ -1,0 +1,72 @@
+"""What `unfolded-export` does."""
+
+from typing import Any
+
+from unfolded.errors import UnfoldedError
+from unfolded.export import SUFFIXES, collect, export, library, quantize
+from unfolded.export.golden import write_golden
+from unfolded.files import user_path
+from unfolded.models.base import Model
+from unfolded.runs import values
+from unfolded.runs.config import build, compose
+from unfolded.system import System
+from unfolded.tables.shipped import pretrained, shipped
+from unfolded.tables.table import KEYS, Table, listed
+
+
+def export_tables(**keys: Any) -> None:
+    config = compose("export", keys)
+    output, overwrite = (
+        user_path(str(config["output"])),
+        values.flag("overwrite", config["overwrite"]),
+    )
+    config["model"] = config["model"] and build("model", config["model"], Model).name
+    wanted = {name: config[name] for name in KEYS if config[name] is not None}
+    wanted |= {
+        n: values.whole(n, wanted[n]) for n in ("antennas", "users", "layers") if n in wanted
+    }
+    wanted |= {"qam": values.order(wanted["qam"])} if "qam" in wanted else {}
+    tables = _tables(config["table"], wanted)
+    if config["bits"] is not None:
+        tables = [quantize(table, values.whole("bits", config["bits"])) for table in tables]
+    if config["golden"] is not None:
+        _golden(tables, wanted, config, overwrite)
+        return
+    sources = {}
+    if values.flag("library", config["library"]):
+        if (config["format"] or SUFFIXES.get(output.suffix.lower())) != "c":
+            raise UnfoldedError("library=true goes with a C header. Name the output table.h.")
+        sources = library.pending(output, overwrite)
+    export(tables, output, config["format"], overwrite)
+    library.write(sources)
+    print(f"Wrote {len(tables)} table{'s' * (len(tables) > 1)} to {output}")
+    if sources:
+        print(f"Wrote the C library to {output.parent / library.FOLDER}")
+
+
+def _tables(source: Any, wanted: dict[str, Any]) -> list[Table]:
+    model = wanted.get("model", "ps_admm")
+    if source is None and model != "ps_admm" and {"antennas", "users"} <= wanted.keys():
+        return [pretrained(**{key: value for key, value in wanted.items() if key != "name"})]
+    held = list(shipped(model)) if source is None else collect(str(source), **wanted)
+    if not held:
+        raise UnfoldedError(f"No table ships for model={model}. Give yours as table=.")
+    if not (tables := [table for table in held if table.fits(**wanted)]):
+        raise UnfoldedError(f"No table has those sizes. Choose from: {listed(held)}.")
+    return tables
+
+
+def _golden(
+    tables: list[Table], wanted: dict[str, Any], config: dict[str, Any], overwrite: bool
+) -> None:
+    sizes = [wanted.get(name, getattr(tables[0], name)) for name in ("antennas", "users", "qam")]
+    if len(tables) > 1 or tables[0].model != "adaptive" or None in sizes:
+        raise UnfoldedError(
+            "Golden vectors need one adaptive table and its system. Pass, for example, "
+            "model=adaptive antennas=64 users=16 qam=16."
+        )
+    folder = user_path(str(config["output"]))
+    numbers = (values.whole(name, config[name]) for name in ("golden", "word_length", "seed"))
+    snr_db = values.number("snr_db", config["snr_db"])
+    write_golden(tables[0], System(*sizes), folder, *numbers, snr_db=snr_db, overwrite=overwrite)
+    print(f"Wrote the golden vectors to {folder}")

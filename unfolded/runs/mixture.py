@@ -1,0 +1,69 @@
+"""The tasks that a config asks to train on."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from unfolded.errors import UnfoldedError, check_whole, suggestion
+from unfolded.files import user_path
+from unfolded.models.base import Model
+from unfolded.runs import conf_files, settings, values
+from unfolded.runs.config import Config, build, compose
+from unfolded.tables import named
+from unfolded.training.task import Task
+
+PART_KEYS = ("antennas", "users", "qam", "channel", "branches", "weight")
+
+
+def read(mixture: Any) -> tuple[str | None, list[Config]]:
+    """The name and the parts of a shipped mixture, a YAML file or a list."""
+    name = None
+    if isinstance(mixture, str | Path):
+        shipped = mixture in conf_files.options("mixtures")
+        path = conf_files.CONF / "mixtures" / f"{mixture}.yaml" if shipped else user_path(mixture)
+        try:
+            name, mixture = path.stem, OmegaConf.to_container(OmegaConf.load(path), resolve=True)
+        except Exception as error:  # YAML and OmegaConf each have errors of their own.
+            raise UnfoldedError(
+                f"mixture={mixture} cannot be read ({str(error).splitlines()[0]}). Give a YAML "
+                f"file, or one of: {', '.join(conf_files.options('mixtures'))}."
+            ) from None
+        try:
+            named.check_name("table", name)
+        except UnfoldedError:
+            name = None
+    parts = values.as_list(mixture)
+    if not (parts and all(isinstance(part, dict) for part in parts)):
+        raise UnfoldedError(
+            f"A mixture is a list of parts, each with any of {', '.join(PART_KEYS)}."
+        )
+    for key in {key for part in parts for key in part} - set(PART_KEYS):
+        remedy = suggestion(key, PART_KEYS) or f" Use any of: {', '.join(PART_KEYS)}."
+        raise UnfoldedError(f"A part of the mixture has the key {key}.{remedy}")
+    return name, parts
+
+
+def tasks(config: Config) -> tuple[str | None, list[Task]]:
+    """The table's name and its tasks, each as often as its weight. Sizes go into `config`."""
+    model = build("model", config["model"], Model)
+    if config["mixture"] is None:
+        return None, _tasks(config, model)
+    name, parts = read(config["mixture"])
+    config["mixture"], found = config["mixture"] if name else parts, []
+    for part in parts:
+        own = config | {key: value for key, value in part.items() if key != "weight"}
+        if "channel" in part:
+            own["channel"] = compose("train", {"channel": part["channel"]})["channel"]
+        settings.normalize(own)
+        check_whole("weight", weight := part.get("weight", 1), 1, 100)
+        found += weight * _tasks(own, model)
+        config["layers"] = own["layers"]
+    return name, found
+
+
+def _tasks(config: Config, model: Model) -> list[Task]:
+    link = settings.make_link(config, settings.channel_model(config))
+    model.check(link)
+    counts = values.as_list(config["branches"])
+    return [Task(link, model if counts == [1] else model.with_branches(n)) for n in counts]

@@ -1,0 +1,133 @@
+"""From a config to the link that training and evaluation share."""
+
+import hashlib
+import json
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from unfolded.errors import UnfoldedError, check_range, warn
+from unfolded.link.files.channels import FileChannels
+from unfolded.link.models import ChannelModel
+from unfolded.link.simulation import Link
+from unfolded.progress import WIDTH
+from unfolded.runs import values
+from unfolded.runs.config import Config, build
+from unfolded.system import MAX_LAYERS, System
+from unfolded.tables.table import Table
+
+DEFAULT_ANTENNAS, DEFAULT_QAM, DEFAULT_LAYERS = 128, 16, 10
+
+
+def say(text: str) -> None:
+    print(textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False), flush=True)
+
+
+def normalize(config: Config) -> None:
+    """Bring the plain keys of `config` to their one spelling."""
+    for name in ("antennas", "layers", "seed"):
+        config[name] = None if config[name] is None else values.whole(name, config[name])
+    for name in ("users", "qam", "branches"):
+        if config[name] is not None:
+            items = values.as_list(config[name])
+            found = [values.order(x) if name == "qam" else values.whole(name, x) for x in items]
+            if not found:
+                raise UnfoldedError(f"{name} is an empty list. Give a number, or leave it out.")
+            config[name] = found if len(set(found)) > 1 else found[0]
+    for name in ("snr_db", "ebn0_db"):
+        config[name] = values.decibels(name, config[name])
+    for name in {"overwrite", "share_rho"} & config.keys():
+        config[name] = values.flag(name, config[name])
+
+
+def channel_model(config: Config) -> ChannelModel:
+    """The channel. A file is checked in full, and its sizes go into `config`."""
+    model = build("channel", config["channel"], ChannelModel)
+    if isinstance(model, FileChannels):
+        for name in ("antennas", "users"):
+            size = getattr(model.file, name)
+            if max(values.as_list(config[name]), default=size) != size:
+                raise UnfoldedError(
+                    f"{name}={config[name]}, but there are {model.file}. "
+                    f"Leave {name} out, or name the axes with channel.axes."
+                )
+            config[name] = config[name] or size
+        say(f"Read {model.file}. The RMS of their entries is {model.survey.rms:.3g}.")
+    for caution in model.cautions:
+        warn(caution)
+    return model
+
+
+def make_link(config: Config, model: ChannelModel, table: Table | None = None) -> Link:
+    """The link. Sizes that `config` leaves open are filled in, from `table` if there is one."""
+    for name, default in (
+        ("antennas", DEFAULT_ANTENNAS),
+        ("qam", DEFAULT_QAM),
+        ("layers", DEFAULT_LAYERS),
+    ):
+        if config[name] is None:
+            config[name] = getattr(table, name, None) or default
+    if config["users"] is None:
+        config["users"] = min(getattr(table, "users", None) or math.inf, config["antennas"])
+    counts, orders = (tuple(values.as_list(config[name])) for name in ("users", "qam"))
+    System(config["antennas"], min(counts), min(orders))
+    if len(orders) > max(counts):
+        raise UnfoldedError(f"qam lists {len(orders)} orders for {max(counts)} users. Give fewer.")
+    system = System(config["antennas"], max(counts), max(orders))
+    check_range("layers", config["layers"], 1, MAX_LAYERS)
+    check_range("seed", config["seed"], 0, 2**63)
+    try:
+        torch.ones(1, device=(device := str(config["device"]))).item()
+    except Exception:  # Each backend has an error of its own for being absent.
+        raise UnfoldedError(f"device={device} is not available. Try device=cpu.") from None
+    varied = (sizes * (len(sizes) > 1) for sizes in (orders, counts))
+    return Link(system, model, config["seed"], device, *varied)
+
+
+def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:
+    """The user's SNRs, from `snr_db` or `ebn0_db`."""
+    if config["ebn0_db"] is None:
+        return config["snr_db"]
+    if link.user_counts:
+        raise UnfoldedError("ebn0_db needs one number of users. Give one, or use snr_db.")
+    offset = ebn0_offset(link, rate)
+    factors = "bits per vector" + f" x code rate {rate:g}" * (rate != 1)
+    say(f"SNR = Eb/N0 + 10 log10({factors}) = Eb/N0 + {offset:.2f} dB.")
+    return [value + offset for value in config["ebn0_db"]]
+
+
+def ebn0_offset(link: Link, rate: float) -> float:
+    """The SNR counts all users' symbol energy, and Eb/N0 that of one information bit."""
+    return 10 * math.log10(rate * int(link.qam.carried(torch.ones(link.system.users)).sum()))
+
+
+def choose_scale(keywords: dict[str, Any], config: Config) -> None:
+    """`ebn0_db` replaces a study's default SNR, but not the user's."""
+    if config["ebn0_db"] is not None:
+        if keywords.get("snr_db") is not None:
+            raise UnfoldedError("snr_db and ebn0_db say the same thing. Give one of them.")
+        config["snr_db"] = None
+
+
+def describe_blocks(model: ChannelModel) -> None:
+    if isinstance(model, FileChannels):
+        spans = (
+            f"{s.name.lower()} {b.start + 1} to {b.stop}" for s, b in model.blocks.items() if b
+        )
+        say(f"Matrices: {', '.join(spans)}.")
+
+
+def remind(links: Sequence[Link]) -> None:
+    """Repeat the channels' cautions beside the result, since the start has scrolled away."""
+    for caution in dict.fromkeys(text for link in links for text in link.model.cautions):
+        warn(f"Before you use this result: {caution}")
+
+
+def digests(links: Sequence[Link], tables: Sequence[Table]) -> dict[str, str]:
+    """Fingerprints of the channel files and the tables that a run reads."""
+    content = "".join(json.dumps(table.to_dict()) for table in tables) or json.dumps(None)
+    channel = "".join(link.model.describe().get("sha256", "") for link in links)
+    return {"channel": channel, "table": hashlib.sha256(content.encode()).hexdigest()}

@@ -1,0 +1,213 @@
+"""`unfolded.train`."""
+
+import json
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import UnfoldedError
+from unfolded.evaluation.summary import text_table
+from unfolded.files import csv_text, user_path, write_atomic
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.runs import conf_files, mixture, settings, values
+from unfolded.runs.config import Config, build, compose, described
+from unfolded.runs.folder import TRAINING, claim, remove_evaluation_of
+from unfolded.tables.table import Table
+from unfolded.training.cluster import Launch, requeue_on_signal
+from unfolded.training.estimators import Estimator
+from unfolded.training.options import TrainerOptions
+from unfolded.training.recipe import Recipe
+from unfolded.training.task import Task, common_sizes
+from unfolded.training.verdict import verdict
+
+
+def train(
+    *,
+    antennas: int | None = None,
+    users: int | Sequence[int] | None = None,
+    qam: int | str | Sequence[int] | None = None,
+    layers: int | None = None,
+    model: Any = None,
+    channel: Any = None,
+    preset: Any = None,
+    logger: Any = None,
+    callbacks: Any = None,
+    output_dir: str | Path | None = None,
+    **keys: Any,
+) -> Table:
+    """Learn a table. The keywords are the keys of `unfolded-train`, and None is a key's default.
+
+    A group, such as `channel` or `preset`, takes an option's name, an object, or a dict of its
+    keys with an optional `name`. A dotted key works too: `**{"preset.epochs": 4}`.
+
+    Args:
+        antennas: B. By default, 128 or that of the channels.
+        users: U, or a list from which each channel draws its number. By default, as `antennas`.
+        qam: The order, or a list of orders that the users take in turn. By default, 16.
+        layers: The depth. By default, 10.
+        model: "ps_admm" (the default), "adaptive", "oampnet2" or a `Model`.
+        channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
+        preset: "default", "quick" or "thorough".
+        logger: A Lightning logger, a list of them, "csv" or "tensorboard".
+        callbacks: Lightning callbacks, or "early_stopping" and "checkpoint".
+        output_dir: Where to write the table, its plots and a checkpoint that a repeated call
+            resumes from. Without it, nothing is written.
+        **keys: `branches`, `mixture`, `snr_db`, `ebn0_db`, `share_rho`, `init`, `seed`, `device`,
+            `estimator`, `trainer`, `tuning` and `overwrite`.
+    """
+    keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
+    keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
+    config = compose("train", keys | {"logger": logger, "callbacks": callbacks})
+    settings.choose_scale(keys, config)
+    settings.normalize(config)
+    name, tasks = mixture.tasks(config)
+    folder = config["output_dir"] and user_path(config["output_dir"])
+    recipe, tuning = (build(key, config[key], Recipe) for key in ("preset", "tuning"))
+    estimator = build("estimator", config["estimator"], Estimator)
+    options = TrainerOptions(config["trainer"], folder=folder)
+    options.check(config["device"])
+    init = _initial_table(config["init"], tasks[0])
+    _check(config, tasks)
+    snr_db = settings.snrs(config, tasks[0].link)
+
+    from unfolded.training.fit import fit  # Lightning takes seconds to load.
+
+    options = replace(options, **_attachments(config, folder))
+    inputs = settings.digests([task.link for task in tasks], [init] if init else [])
+    with _workplace(folder, options.launch, described(config), inputs) as (checkpoint, leads):
+        place = f" in {folder}" if folder and leads else ""
+        subject = tasks[0].link if config["mixture"] is None else f"a mixture of {len(tasks)} tasks"
+        settings.say(f"Training {subject} with {config['layers']} layers{place}")
+        found = fit(
+            tasks,
+            config["layers"],
+            recipe,
+            estimator,
+            share="rho" if config["share_rho"] else "nothing",
+            snr_db=snr_db,
+            init=init,
+            checkpoint=checkpoint,
+            options=options,
+        )
+        table = replace(found.table, name=name if found.table.version > 1 else None)
+        if not leads:
+            return table
+        report = _compare(table, tasks, found.snr_db, recipe, tuning)
+        if folder:
+            _write(table, found.metrics, folder)
+    print(report)
+    settings.remind([task.link for task in tasks])
+    if folder:
+        print(f"Wrote {folder / TRAINING.result}")
+    return table
+
+
+def _initial_table(source: Any, task: Task) -> Table | None:
+    if source is None:
+        return None
+    table = source
+    if not isinstance(source, Table):
+        sizes = vars(task.link.system)
+        tables = Table.load_all(source, **sizes)
+        table = tables[0] if len(tables) == 1 else Table.load(source, **sizes)
+    task.model.check_start(table, task.link.system)
+    return table
+
+
+def _check(config: Config, tasks: Sequence[Task]) -> None:
+    model, system = tasks[0].model, tasks[0].link.system
+    parameters = model.parameters_for(system.qam)
+    if config["share_rho"] and "rho" not in parameters:
+        raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
+    start = {name: p.initial(config["layers"]) for name, p in parameters.items()}
+    model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
+    for channel in {id(task.link.model): task.link.model for task in tasks}.values():
+        channel.size(Stream.TRAIN)
+        channel.size(Stream.VALIDATION)
+        settings.describe_blocks(channel)
+
+
+def _attachments(config: Config, folder: Path | None) -> dict[str, Any]:
+    """The user's loggers and callbacks, from objects, names or nodes."""
+    from lightning.pytorch import Callback
+    from lightning.pytorch.loggers import Logger
+
+    def nodes(group: str, value: Any) -> Iterator[Any]:
+        for item in values.as_list(value or None):
+            item = conf_files.option(group, item) if isinstance(item, str) else item
+            if isinstance(item, dict) and "_target_" not in item:
+                yield from nodes(group, list(item.values()))
+            elif isinstance(item, dict) and item.get("save_dir", "") is None:
+                yield item | {"save_dir": str(folder or ".")}
+            else:
+                yield item
+
+    return {
+        group: [build(group, node, kind) for node in nodes(group, config[group])]
+        for group, kind in (("logger", Logger), ("callbacks", Callback))
+    }
+
+
+@contextmanager
+def _workplace(
+    folder: Path | None, launch: Launch | None, record: Config, inputs: dict[str, str]
+) -> Iterator[tuple[Path | None, bool]]:
+    """The checkpoint's path, and whether this process leads the run and owns the folder."""
+    with ExitStack() as stack:
+        stack.enter_context(requeue_on_signal())
+        if launch:
+            stack.enter_context(launch.joined())
+        leads, refusal = launch is None or launch.rank == 0, ""
+        checkpoint = folder and folder / TRAINING.progress
+        try:
+            if folder and leads:
+                stack.enter_context(claim(folder, TRAINING, record, inputs))
+        except UnfoldedError as error:
+            refusal = str(error)
+        if launch:  # The others may not see the leader's disk, so it tells them where it stands.
+            resumes = leads and checkpoint is not None and checkpoint.exists()
+            saved = checkpoint.read_text() if checkpoint and resumes else ""
+            refusal, saved = json.loads(launch.from_leader(json.dumps([refusal, saved])))
+            if checkpoint and not leads:
+                checkpoint = Path(
+                    stack.enter_context(tempfile.TemporaryDirectory()), checkpoint.name
+                )
+                if saved:
+                    checkpoint.write_text(saved)
+        if refusal:
+            raise UnfoldedError(refusal)
+        yield checkpoint, leads
+
+
+def _compare(
+    table: Table, tasks: Sequence[Task], snrs: Sequence[float], recipe: Recipe, tuning: Recipe
+) -> str:
+    from unfolded.training.fit import tune_fixed
+
+    if len({str(task) for task in tasks}) > 1:
+        lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
+        summary = text_table([("task", "trained near (dB)"), *lines.items()])
+        return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors."
+    task = tasks[0]
+
+    def tune(link: Link, layers: int) -> Table:
+        return tune_fixed(replace(task, link=link), layers, tuning)
+
+    rivals = task.model.yardsticks(task.link, table.layers, tune)
+    return verdict(table, rivals, task, snrs[0], recipe.validation_symbols)
+
+
+def _write(table: Table, metrics: list[dict[str, float]], folder: Path) -> None:
+    from unfolded.training.plots import plot_learning, plot_table
+
+    result = folder / TRAINING.result
+    if result.exists():
+        remove_evaluation_of(result)
+    write_atomic(folder / "metrics.csv", csv_text(metrics))
+    plot_learning(metrics, folder / "learning")
+    plot_table(table, folder / "table")
+    table.save(result, overwrite=True)

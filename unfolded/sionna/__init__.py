@@ -1,0 +1,6 @@
+"""Learned tables as blocks of Sionna 2."""
+
+from unfolded.sionna.mimo import Detector
+from unfolded.sionna.ofdm import OFDMDetector
+
+__all__ = ["Detector", "OFDMDetector"]

@@ -1,0 +1,100 @@
+"""A learned table as a drop-in for Sionna 2's MIMO detectors."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.detectors.inputs import as_complex
+from unfolded.errors import UnfoldedError
+from unfolded.link.tracing import tracing
+from unfolded.sionna.block import TableBlock
+from unfolded.tables.table import Table
+
+
+class Detector(TableBlock):
+    """Detects x in y = H·x + n, where x has unit energy and n has covariance S.
+
+    Called as `detector(y, h, s)` with y [..., B], h [..., B, U] and s [..., B, B], whose leading
+    axes broadcast. It returns:
+
+    - "bit": LLRs log P(1)/P(0), or their signs as bits, as real [..., U, 2Q];
+    - "symbol": log-probabilities [..., U, 4^Q] made from those LLRs, or int32 indices [..., U].
+
+    Args:
+        table: A table, or the path of one.
+        output: "bit" or "symbol".
+        hard_out: Give decisions in place of LLRs or logits.
+        num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
+            stream. The output is then as wide as the largest order needs.
+        branches: Of the adaptive model.
+        precision: "single" or "double". By default it is Sionna's global one, except that inputs
+            in double precision keep it.
+        device: By default, Sionna's.
+
+    Example:
+        >>> import unfolded
+        >>> detector = Detector(unfolded.pretrained(antennas=128, users=16, qam=16))
+        >>> y, h = torch.randn(5, 128, dtype=torch.cfloat), torch.randn(5, 128, 16) + 0j
+        >>> detector(y, h, torch.eye(128)).shape
+        torch.Size([5, 16, 4])
+    """
+
+    def __init__(
+        self,
+        table: Table | str | Path,
+        output: str = "bit",
+        hard_out: bool = False,
+        *,
+        num_bits_per_symbol: int | Sequence[int] | None = None,
+        branches: int = 1,
+        precision: str | None = None,
+        device: str | None = None,
+    ) -> None:
+        super().__init__(table, output, hard_out, num_bits_per_symbol, branches, precision, device)
+        self._keeps_double = precision is None
+
+    def call(self, y: Tensor, h: Tensor, s: Tensor) -> Tensor:
+        llr = self.detect(*_whiten(as_complex("y", y), as_complex("h", h), as_complex("s", s)))
+        return self.present(llr, getattr(self.detector.qam, "orders", None))
+
+    def _convert(self, value: Any) -> Any:
+        if hasattr(value, "dtype") and self._keeps_double:
+            value = torch.as_tensor(value)
+            if value.dtype in (torch.float64, torch.complex128):
+                return value.to(self.device)
+        return super()._convert(value)
+
+
+def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """y and h with white noise of variance n0. If it was white already, they are unchanged."""
+    try:
+        (antennas,), (rows, users), square = y.shape[-1:], h.shape[-2:], s.shape[-2:]
+        batch = torch.broadcast_shapes(y.shape[:-1], h.shape[:-2], s.shape[:-2])
+        if (rows, *square) != (antennas,) * 3:
+            raise ValueError
+    except (RuntimeError, ValueError):
+        raise UnfoldedError(
+            f"y, h and s have shapes {list(y.shape)}, {list(h.shape)} and {list(s.shape)}. "
+            "Give [..., B], [..., B, U] and [..., B, B]."
+        ) from None
+    dtype = torch.promote_types(y.dtype, h.dtype)
+    y, h = y.to(dtype).expand(*batch, antennas), h.to(dtype).expand(*batch, antennas, users)
+    variances = s.diagonal(dim1=-2, dim2=-1).real.to(y.real.dtype)
+    n0 = variances.mean(-1)
+    if tracing() or s.count_nonzero() > variances.count_nonzero():
+        silent = (n0 == 0)[..., None, None]
+        shape = s.to(dtype) / torch.where(silent, 1, n0[..., None, None])
+        factor, failed = torch.linalg.cholesky_ex(shape + silent * torch.eye(antennas).to(shape))
+        both = torch.linalg.solve_triangular(factor, torch.cat([y[..., None], h], -1), upper=False)
+        y, h = both[..., 0], both[..., 1:]
+    else:  # Uncorrelated: nothing to factorise.
+        failed = ~(variances > 0) & variances.any()
+        if (variances != variances[..., :1]).any():
+            weights = (n0[..., None] / variances).sqrt()
+            y, h = y * weights, h * weights[..., None]
+    if not tracing() and failed.any():
+        raise UnfoldedError("s is not positive definite. Give the covariance of the noise.")
+    return y, h, n0.expand(batch)

@@ -1,0 +1,180 @@
+"""A learned table as a detector for Sionna 2's OFDM resource grids."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, check_whole, require_sionna
+from unfolded.link.qam import MixedQAM, power
+from unfolded.link.tracing import tracing, tracked
+from unfolded.sionna import sharing
+from unfolded.sionna.block import TableBlock
+from unfolded.tables.table import Table
+
+
+class OFDMDetector(TableBlock):
+    """Detects the data of a resource grid, like Sionna's OFDM detectors but without a covariance.
+
+    Called as `detector(y, h_hat, err_var, no)`:
+
+    - y: [batch, receivers, B, symbols, fft_size]
+    - h_hat: [batch, receivers, B, transmitters, streams, symbols, effective subcarriers]
+    - err_var: the variance of h_hat's error, which broadcasts to it and counts as noise
+    - no: the noise variance, as [batch, receivers, B] or its first axes
+
+    For "bit" it returns [batch, transmitters, streams, data symbols · 2Q], and for "symbol"
+    [batch, transmitters, streams, data symbols, 4^Q], without the last axis if `hard_out`. With
+    mixed orders, Q is the largest, and each symbol's bits are followed by zeros.
+
+    Other receivers' streams are whitened as interference. Neighbouring resource elements with equal
+    channels and noise share one factorisation.
+
+    Args:
+        table: A table, or the path of one.
+        output: "bit" or "symbol".
+        resource_grid: Sionna's `ResourceGrid`.
+        stream_management: Sionna's `StreamManagement`.
+        num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
+            stream, as [transmitters, streams] or flat.
+        hard_out: Give decisions in place of LLRs or logits.
+        branches: Of the adaptive model.
+        share: (symbols, subcarriers). Blocks of this size use the channel and the factorisation of
+            their middle element, such as (14, 12) for a resource block.
+        precision: "single" or "double". By default, Sionna's global one.
+        device: By default, Sionna's.
+    """
+
+    def __init__(
+        self,
+        table: Table | str | Path,
+        output: str,
+        resource_grid: Any,
+        stream_management: Any,
+        num_bits_per_symbol: int | Sequence[Any] | None = None,
+        hard_out: bool = False,
+        *,
+        branches: int = 1,
+        share: tuple[int, int] | None = None,
+        precision: str | None = None,
+        device: str | None = None,
+    ) -> None:
+        require_sionna()
+        super().__init__(table, output, hard_out, num_bits_per_symbol, branches, precision, device)
+        if share is not None and not (isinstance(share, Sequence) and len(share) == 2):
+            raise UnfoldedError(
+                f"share is {share!r}. Give (symbols, subcarriers), such as (14, 12)."
+            )
+        for length in share or ():
+            check_whole("share", length, 1, 2**16)
+        self.share = share or (None, None)
+        grid, streams = resource_grid, stream_management
+        self._grid = grid.num_ofdm_symbols, grid.fft_size, grid.num_effective_subcarriers
+        self._streams = int(streams.num_tx), int(streams.num_streams_per_tx)
+        mine = torch.tensor(streams.stream_association, device=self.device).flatten(1)
+        everyone = torch.arange(mine.shape[1], device=self.device).expand_as(mine)
+        self._desired, self._others = (everyone[mine == own].view(len(mine), -1) for own in (1, 0))
+        self._subcarriers = torch.tensor(grid.effective_subcarrier_ind, device=self.device).long()
+        self._stream_order = torch.tensor(streams.stream_ind, device=self.device).long()
+        pilots = grid.pilot_pattern.mask.flatten(-2).flatten(0, 1).to(self.device)
+        self._data = pilots.argsort(stable=True)[:, : int(grid.pilot_pattern.num_data_symbols)]
+        qam = self.detector.qam
+        self._orders = qam.orders.to(self.device) if isinstance(qam, MixedQAM) else None
+        if self._orders is not None and len(self._orders) != mine.shape[1]:
+            raise UnfoldedError(
+                f"num_bits_per_symbol has {len(self._orders)} entries for {mine.shape[1]} streams. "
+                "Give one number, or one for each stream."
+            )
+
+    def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
+        self._check(y, h_hat)
+        if self._grid[1] != self._grid[2]:
+            y = y.index_select(-1, self._subcarriers)
+        h = h_hat.flatten(3, 4)
+        noise = self._noise(h_hat.shape, *(torch.as_tensor(v).to(y.real) for v in (err_var, no)))
+        llr = self._grid_llrs(y.to(self.cdtype), h.to(self.cdtype), noise)
+        llr = llr.flatten(1, 2).flatten(2, 3)[:, self._stream_order[:, None], self._data]
+        orders = None if self._orders is None else self._orders[:, None]
+        result = self.present(llr, orders).unflatten(1, self._streams)
+        return result.flatten(3) if self.output == "bit" else result
+
+    def _check(self, y: Tensor, h: Tensor) -> None:
+        (symbols, size, effective), receivers = self._grid, len(self._desired)
+        lead = tuple(y.shape[:3])
+        if y.shape[1:2] + y.shape[3:] != (receivers, symbols, size) or h.shape != (
+            *lead, *self._streams, symbols, effective
+        ):  # fmt: skip
+            raise UnfoldedError(
+                f"y and h_hat have shapes {list(y.shape)} and {list(h.shape)}. Give "
+                f"[batch, {receivers}, B, {symbols}, {size}] and [batch, {receivers}, B, "
+                f"{self._streams[0]}, {self._streams[1]}, {symbols}, {effective}]."
+            )
+
+    def _noise(self, shape: torch.Size, err_var: Tensor, no: Tensor) -> Tensor:
+        """Thermal noise plus all streams' estimation errors, which broadcasts against y."""
+        errors = err_var.reshape((1,) * (len(shape) - err_var.ndim) + err_var.shape)
+        thermal = no.reshape(no.shape + (1,) * (5 - no.ndim))
+        pairs = (*zip(errors.shape, shape, strict=False), *zip(no.shape, shape, strict=False))
+        if errors.ndim > len(shape) or no.ndim > 3 or any(n not in (1, full) for n, full in pairs):
+            raise UnfoldedError(
+                f"err_var and no have shapes {list(err_var.shape)} and {list(no.shape)}. They must "
+                f"broadcast to {list(shape)}, and be the first axes of {list(shape[:3])}."
+            )
+        copies = shape[3] * shape[4] // (errors.shape[3] * errors.shape[4])
+        noise = thermal + copies * errors.sum((3, 4))
+        white = not tracked(noise) and bool((noise == noise[:, :, :1]).all())
+        return noise[:, :, :1] if white else noise
+
+    def _grid_llrs(self, y: Tensor, h: Tensor, noise: Tensor) -> Tensor:
+        """[batch, receivers, U, symbols, subcarriers, 2Q], from h with all streams on one axis."""
+        (batch, receivers, _, symbols, width), users = y.shape, self._desired.shape[1]
+        llr = y.real.new_empty(
+            batch, receivers, users, symbols, width, 2 * self.detector.qam.planes
+        )
+        for tall, rows in (sharing.runs((h, noise), -2, self.share[0]) or {1: None}).items():
+            strip = [sharing.centres(x, -2, tall, rows) for x in (h, noise)]
+            for wide, columns in (sharing.runs(strip, -1, self.share[1]) or {1: None}).items():
+                own = [sharing.centres(x, -1, wide, columns) for x in strip]
+                if rows is None and columns is None:
+                    return self._block_llrs(y[..., None], *own)[..., 0, :]
+                i = sharing.members(tall, rows, symbols, y.device)[:, None, :, None]
+                j = sharing.members(wide, columns, width, y.device)[None, :, None, :]
+                found = self._block_llrs(y[..., i, j].flatten(-2), *own)
+                llr[:, :, :, i, j] = found.unflatten(-2, (tall, wide))
+        return llr
+
+    def _block_llrs(self, y: Tensor, h: Tensor, noise: Tensor) -> Tensor:
+        """[batch, receivers, U, m, n, T, 2Q] for m x n blocks, from y [.., B, m, n, T]."""
+        y, h = y.movedim(2, -2), h.movedim((2, 3), (-2, -1))
+        noise = noise.movedim(2, -1)[..., None]
+        n0 = noise.mean(-2, keepdim=True)
+        if noise.shape[-2] > 1:
+            if not tracing() and ((noise <= 0) & (n0 > 0)).any():
+                raise UnfoldedError("no is zero on some antennas only. Give all a positive one.")
+            weights = torch.where(n0 > 0, n0 / noise.clamp(min=1e-37), 1).sqrt()
+            y, h = y * weights, h * weights
+        if self._others.shape[1]:
+            h, others = (
+                h.take_along_dim(streams[None, :, None, None, None], -1)
+                for streams in (self._desired, self._others)
+            )
+            y, h = _suppress(others, n0, y, h)
+        orders = None if self._orders is None else self._orders[self._desired][:, None, None]
+        return self.detect(y, h, n0[..., 0, 0].expand(h.shape[:-2]), orders).movedim(4, 2)
+
+
+def _suppress(others: Tensor, n0: Tensor, *signals: Tensor) -> list[Tensor]:
+    """Turn noise of covariance N0·I + A·Aᴴ into white noise of variance N0, where A is `others`.
+
+    With L·Lᴴ = N0·I + AᴴA, the map I - A·(L + √N0)⁻ᴴ·L⁻¹·Aᴴ does so (Andrews, "A square root
+    formulation of the Kalman covariance equations", 1968).
+    """
+    a = others.to(torch.complex128)
+    n0 = n0.double().maximum(1e-12 * power(a).sum((-2, -1), keepdim=True) + 1e-300)
+    identity = torch.eye(a.shape[-1], device=a.device)
+    factor = torch.linalg.cholesky_ex(a.mH @ a + n0 * identity)[0]
+    inner = torch.linalg.solve_triangular(factor, a.mH, upper=False)
+    inner = torch.linalg.solve_triangular((factor + n0.sqrt() * identity).mH, inner, upper=True)
+    return [x - others @ (inner.to(x.dtype) @ x) for x in signals]

@@ -1,0 +1,66 @@
+"""The numbers of a version 2 table: any model's parameters, by name."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.system import MAX_LAYERS
+
+LARGEST = 1e12
+# Flat formats mark a parameter of the whole table so, and number the entries of a layer's vector.
+WHOLE_TABLE = "table_"
+NUMBERED = re.compile(r"(.+)_(\d+)")
+RESERVED = (
+    *("format", "version", "model", "name", "antennas", "users", "qam"),
+    *("layer", "layers", "normalize", "sections"),
+)
+# The constraints that are part of the format, so that no file can break them.
+LIMITS = {"adaptive": {"rho": (1e-7, 1e7), "sharpness": (0, 1e7)}}
+
+
+def check_name(kind: str, name: object) -> None:
+    """Refuse a name that could not be a column, a MATLAB variable and part of a C identifier."""
+    pattern = r"[a-z][a-z0-9]*(_[a-z0-9]+)*"
+    if not (isinstance(name, str) and len(name) <= 24 and re.fullmatch(pattern, name)):
+        raise UnfoldedError(
+            f"The {kind} {name!r} is not a valid name. Use up to 24 lower-case letters, digits and "
+            "single underscores, starting with a letter."
+        )
+
+
+def check_parameter_name(name: str) -> None:
+    check_name("parameter", name)
+    if name in RESERVED or name.startswith(WHOLE_TABLE) or NUMBERED.fullmatch(name):
+        raise UnfoldedError(
+            f"A parameter cannot be named {name}. Avoid {', '.join(RESERVED)}, a leading "
+            f"{WHOLE_TABLE} and a trailing underscore with a number."
+        )
+
+
+def check(model: str, parameters: Mapping[str, np.ndarray]) -> None:
+    """Refuse parameters other than numbers, [layers] and [layers, 2 or more] within their limits."""
+    check_name("model", model)
+    depths = {len(values) for values in parameters.values() if values.ndim}
+    if len(depths) != 1:
+        found = ", ".join(f"{name} {list(values.shape)}" for name, values in parameters.items())
+        raise UnfoldedError(
+            f"The parameters ({found or 'none'}) give no one depth. Give each one value for the "
+            "whole table, or one for every layer."
+        )
+    check_range("layers", *depths, 1, MAX_LAYERS)
+    for name, values in parameters.items():
+        check_parameter_name(name)
+        if values.ndim > 2 or values.shape[1:] in ((0,), (1,)):
+            raise UnfoldedError(
+                f"{name} has shape {list(values.shape)}. Give a number, [layers] or [layers, n] "
+                "with n above 1."
+            )
+        check_values(name, values, *LIMITS.get(model, {}).get(name, (-LARGEST, LARGEST)))
+
+
+def check_values(name: str, values: np.ndarray, low: float, high: float) -> None:
+    for index in np.argwhere(~((values >= low) & (values <= high))):
+        place = f"In layer {index[0] + 1}, " if values.ndim else ""
+        check_range(place + name, float(values[tuple(index)]), low, high)

@@ -1,0 +1,76 @@
+"""Reads table files into plain documents, which `Table.from_dict` then validates."""
+
+import codecs
+import json
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import UnfoldedError
+from unfolded.tables.reading.arrays import check_size, read_arrays
+from unfolded.tables.reading.json_text import as_typed, parse_json
+from unfolded.tables.reading.spreadsheet import read_csv, read_workbook
+
+FORMAT = "unfolded-table"
+LOOKUP_FORMAT = "unfolded-lookup"
+CHECKPOINT_FORMAT = "unfolded-checkpoint"
+VERSIONS = (1, 2)
+
+
+def read_documents(path: Path) -> list[dict[str, Any]]:
+    """One document for each table in a file, or in the table.json of a run's folder."""
+    if path.is_dir():
+        if not (path := path / "table.json").is_file():
+            raise UnfoldedError(
+                "This folder has no table.json. Give the folder of one finished training, or a "
+                "table file."
+            )
+    try:
+        check_size(path.stat().st_size)
+        content = path.read_bytes()
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                check_size(sum(member.file_size for member in archive.infolist()))
+    except OSError as error:
+        raise UnfoldedError(f"{error.strerror}. Give the path of a table file.") from None
+    except zipfile.BadZipFile as error:
+        raise UnfoldedError(f"The file is damaged ({error}). Export it again.") from None
+    suffix = path.suffix.lower()
+    if suffix in (".npz", ".mat"):
+        return read_arrays(content, suffix)
+    if suffix in (".xlsx", ".xlsm"):
+        return [{"format": FORMAT, **document} for document in read_workbook(content)]
+    text = _decode(content)
+    if suffix in (".csv", ".tsv", ".txt") and not text.lstrip().startswith("{"):
+        return [{"format": FORMAT, **document} for document in read_csv(text)]
+    return _documents(parse_json(text))
+
+
+def _decode(content: bytes) -> str:
+    """Text in whichever encoding the file marks, or betrays by its zero bytes."""
+    encoding = json.detect_encoding(content.removeprefix(codecs.BOM_UTF8))
+    try:
+        text = content.decode(encoding).replace("\ufeff", "")
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")  # All that we read is ASCII; a title may not be.
+    text = text.rstrip("\x1a\0")  # An end-of-file mark, or padding.
+    text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text)  # The fence of a pasted Markdown block.
+    if "\0" in text or not text.strip():
+        raise UnfoldedError(
+            "The file is empty or not text. Save it as JSON, CSV, xlsx, npz or mat. "
+            "If it holds channels, give it as channel.path."
+        )
+    return text
+
+
+def _documents(document: Any) -> list[dict[str, Any]]:
+    documents = document if isinstance(document, list) else [document]
+    kind = document.get("format") if isinstance(document, dict) else None
+    if kind in (LOOKUP_FORMAT, CHECKPOINT_FORMAT):
+        if document.get("version") not in VERSIONS:
+            raise UnfoldedError("Only versions 1 and 2 can be read. Upgrade unfolded.")
+        documents = document.get("tables", [])
+    if not (isinstance(documents, list) and {type(d) for d in documents} == {dict}):
+        raise UnfoldedError("The file holds no table. Give a file written by unfolded-export.")
+    return [as_typed(document) for document in documents]

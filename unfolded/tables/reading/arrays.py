@@ -1,0 +1,87 @@
+"""Tables in npz and mat files."""
+
+import io
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from unfolded.errors import UnfoldedError
+from unfolded.tables.named import RESERVED, WHOLE_TABLE
+
+READOUT_PREFIX = "readout_"
+SECTIONS = "sections"  # The training record and any extra sections, as JSON text.
+MAX_BYTES = 2**25  # Thousands of tables.
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise UnfoldedError(
+            f"It holds {size / 2**20:.0f} MiB, which is too large for a table. "
+            "If these are channels, give the file as channel.path."
+        )
+
+
+def read_arrays(content: bytes, suffix: str) -> list[dict[str, Any]]:
+    """A lone table has plain names. In a look-up table, names are `KEY__NAME`, or in structs."""
+    try:
+        groups: dict[str, dict[str, np.ndarray]] = {}
+        for full_name, array in _load(content, suffix).items():
+            key, _, name = full_name.rpartition("__")
+            groups.setdefault(key, {})[name] = array
+        tables = [arrays for arrays in groups.values() if "format" in arrays]
+        return [_document(arrays) for arrays in tables or [{}]]
+    except UnfoldedError:
+        raise
+    except Exception as error:  # The parsers raise a dozen kinds of error on a damaged file.
+        raise UnfoldedError(
+            f"Not a readable {suffix} table ({error}). It must hold plain numeric and text "
+            "arrays; in MATLAB, save it with -v7."
+        ) from None
+
+
+def _load(content: bytes, suffix: str) -> dict[str, np.ndarray]:
+    if suffix == ".npz":
+        return dict(np.load(io.BytesIO(content), allow_pickle=False))
+    from scipy.io import loadmat, whosmat
+
+    check_size(8 * sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(content))))
+    arrays = {}
+    for name, array in loadmat(io.BytesIO(content)).items():
+        if name.startswith("__"):
+            continue
+        if array.dtype.names is None:
+            arrays[name] = array
+            continue
+        for i, struct in enumerate(array.flat):
+            arrays |= {f"{name}({i})__{field}": struct[field] for field in array.dtype.names}
+    return arrays
+
+
+def _document(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    document = json.loads(arrays[SECTIONS].item()) if SECTIONS in arrays else {}
+    for name in ("format", "normalize", "model", "name", "version", "antennas", "users", "qam"):
+        if name in arrays:
+            document[name] = arrays[name].item()
+    if document.get("version") == 2:
+        document["parameters"] = {
+            name.removeprefix(WHOLE_TABLE): _parameter(name, array)
+            for name, array in arrays.items()
+            if name not in RESERVED
+        }
+        return document
+    for name, array in arrays.items():
+        if name == "rho":
+            document[name] = np.atleast_1d(array.squeeze())
+        elif name == "alpha":
+            document[name] = array
+        elif name.startswith(READOUT_PREFIX):
+            document.setdefault("readout", {})[name.removeprefix(READOUT_PREFIX)] = array.item()
+    return document
+
+
+def _parameter(name: str, array: np.ndarray) -> Any:
+    if name.startswith(WHOLE_TABLE):
+        return array.item()
+    return array[:, 0] if array.shape[1:] == (1,) else array

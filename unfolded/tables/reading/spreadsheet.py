@@ -1,0 +1,210 @@
+"""Tables in CSV and xlsx, as we write them and as spreadsheets and editors save them."""
+
+import csv
+import io
+import json
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+from unfolded.errors import UnfoldedError, warn
+from unfolded.tables.named import NUMBERED, RESERVED, WHOLE_TABLE
+from unfolded.tables.reading.arrays import READOUT_PREFIX, SECTIONS
+
+WHOLE_NUMBERS = ("antennas", "users", "qam", "layers", "version")
+WORDS = ("model", "name")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+GREEK = str.maketrans({"ρ": "rho", "α": "alpha"})
+GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or not.
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: dict[str, str]
+    decimal_mark: str  # Empty where the file does not show which it uses.
+
+    def number(self, column: str) -> float:
+        text = self.cells.get(column, "")
+        plain = text.replace(",", ".") if self.decimal_mark == "," else text
+        mixed = self.decimal_mark == "," and "." in text
+        if mixed or not NUMBER.fullmatch(plain):
+            raise UnfoldedError(
+                f"Line {self.line}: {column} is {text!r}, which is not a plain number. Write it "
+                "like 1234.5, with one kind of decimal mark in the file and no thousands separator."
+            )
+        if not self.decimal_mark and GROUPED.fullmatch(text):
+            raise UnfoldedError(
+                f"Line {self.line}: the mark in {column} {text!r} may be a decimal mark or a "
+                "thousands separator. Add a trailing zero, or remove the separator."
+            )
+        return float(plain)
+
+    def key(self) -> dict[str, Any]:
+        """What tells this row's table from others. A PS-ADMM row fills all such columns there are."""
+        words = {name: self.cells[name].lower() for name in WORDS if self.cells.get(name)}
+        named = words.get("model", "ps_admm") != "ps_admm"
+        stated = [n for n in WHOLE_NUMBERS if n in self.cells and (self.cells[n] or not named)]
+        return {name: self.integer(name) for name in stated} | (words if named else {})
+
+    def integer(self, column: str) -> int:
+        value = self.number(column)
+        if not value.is_integer():
+            raise UnfoldedError(f"Line {self.line}: {column} is {value}. Use a whole number.")
+        return int(value)
+
+
+def read_csv(text: str) -> list[dict[str, Any]]:
+    """One document for each table in the file."""
+    tables: dict[tuple[Any, ...], list[Row]] = {}
+    for row in _rows(text):
+        tables.setdefault(tuple(row.key().items()), []).append(row)
+    if not tables:
+        raise UnfoldedError("There is a header but no layer. Add a row for each layer.")
+    return [_document(dict(key), rows) for key, rows in tables.items()]
+
+
+def read_workbook(content: bytes) -> list[dict[str, Any]]:
+    """The tables on every sheet that has a `layer` column. A formula counts as its saved value."""
+    from openpyxl import load_workbook
+
+    try:
+        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
+    except Exception as error:  # The parser raises many kinds of error on a damaged file.
+        raise UnfoldedError(f"Not a readable workbook ({error}). Save it again as .xlsx.") from None
+    tabular = [s for s in sheets if any(_clean(str(c)).lower() == "layer" for r in s for c in r)]
+    documents = []
+    for sheet in tabular or sheets[:1]:
+        text = io.StringIO()
+        csv.writer(text).writerows(sheet)
+        documents += read_csv(text.getvalue())
+    return documents
+
+
+def _clean(cell: str) -> str:
+    """Without padding, and with full-width digits and typeset signs as plain ones."""
+    if cell.lstrip().startswith("{"):
+        return cell.strip()
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
+
+
+def _rows(text: str) -> list[Row]:
+    delimiter, header, body = _split(text)
+    needed = ("layer",) if "model" in header else ("layer", "rho", "alpha_1")
+    if missing := [name for name in needed if name not in header]:
+        raise UnfoldedError(f"The header lacks the column {missing[0]}. Add it.")
+    for name in filter(None, header):
+        if header.count(name) > 1:
+            raise UnfoldedError(f"The column {name} stands twice. Keep one.")
+    mark = _decimal_mark([cell for _, cells in body for cell in cells], delimiter)
+    rows = []
+    for line, cells in body:
+        cells = cells + [""] * (len(header) - len(cells))
+        if any(cells[len(header) :]):
+            raise UnfoldedError(
+                f"Line {line} has more cells than the header. If numbers have decimal commas, "
+                "separate the cells with semicolons."
+            )
+        rows.append(Row(line, dict(zip(header, cells, strict=False)), mark))
+    return rows
+
+
+def _split(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
+    """The delimiter, the header and the numbered lines below it that are not empty."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
+        try:
+            lines = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+        except csv.Error:
+            continue
+        for index, (_, cells) in enumerate(lines):
+            header = [re.sub(r"[\s-]+", "_", cell.lower().translate(GREEK)) for cell in cells]
+            header = [re.sub(r"^alpha(?=\d)", "alpha_", name) for name in header]
+            if len({"layer", "rho", "alpha_1", "model"} & set(header)) > 1:
+                body = [(n, row) for n, row in lines[index + 1 :] if any(row) and row != cells]
+                units = body and not any(re.search(r"\d", cell) for cell in body[0][1])
+                return delimiter, header, body[1:] if units else body
+    raise UnfoldedError("No header found. One row must name the columns layer, rho, alpha_1, ...")
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str:
+    """The mark used by the numbers that can be read in only one way."""
+    for mark in ",.":
+        fractions = (c for c in cells if mark in c and NUMBER.fullmatch(c.replace(mark, ".")))
+        if any(not GROUPED.fullmatch(cell) for cell in fractions):
+            return mark
+    return "." if delimiter == "," else ""
+
+
+def _document(key: dict[str, Any], rows: list[Row]) -> dict[str, Any]:
+    rows = _in_order(rows, key)
+    filled = [name for name in rows[0].cells if name and any(row.cells[name] for row in rows)]
+    document = _sections(rows) | {name: value for name, value in key.items() if name != "layers"}
+    if "model" in key:
+        return {"version": 2} | document | {"parameters": _parameters(rows, filled)}
+    planes = max((q for q in range(1, 6) if f"alpha_{q}" in filled), default=1)
+    alphas = [f"alpha_{q}" for q in range(1, planes + 1)]
+    if missing := [name for name in alphas if name not in rows[0].cells]:
+        raise UnfoldedError(f"The header lacks the column {missing[0]}. Add it.")
+    modes = [row.cells.get("normalize", "matrix").lower().rstrip(".") for row in rows]
+    document["normalize"] = _common("normalize", modes)
+    document["rho"] = [row.number("rho") for row in rows]
+    document["alpha"] = [[row.number(name) for name in alphas] for row in rows]
+    for name in filled:
+        if name.startswith(READOUT_PREFIX):
+            value = _common(name, [row.number(name) for row in rows])
+            document.setdefault("readout", {})[name.removeprefix(READOUT_PREFIX)] = value
+    return {"version": 1, "qam": 4**planes} | document
+
+
+def _parameters(rows: list[Row], columns: list[str]) -> dict[str, Any]:
+    """Those of version 2: `table_NAME` is one number, and `NAME_1`, `NAME_2` are a vector."""
+    parameters: dict[str, Any] = {}
+    for column in (name for name in columns if name not in RESERVED):
+        if column.startswith(WHOLE_TABLE):
+            values = [row.number(column) for row in rows]
+            parameters[column.removeprefix(WHOLE_TABLE)] = _common(column, values)
+        elif found := NUMBERED.fullmatch(column):
+            width = sum(bool(re.fullmatch(rf"{re.escape(found[1])}_\d+", c)) for c in columns)
+            names = [f"{found[1]}_{i + 1}" for i in range(width)]
+            parameters[found[1]] = [[row.number(name) for name in names] for row in rows]
+        else:
+            parameters[column] = [row.number(column) for row in rows]
+    return parameters
+
+
+def _in_order(rows: list[Row], key: dict[str, Any]) -> list[Row]:
+    """The rows of layers 1 to `layers`, each exactly once."""
+    depth = key.get("layers") or max(row.integer("layer") for row in rows)
+    by_layer: dict[int, Row] = {}
+    for row in rows:
+        layer = row.integer("layer")
+        if not 1 <= layer <= depth:
+            raise UnfoldedError(
+                f"Line {row.line}: layer {layer} is outside 1 to {depth}. "
+                "Count from 1, and put the depth in the layers column."
+            )
+        if by_layer.setdefault(layer, row) is not row:
+            raise UnfoldedError(f"Line {row.line}: layer {layer} is repeated. Keep one row for it.")
+    for layer in range(1, depth + 1):
+        if layer not in by_layer:
+            named = " ".join(f"{name}={value}" for name, value in key.items()) or "the table"
+            raise UnfoldedError(f"For {named}, layer {layer} is missing. Add its row.")
+    return [by_layer[layer] for layer in sorted(by_layer)]
+
+
+def _common(name: str, values: list[Any]) -> Any:
+    if len(set(values)) > 1:
+        raise UnfoldedError(f"{name} differs between the rows of a table. Make them equal.")
+    return values[0]
+
+
+def _sections(rows: list[Row]) -> dict[str, Any]:
+    texts = [row.cells[SECTIONS] for row in rows if row.cells.get(SECTIONS)]
+    try:
+        return {**json.loads(texts[0])} if texts else {}
+    except (ValueError, TypeError):  # No number of the table is in there.
+        warn(f"The {SECTIONS} cell is not a JSON object, so the training record is left out.")
+        return {}

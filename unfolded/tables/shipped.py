@@ -1,0 +1,79 @@
+"""The tables that ship with the package."""
+
+from copy import deepcopy
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from unfolded.errors import UnfoldedError, check_range, check_whole
+from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, System, planes_of
+from unfolded.tables.table import SIZES, Table
+
+FILES = {"ps_admm": "learned.json", "adaptive": "adaptive.json"}
+GENERAL_LOAD = 0.625  # The most users per antenna that the table "general" is trained for.
+SMALL_USERS = 20
+
+
+@cache
+def shipped(model: str = "ps_admm") -> tuple[Table, ...]:
+    """All of a model's tables. They are shared between callers."""
+    return tuple(Table.load_all(Path(__file__).with_name(FILES[model]))) if model in FILES else ()
+
+
+def pretrained(
+    antennas: int = 128,
+    users: int | None = None,
+    qam: int | None = None,
+    layers: int = 10,
+    model: str = "ps_admm",
+) -> Table:
+    """The shipped table for a system. `users` defaults to `antennas`.
+
+    PS-ADMM has tables for i.i.d. Rayleigh channels at 128 antennas; 16, 32, 64 or 128 users; 4-,
+    16- (the default) or 64-QAM; and 10 or 30 layers.
+
+    The model "adaptive" has a 10-layer table for every size, order and kind of channel. The most
+    specific one is returned, marked with the system that was asked for.
+
+    Example:
+        >>> pretrained(antennas=128, users=64, qam=16, layers=10).alpha.shape
+        (10, 2)
+        >>> pretrained(antennas=48, users=10, model="adaptive").name
+        'general'
+    """
+    users = antennas if users is None else users
+    if qam is None and model != "adaptive":
+        qam = 16
+    check_whole("antennas", antennas, 1, MAX_ANTENNAS)
+    System(antennas, users, 4 ** planes_of(4 if qam is None else qam))
+    check_range("layers", layers, 1, MAX_LAYERS)
+    sizes = dict(zip(SIZES, (antennas, users, qam), strict=True))
+    deep = [table for table in shipped(model) if table.layers == layers]
+    own = [t for t in deep if all(getattr(t, name) == size for name, size in sizes.items())]
+    for table in own or [t for t in deep if t.name == _family(antennas, users)]:
+        return replace(deepcopy(table), antennas=antennas, users=users, qam=qam)
+    raise UnfoldedError(_advice(model, sizes, layers))
+
+
+def _family(antennas: int, users: int) -> str:
+    if users <= GENERAL_LOAD * antennas:
+        return "general"
+    return "small" if users <= SMALL_USERS else "square"
+
+
+def _advice(model: str, sizes: dict[str, int | None], layers: int) -> str:
+    asked = " ".join(f"{name}={size}" for name, size in sizes.items() if size) + f" layers={layers}"
+    if model != "ps_admm":
+        depth = "Use layers=10, or train" if shipped(model) else "Train"
+        return (
+            f"No table ships for model={model} {asked}. "
+            f"{depth} yours with: unfolded-train model={model} {asked}"
+        )
+    existing = " ".join(
+        f"{name}={','.join(map(str, sorted({getattr(t, name) for t in shipped()})))}"
+        for name in (*SIZES, "layers")
+    )
+    return (
+        f"No PS-ADMM table ships for {asked}. Tables exist for {existing}. Use model=adaptive, "
+        f"whose tables serve any system, or train yours with: unfolded-train {asked}"
+    )

@@ -1,0 +1,138 @@
+"""Runs a module under Lightning's Trainer, which is kept from acting on its own."""
+
+import logging
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing.spawn import ProcessRaisedException
+
+from unfolded.errors import UnfoldedError
+from unfolded.training.callbacks import Progress, SaveEachEpoch
+from unfolded.training.checkpoint import JsonCheckpointIO
+from unfolded.training.cluster import Launch
+from unfolded.training.data import LinkData
+from unfolded.training.module import TableModule
+from unfolded.training.options import PASSED_ON, TrainerOptions
+
+
+class _Launched(LightningEnvironment):
+    """Shows Lightning each process of a launcher as a node with one device."""
+
+    def __init__(self, launch: Launch) -> None:
+        super().__init__()
+        self.launch = launch
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return self.launch.rank
+
+    def teardown(self) -> None:
+        """The launcher's variables stay as they are."""
+
+
+class _Alone(LightningEnvironment):
+    """Ignores any scheduler's variables. Processes that Lightning spawns get a free port."""
+
+    @property
+    def main_address(self) -> str:
+        return "127.0.0.1"
+
+    def node_rank(self) -> int:
+        return 0
+
+
+def run(
+    module: TableModule,
+    data: LinkData,
+    own: Sequence[lightning.Callback],
+    options: TrainerOptions,
+    title: str,
+    checkpoint: Path | None,
+) -> None:
+    """Fit with our `own` callbacks and the user's, resuming from `checkpoint` if it exists."""
+    callbacks = [*own, *options.callbacks, *([SaveEachEpoch(checkpoint)] if checkpoint else [])]
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
+    arguments = {name: value for name, value in options.arguments.items() if name in PASSED_ON}
+    if arguments.pop("enable_progress_bar", True) and not has(ProgressBar):
+        callbacks.append(Progress(title))
+    arguments.setdefault("log_every_n_steps", min(50, module.recipe.steps_per_epoch))
+    # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder. So that is an
+    # empty one, unless a callback or a profiler needs a place to write.
+    writes = has(Checkpoint) or "profiler" in arguments
+    with _quiet(), tempfile.TemporaryDirectory() as empty:
+        try:
+            trainer = lightning.Trainer(
+                **arguments,
+                **_placement(options, torch.device(data.tasks[0].link.device)),
+                max_epochs=module.recipe.epochs,
+                callbacks=callbacks,
+                logger=options.logger or False,
+                default_root_dir=(options.folder or "lightning_logs") if writes else empty,
+                enable_checkpointing=has(Checkpoint),
+                enable_progress_bar=has(ProgressBar),
+                enable_model_summary=has(ModelSummary),
+                num_sanity_val_steps=0,
+                use_distributed_sampler=False,
+                inference_mode=False,
+            )
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise UnfoldedError(f"Lightning refuses the trainer's options: {error}") from error
+        try:
+            resume = checkpoint if checkpoint and checkpoint.exists() else None
+            with torch.enable_grad():
+                trainer.fit(module, datamodule=data, ckpt_path=resume)
+        except SystemExit:  # Lightning's answer to SIGINT and SIGTERM.
+            raise KeyboardInterrupt from None
+        except ProcessRaisedException as error:  # Only the text of a rank's error comes back.
+            _, ours, message = str(error).rpartition(f"{UnfoldedError.__name__}: ")
+            if ours:
+                raise UnfoldedError(message.strip()) from None
+            raise
+
+
+def _placement(options: TrainerOptions, device: torch.device) -> dict[str, Any]:
+    """The devices and processes. An explicit environment keeps Lightning from detecting one."""
+    launch, devices = options.launch, options.arguments.get("devices", 1)
+    index = launch.local_rank if launch else device.index
+    if launch or devices == 1:
+        devices = 1 if device.type == "cpu" or index is None else [index]
+    return {
+        "accelerator": device.type,
+        "devices": devices,
+        "num_nodes": launch.size if launch else 1,
+        "strategy": "ddp" if launch else "ddp_spawn" if options.distributed else "auto",
+        "plugins": [JsonCheckpointIO(), _Launched(launch) if launch else _Alone()],
+    }
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
