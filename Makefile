@@ -23,6 +23,7 @@ docs: .venv/.dev  ## Build the manual and the API reference into site/.
 
 bench: .venv/.dev  ## Needs a quiet machine, g++ and Eigen.
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/umi.py
 	$(BIN)/python benchmarks/memory.py
 
 tables: .venv/.dev  ## Remake the shipped tables. `make -j2 tables` uses two cores.

@@ -1,123 +1,89 @@
-"""Time per vector from (r, H) to decisions, at 128 antennas and 16-QAM. Run on a quiet machine."""
+"""Time per vector through the Python call, from (r, H, N0) to estimates. Run on a quiet machine."""
 
-import time
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
-from sionna.phy.mimo import EPDetector
-from torch import Tensor
+from rivals import Problem, draw, eigen_mmse, fastest, sionna, torch_mmse
 
 import unfolded
 from unfolded.evaluation.summary import text_table
+from unfolded.kernel import native
 from unfolded.link.simulation import Link
-from unfolded.link.streams import Stream
 from unfolded.system import System
-from unfolded.training.estimators import Smoothed
-from unfolded.training.fit import fit
-from unfolded.training.recipe import Recipe
 
-ANTENNAS, RESOURCE_BLOCK, ROUNDS = 128, 168, 5
+ANTENNAS, LAYERS = 128, 10
 SNR_DB = {16: 7.0, 64: 13.0, 128: 19.0}
-QAM = unfolded.QAM(16)
-SHORT = Recipe(epochs=3, round_epochs=1, starts=2, validation_symbols=2**15)
+RESOURCE_BLOCK, SLOT_BLOCKS, SLOT_SECONDS = 168, 273, 0.5e-3
 
-Problem = tuple[Tensor, Tensor, Tensor]  # r [C, B, T], h [C, B, U] and x [C, U, T]
-
-
-def fastest(tasks: dict[str, Callable[[], object]]) -> dict[str, float]:
-    """The least seconds of each task. The tasks take turns, so drift affects them alike."""
-    best = dict.fromkeys(tasks, float("inf"))
-    for _ in range(ROUNDS):
-        for name, task in tasks.items():
-            start = time.perf_counter()
-            task()
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
+Cases = dict[str, tuple[Callable[..., Any], Problem]]
 
 
-def draw(link: Link, channels: int, vectors: int, n0: float) -> Problem:
-    rng = link.rng(Stream.TEST, "benchmark", vectors)
-    drawn = link.sample(Stream.TEST, channels, rng)
-    batch = link.send(drawn, vectors, rng)
-    return (batch.signal + n0**0.5 * batch.noise).mT.contiguous(), drawn.h, batch.x.mT
+def ours(antennas: int, users: int, problem: Problem) -> Cases:
+    table = unfolded.pretrained(antennas, users, 16, LAYERS, "adaptive")
+    one, sixteen = unfolded.AdaptivePSADMM(table), unfolded.AdaptivePSADMM(table, 16)
+    ps_admm = unfolded.PSADMM(unfolded.pretrained(antennas, users, 16, LAYERS))
+    functions: dict[str, Any] = {
+        "adaptive": one,
+        "adaptive, LLRs": one.llr,
+        "adaptive, 16 branches": sixteen,
+    }
+    functions |= {"PS-ADMM": ps_admm, "PS-ADMM, LLRs": ps_admm.llr}
+    functions |= {"torch MMSE": torch_mmse, "Eigen MMSE": eigen_mmse}
+    return {name: (function, problem) for name, function in functions.items()}
 
 
-def ours(detector: unfolded.PSADMM, r: Tensor, h: Tensor | unfolded.Channel) -> Tensor:
-    return QAM.slice(torch.as_tensor(detector(r, h)))
-
-
-def cholesky_mmse(r: Tensor, h: Tensor, n0: float) -> Tensor:
-    factor = torch.linalg.cholesky(h.mH @ h + n0 / QAM.energy * torch.eye(h.shape[-1]))
-    return QAM.slice(torch.cholesky_solve(h.mH @ r, factor))
-
-
-def sionna_ep(r: Tensor, h: Tensor, n0: float) -> Callable[[], Tensor]:
-    detector = EPDetector("bit", 4, hard_out=True)
-    y = r[..., 0] / QAM.energy**0.5
-    s = (n0 / QAM.energy * torch.eye(ANTENNAS, dtype=h.dtype)).expand(len(h), -1, -1)
-    chunks = list(zip(y.split(32), h.split(32), s.split(32), strict=True))
-    return lambda: QAM.modulate(torch.cat([detector(*chunk) for chunk in chunks]))[..., None]
-
-
-def matrix_product_rate() -> float:
-    a = torch.randn(2048, 2048)
-    return 2 * 2048**3 / fastest({"product": lambda: a @ a})["product"]
+def microseconds(title: str, cases: Cases) -> dict[str, float]:
+    """Print and return the time per vector."""
+    tasks: Any = {name: partial(f, *problem[:3]) for name, (f, problem) in cases.items()}
+    results = {name: task() for name, task in tasks.items()}
+    each = {name: 1e6 * s / cases[name][1].vectors for name, s in fastest(tasks).items()}
+    lines = [
+        [name, f"{each[name]:.3g}", f"{cases[name][1].ber(x):.1e}" if x.is_complex() else ""]
+        for name, x in results.items()
+    ]
+    print(text_table([[title, "us/vector", "BER"], *lines]))
+    for model in ("adaptive", "PS-ADMM"):
+        print(f"{model}: LLRs take {each[f'{model}, LLRs'] / each[model]:.2f} times as long")
+    print(f"16 branches take {each['adaptive, 16 branches'] / each['adaptive']:.1f} times as long")
+    return each
 
 
 def compare(users: int) -> None:
-    link = Link(System(ANTENNAS, users, QAM.order))
-    n0 = users * QAM.energy / 10 ** (SNR_DB[users] / 10)
-    with torch.enable_grad():
-        shared = unfolded.PSADMM(fit(link, 10, SHORT, Smoothed(), share="rho").table)
-    ten, thirty = (unfolded.PSADMM(unfolded.pretrained(ANTENNAS, users, 16, n)) for n in (10, 30))
-    r, h, x = draw(link, 2**14 // users, 1, n0)
-    block_r, block_h, block_x = draw(link, 2**12 // users, RESOURCE_BLOCK, n0)
-    cases: dict[str, tuple[Callable[[], Tensor], Tensor]] = {
-        "Sionna EP": (sionna_ep(r, h, n0), x),
-        "10 layers": (partial(ours, ten, r, h), x),
-        "30 layers": (partial(ours, thirty, r, h), x),
-        "10 layers, shared rho": (partial(ours, shared, r, h), x),
-        "Cholesky MMSE": (partial(cholesky_mmse, r, h, n0), x),
-        "10 layers, 168 vectors": (partial(ours, ten, block_r, block_h), block_x),
-    }
-    seen = unfolded.Observation.of(ten.factorize(block_h[:2]), block_r[:2].mT, n0)
-    others: dict[str, Callable[[], object]] = {
-        "eigh": lambda: torch.linalg.eigh(h.mH @ h),
-        "layers": lambda: [ten.estimate(seen) for _ in range(10)],
-    }
-    seconds = fastest({**{name: task for name, (task, _) in cases.items()}, **others})
-    each = {name: seconds[name] * users / sent.numel() for name, (_, sent) in cases.items()}
-    lines = [[f"{users} users at {SNR_DB[users]} dB", "us/vector", "times EP", "BER"]]
-    for name, (task, sent) in cases.items():
-        ber = QAM.bit_errors(task(), sent).sum() / (4 * sent.numel())
-        speedup = each["Sionna EP"] / each[name]
-        lines.append([name, f"{1e6 * each[name]:.1f}", f"{speedup:.1f}", f"{ber:.1e}"])
-    # Each layer is two complex U x U products of 8 U^2 real operations.
-    rate = 10 * 2 * RESOURCE_BLOCK * 10 * 16 * users**2 / seconds["layers"]
-    peak = matrix_product_rate()
-    print(text_table(lines))
-    print(f"10 layers / (Gram + eigh): {seconds['10 layers'] / seconds['eigh']:.2f}")
-    print(f"shared rho / MMSE: {each['10 layers, shared rho'] / each['Cholesky MMSE']:.2f}")
-    print(f"layers: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of {peak / 1e9:.0f}\n")
+    link, title = Link(System(ANTENNAS, users, 16)), f"{users} users at {SNR_DB[users]:g} dB"
+    single = draw(link, 2**14 // users, 1, SNR_DB[users])
+    cases, few = ours(ANTENNAS, users, single), single.first(max(32, 2**12 // users))
+    cases["Sionna EP"] = sionna("EP", users, reduced=False), few
+    cases |= {f"Sionna {k}, U x U": (sionna(k, users, reduced=True), few) for k in ("EP", "K-best")}
+    each = microseconds(f"{title}, new channel", cases)
+    print(f"adaptive is {each['torch MMSE'] / each['adaptive']:.2f} times as fast as torch's MMSE")
+    print(f"PS-ADMM is {each['Sionna EP'] / each['PS-ADMM']:.1f} times as fast as Sionna's EP\n")
+
+    blocks = draw(link, 2**12 // users, RESOURCE_BLOCK, SNR_DB[users])
+    each = microseconds(f"{title}, 168 vectors", ours(ANTENNAS, users, blocks))
+    a = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / fastest({"product": lambda: a @ a})["product"]
+    rate = 8 * users * (ANTENNAS + LAYERS * users) / each["adaptive"] * 1e6
+    print(f"adaptive runs at {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of {peak / 1e9:.0f}\n")
 
 
-def scaling() -> None:
-    table = unfolded.pretrained(ANTENNAS, 128, 16, 10)
-    r, h, _ = draw(Link(table.system), 4, 4 * RESOURCE_BLOCK, 10.0)
-    tasks: dict[str, Callable[[], object]] = {}
-    for depth, vectors in ((1, 1), (2, 1), (4, 1), (1, 2), (1, 4)):
-        deeper = replace(table, rho=table.rho.repeat(depth), alpha=table.alpha.repeat(depth, 0))
-        detector, part = unfolded.PSADMM(deeper), r[..., : vectors * RESOURCE_BLOCK]
-        name = f"{deeper.layers} layers, {part.shape[-1]} vectors on each of 4 channels"
-        tasks[name] = partial(ours, detector, part, detector.factorize(h))
-    print(text_table([[name, f"{1e3 * s:.1f} ms"] for name, s in fastest(tasks).items()]))
+def slot(users: int) -> None:
+    """A channel for each resource block, and LLRs out."""
+    problem = draw(Link(System(64, users, 16)), SLOT_BLOCKS, RESOURCE_BLOCK, 10.0)
+    detector = unfolded.AdaptivePSADMM(unfolded.pretrained(64, users, 16, model="adaptive"))
+    seconds = fastest({"slot": partial(detector.llr, *problem[:3])}, 30)["slot"]
+    cores = math.ceil(torch.get_num_threads() * seconds / SLOT_SECONDS)
+    print(f"A 100 MHz slot at 64x{users} takes {1e3 * seconds:.1f} ms, so it needs {cores} cores")
 
 
 if __name__ == "__main__":
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
+    print(
+        f"torch {torch.__version__}, {torch.get_num_threads()} threads,", native.instruction_set()
+    )
     with torch.no_grad():
         for count in SNR_DB:
             compare(count)
-        scaling()
+        for count in (8, 16):
+            slot(count)

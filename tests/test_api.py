@@ -226,7 +226,8 @@ def test_released_import_paths():
         ".export": "export collect quantize",
         ".sionna": "Detector",
         ".table": "Readout Table",
-        ".detectors.theory": "Conditions augmented_lagrangian conditions descent_constant iteration_bound multiplications objective residual",
+        ".detectors.theory": "Conditions augmented_lagrangian conditions descent_constant "
+        "iteration_bound multiplications objective residual",
         ".link.file_model": "FileChannels",
         ".cli.sweep": "Merge",
     }

@@ -138,7 +138,8 @@ def test_what_octave_itself_saves(tmp_path):
     scipy.io.savemat(
         tmp_path / "in.mat", {"H": H.transpose(1, 2, 0), "S": H[:, :3].transpose(1, 2, 0)}
     )
-    script = "load in.mat; f = 1:3; note = 'x'; for n = 1:5, c{n} = H(:,:,n); d(n).H = c{n}; d(n).n = n; end;"
+    script = "load in.mat; f = 1:3; note = 'x';"
+    script += "for n = 1:5, c{n} = H(:,:,n); d(n).H = c{n}; d(n).n = n; end;"
     for name in "HcdS":
         script += f"save -hdf5 {name}-hdf5.mat {name} note; save {name}-text.mat f note {name};"
     subprocess.run(["octave", "--no-gui", "--norc", "--eval", script], cwd=tmp_path, check=True)

@@ -26,10 +26,14 @@ def new_figure(
 def save_figure(figure: Figure, stem: Path) -> None:
     """Write `stem`.png and `stem`.pdf, the latter with TrueType fonts, as publishers ask."""
     for suffix in ("png", "pdf"):
-        content = io.BytesIO()
-        with matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(content, format=suffix, dpi=160)
-        write_atomic(stem.with_suffix(f".{suffix}"), content.getvalue())
+        write_atomic(stem.with_suffix(f".{suffix}"), render(figure, suffix))
+
+
+def render(figure: Figure, format: str = "png") -> bytes:
+    content = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(content, format=format, dpi=160)
+    return content.getvalue()
 
 
 def literal(text: str, width: int = 56) -> str:

@@ -26,7 +26,8 @@ static float *noise(size_t count)
 
 static void exercise(unfolded_model model, int antennas, int users, size_t vectors, int singular)
 {
-    size_t size = unfolded_workspace_size(&model, antennas, users), symbols = vectors * (size_t)users;
+    size_t size = unfolded_workspace_size(&model, antennas, users),
+           symbols = vectors * (size_t)users;
     size_t bits = 2 * (size_t)model.planes * symbols;
     char *memory = malloc(size + 1);
     float *h = noise(2 * (size_t)(antennas * users)), *r = noise(2 * (size_t)antennas * vectors);
@@ -38,9 +39,11 @@ static void exercise(unfolded_model model, int antennas, int users, size_t vecto
     /* Whatever the workspace held before, and wherever it starts, the result is the same. */
     for (int round = 0; round < 2; round++) {
         memset(memory, round ? 0xFF : 0, size + 1);
-        REQUIRE(unfolded_factorize(memory + round, &model, antennas, users, channel, singular ? 0 : 0.1, planes) == UNFOLDED_OK);
+        REQUIRE(unfolded_factorize(memory + round, &model, antennas, users, channel,
+                                   singular ? 0 : 0.1, planes) == UNFOLDED_OK);
         REQUIRE(unfolded_detect(memory + round, received, vectors, estimates, 0) == UNFOLDED_OK);
-        REQUIRE(unfolded_detect(memory + round, received, vectors, 0, round ? again : llrs) == UNFOLDED_OK);
+        REQUIRE(unfolded_detect(memory + round, received, vectors, 0, round ? again : llrs) ==
+                UNFOLDED_OK);
     }
     REQUIRE(!memcmp(llrs, again, bits * sizeof *llrs));
     for (size_t i = 0; i < 2 * symbols; i++) REQUIRE(isfinite(estimates[i]));
@@ -48,9 +51,11 @@ static void exercise(unfolded_model model, int antennas, int users, size_t vecto
 
     r[0] = NAN;
     REQUIRE(unfolded_detect(memory + 1, received, vectors, estimates, 0) == UNFOLDED_BAD_RECEIVED);
-    REQUIRE(unfolded_factorize(memory, &model, antennas, users, channel, -1, 0) == UNFOLDED_BAD_ARGUMENT);
+    REQUIRE(unfolded_factorize(memory, &model, antennas, users, channel, -1, 0) ==
+            UNFOLDED_BAD_ARGUMENT);
     h[0] = INFINITY;
-    REQUIRE(unfolded_factorize(memory, &model, antennas, users, channel, 1, 0) == UNFOLDED_BAD_CHANNEL);
+    REQUIRE(unfolded_factorize(memory, &model, antennas, users, channel, 1, 0) ==
+            UNFOLDED_BAD_CHANNEL);
     REQUIRE(unfolded_detect(memory, received, vectors, estimates, 0) == UNFOLDED_BAD_ARGUMENT);
     free(memory), free(h), free(r), free(estimates), free(llrs), free(again), free(planes);
 }
@@ -62,16 +67,19 @@ int main(void)
     for (int i = 0; i < 2 * 12 * 6; i++) REQUIRE(scanf("%f", h + i) == 1);
     for (int i = 0; i < 2 * 12; i++) REQUIRE(scanf("%f", r + i) == 1);
 
-    for (const unfolded_table *t = unfolded_tables; t < unfolded_tables + UNFOLDED_TABLE_COUNT; t++) {
+    for (const unfolded_table *t = unfolded_tables; t < unfolded_tables + UNFOLDED_TABLE_COUNT;
+         t++) {
         int adaptive = t->kernel_kind == UNFOLDED_ADAPTIVE;
         const unfolded_model model = UNFOLDED_MODEL(t, adaptive ? 4 : 1);
-        REQUIRE(!unfolded_workspace_size(&model, 1025, 1) && !unfolded_workspace_size(&model, 4, 0));
+        REQUIRE(!unfolded_workspace_size(&model, 1025, 1) &&
+                !unfolded_workspace_size(&model, 4, 0));
         for (int i = 0; i < 8; i++)
             for (int variant = 0; variant < 6; variant++) {
                 unfolded_model own = model;
                 own.portable = variant % 2;
                 if (adaptive) own.branches = (int[]){1, 5, 64}[variant / 2];
-                exercise(own, sizes[i][0], sizes[i][1], (size_t[]){25, 1, 3}[variant / 2], variant / 2 == 1);
+                exercise(own, sizes[i][0], sizes[i][1], (size_t[]){25, 1, 3}[variant / 2],
+                         variant / 2 == 1);
             }
 
         void *workspace = malloc(unfolded_workspace_size(&model, 12, 6));

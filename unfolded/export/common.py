@@ -72,7 +72,7 @@ def printed_numbers(table: Table) -> str:
 
 
 def printed_rows(table: Table) -> list[list[str]]:
-    """The layer and its `columns` in a few digits. An α_q stays below the bound of the printed ρ."""
+    """The layer and its `columns` in a few digits. An α_q stays below the printed ρ's bound."""
     nearest, down = Context(PRINTED_DIGITS), Context(PRINTED_DIGITS, ROUND_FLOOR)
     rows = []
     for layer, values in enumerate(zip(*columns(table).values(), strict=True), start=1):

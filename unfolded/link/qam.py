@@ -130,7 +130,7 @@ class QAM:
         return torch.cat(llrs, dim=-1)
 
     def posterior(self, parts: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the levels behind `parts` [..., U, 2] = level + N(0, variance)."""
+        """Each level's mean and variance, given parts [..., U, 2] = level + N(0, variance)."""
         levels = self.levels(parts).view(-1, *[1] * parts.ndim)
         logits = (parts - levels).square() * (-0.5 / variance).expand_as(parts).contiguous()
         if isinstance(self.peak, Tensor):

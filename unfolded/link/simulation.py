@@ -117,7 +117,7 @@ class Link:
         return Channels(self._place(h), Channel(self._place(known)), active.to(self.device))
 
     def gains(self, active: Tensor, rng: torch.Generator) -> Tensor:
-        """Amplitudes [C, 1, U] over the model's power spread, with a mean power of one if active."""
+        """Amplitudes [C, 1, U] over the power spread. The active users' mean power is one."""
         powers = 10 ** (self.model.power_spread_db * torch.rand(active.shape, generator=rng) / 10)
         mean = (powers * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True)
         return (powers / mean).nan_to_num().sqrt()

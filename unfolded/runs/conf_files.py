@@ -60,7 +60,7 @@ def merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
 
 def flattened(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """The leaves, under dotted keys."""
-    leaves = {}
+    leaves: dict[str, Any] = {}
     for key, value in node.items():
         nested = isinstance(value, dict) and value
         leaves |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}

@@ -172,9 +172,9 @@ def _match_training(model: ChannelModel, training: dict[str, Any]) -> None:
     parts = training.get("mixture") if isinstance(training.get("mixture"), list) else [training]
     records = [p["channel"] for p in parts or () if isinstance(p, dict) and "channel" in p]
     current = model.describe()
-    for trained in (record for record in records if isinstance(record, dict)):
-        if isinstance(model, FileChannels) and trained.get("sha256") == current["sha256"]:
-            model.split = tuple(trained.get("split", model.split))
+    for record in (record for record in records if isinstance(record, dict)):
+        if isinstance(model, FileChannels) and record.get("sha256") == current["sha256"]:
+            model.split = tuple(record.get("split", model.split))
     if not isinstance(trained := training.get("channel"), dict):
         return
     changed = [k for k, v in current.items() if k not in FILE_DETAILS and trained.get(k) != v]

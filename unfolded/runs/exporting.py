@@ -66,7 +66,9 @@ def _golden(
             "model=adaptive antennas=64 users=16 qam=16."
         )
     folder = user_path(str(config["output"]))
-    numbers = (values.whole(name, config[name]) for name in ("golden", "word_length", "seed"))
+    vectors, bits, seed = (
+        values.whole(name, config[name]) for name in ("golden", "word_length", "seed")
+    )
     snr_db = values.number("snr_db", config["snr_db"])
-    write_golden(tables[0], System(*sizes), folder, *numbers, snr_db=snr_db, overwrite=overwrite)
+    write_golden(tables[0], System(*sizes), folder, vectors, bits, seed, snr_db, overwrite)
     print(f"Wrote the golden vectors to {folder}")

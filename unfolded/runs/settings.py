@@ -83,8 +83,8 @@ def make_link(config: Config, model: ChannelModel, table: Table | None = None) -
         torch.ones(1, device=(device := str(config["device"]))).item()
     except Exception:  # Each backend has an error of its own for being absent.
         raise UnfoldedError(f"device={device} is not available. Try device=cpu.") from None
-    varied = (sizes * (len(sizes) > 1) for sizes in (orders, counts))
-    return Link(system, model, config["seed"], device, *varied)
+    orders, counts = (sizes if len(sizes) > 1 else () for sizes in (orders, counts))
+    return Link(system, model, config["seed"], device, orders, counts)
 
 
 def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:

@@ -56,7 +56,7 @@ class TableBlock(Block):
         self.detector = model.detector(table, _orders(num_bits_per_symbol, table))
 
     def detect(self, y: Tensor, h: Tensor, n0: Tensor, orders: Tensor | None = None) -> Tensor:
-        """LLRs [..., U, (T), 2Q] for symbols of unit energy. `orders` [..., U] go with mixed ones."""
+        """LLRs [..., U, (T), 2Q] for symbols of unit energy, and mixed `orders` [..., U]."""
         qam, detector = self.detector.qam, self.detector
         if not isinstance(qam, MixedQAM):  # A table's symbols lie on the odd integers.
             return torch.as_tensor(detector.llr(qam.energy**0.5 * y, h, qam.energy * n0))

@@ -133,9 +133,9 @@ class OFDMDetector(TableBlock):
         llr = y.real.new_empty(
             batch, receivers, users, symbols, width, 2 * self.detector.qam.planes
         )
-        for tall, rows in (sharing.runs((h, noise), -2, self.share[0]) or {1: None}).items():
+        for tall, rows in sharing.runs((h, noise), -2, self.share[0]).items():
             strip = [sharing.centres(x, -2, tall, rows) for x in (h, noise)]
-            for wide, columns in (sharing.runs(strip, -1, self.share[1]) or {1: None}).items():
+            for wide, columns in sharing.runs(strip, -1, self.share[1]).items():
                 own = [sharing.centres(x, -1, wide, columns) for x in strip]
                 if rows is None and columns is None:
                     return self._block_llrs(y[..., None], *own)[..., 0, :]

@@ -1,6 +1,6 @@
 """Cuts a resource grid into blocks of resource elements that share a factorisation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import torch
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfolded.link.tracing import tracked
 
-# For each length of a run along an axis, where those runs start. None is one run for each position.
-Runs = dict[int, list[int]] | None
+# For each length of a run along an axis, where those runs start. None stands for every position.
+Runs = Mapping[int, list[int] | None]
 
 
 def runs(tensors: Sequence[Tensor], axis: int, length: int | None) -> Runs:
@@ -18,7 +18,7 @@ def runs(tensors: Sequence[Tensor], axis: int, length: int | None) -> Runs:
     if length is not None:
         edges = [*range(0, size, length), size]
     elif tracked(*tensors) or not tensors[0].numel():
-        return None  # Each element has a gradient of its own.
+        return {1: None}  # Each element has a gradient of its own.
     else:
         repeats = torch.ones(size - 1, dtype=torch.bool, device=tensors[0].device)
         corner = tensors[0][(slice(1),) * (tensors[0].ndim - 2)]  # It rules most repeats out.
@@ -29,7 +29,7 @@ def runs(tensors: Sequence[Tensor], axis: int, length: int | None) -> Runs:
     found: dict[int, list[int]] = {}
     for start, stop in pairwise(edges):
         found.setdefault(stop - start, []).append(start)
-    return None if set(found) == {1} else found
+    return {1: None} if set(found) == {1} else found
 
 
 def centres(tensor: Tensor, axis: int, length: int, starts: list[int] | None) -> Tensor:

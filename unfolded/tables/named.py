@@ -40,7 +40,7 @@ def check_parameter_name(name: str) -> None:
 
 
 def check(model: str, parameters: Mapping[str, np.ndarray]) -> None:
-    """Refuse parameters other than numbers, [layers] and [layers, 2 or more] within their limits."""
+    """Refuse all but numbers, [layers] and [layers, 2 or more] within their limits."""
     check_name("model", model)
     depths = {len(values) for values in parameters.values() if values.ndim}
     if len(depths) != 1:
@@ -49,7 +49,7 @@ def check(model: str, parameters: Mapping[str, np.ndarray]) -> None:
             f"The parameters ({found or 'none'}) give no one depth. Give each one value for the "
             "whole table, or one for every layer."
         )
-    check_range("layers", *depths, 1, MAX_LAYERS)
+    check_range("layers", depths.pop(), 1, MAX_LAYERS)
     for name, values in parameters.items():
         check_parameter_name(name)
         if values.ndim > 2 or values.shape[1:] in ((0,), (1,)):

@@ -11,7 +11,7 @@ enum { BASES = 0, SHRINK = 4, SPREAD = 5, TRENDS = 6, RECORD = TRENDS + 4 * TRAI
 #define MOST_SHIFT 1e3f
 #define IDLE_POWER 1e-16f /* As a share of the strongest user's. */
 
-/* Each branch's d. The directions are the leading columns of the pivoted Cholesky factor of N0 W. */
+/* Each branch's d. Its directions lead the pivoted Cholesky factor of N0 W. */
 static void form_dither(state *s, const float *inverse)
 {
     static const double radicands[DIRECTIONS] = {1.25, 2,  3,  7,  11, 13, 17, 19,
@@ -19,7 +19,8 @@ static void form_dither(state *s, const float *inverse)
     float *left = s->work, pattern[MAX_BRANCHES][DIRECTIONS][2], radii[MAX_BRANCHES], first = 0;
     int rank = 0;
     for (int j = 1; j < s->model.branches; j++) radii[j] = powf((float)j, s->values[REACH]);
-    for (int u = 0; u < s->users; u++) left[u] = COLUMN(inverse, u)[u] * s->weights[u] * s->weights[u];
+    for (int u = 0; u < s->users; u++)
+        left[u] = COLUMN(inverse, u)[u] * s->weights[u] * s->weights[u];
     for (; rank < DIRECTIONS && rank < s->users; rank++) {
         int pivot = 0;
         for (int u = 1; u < s->users; u++)
@@ -27,8 +28,11 @@ static void form_dither(state *s, const float *inverse)
         if (!rank) first = left[pivot];
         if (!(left[pivot] > 1e-5f * first)) break;
         float *column = COLUMN(s->spare, rank), reciprocal = 1 / sqrtf(left[pivot]);
-        EACH_VECTOR(i) for (ptrdiff_t at = i; at < 2 * s->im; at += s->im)
-            AT(column + at) = AT(COLUMN(inverse, pivot) + at) * AT(s->weights + i) * s->weights[pivot];
+        EACH_VECTOR(i) {
+            vec scale = AT(s->weights + i) * s->weights[pivot];
+            AT(column + i) = AT(COLUMN(inverse, pivot) + i) * scale;
+            AT(column + s->im + i) = AT(COLUMN(inverse, pivot) + s->im + i) * scale;
+        }
         deduct(s, column, s->spare, rows_of(s, s->spare + pivot), 0, s->users, 1, rank);
         rescale(s, column, reciprocal);
         EACH_VECTOR(i) {
@@ -51,18 +55,16 @@ static void form_dither(state *s, const float *inverse)
 }
 
 /* Sets each user's 1 / sqrt(G_uu), or zero if it is idle. Returns the geometric mean of the active
- * users' G_uu, which is not finite if H is not. */
+ * users' G_uu. */
 static float weigh_users(state *s)
 {
-    float strongest = 0, sum = 0, *powers = s->variance;
+    float strongest = 0, *powers = s->variance;
     int active = 0;
     EACH_VECTOR(i) AT(s->weights + i) = AT(s->edge + i) = splat(0), AT(powers + i) = splat(1);
     for (int u = 0; u < s->users; u++) {
         float power = COLUMN(s->gram, u)[u];
-        sum += power;
         if (power > strongest) strongest = power;
     }
-    if (!isfinite(sum)) return sum;
     for (int u = 0; u < s->users; u++) {
         float power = COLUMN(s->gram, u)[u];
         if (power > IDLE_POWER * strongest) {
@@ -83,11 +85,10 @@ INLINE vec energy(const state *s, int i)
     return (AT(s->edge + i) + 1) * (AT(s->edge + i) + 3) * (2.0f / 3);
 }
 
-static int adaptive_factorize(state *s)
+static void adaptive_factorize(state *s)
 {
     form_gram(s, s->model.branches > 1);
     float mean = weigh_users(s), rho = s->values[RHO];
-    if (!isfinite(mean)) return UNFOLDED_BAD_CHANNEL;
     s->n0 = fmaxf(s->n0, LEAST_SHIFT * mean / rho);
     EACH_VECTOR(i) { /* `variance` holds G_uu so far. */
         vec n = least(s->n0 / AT(s->variance + i), splat(1e12f));
@@ -122,5 +123,4 @@ static int adaptive_factorize(state *s)
         }
         coupling[v] = weight > 0;
     }
-    return UNFOLDED_OK;
 }

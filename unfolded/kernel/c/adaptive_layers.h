@@ -28,8 +28,8 @@ INLINE void form_coefficients(const state *s, float *to, const float *values)
     EACH_VECTOR(i) {
         UNROLLED for (int c = 0; c < 4; c++) {
             vec sum = splat(c == 1 ? 0 : values[BASES + c]);
-            UNROLLED for (int n = 0; n < TRAITS; n++)
-                sum = add_product(sum, splat(values[TRENDS + TRAITS * c + n]), AT(s->traits[n] + i));
+            UNROLLED for (int n = 0; n < TRAITS; n++) sum =
+                add_product(sum, splat(values[TRENDS + TRAITS * c + n]), AT(s->traits[n] + i));
             if (c == 1) sum = 1 + values[BASES + c] * exponential(sum) * AT(s->confidence + i);
             AT(to + c * s->im + i) = sum;
         }

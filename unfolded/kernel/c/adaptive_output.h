@@ -36,12 +36,14 @@ static void measure_misfits(const state *s, signals v, int vector, int ages, flo
             EACH_PART(i) AT(image + i) = -2 * AT(pull + i);
             for (int u = 0; u < s->users; u++)
                 if (e[u] != 0 || e[im + u] != 0)
-                    strip(s, image, COLUMN(s->gram, u), columns_of(s, e + u), 0, s->users, 1, ADD, 1);
+                    strip(s, image, COLUMN(s->gram, u), columns_of(s, e + u), 0, s->users, 1, ADD,
+                          1);
             *misfit = dot(s, e, image);
         }
 }
 
-/* Puts |F|^2, without its diagonal, in `spare`, and the variance that no doubt adds to in `noise`. */
+/* Puts |F|^2, without its diagonal, in `spare`, and the variance that no doubt adds to in `noise`.
+ */
 static void prepare_leaks(state *s, float *scratch)
 {
     float *priors = scratch, *leaked = COLUMN(scratch, 1);
@@ -127,7 +129,8 @@ static void read_out(const state *s, signals v, int count, float *variances, flo
     clear(s, COLUMN(doubts, (count - 1) / 2), 1);
     for (int n = 0; n < count; n++)
         EACH_VECTOR(i)
-            AT(COLUMN(doubts, n / 2) + n % 2 * s->im + i) = doubt(s, COLUMN(v.t[0], n * branches), i);
+            AT(COLUMN(doubts, n / 2) + n % 2 * s->im + i) =
+                doubt(s, COLUMN(v.t[0], n * branches), i);
     multiply(s, leaked, s->spare, doubts, (count + 1) / 2);
     for (int n = 0; n < count; n++, llrs += 2 * s->model.planes * s->users) {
         float *variance = COLUMN(variances, n), *own = COLUMN(leaked, n / 2) + n % 2 * s->im;

@@ -35,46 +35,57 @@ static void mirror(const state *s, float *a)
     }
 }
 
-/* Copies H^H, divided by a power of two if its squares could leave the range of a float. */
-static void load_channel(state *s, unfolded_matrix h)
+/* Copies H^H, and returns the mean power of its entries. */
+static float copy_channel(const state *s, unfolded_matrix h, float unit)
 {
-    vec peaks = splat(0);
+    const ptrdiff_t im = s->im, ld = s->ld;
+    const int users = s->users;
+    vec sums[2] = {splat(0), splat(0)};
     for (int b = 0; b < s->antennas; b++) {
         const float *from = h.data + 2 * b * h.row;
-        float *to = COLUMN(s->adjoint, b);
-        int u = 0;
-        for (; h.column == 1 && u + LANES <= s->users; u += LANES) {
-            vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
-            AT(to + u) = evens(low, high);
-            AT(to + s->im + u) = -odds(low, high);
+        float *to = s->adjoint + b * ld;
+        for (int u = 0; u < users; u += LANES) {
+            vec real = splat(0), imag = splat(0);
+            if (h.column == 1 && u + LANES <= users) {
+                vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
+                real = evens(low, high), imag = odds(low, high);
+            } else {
+                UNROLLED for (int i = 0; i < LANES; i++) {
+                    if (u + i >= users) break;
+                    real[i] = from[2 * (u + i) * h.column],
+                    imag[i] = from[2 * (u + i) * h.column + 1];
+                }
+            }
+            AT(to + u) = real *= unit, AT(to + im + u) = imag *= -unit;
+            sums[0] = add_product(sums[0], real, real), sums[1] = add_product(sums[1], imag, imag);
         }
-        for (; u < s->users; u++) {
-            to[u] = from[2 * u * h.column];
-            to[s->im + u] = -from[2 * u * h.column + 1];
-        }
-        for (; u < s->im; u++) to[u] = to[s->im + u] = 0;
     }
-    for (int b = 0; b < s->antennas; b++) {
-        vec own = splat(0);
-        EACH_PART(i) own = most(magnitude(AT(COLUMN(s->adjoint, b) + i)), own);
-        peaks = most(own, peaks);
-    }
+    return total(sums[0] + sums[1]) / (float)(s->antennas * users);
+}
+
+/* Loads H, times a power of two if its squares could leave the range of a float. Fails if H is not
+ * finite. */
+static int load_channel(state *s, unfolded_matrix h)
+{
+    s->gain = copy_channel(s, h, s->unit = 1);
+    if (s->gain > 1e-6f && s->gain < 1e6f) return 1;
+    vec peaks = splat(0);
+    for (int b = 0; b < s->antennas; b++)
+        EACH_PART(i) peaks = most(magnitude(AT(COLUMN(s->adjoint, b) + i)), peaks);
     float peak = total(peaks / LANES);
-    s->unit = 1;
-    if ((peak > 1e3f && isfinite(peak)) || (peak < 1e-3f && peak > 0)) {
-        s->unit = ldexpf(1, -ilogbf(fmaxf(peak, 1e-37f)));
-        for (int b = 0; b < s->antennas; b++) rescale(s, COLUMN(s->adjoint, b), s->unit);
-    }
+    if (peak > 0 && isfinite(peak))
+        s->gain = copy_channel(s, h, s->unit = ldexpf(1, -ilogbf(fmaxf(peak, 1e-37f))));
+    if (s->gain == 0) s->gain = 1;
+    return isfinite(s->gain);
 }
 
 /* G = H^H H: its lower triangle, or all of it. */
 static void form_gram(state *s, int whole)
 {
-    for (int j = 0, count; j < s->users; j += count) {
-        count = s->users - j == 4 || s->users - j == 8 ? 4 : s->users - j < 6 ? s->users - j : 6;
-        product(s, COLUMN(s->gram, j), s->adjoint, rows_of(s, s->adjoint + j), j, s->users, count,
-                s->antennas, CONJUGATE);
-    }
+    const int width = s->users > 32 ? 6 : 4; /* Narrow strips reach less far above the diagonal. */
+    for (int j = 0; j < s->users; j += width)
+        product(s, COLUMN(s->gram, j), s->adjoint, rows_of(s, s->adjoint + j), j, s->users,
+                s->users - j < width ? s->users - j : width, s->antennas, CONJUGATE);
     if (whole) mirror(s, s->gram);
 }
 
@@ -135,6 +146,10 @@ static void invert(const state *s, float *w, const float *weights, float *shifts
 /* H^H r for `count` vectors, in the units of G. Fails if one is not finite. */
 static int match(const state *s, unfolded_matrix r, int count)
 {
+    /* The product would fetch one short piece of each row at a time, and wait for each. */
+    for (int b = 0; r.column == 1 && count > 1 && b < s->antennas; b++)
+        for (int n = 0; n < count + 7; n += 8)
+            __builtin_prefetch(r.data + 2 * (b * r.row + (n < count ? n : count - 1)));
     factor received = {r.data, 2 * r.row, 2 * r.column, 1};
     product(s, s->matched, s->adjoint, received, 0, s->users, count, s->antennas, ASSIGN);
     mask failed = {0};

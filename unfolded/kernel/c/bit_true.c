@@ -11,7 +11,10 @@ static int64_t shift(int64_t x, int bits)
     return x >= 0 ? x >> bits : -1 - ((-1 - x) >> bits);
 }
 
-static int64_t clip(int64_t x, int64_t limit) { return x > limit ? limit : x < -limit ? -limit : x; }
+static int64_t clip(int64_t x, int64_t limit)
+{
+    return x > limit ? limit : x < -limit ? -limit : x;
+}
 
 static int32_t saturate(int64_t x, unfolded_format format)
 {
@@ -46,18 +49,22 @@ static void layer(const unfolded_formats *f, const unfolded_integers *c, int k, 
         }
         for (int i = 2 * u; i < 2 * u + 2; i++) {
             int64_t old = before ? before[i] : 0;
-            int64_t residual = saturate(z[i] - shift(product[i % 2], f->coupling.fraction), f->residual);
+            int64_t residual =
+                saturate(z[i] - shift(product[i % 2], f->coupling.fraction), f->residual);
             t[i] = saturate(old + shift(c->step[own] * residual, fraction), f->t);
-            int64_t level = boundary(f, t[i], c->planes[u]) + margin(f, t[i], c->slope[own], c->planes[u]);
+            int64_t level =
+                boundary(f, t[i], c->planes[u]) + margin(f, t[i], c->slope[own], c->planes[u]);
             s[i] = saturate(shift(c->gain[own] * level, fraction), f->s);
-            int64_t push = c->reflection[own] * ((int64_t)s[i] - t[i]) + c->memory[own] * (old - s[i]);
+            int64_t push =
+                c->reflection[own] * ((int64_t)s[i] - t[i]) + c->memory[own] * (old - s[i]);
             p[i] = saturate(s[i] + shift(push, fraction), f->p);
         }
     }
 }
 
 /* The reciprocal of user u's variance. */
-static int64_t precision(const unfolded_formats *f, const unfolded_integers *c, const int32_t *t, int u)
+static int64_t precision(const unfolded_formats *f, const unfolded_integers *c, const int32_t *t,
+                         int u)
 {
     int64_t leaked = 0;
     for (int v = 0; v < c->users; v++) {
@@ -72,7 +79,8 @@ static int64_t precision(const unfolded_formats *f, const unfolded_integers *c, 
     leaked = shift(leaked, 2 * f->coupling.fraction + f->t.fraction - f->variance.fraction);
     int64_t variance = c->least_variance[u] + shift(c->doubt_leak * leaked, f->slope.fraction);
     variance = variance < 1 ? 1 : saturate(variance, f->variance);
-    return saturate(power_of_two(f->variance.fraction + f->precision.fraction) / variance, f->precision);
+    return saturate(power_of_two(f->variance.fraction + f->precision.fraction) / variance,
+                    f->precision);
 }
 
 /* The squared distance of t from the nearest level whose bit q is 0, less that for 1. */
@@ -98,7 +106,8 @@ void unfolded_bit_true(const unfolded_formats *f, const unfolded_integers *c, co
     for (int u = 0; u < c->users; u++) {
         int64_t weight = precision(f, c, t, u);
         for (int b = 0; b < c->width; b++) {
-            int64_t gap = b < 2 * c->planes[u] ? metric(f, t[2 * u + b % 2], c->planes[u], b / 2) : 0;
+            int64_t gap =
+                b < 2 * c->planes[u] ? metric(f, t[2 * u + b % 2], c->planes[u], b / 2) : 0;
             llrs[u * c->width + b] = saturate(shift(gap * weight, excess), f->llr);
         }
     }

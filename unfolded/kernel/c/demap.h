@@ -48,7 +48,8 @@ INLINE void demap_users(const state *s, float *to, const float *x, vec precision
     }
 }
 
-/* LLRs [users][2 * model.planes] that level off at 1 / softness. Bits that a user lacks are zero. */
+/* LLRs [users][2 * model.planes] that level off at 1 / softness. Bits that a user lacks are zero.
+ */
 static void demap(const state *s, float *to, const float *x, const float *variance, float softness)
 {
     if (s->present != 1u << s->model.planes)

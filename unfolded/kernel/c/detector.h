@@ -18,13 +18,12 @@ static int factorize(state *s, unfolded_matrix h, double n0, const float *eigenv
                      const float *eigenvectors)
 {
     if (!(n0 >= 0 && isfinite(n0))) return UNFOLDED_BAD_ARGUMENT;
-    load_channel(s, h);
+    if (!load_channel(s, h)) return UNFOLDED_BAD_CHANNEL;
     s->n0 = (float)fmin(n0 * s->unit * s->unit, 1e20);
-    int status = s->model.kind == UNFOLDED_ADAPTIVE
-                     ? adaptive_factorize(s)
-                     : ps_admm_factorize(s, eigenvalues, eigenvectors);
-    s->ready = status == UNFOLDED_OK;
-    return status;
+    if (s->model.kind == UNFOLDED_ADAPTIVE) adaptive_factorize(s);
+    else ps_admm_factorize(s, eigenvalues, eigenvectors);
+    s->ready = 1;
+    return UNFOLDED_OK;
 }
 
 static int detect(state *s, unfolded_matrix r, size_t vectors, float *estimates, float *llrs)

@@ -16,7 +16,8 @@ INLINE const float *penalties(const state *s, int vector, int layer)
 static float penalty(const state *s, int vector, int layer)
 {
     double rho = *penalties(s, vector, layer);
-    if (!s->model.normalize_matrix) rho = fmin(fmax(rho * s->unit * s->unit / s->gain, 1e-20), 1e20);
+    if (!s->model.normalize_matrix)
+        rho = fmin(fmax(rho * s->unit * s->unit / s->gain, 1e-20), 1e20);
     return (float)(rho * s->gain);
 }
 
@@ -44,29 +45,22 @@ static float invert_shifted(const state *s, float *w, float shift)
     return s->shifts[0];
 }
 
-static int ps_admm_factorize(state *s, const float *eigenvalues, const float *eigenvectors)
+static void ps_admm_factorize(state *s, const float *eigenvalues, const float *eigenvectors)
 {
-    double squares = 0;
-    for (int b = 0; b < s->antennas; b++)
-        squares += dot(s, COLUMN(s->adjoint, b), COLUMN(s->adjoint, b));
-    if (!isfinite(squares)) return UNFOLDED_BAD_CHANNEL;
-    s->gain = squares > 0 ? (float)(squares / (s->antennas * s->users)) : 1;
-
     int shared = 1;
     for (int k = 1; k < s->model.layers; k++) shared &= *penalties(s, 0, k) == *penalties(s, 0, 0);
     s->solver = eigenvalues ? SPECTRUM : shared ? INVERSE : TRIDIAGONAL;
     if (s->solver == SPECTRUM) {
         adopt_spectrum(s, eigenvalues, eigenvectors);
-        return UNFOLDED_OK;
+        return;
     }
     form_gram(s, s->solver == TRIDIAGONAL);
     if (s->solver == INVERSE) {
         invert_shifted(s, s->analysis, penalty(s, 0, 0));
-        return UNFOLDED_OK;
+        return;
     }
     tridiagonalize(s);
     for (int k = 0; k < s->model.layers; k++) eliminate(s, COLUMN(s->pivots, k), penalty(s, 0, k));
-    return UNFOLDED_OK;
 }
 
 /* x = (G + shift I)^-1 b by the spectrum, with a shift for each column. */
@@ -147,8 +141,8 @@ static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
 /* The x_q steps of one vector. With the gap d = x_0 + y / rho - sum z_q, each is
  * z_q = clip(slope (d + z_q)), and afterwards sum z_q - y / rho equals x_0 - d.
  * If `watched`, it keeps x_0 and returns how far the x_q have moved. */
-INLINE float sweep_planes(const state *s, admm v, int n, const float *slopes, float carry, float rho,
-                          int planes, int watched)
+INLINE float sweep_planes(const state *s, admm v, int n, const float *slopes, float carry,
+                          float rho, int planes, int watched)
 {
     const ptrdiff_t first = n * s->ld, end = first + 2 * s->im, apart = GROUP * s->ld;
     const float *matched = s->matched;
@@ -185,7 +179,8 @@ static void ps_admm_detect(state *s, int count, float *estimates, float *llrs)
             const float *slopes = penalties(s, n, k) + 1;
             float next = n && !s->values_stride ? rho[0] : penalty(s, n, k), carry = rho[n] / next;
             rho[n] = next;
-            if (s->model.tolerance > 0) residuals[n] = sweep_planes(s, v, n, slopes, carry, next, planes, 1);
+            if (s->model.tolerance > 0)
+                residuals[n] = sweep_planes(s, v, n, slopes, carry, next, planes, 1);
             else if (planes == 1) sweep_planes(s, v, n, slopes, carry, next, 1, 0);
             else if (planes == 2) sweep_planes(s, v, n, slopes, carry, next, 2, 0);
             else sweep_planes(s, v, n, slopes, carry, next, planes, 0);

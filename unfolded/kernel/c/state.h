@@ -42,6 +42,7 @@ struct state {
     unsigned present;      /* Bit q is set if a user has q planes. */
 
     float unit, n0;          /* H and r are multiplied by `unit`, and N0 by its square. */
+    float gain;              /* The mean power of H's entries, after that. */
     float *adjoint, *gram;   /* H^H and G */
     float *filter, *spare;   /* U x U: a regularised inverse of G, and room to form it */
     float *shifts;           /* What that inverse adds to the diagonal */
@@ -50,7 +51,7 @@ struct state {
 
     /* PS-ADMM */
     enum { TRIDIAGONAL, INVERSE, SPECTRUM } solver;
-    float gain, readout_shift; /* `gain` is the mean power of H's entries. */
+    float readout_shift;
     float *analysis, *synthesis, *diagonal, *beside, *pivots;
 
     /* Adaptive PS-ADMM */

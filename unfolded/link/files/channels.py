@@ -64,7 +64,8 @@ class FileChannels(ChannelModel):
     @cached_property
     def survey(self) -> Survey:
         """One pass that checks every matrix, measures the power and fingerprints the values."""
-        digest, total, blocked = hashlib.sha256(), 0.0, []
+        digest, total = hashlib.sha256(), 0.0
+        blocked: list[np.ndarray] = []
         for piece in self.file.pieces():
             columns = (piece.real**2 + piece.imag**2).mean(1)
             if (bad := ~np.isfinite(columns).all(1)).any():

@@ -1,4 +1,4 @@
-"""Opens NumPy, MATLAB, Octave, HDF5 and torch files as named arrays, loading no more than it must."""
+"""Opens NumPy, MATLAB, Octave, HDF5 and torch files as named arrays, loading little of them."""
 
 import zipfile
 from pathlib import Path

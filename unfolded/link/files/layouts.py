@@ -1,4 +1,4 @@
-"""Which axes of an array are antennas (B), users (U), a real and imaginary pair (C) and the rest (N)."""
+"""Which axes are antennas (B), users (U), a real and imaginary pair (C) and the rest (N)."""
 
 import math
 import re

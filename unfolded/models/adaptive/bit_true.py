@@ -9,7 +9,7 @@ from unfolded.detectors.base import Detector
 from unfolded.link.channel import Observation
 from unfolded.models.adaptive import integer
 from unfolded.models.adaptive.channel import factorize
-from unfolded.models.adaptive.iteration import coefficients
+from unfolded.models.adaptive.iteration import Coefficients, coefficients
 from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.adaptive.output import doubt_slope, least_variance
 from unfolded.tables.table import Table
@@ -45,15 +45,16 @@ class BitTrue(Detector):
         values, code = self._values, self.arithmetic.quantize
         factors = factorize(observation.channel, observation.n0, values, self.qam, branches=1)
         by_layer = [coefficients(factors, values, k) for k in range(len(values["step"]))]
-        named = zip(by_layer[0]._fields, zip(*by_layer, strict=True), strict=True)
+        stacked = Coefficients(*map(torch.stack, zip(*by_layer, strict=True)))
         planes = torch.as_tensor(self.qam.peak + 1.0).log2().round().long()
         return integer.Inputs(
             code("z", torch.view_as_real(observation.matched @ factors.filter)),
             code("coupling", torch.view_as_real(factors.coupling.mT)),
-            *(
-                code(name if name == "slope" else "coefficient", torch.stack(c))
-                for name, c in named
-            ),
+            code("coefficient", stacked.step),
+            code("slope", stacked.slope),
+            code("coefficient", stacked.reflection),
+            code("coefficient", stacked.memory),
+            code("coefficient", stacked.gain),
             code("slope", doubt_slope(factors, values)),
             code("variance", least_variance(factors, values)),
             planes * factors.active,

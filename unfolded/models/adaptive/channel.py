@@ -23,14 +23,14 @@ class Factors(NamedTuple):
 
     filter: Tensor  # z = Hᴴr @ filter: [C, U, U]
     coupling: Tensor  # F·p = p @ coupling: [C, U, U]
+    dither: Tensor  # Each branch's d: [branches, C, 1, U]
     leaks: Tensor  # |coupling|², without the diagonal: [C, U, U]
     variance: Tensor  # v: [C, 1, U]
     noise: Tensor  # The part of v that is filtered noise, and not interference: [C, 1, U]
     blur: Tensor  # v / (v + Es): [C, 1, U]
     traits: Tensor  # What a user's coefficients follow: [3, C, 1, U]
-    active: Tensor  # bool [C, 1, U]
     n0: Tensor  # N0, raised to a floor: [C, 1, 1]
-    dither: Tensor  # Each branch's d: [branches, C, 1, U]
+    active: Tensor  # bool [C, 1, U]
 
 
 def factorize(channel: Channel, n0: Tensor, values: Values, qam: QAM, branches: int) -> Factors:
@@ -64,15 +64,10 @@ def factorize(channel: Channel, n0: Tensor, values: Values, qam: QAM, branches: 
     blur = variance / (variance + energy)
     traits = torch.stack([0.8 - mu, 0.5 - (mu / diagonal).clamp(max=1), 1 - 4 / (variance**2 + 4)])
 
-    complex_, real = channel.h.dtype, channel.scale.dtype
-    return Factors(
-        filter.to(complex_),
-        (crosstalk + identity * active).to(complex_),
-        *(tensor.to(real) for tensor in (leaks, variance, noise, blur, traits)),
-        active,
-        n0.to(real),
-        (_dither(inverse, values, branches) * n0.sqrt()).to(complex_),
-    )
+    matrices = filter, crosstalk + identity * active, _dither(inverse, values, branches) * n0.sqrt()
+    reals = leaks, variance, noise, blur, traits, n0
+    fields = [x.to(channel.h.dtype) for x in matrices] + [x.to(channel.scale) for x in reals]
+    return Factors(*[*fields, active])
 
 
 def _dither(inverse: Tensor, values: Values, branches: int) -> Tensor:

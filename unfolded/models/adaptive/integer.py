@@ -48,7 +48,7 @@ class Formats(NamedTuple):
         check_whole("The word length", bits, *WORD_LENGTHS)
         signal = Format(bits, max(bits - planes - 2, 1))
         return Formats(
-            *[signal] * 5,
+            *(signal, signal, signal, signal, signal),
             coupling=Format(bits, bits - 3),
             coefficient=Format(bits, bits - 3),
             slope=Format(bits, max(bits - 6, 1)),
@@ -59,7 +59,7 @@ class Formats(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """What the factorisation hands over, as int64. All but `z` is the same for a channel's vectors."""
+    """What the factorisation hands over, as int64. Only `z` differs between vectors."""
 
     z: Tensor  # [C, T, U, 2]
     coupling: Tensor  # F[u, v]: [C, U, U, 2]

@@ -20,12 +20,10 @@ VERSIONS = (1, 2)
 
 def read_documents(path: Path) -> list[dict[str, Any]]:
     """One document for each table in a file, or in the table.json of a run's folder."""
-    if path.is_dir():
-        if not (path := path / "table.json").is_file():
-            raise UnfoldedError(
-                "This folder has no table.json. Give the folder of one finished training, or a "
-                "table file."
-            )
+    if path.is_dir() and not (path := path / "table.json").is_file():
+        raise UnfoldedError(
+            "This folder has no table.json. Give the folder of one finished training, or a file."
+        )
     try:
         check_size(path.stat().st_size)
         content = path.read_bytes()

@@ -42,7 +42,7 @@ class Row:
         return float(plain)
 
     def key(self) -> dict[str, Any]:
-        """What tells this row's table from others. A PS-ADMM row fills all such columns there are."""
+        """What tells this row's table from others. A PS-ADMM row may leave none of it empty."""
         words = {name: self.cells[name].lower() for name in WORDS if self.cells.get(name)}
         named = words.get("model", "ps_admm") != "ps_admm"
         stated = [n for n in WHOLE_NUMBERS if n in self.cells and (self.cells[n] or not named)]

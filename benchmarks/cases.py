@@ -1,0 +1,162 @@
+"""The evaluations behind docs/results.md. One that has finished in its folder is not repeated."""
+
+import csv
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import unfolded
+from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.summary import by, required_snr
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.link.tr38901 import UMa, UMi
+from unfolded.models.ps_admm.paper import PARAMETERS
+from unfolded.system import System
+
+Curves = dict[str, list[Row]]
+
+HARDEST = System(128, 128, 64)  # Its errors come in the largest bursts, so it gets more data.
+VARIANTS: dict[str, Any] = {"seed": 1, "estimator": "backprop", "share_rho": True}
+RIVALS = ["sionna_ep", "sionna_kbest", "vamp", "mmse"]
+BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
+DROPS, TEST_SHARE = 1280, 0.8
+
+
+def kronecker(correlation: float) -> dict[str, Any]:
+    return {"name": "kronecker", "correlation": correlation, "user_correlation": correlation}
+
+
+SYNTHETIC: dict[str, dict[str, Any]] = {
+    "64x32, correlation 0.6": {"antennas": 64, "users": 32, "channel": kronecker(0.6)},
+    "8x8": {"antennas": 8, "users": 8},
+    "16x16": {"antennas": 16, "users": 16},
+}
+# The SNR for a symbol error rate of 1e-3, and where it was published.
+PUBLISHED: dict[str, tuple[float, str, dict[str, Any]]] = {
+    "64x16 16-QAM": (11.93, "OAMP-Net [1]", {"antennas": 64, "users": 16}),
+    "64x32 16-QAM": (15.03, "OAMP-Net [1]", {"antennas": 64, "users": 32}),
+    "64x32 64-QAM": (21.36, "OAMP-Net [1]", {"antennas": 64, "users": 32, "qam": 64}),
+    "64x32 16-QAM, correlation 0.6": (18.62, "RE-MIMO [1]", SYNTHETIC["64x32, correlation 0.6"]),
+    "64x32 16-QAM, correlation 0.7": (
+        20.90,
+        "RE-MIMO [1]",
+        {"antennas": 64, "users": 32, "channel": kronecker(0.7)},
+    ),
+    "8x8 16-QAM": (23.1, "GEPNet [2]", SYNTHETIC["8x8"]),
+}
+
+
+def evaluate(folder: Path, **keys: Any) -> Curves:
+    if not (folder / "results.csv").exists():
+        unfolded.evaluate(output_dir=folder, **keys)
+    numeric = ("snr_db", "ber", "ber_low", "ber_high", "ser")
+    with (folder / "results.csv").open(newline="") as stream:
+        rows = [row | {key: float(row[key]) for key in numeric} for row in csv.DictReader(stream)]
+    return by(rows, "detector")
+
+
+def train(folder: Path, **keys: Any) -> Path:
+    if not (folder / "table.json").exists():
+        unfolded.train(output_dir=folder, **keys)
+    return folder
+
+
+def whole(channels: int, vectors: int) -> dict[str, int]:
+    """A budget under which all points see the same data."""
+    return {"min_channels": channels, "vectors_per_channel": vectors, "max_bits": 10**6} | {
+        "target_errors": 1
+    }
+
+
+def floors(folder: Path, curve: list[Row], bits: float, **keys: Any) -> list[Row]:
+    """The BER 10 and 20 dB above a curve's 1e-3 point."""
+    snr_db = [round(required_snr(curve, 1e-3)["snr_db"] + gap, 1) for gap in (10, 20)]
+    budget = {"max_bits": bits, "vectors_per_channel": 32}
+    name = curve[0]["detector"]
+    return evaluate(folder, detectors=name, snr_db=snr_db, budget=budget, **keys)[name]
+
+
+def paper_budget(system: System) -> dict[str, Any]:
+    budget = {"max_bits": 3e6, "vectors_per_channel": 16}
+    return budget | ({"min_channels": 500} if system.users == 128 and system.qam > 4 else {})
+
+
+def paper_system(system: System, folder: Path) -> Curves:
+    sizes: Any = vars(system)
+    names = ["learned", "learned_30", "fixed_same_depth", "fixed", "fixed_tuned", "mmse", "admm"]
+    curves = evaluate(folder, **sizes, detectors=[*names, "vamp"], budget=paper_budget(system))
+    for name in names[:2]:
+        bits = 1e8 if system == HARDEST else 2e7
+        curves[f"{name} floor"] = floors(folder / name, curves[name], bits, **sizes)
+    return curves
+
+
+def paper_adaptive(system: System, folder: Path) -> Curves:
+    large = system.users == 128 and system.qam > 4
+    budget = paper_budget(system) | ({"min_channels": 2000} if large else {})
+    names = ["adaptive", "adaptive_30"][: 1 + large]
+    return evaluate(folder, **vars(system), detectors=names, budget=budget)
+
+
+def variant(key: str, folder: Path) -> Curves:
+    table = train(folder, **{key: VARIANTS[key]})
+    budget = paper_budget(System(128, 128, 16))
+    return evaluate(folder, table=table, detectors="learned", budget=budget)
+
+
+def urban(model: UMi, folder: Path) -> Curves:
+    """Drops are slow to draw, so they are saved, and all detectors and SNRs share them."""
+    link = Link(System(64, 16, 16), model)
+    if not (path := folder.with_name(f"{model.kind}.npy")).exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, link.sample(Stream.TEST, DROPS, link.rng(Stream.TEST, "results")).h.numpy())
+    table = train(folder, **vars(link.system), channel=model.kind, preset="quick")
+    channel = {"path": str(path), "normalize": "user", "split": [0, 1 - TEST_SHARE, TEST_SHARE]}
+    names, budget = [*BRANCHES, "ps_admm", *RIVALS], whole(round(TEST_SHARE * DROPS), 12)
+    curves = evaluate(folder, table=table, channel=channel, detectors=names, budget=budget)
+    for name in BRANCHES[::2]:
+        curves[f"{name} floor"] = floors(folder / name, curves[name], 5e7, channel=channel)
+    return curves
+
+
+def synthetic(name: str, folder: Path) -> Curves:
+    keys = SYNTHETIC[name]
+    table = train(folder, **keys, preset="quick")
+    budget = whole(*{8: (8000, 4), 16: (3000, 4), 32: (600, 8)}[keys["users"]])
+    names = [*BRANCHES, "ps_admm", *RIVALS]
+    curves = evaluate(folder, table=table, **keys, detectors=names, budget=budget)
+    curves["adaptive_x16 floor"] = floors(folder / "floor", curves["adaptive_x16"], 1e8, **keys)
+    return curves
+
+
+def published(name: str, folder: Path) -> Curves:
+    snr_db, source, keys = PUBLISHED[name]
+    names, table, offsets = BRANCHES[:2], None, np.arange(-2.5, 0.6, 0.5)
+    if "OAMP" in source:
+        table = train(folder, **keys, model="oampnet2", preset="quick", **{"preset.starts": 1})
+        names, offsets = [*names, "oampnet2"], offsets[-3:]
+    elif keys["users"] == 8:
+        names = BRANCHES[2:]
+    budget = {"max_bits": 8e6, "target_errors": 10**9}
+    return evaluate(
+        folder, table=table, **keys, detectors=names, snr_db=snr_db + offsets, budget=budget
+    )
+
+
+CASES: dict[str, Callable[[Path], Curves]] = {
+    **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
+    **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},
+    **{f"variant {key}": partial(variant, key) for key in VARIANTS},
+    "channel UMi 64x16": partial(urban, UMi()),
+    "channel UMa 64x16": partial(urban, UMa()),
+    **{f"channel {name}": partial(synthetic, name) for name in SYNTHETIC},
+    **{f"published {name}": partial(published, name) for name in PUBLISHED},
+}
+
+
+def measure(root: Path, name: str) -> Curves:
+    return CASES[name](root / name.replace(",", "").replace(" ", "-"))

@@ -1,0 +1,31 @@
+site_name: unfolded
+theme:
+  name: material
+  font: false
+hooks: [docs/home.py]
+exclude_docs: home.py
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            filters: ["!^_"]
+nav:
+  - Home: index.md
+  - Use: [training.md, evaluation.md, channels.md, python.md, sionna.md]
+  - Detectors: [models.md, adaptive.md, paper.md, soft-output.md]
+  - Deploy: [table-format.md, kernel.md, bit-true.md]
+  - Measurements: [results.md, performance.md]
+  - reference.md
+  - development.md
