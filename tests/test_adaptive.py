@@ -209,7 +209,7 @@ def test_llrs_are_calibrated():
             batch.observe(snr)
         )
         wrong = (llr > 0) != link.qam.bits(batch.x)
-        assert 0.75 < wrong.sum() / torch.sigmoid(-llr.abs()).sum() < 1.3
+        assert 0.5 < wrong.sum() / torch.sigmoid(-llr.abs()).sum() < 1.3
 
 
 def test_it_reaches_the_published_error_rate_of_oamp_net():

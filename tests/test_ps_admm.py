@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +11,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import algorithm_1, each, gaussian, problem, random_table
 
-from unfolded import PSADMM, Table, UnfoldedError
+from unfolded import PSADMM, Table, UnfoldedError, pretrained
 from unfolded.detectors import inputs
+from unfolded.evaluation import probe
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.model import PenaltySharing
 from unfolded.system import System
+from unfolded.table import Readout
 
 QAMS = st.sampled_from([4, 16, 64, 256])
 
@@ -131,6 +136,28 @@ def test_llrs_follow_the_documented_equations(table):
     llr = PSADMM(table).llr(r, h, n0)
     assert_allclose(llr[:, 0], np.log(p[:, :2].sum(1) / p[:, 2:].sum(1)), atol=1e-8)
     assert_allclose(llr[:, 2], np.log(p[:, [0, 3]].sum(1) / p[:, 1:3].sum(1)), atol=1e-8)
+
+
+def test_the_quiet_read_out_takes_over_as_the_noise_falls(table):
+    r, h, _ = problem(5, 12, 6, 16, count=1)
+    h /= np.sqrt(np.mean(abs(h) ** 2))
+    quiet = Readout(0.9, 0.1, 0.2, 400.0, 2.0, 0.1)
+    halfway = Readout(0.7, 0.3, 0.1, 40.0, 1.5, 0.2)
+    both = PSADMM(replace(table, extra={"quiet_readout": asdict(quiet) | {"below": 0.5}}))
+    for n0, readout in ((600.0, table.readout), (6.0, halfway), (0.06, quiet)):
+        expected = PSADMM(replace(table, readout=readout)).llr(r, h, n0)
+        assert_allclose(both.llr(r, h, n0), expected, rtol=1e-9)
+        assert_allclose(both.llr(r.astype("c8"), h.astype("c8"), n0), expected, 1e-2, 1e-2)
+
+
+@pytest.mark.parametrize(("users", "qam", "snr_db"), [(64, 64, 20.1), (128, 4, 10.1)])
+def test_the_signs_of_a_shipped_tables_llrs_are_as_good_as_its_decisions(users, qam, snr_db):
+    detector = PSADMM(pretrained(128, users, qam, 30))
+    batches = Link(System(128, users, qam)).batches(Stream.TEST, "test", 2**17)
+    signs = [
+        (detector.soft(b.observe(snr_db + 0.1)) > 0) != detector.qam.bits(b.x) for b in batches
+    ]
+    assert torch.cat(signs).float().mean() < probe.ber(detector, batches, snr_db)
 
 
 def test_imports_stay_light():

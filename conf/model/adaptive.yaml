@@ -1,3 +1,3 @@
 # PS-ADMM whose penalties follow the noise and each user. One table serves any schedule.
 _target_: unfolded.models.adaptive.model.Adaptive
-soft_loss: true  # train on the LLRs' cross-entropy; false trains on decisions alone
+soft_loss: 1.0  # 0 to 1: the share of the LLRs' cross-entropy in the loss, beside the decisions' errors

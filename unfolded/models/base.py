@@ -47,7 +47,7 @@ class Model(ABC):
         readout_bers: The uncoded BERs that bound the spans of SNR in which it is fitted.
         mixed_orders: Whether `run` takes an order for each user. `qam.peak` is then a tensor.
         noise_per_channel: Whether `run` is much faster if all vectors of a channel share N0.
-        soft_loss: Whether to train on the LLRs' cross-entropy, `readout` included.
+        soft_loss: The share of the LLRs' cross-entropy in the loss. Above 0, `readout` trains too.
         branches: How many runs of the iteration compete for a vector, if it has such a thing.
         rivals: The detectors that an evaluation compares it with by default.
     """
@@ -58,7 +58,7 @@ class Model(ABC):
     readout: ClassVar[Mapping[str, Parameter]] = {}
     mixed_orders: ClassVar[bool] = False
     noise_per_channel: ClassVar[bool] = False
-    soft_loss: bool = False
+    soft_loss: float = 0.0
     has_bit_true_form: ClassVar[bool] = False
     has_branches: ClassVar[bool] = False
     rivals: ClassVar[tuple[str, ...]] = ("vamp", "mmse")

@@ -69,12 +69,17 @@ class Objective:
         n0 = seen.n0.repeat_interleave(copies, dim=1) if seen.n0.shape[1] > 1 else seen.n0
         repeated = Observation(seen.channel, seen.r.repeat_interleave(copies, dim=1), n0)
         x, qam, model = self.x[:, :, None], self.task.link.qam, self.task.model
-        if model.soft_loss:
+        losses = []
+        if share := model.soft_loss:
             llr = model.infer(repeated, values, qam, soft=True).unflatten(1, parameters.shape[2:])
             nats = cross_entropy(llr, x, qam)
-            return (nats + LOSS_OFFSET).log() + NOISY_WEIGHT * nats.clamp(max=1).square()
-        estimate = self._run(repeated, values).unflatten(1, parameters.shape[2:])
-        return (soft_symbol_errors(estimate, x, qam, sharpness) + LOSS_OFFSET).log()
+            noisy = NOISY_WEIGHT * nats.clamp(max=1).square()
+            losses.append(share * (nats + LOSS_OFFSET).log() + noisy)
+        if share < 1:
+            estimate = self._run(repeated, values).unflatten(1, parameters.shape[2:])
+            errors = soft_symbol_errors(estimate, x, qam, sharpness)
+            losses.append((1 - share) * (errors + LOSS_OFFSET).log())
+        return sum(losses[1:], losses[0])
 
     def screened(self, parameters: Tensor, screening: Screening) -> "Objective":
         """The vectors that the table with `parameters` [P] finds hardest."""

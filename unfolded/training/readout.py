@@ -30,7 +30,8 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
         return table
     spans = [span for task in tasks for span in _spans(table, task, symbols)]
     known = model.values(table)
-    start = torch.stack([p.raw(known[name]) for name, p in model.readout.items()])
+    first = known if model.soft_loss else {name: p.initial(1) for name, p in model.readout.items()}
+    start = torch.stack([p.raw(first[name]) for name, p in model.readout.items()])
     free = start.to(device, torch.float32).clone().requires_grad_()
     optimizer = torch.optim.LBFGS(
         [free], max_iter=30, tolerance_change=1e-5, line_search_fn="strong_wolfe"
@@ -57,7 +58,8 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
         optimizer.step(loss)
     found = free.detach().cpu().double() if free.isfinite().all() else start
     fitted = model.table(known | values(found), {n: getattr(table, n) for n in SIZES})
-    return replace(table, readout=fitted.readout, parameters=fitted.parameters)
+    extra = table.extra | fitted.extra
+    return replace(table, readout=fitted.readout, parameters=fitted.parameters, extra=extra)
 
 
 @torch.no_grad()

@@ -2,10 +2,11 @@
  *
  * G stays in the units of the loaded H, and `gain` brings the table's rho to them. */
 
-/* The values are the read-out's, and then rho and the Q slopes of each layer. */
+/* The values are the read-out's, its quiet set and that set's threshold, and then
+ * rho and the Q slopes of each layer. */
 enum {
     SYMBOL_WEIGHT, ESTIMATE_WEIGHT, DUAL_WEIGHT, RHO_SCALE, NOISE_WEIGHT, CORRECTION_WEIGHT,
-    PENALTIES
+    QUIET, QUIET_BELOW = 2 * QUIET, PENALTIES
 };
 
 INLINE const float *penalties(const state *s, int vector, int layer)
@@ -80,7 +81,13 @@ static void solve_by_spectrum(const state *s, float *x, float *b, const float *s
 static void prepare_readout(state *s)
 {
     float energy = 2 * (float)((1 << 2 * s->model.planes) - 1) / 3;
-    float shift = s->values[RHO_SCALE] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
+    const float *noisy = s->values, *quiet = s->values + QUIET;
+    float level = fmaxf(s->n0 / s->gain / (float)s->antennas, 1e-6f);
+    float ratio = fminf(noisy[QUIET_BELOW] / level, 1e3f);
+    float share = 1 - 1 / (1 + powf(ratio, 8));
+    for (int i = 0; i < QUIET; i++) s->readout[i] = noisy[i] + share * (quiet[i] - noisy[i]);
+    s->readout[RHO_SCALE] = noisy[RHO_SCALE] * powf(quiet[RHO_SCALE] / noisy[RHO_SCALE], share);
+    float shift = s->readout[RHO_SCALE] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
     float *bias = s->unbias, *noise = s->noise;
     EACH_VECTOR(i) AT(bias + i) = AT(noise + i) = splat(0);
     if (s->solver != SPECTRUM) shift = invert_shifted(s, s->filter, shift);
@@ -111,7 +118,7 @@ typedef struct {
 
 static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
 {
-    const float *c = s->values;
+    const float *c = s->readout;
     float shifts[GROUP] = {0};
     if (!s->has_readout) prepare_readout(s);
     for (int n = 0; n < count; n++) {

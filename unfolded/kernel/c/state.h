@@ -51,7 +51,7 @@ struct state {
 
     /* PS-ADMM */
     enum { TRIDIAGONAL, INVERSE, SPECTRUM } solver;
-    float readout_shift;
+    float readout[6], readout_shift; /* At this channel's N0 */
     float *analysis, *synthesis, *diagonal, *beside, *pivots;
 
     /* Adaptive PS-ADMM */

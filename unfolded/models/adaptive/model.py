@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
-from unfolded.errors import UnfoldedError, check_whole
+from unfolded.errors import UnfoldedError, check_range, check_whole
 from unfolded.kernel import native
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
@@ -64,9 +64,10 @@ class Adaptive(Model):
 
     readout_bers = (0.3, 0.1, 0.03, 0.005, 0.0005)
 
-    def __init__(self, branches: int = 1, soft_loss: bool = True) -> None:
+    def __init__(self, branches: int = 1, soft_loss: float = 1.0) -> None:
+        check_range("model.soft_loss", soft_loss, 0, 1)
         check_whole("branches", branches, 1, MAX_BRANCHES)
-        self.branches, self.soft_loss = int(branches), bool(soft_loss)
+        self.branches, self.soft_loss = int(branches), float(soft_loss)
 
     def with_branches(self, branches: int) -> "Adaptive":
         return type(self)(branches, self.soft_loss)

@@ -1,7 +1,6 @@
 """PS-ADMM as a `Model`: it learns log ρ and the logit of α_q / (4^(q-1)·ρ)."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -20,14 +19,12 @@ from unfolded.models.ps_admm import iteration, paper, readout, starts, theory
 from unfolded.models.ps_admm.iteration import Penalties, Solver
 from unfolded.system import System, planes_of
 from unfolded.tables import penalties
-from unfolded.tables.penalties import Readout
 from unfolded.tables.table import Table
 
 if TYPE_CHECKING:
     from unfolded.models.ps_admm.detector import PSADMM
 
 LOG_RHO_LIMIT = 27.0  # Within the range that a table allows.
-SIGNED = ("symbol_weight", "estimate_weight", "dual_weight")
 
 
 class PenaltySharing(Model):
@@ -41,10 +38,8 @@ class PenaltySharing(Model):
     """
 
     name, title = penalties.MODEL, "PS-ADMM"
-    readout = {
-        f.name: Parameter(f.default, None if f.name in SIGNED else 0, per_layer=False, span=8)  # type: ignore[arg-type]
-        for f in fields(Readout)
-    }
+    readout = readout.PARAMETERS
+    readout_bers = (0.12, 0.005, 0.0005)
     rivals = ("fixed", "fixed_same_depth", "mmse")
     fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned")
 
@@ -112,16 +107,16 @@ class PenaltySharing(Model):
             )
         rho, gain = (values[name].double().numpy(force=True) for name in ("rho", "gain"))
         alpha = (1 - 1 / gain) * penalties.bound(rho, gain.shape[1])
-        fitted = {name: float(values[name]) for name in self.readout if name in values}
+        soft, extra = readout.sections_of(values)
         normalize = "matrix" if self.normalize else "none"
         system = sizes["antennas"], sizes["users"], sizes["qam"]
-        return Table(*system, rho, alpha, normalize, Readout(**fitted) if fitted else None)
+        return Table(*system, rho, alpha, normalize, soft, extra=extra)
 
     def values(self, table: Table) -> dict[str, Tensor]:
         self._check_kind(table)
         arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
-        arrays |= asdict(table.readout or Readout())
-        return {name: torch.tensor(array, dtype=torch.float64) for name, array in arrays.items()}
+        numbers = {**arrays, **readout.values_of(table)}
+        return {name: torch.tensor(x, dtype=torch.float64) for name, x in numbers.items()}
 
     def detector(self, table: Table, qam: Any = None) -> "PSADMM":
         from unfolded.models.ps_admm.detector import PSADMM

@@ -1,16 +1,63 @@
 """Soft output from the last state of PS-ADMM. The equations are in docs/soft-output.md."""
 
+from dataclasses import asdict, fields
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from unfolded.errors import UnfoldedError, check_range
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM, power
-from unfolded.models.parameters import Values
+from unfolded.models.parameters import Parameter, Values
 from unfolded.models.ps_admm.iteration import State
+from unfolded.tables.penalties import Readout
+from unfolded.tables.table import Table
+
+QUIET = "quiet_"
+SECTION = "quiet_readout"
+NAMES = tuple(field.name for field in fields(Readout))
+SIGNED = NAMES[:3]
 
 
-def read_out(observation: Observation, state: State, rho: Tensor, c: Values, qam: QAM) -> Tensor:
-    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `c` has the fields of `Readout`."""
+def _declared(prefix: str, start: Readout) -> dict[str, Parameter]:
+    return {
+        prefix + name: Parameter(value, None if name in SIGNED else 0, per_layer=False, span=8)
+        for name, value in asdict(start).items()
+    }
+
+
+# Where noise is low, the decisions are mostly right, and the best filter is nearly the matched one.
+PARAMETERS = _declared("", Readout()) | _declared(QUIET, Readout(0.5, 0.5, 0.0, 1000.0))
+PARAMETERS[f"{QUIET}below"] = Parameter(0.3, low=0, per_layer=False, span=8)
+
+
+def values_of(table: Table) -> dict[str, float]:
+    """Both sets of coefficients. Without a quiet one, `quiet_below` is zero."""
+    noisy = asdict(table.readout or Readout())
+    section = table.extra.get(SECTION, noisy | {"below": 0})
+    if not (isinstance(section, dict) and set(section) == {*NAMES, "below"}):
+        raise UnfoldedError(f"{SECTION} must hold exactly below, {', '.join(NAMES)}.")
+    check_range(f"{SECTION}.below", section["below"], 0, 1e6)
+    Readout(**{name: section[name] for name in NAMES})
+    return noisy | {QUIET + name: value for name, value in section.items()}
+
+
+def sections_of(values: Values) -> tuple[Readout | None, dict[str, Any]]:
+    """The inverse of `values_of`: a table's `readout` and `extra`."""
+    if NAMES[0] not in values:
+        return None, {}
+    quiet = {name: float(values[QUIET + name]) for name in (*NAMES, "below")}
+    noisy = Readout(*(float(values[name]) for name in NAMES))
+    return noisy, {SECTION: quiet} if quiet["below"] else {}
+
+
+def read_out(observation: Observation, state: State, rho: Tensor, both: Values, qam: QAM) -> Tensor:
+    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `both` has the `PARAMETERS`."""
+    noise = (observation.n0 / observation.channel.h.shape[1]).clamp(min=1e-6)
+    quiet = 1 - 1 / (1 + (both[f"{QUIET}below"] / noise).clamp(max=1e3) ** 8)
+    c = {name: both[name] + quiet * (both[QUIET + name] - both[name]) for name in NAMES}
+    c["rho_scale"] = both["rho_scale"] * (both[f"{QUIET}rho_scale"] / both["rho_scale"]) ** quiet
     prior = c["symbol_weight"] * state.symbols + c["estimate_weight"] * state.x0
     prior = prior + c["dual_weight"] / rho * state.y
     shift = c["rho_scale"] * (observation.n0 / qam.energy).clamp(min=1e-4)
