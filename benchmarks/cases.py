@@ -19,8 +19,7 @@ from unfolded.system import System
 
 Curves = dict[str, list[Row]]
 
-HARDEST = System(128, 128, 64)  # Its errors come in the largest bursts, so it gets more data.
-VARIANTS: dict[str, Any] = {"seed": 1, "estimator": "backprop", "share_rho": True}
+VARIANTS: dict[str, Any] = {"estimator": "backprop", "share_rho": True}
 RIVALS = ["sionna_ep", "sionna_kbest", "vamp", "mmse"]
 BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
 DROPS, TEST_SHARE = 1280, 0.8
@@ -33,7 +32,6 @@ def kronecker(correlation: float) -> dict[str, Any]:
 SYNTHETIC: dict[str, dict[str, Any]] = {
     "64x32, correlation 0.6": {"antennas": 64, "users": 32, "channel": kronecker(0.6)},
     "8x8": {"antennas": 8, "users": 8},
-    "16x16": {"antennas": 16, "users": 16},
 }
 # The SNR for a symbol error rate of 1e-3, and where it was published.
 PUBLISHED: dict[str, tuple[float, str, dict[str, Any]]] = {
@@ -81,23 +79,25 @@ def floors(folder: Path, curve: list[Row], bits: float, **keys: Any) -> list[Row
 
 
 def paper_budget(system: System) -> dict[str, Any]:
-    budget = {"max_bits": 3e6, "vectors_per_channel": 16}
+    budget = {"max_bits": 3e6 if system.users == 128 else 1.5e6, "vectors_per_channel": 16}
     return budget | ({"min_channels": 500} if system.users == 128 and system.qam > 4 else {})
 
 
 def paper_system(system: System, folder: Path) -> Curves:
     sizes: Any = vars(system)
     names = ["learned", "learned_30", "fixed_same_depth", "fixed", "fixed_tuned", "mmse", "admm"]
+    if system.users < 128:  # There, ten of the paper's iterations are nearly as good as thirty.
+        names.remove("fixed_same_depth")
     curves = evaluate(folder, **sizes, detectors=[*names, "vamp"], budget=paper_budget(system))
     for name in names[:2]:
-        bits = 1e8 if system == HARDEST else 2e7
+        bits = 2e7 if system.users == 128 else 4e6
         curves[f"{name} floor"] = floors(folder / name, curves[name], bits, **sizes)
     return curves
 
 
 def paper_adaptive(system: System, folder: Path) -> Curves:
     large = system.users == 128 and system.qam > 4
-    budget = paper_budget(system) | ({"min_channels": 2000} if large else {})
+    budget = paper_budget(system) | {"max_bits": 3e6} | ({"min_channels": 2000} if large else {})
     names = ["adaptive", "adaptive_30"][: 1 + large]
     return evaluate(folder, **vars(system), detectors=names, budget=budget)
 
@@ -126,7 +126,7 @@ def urban(model: UMi, folder: Path) -> Curves:
 def synthetic(name: str, folder: Path) -> Curves:
     keys = SYNTHETIC[name]
     table = train(folder, **keys, preset="quick")
-    budget = whole(*{8: (8000, 4), 16: (3000, 4), 32: (600, 8)}[keys["users"]])
+    budget = whole(*((8000, 4) if keys["users"] == 8 else (500, 8)))
     names = [*BRANCHES, "ps_admm", *RIVALS]
     curves = evaluate(folder, table=table, **keys, detectors=names, budget=budget)
     curves["adaptive_x16 floor"] = floors(folder / "floor", curves["adaptive_x16"], 1e8, **keys)

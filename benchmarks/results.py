@@ -40,7 +40,6 @@ ON_PAPER = {
     "mmse": "MMSE",
 }
 VARIANT_NAMES = {
-    "seed": "`seed=1`",
     "estimator": "`estimator=backprop`",
     "share_rho": "`share_rho=true`",
 }
@@ -110,7 +109,7 @@ def main(folder: Path) -> None:
     named = {f"128x128 16-QAM, {key.strip('`')}": curves for key, curves in variants.items()}
     write_atomic(DOCS / "results.csv", csv_text(list(csv_rows(channels | paper | named))))
 
-    plot("channels", channels, ON_CHANNELS, 3, 30)
+    plot("channels", channels, ON_CHANNELS, 2, 30)
     lead = {"learned": "learned, 10 layers", "learned_30": "learned, 30 layers"}
     lead |= {
         "fixed_same_depth": "the paper's, 10 iterations",

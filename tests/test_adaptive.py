@@ -250,6 +250,7 @@ def test_bad_input_is_named(adaptive, table):
     r, h, _ = problem(0, 9, 6, 16)
     cases = {
         "Pass the order": lambda: AdaptivePSADMM(adaptive)(r, h, 1.0),
+        "QAM.order..slice": lambda: AdaptivePSADMM(adaptive).qam.slice(r),
         "qam has shape": lambda: AdaptivePSADMM(adaptive)(r, h, 1.0, [4, 16]),
         "qam=32": lambda: AdaptivePSADMM(adaptive)(r, h, 1.0, [32] * 6),
         "n0 must be": lambda: AdaptivePSADMM(adaptive)(r, h, -1.0, 4),

@@ -13,8 +13,9 @@ from unfolded.detectors.ml import ML
 from unfolded.detectors.sionna_baselines import SionnaEP, SionnaKBest, SionnaLMMSE
 from unfolded.kernel import native
 from unfolded.link.models import Rayleigh
+from unfolded.link.ofdm import Slot, Transmission
 from unfolded.link.simulation import Link
-from unfolded.link.streams import Stream
+from unfolded.link.streams import Stream, normal
 from unfolded.link.tr38901 import UMa, UMi
 from unfolded.sionna import Detector, OFDMDetector
 from unfolded.system import System
@@ -275,3 +276,16 @@ def test_the_slot_fails_at_low_snr_and_delivers_at_high(cli, rows, qam):
     assert [float(row["bler"]) for row in results] == [1, 0] * 6
     assert float(results[1]["throughput"]) == pytest.approx(8 * 0.75 * 12 / 14)
     assert Path("o/slot.png").exists()
+
+
+def test_the_slots_estimator_misses_what_it_expects_to_on_its_own_prior():
+    slot, rng = (
+        Slot(Link(System(400, 6, 16), UMi()), 24, 30e3, 300e-9),
+        torch.Generator().manual_seed(0),
+    )
+    delays = torch.empty(400, 6, 200).exponential_(1 / 300e-9, generator=rng)
+    turns = torch.exp(-2j * torch.pi * slot.frequencies[:, None, None, None] * delays)
+    h = (normal(delays.shape, rng) * turns).sum(-1) / 200**0.5
+    estimate, expected = slot.estimate(Transmission(h, None, normal((24, 14, 400), rng)), 3.0)
+    assert (estimate - h).abs().square().mean() == pytest.approx(float(expected.mean()), rel=0.05)
+    assert expected.mean() < 3.0 / (3 * 10)  # The variance of one pilot.

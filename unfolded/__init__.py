@@ -55,6 +55,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("export", "sionna"):
+        return import_module(f"unfolded.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'unfolded' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"unfolded.{_HOMES[name]}"), name)

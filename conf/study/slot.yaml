@@ -8,7 +8,8 @@ study:
   _target_: unfolded.evaluation.studies.slot.Slot
   rate: 0.75  # 0.2 to 0.94
   csi: [perfect, estimated]  # what the receiver knows of the channel: either, or both
-  subcarriers: 48  # a multiple of users
+  subcarriers: 48  # at least half as many as users
   subcarrier_spacing: 30000.0  # in Hz
+  delay_spread: 3.0e-7  # in seconds: what the channel estimator expects
   frames: 24  # drops at each SNR
   decoder_iterations: 20  # 1 or more

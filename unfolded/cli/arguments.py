@@ -147,6 +147,7 @@ def _not_a_flag(flag: str, value: str, command: Command) -> UnfoldedError:
 
 def _quoted(key: str, value: str, sweep: bool) -> str:
     """A path in quotes, unless the user has written it in Hydra's grammar."""
+    value = value[1:-1] if re.fullmatch(r"(['\"])~[^'\"]*\1", value) else value
     exists = _exists(value)
     grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[\s*[{'\"].*|\[.*\],\[.*\]"
     if not exists and re.fullmatch(grammar + r"|(choice|glob|sort|shuffle)\(.*\)" * sweep, value):

@@ -171,7 +171,9 @@ class Workbench:
         if model.has_branches:
             label += f", {model.branches} branch{'es' * (model.branches > 1)}"
             shown["branches"] = model.branches
-        return Entry(model.detector(table, self.link.order), label, shown)
+        detector = model.detector(table, self.link.order)
+        detector.check(self.link.system.antennas, self.link.system.users)
+        return Entry(detector, label, shown)
 
     def measure(
         self,

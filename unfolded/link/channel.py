@@ -102,6 +102,10 @@ class Channel:
         values, analysis, synthesis = self.spectrum
         return divide(b @ analysis, values + shift) @ synthesis
 
+    def solve_cholesky(self, b: Tensor, shift: Tensor) -> Tensor:
+        """Like `solve`, by `inverse`, for one `shift` [C, 1, 1] on each channel."""
+        return b @ self.inverse(shift).mT.to(b.dtype)
+
     def diagonal(self, response: Tensor) -> Tensor:
         """The diagonal of V·diag(response)·Vᴴ, for a real `response` [C, T, U]."""
         return response @ power(self.spectrum.synthesis)

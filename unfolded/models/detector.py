@@ -21,6 +21,15 @@ from unfolded.tables.table import SIZES, Table
 STATE = "_extra_state"  # torch's key for what `get_extra_state` returns.
 
 
+class _NoOrder:
+    """The `qam` of a detector whose table serves any order, and which was given none."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise UnfoldedError(f"This table serves any order. Use unfolded.QAM(order).{name}.")
+
+
 class Learned(Detector):
     """Runs a table of `model`, by the compiled kernel where it can, and else in torch.
 
@@ -116,11 +125,10 @@ class Learned(Detector):
         self._values, self._table = self.model.values(table), table
         self._layout = Layout(self.model.parameters_for(table.qam), table.layers)
         self._program: tuple[Model, native.Program | None] | None = None
-        self._has_order = self._order is not None or table.qam is not None
-        if self._has_order:
-            self.qam = constellation(table.qam if self._order is None else self._order)
-            if isinstance(self.qam, MixedQAM) and not self.model.mixed_orders:
-                raise UnfoldedError(f"{self.model.name} needs one QAM order. Use model=adaptive.")
+        order = table.qam if self._order is None else self._order
+        self.qam = _NoOrder() if order is None else constellation(order)  # type: ignore[assignment]
+        if isinstance(self.qam, MixedQAM) and not self.model.mixed_orders:
+            raise UnfoldedError(f"{self.model.name} needs one QAM order. Use model=adaptive.")
         if self.raw is not None:
             free = self._layout.free(self._values).to(self.raw)
             by_layer = self._layout.per_layer_size == self._layout.size
@@ -132,7 +140,7 @@ class Learned(Detector):
         return replace(self._table, rho=new.rho, alpha=new.alpha, parameters=new.parameters)
 
     def _constellation(self, qam: Any) -> QAM:
-        if qam is None and not self._has_order:
+        if qam is None and isinstance(self.qam, _NoOrder):
             raise UnfoldedError("This table serves any QAM order. Pass the order as qam=.")
         return self.qam if qam is None else constellation(qam)
 

@@ -150,7 +150,7 @@ def lean(x: Tensor, channel: Channel, qam: QAM, rng: torch.Generator) -> None:
     A floor comes from vectors of which H hides much. On a well-conditioned H nothing changes.
     """
     shift = torch.full_like(channel.scale, WEAK_EIGENVALUE * channel.h.shape[1])
-    solved = channel.solve(x, shift) if channel.factorized else x @ channel.inverse(shift).mT.to(x)
+    solved = (channel.solve if channel.factorized else channel.solve_cholesky)(x, shift)
     dither = torch.view_as_complex(2 * torch.rand(*x.shape, 2, generator=rng) - 1)
     x.copy_(qam.slice(x + TILT * shift * solved + dither.to(x.device)))
 

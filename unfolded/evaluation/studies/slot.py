@@ -22,14 +22,15 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 
-STEP_DB, LAST_BLER = 1.0, 0.04
+STEP_DB, LAST_BLER = 1.0, 0.05
+ESTIMATION_LOSS_DB = 2  # About the least that two pilot symbols cost, so their curves start later.
 
 
 @dataclass
 class Slot(Study):
     """In each of so many `frames`, every user sends one codeword over a slot of a new drop.
 
-    The receiver's channel is "perfect", or "estimated" from the pilots by least squares.
+    The receiver's channel is "perfect", or "estimated" from the pilots.
     """
 
     sizes = {"antennas": 64, "users": 16}
@@ -38,6 +39,7 @@ class Slot(Study):
     csi: tuple[str, ...] = ("perfect", "estimated")
     subcarriers: int = 48
     subcarrier_spacing: float = 30e3
+    delay_spread: float = 300e-9
     frames: int = 24
     decoder_iterations: int = 20
 
@@ -45,6 +47,7 @@ class Slot(Study):
         require_sionna()
         check_range("study.rate", self.rate, 0.2, 0.94)
         check_range("study.subcarrier_spacing", self.subcarrier_spacing, 1e3, 1e6)
+        check_range("study.delay_spread", self.delay_spread, 0, 1e-4)
         for name in ("subcarriers", "frames", "decoder_iterations"):
             check_range(f"study.{name}", getattr(self, name), 1, 1e4)
         for knowledge in self.csi or [None]:
@@ -58,12 +61,12 @@ class Slot(Study):
         return [*models, "sionna_lmmse", "sionna_ep", "sionna_kbest"]
 
     def check(self, bench: Workbench) -> None:
-        ofdm.Slot(bench.link, self.subcarriers, self.subcarrier_spacing)
+        ofdm.Slot(bench.link, self.subcarriers, self.subcarrier_spacing, self.delay_spread)
         bench.check()
 
     def run(self, bench: Workbench) -> Outcome:
         link = bench.link
-        slot = ofdm.Slot(link, self.subcarriers, self.subcarrier_spacing)
+        slot = ofdm.Slot(link, self.subcarriers, self.subcarrier_spacing, self.delay_spread)
         code = coding.Code(link, slot.data_symbols, self.rate, self.decoder_iterations)
         entries = bench.entries(soft=True, train=True)
 
@@ -87,11 +90,11 @@ class Slot(Study):
             ]
 
         snrs = coding.grid(bench, entries, self.rate, STEP_DB)
-        rows = [
-            row
-            for csi in dict.fromkeys(self.csi)
-            for row in coding.follow(bench, csi, entries, snrs, partial(point, csi), LAST_BLER)
-        ]
+        rows = []
+        for csi in dict.fromkeys(self.csi):
+            late = ESTIMATION_LOSS_DB * (csi == "estimated" and not bench.snr_db)
+            own = [snr + late for snr in snrs]
+            rows += coding.follow(bench, csi, entries, own, partial(point, csi), LAST_BLER)
         title, labels = f"{bench.title}, {code}", labels_of(entries)
         _plot(rows, labels, title, bench)
         reports = [

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from unfolded.detectors.inputs import Array, as_complex
 from unfolded.errors import UnfoldedError
-from unfolded.link.channel import Channel
+from unfolded.link.channel import Channel, Observation
 from unfolded.models.detector import Learned
-from unfolded.models.ps_admm.iteration import Penalties, Solver
+from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.ps_admm.model import PenaltySharing
 from unfolded.tables.table import Table
 
@@ -63,6 +65,10 @@ class PSADMM(Learned):
                 f"h is {antennas}x{users}, but the table is for {self._table.system}. Check that "
                 "the call is detector(r, h) with h as [..., B, U], or use a table for this system."
             )
+
+    def last_layer(self, observation: Observation) -> tuple[State, Tensor]:
+        """The state after the last layer, and that layer's ρ."""
+        return self.model.last_layer(observation, self.current_values(observation.n0))
 
     def prepare(self, channel: Channel) -> tuple[Solver, Penalties]:
         """The cheapest solver for this table, and its penalties in the units of `channel.h`."""

@@ -16,7 +16,7 @@ from unfolded.link.tracing import tracked
 from unfolded.models.base import Model, ReadOut, Tuner, pack
 from unfolded.models.parameters import Parameter, Values
 from unfolded.models.ps_admm import iteration, paper, readout, starts, theory
-from unfolded.models.ps_admm.iteration import Penalties, Solver
+from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.system import System, planes_of
 from unfolded.tables import penalties
 from unfolded.tables.table import Table
@@ -58,9 +58,12 @@ class PenaltySharing(Model):
         return iteration.run_until(*problem, self.tolerance)[0]
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
+        state, rho = self.last_layer(observation, values)
+        return lambda fitted: readout.read_out(observation, state, rho, fitted, qam)
+
+    def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
         solve, scaled = self.prepare(observation.channel, values)
-        state = iteration.unroll(observation.matched, solve, scaled)
-        return lambda fitted: readout.read_out(observation, state, scaled.rho[-1], fitted, qam)
+        return iteration.unroll(observation.matched, solve, scaled), scaled.rho[-1]
 
     def prepare(self, channel: Channel, values: Values) -> tuple[Solver, Penalties]:
         """The cheapest solver for these values, and the penalties in the units of `channel.h`."""
@@ -71,16 +74,10 @@ class PenaltySharing(Model):
         if not self.normalize:
             rho = (rho / channel.scale / channel.scale).clamp(1e-20, 1e20)
         scaled = Penalties(rho, values["gain"])
-
-        def inverse(shift: Tensor) -> Tensor:
-            return channel.inverse(shift).mT.to(channel.h.dtype)
-
         if shared and rho.shape[2] == 1:
-            kept = inverse(rho[0])
-            return lambda b, _: b @ kept, scaled
-        if channel.differentiated:
-            return lambda b, shift: b @ inverse(shift), scaled
-        return channel.solve, scaled
+            inverse = channel.inverse(rho[0]).mT.to(channel.h.dtype)
+            return lambda b, _: b @ inverse, scaled
+        return channel.solve_cholesky if channel.differentiated else channel.solve, scaled
 
     def program(self, values: Values, qam: QAM) -> native.Program:
         layers = len(values["rho"])
