@@ -126,7 +126,7 @@ def urban(model: UMi, folder: Path) -> Curves:
 def synthetic(name: str, folder: Path) -> Curves:
     keys = SYNTHETIC[name]
     table = train(folder, **keys, preset="quick")
-    budget = whole(*((8000, 4) if keys["users"] == 8 else (500, 8)))
+    budget = whole(*((5000, 3) if keys["users"] == 8 else (500, 8)))
     names = [*BRANCHES, "ps_admm", *RIVALS]
     curves = evaluate(folder, table=table, **keys, detectors=names, budget=budget)
     curves["adaptive_x16 floor"] = floors(folder / "floor", curves["adaptive_x16"], 1e8, **keys)

@@ -117,7 +117,7 @@ def follow(
         for row in bench.remember(f"{name}-{snr}", partial(measure, running, snr)):
             curve = curves[row["detector"]]
             curve.append(row | bench.columns(entries[row["detector"]]))
-            flat = len(curve) > 8 and row["bler"] > 0.9 * curve[-4]["bler"]
+            flat = len(curve) > 4 and 0.9 * curve[-3]["bler"] < row["bler"] < 0.9
             if not bench.snr_db and (row["bler"] <= last_bler or flat):
                 running = {own: entry for own, entry in running.items() if own != row["detector"]}
         if not running:

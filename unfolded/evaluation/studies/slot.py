@@ -22,8 +22,9 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 
-STEP_DB, LAST_BLER = 1.0, 0.05
-ESTIMATION_LOSS_DB = 2  # About the least that two pilot symbols cost, so their curves start later.
+STEP_DB, LAST_BLER = 1.0, 0.08
+# With estimated channels the curves come later, and are flat enough for twice the step.
+ESTIMATION_LOSS_DB = 4
 
 
 @dataclass
@@ -92,8 +93,8 @@ class Slot(Study):
         snrs = coding.grid(bench, entries, self.rate, STEP_DB)
         rows = []
         for csi in dict.fromkeys(self.csi):
-            late = ESTIMATION_LOSS_DB * (csi == "estimated" and not bench.snr_db)
-            own = [snr + late for snr in snrs]
+            late = csi == "estimated" and not bench.snr_db
+            own = [snr + ESTIMATION_LOSS_DB for snr in snrs[::2]] if late else snrs
             rows += coding.follow(bench, csi, entries, own, partial(point, csi), LAST_BLER)
         title, labels = f"{bench.title}, {code}", labels_of(entries)
         _plot(rows, labels, title, bench)
