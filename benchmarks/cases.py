@@ -19,7 +19,6 @@ from unfolded.system import System
 
 Curves = dict[str, list[Row]]
 
-VARIANTS: dict[str, Any] = {"estimator": "backprop", "share_rho": True}
 RIVALS = ["sionna_ep", "sionna_kbest", "vamp", "mmse"]
 BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
 DROPS, TEST_SHARE = 1280, 0.8
@@ -102,12 +101,6 @@ def paper_adaptive(system: System, folder: Path) -> Curves:
     return evaluate(folder, **vars(system), detectors=names, budget=budget)
 
 
-def variant(key: str, folder: Path) -> Curves:
-    table = train(folder, **{key: VARIANTS[key]})
-    budget = paper_budget(System(128, 128, 16))
-    return evaluate(folder, table=table, detectors="learned", budget=budget)
-
-
 def urban(model: UMi, folder: Path) -> Curves:
     """Drops are slow to draw, so they are saved, and all detectors and SNRs share them."""
     link = Link(System(64, 16, 16), model)
@@ -150,7 +143,6 @@ def published(name: str, folder: Path) -> Curves:
 CASES: dict[str, Callable[[Path], Curves]] = {
     **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
     **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},
-    **{f"variant {key}": partial(variant, key) for key in VARIANTS},
     "channel UMi 64x16": partial(urban, UMi()),
     "channel UMa 64x16": partial(urban, UMa()),
     **{f"channel {name}": partial(synthetic, name) for name in SYNTHETIC},

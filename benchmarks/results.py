@@ -39,10 +39,6 @@ ON_PAPER = {
     "admm": "ADMM",
     "mmse": "MMSE",
 }
-VARIANT_NAMES = {
-    "estimator": "`estimator=backprop`",
-    "share_rho": "`share_rho=true`",
-}
 
 Group = dict[str, Curves]
 
@@ -105,9 +101,7 @@ def main(folder: Path) -> None:
             curves
         )
     paper, channels = groups["paper"], groups["channel"]
-    variants = {VARIANT_NAMES[key]: curves for key, curves in groups["variant"].items()}
-    named = {f"128x128 16-QAM, {key.strip('`')}": curves for key, curves in variants.items()}
-    write_atomic(DOCS / "results.csv", csv_text(list(csv_rows(channels | paper | named))))
+    write_atomic(DOCS / "results.csv", csv_text(list(csv_rows(channels | paper))))
 
     plot("channels", channels, ON_CHANNELS, 2, 30)
     lead = {"learned": "learned, 10 layers", "learned_30": "learned, 30 layers"}
@@ -135,7 +129,6 @@ def main(folder: Path) -> None:
             ["system", "published", "adaptive", "4 branches", "16 branches", "our OAMP-Net2"],
             published,
         ),
-        "variants": snr_table("change", variants, {"learned": "learned, 10"}),
     }
     page = (DOCS / "results.md").read_text("utf-8")
     for name, table in tables.items():
