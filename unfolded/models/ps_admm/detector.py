@@ -28,6 +28,7 @@ class PSADMM(Learned):
         trainable: Expose the penalties as a parameter `raw`. Any value keeps the constraint.
 
     Example:
+        >>> import torch
         >>> detector = PSADMM(Table(8, 2, 4, rho=[1.0, 8.0], alpha=[[0.0], [6.0]]))
         >>> h = torch.eye(8, 2, dtype=torch.complex64)
         >>> detector.qam.slice(detector(h @ torch.tensor([1 - 1j, -1 - 1j]), h))
