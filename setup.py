@@ -32,7 +32,7 @@ kernel = Extension(
     "unfolded.kernel._library",
     sources=[
         (KERNEL / name).as_posix()
-        for name in ("batch.c", "c/unfolded.c", "c/portable.c", "c/avx2.c")
+        for name in ("batch.c", "c/unfolded.c", "c/portable.c", "c/avx2.c", "c/avx512.c")
     ],
     depends=[path.as_posix() for path in sorted(KERNEL.glob("c/*.h"))],
     extra_compile_args=["-std=c99", "-O2", "-g0", "-fno-math-errno"],

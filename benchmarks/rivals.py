@@ -24,7 +24,7 @@ QAM = unfolded.QAM(16)
 ROUNDS = 7
 # The kernel's flags, with the instruction set that it chooses when it runs.
 FLAGS = ["-O2", "-fno-math-errno", "-fopenmp", "-DNDEBUG", "-DEIGEN_DONT_PARALLELIZE"]
-AVX2 = ["-mavx2", "-mfma"]
+TARGETS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
 
 
 class Problem(NamedTuple):
@@ -99,7 +99,7 @@ def sionna(kind: str, users: int, reduced: bool) -> Callable[[Tensor, Tensor, fl
 def _eigen() -> ctypes.CDLL:
     if not (shutil.which("g++") and Path("/usr/include/eigen3").is_dir()):
         sys.exit("This needs g++ and Eigen. On Debian: apt-get install g++ libeigen3-dev")
-    flags = [*FLAGS, *(AVX2 if native.instruction_set() == "avx2" else [])]
+    flags = [*FLAGS, *TARGETS.get(native.instruction_set(), [])]
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("eigen_mmse.cpp"), Path(folder, "mmse.so")
         build = ["g++", *flags, "-isystem/usr/include/eigen3", "-shared", "-fPIC", str(source)]

@@ -35,11 +35,13 @@ def adaptive():
     return random_adaptive(0)
 
 
-@pytest.fixture(params=["portable", "auto"])
+@pytest.fixture(params=["portable", "avx2", "avx512"])
 def instruction_set(request, monkeypatch):
     """Each form of the kernel that this machine runs."""
     monkeypatch.setenv("UNFOLDED_KERNEL", request.param)
     assert native.instruction_set() != "torch", "The kernel is not built. Install a C compiler."
+    if native.instruction_set() != request.param:
+        pytest.skip(f"This CPU has no {request.param}.")
 
 
 @pytest.fixture

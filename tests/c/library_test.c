@@ -74,12 +74,12 @@ int main(void)
         REQUIRE(!unfolded_workspace_size(&model, 1025, 1) &&
                 !unfolded_workspace_size(&model, 4, 0));
         for (int i = 0; i < 8; i++)
-            for (int variant = 0; variant < 6; variant++) {
+            for (int variant = 0; variant < 9; variant++) {
                 unfolded_model own = model;
-                own.portable = variant % 2;
-                if (adaptive) own.branches = (int[]){1, 5, 64}[variant / 2];
-                exercise(own, sizes[i][0], sizes[i][1], (size_t[]){25, 1, 3}[variant / 2],
-                         variant / 2 == 1);
+                own.lanes = 4 << variant % 3;
+                if (adaptive) own.branches = (int[]){1, 5, 64}[variant / 3];
+                exercise(own, sizes[i][0], sizes[i][1], (size_t[]){25, 1, 3}[variant / 3],
+                         variant / 3 == 1);
             }
 
         void *workspace = malloc(unfolded_workspace_size(&model, 12, 6));

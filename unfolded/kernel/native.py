@@ -22,6 +22,7 @@ PS_ADMM, ADAPTIVE = 1, 2
 FAULTS = {1: "n0 must be finite and not negative.", 2: BAD_CHANNEL, 3: BAD_RECEIVED}
 WORK_PER_THREAD = 2**17  # Complex products. With fewer, waking a thread does not pay.
 CLAIMS_PER_THREAD = 16
+LANES = {"auto": 0, "avx512": 16, "avx2": 8, "portable": 4}
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class _Model(ctypes.Structure):
         *((name, c_int) for name in ("kind", "layers", "planes", "normalize_matrix", "branches")),
         ("values", c_void_p),
         ("tolerance", c_float),
-        ("portable", c_int),
+        ("lanes", c_int),
     )
 
 
@@ -99,13 +100,17 @@ def _library() -> ctypes.CDLL | None:
     return library
 
 
-def instruction_set() -> str:
-    """What detectors run on: "avx2", "portable" or "torch". UNFOLDED_KERNEL may ask for less."""
+def _wanted() -> str:
     wanted = os.environ.get("UNFOLDED_KERNEL") or "auto"
-    check_choice("UNFOLDED_KERNEL", wanted, ("auto", "portable", "torch"))
-    if wanted == "torch" or (library := _library()) is None:
+    check_choice("UNFOLDED_KERNEL", wanted, (*LANES, "torch"))
+    return wanted
+
+
+def instruction_set() -> str:
+    """The best of avx512, avx2, portable and torch that the CPU and UNFOLDED_KERNEL allow."""
+    if (wanted := _wanted()) == "torch" or (library := _library()) is None:
         return "torch"
-    return wanted if wanted == "portable" else library.unfolded_instruction_set().decode()
+    return library.unfolded_instruction_set(LANES[wanted]).decode()
 
 
 def accepts(r: Tensor, h: Tensor, *others: Tensor) -> bool:
@@ -147,7 +152,7 @@ def run(
         known = [tensor.contiguous() for tensor in channel.spectrum[:2]]
     model = _Model(
         *(program.kind, program.layers, program.planes, program.normalize_matrix),
-        *(program.branches, values.data_ptr(), program.tolerance, instruction_set() == "portable"),
+        *(program.branches, values.data_ptr(), program.tolerance, LANES[_wanted()]),
     )
     layers = program.layers * program.branches * users
     work = channels * users * (users * antennas + vectors * (antennas + layers))

@@ -40,15 +40,19 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
 {
     const ptrdiff_t im = s->im, ld = s->ld;
     const int users = s->users;
-    vec sums[2] = {splat(0), splat(0)};
+    vec sums[2] = {splat(0), splat(0)}, lane = splat(0);
+    UNROLLED for (int i = 0; i < LANES; i++) lane[i] = (float)i;
     for (int b = 0; b < s->antennas; b++) {
+        /* Where the rows adjoin, a load may run on into the next. */
+        const int readable = h.column != 1 ? 0 : h.row == users ? (s->antennas - b) * users : users;
         const float *from = h.data + 2 * b * h.row;
         float *to = s->adjoint + b * ld;
         for (int u = 0; u < users; u += LANES) {
             vec real = splat(0), imag = splat(0);
-            if (h.column == 1 && u + LANES <= users) {
+            if (u + LANES <= readable) {
                 vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
-                real = evens(low, high), imag = odds(low, high);
+                mask own = lane < (float)(users - u);
+                real = blend(own, evens(low, high), real), imag = blend(own, odds(low, high), imag);
             } else {
                 UNROLLED for (int i = 0; i < LANES; i++) {
                     if (u + i >= users) break;

@@ -1,7 +1,7 @@
 /* The detector for x86 with AVX2 and FMA. Only this file may use them, and it needs no flags. */
 #include "state.h"
 
-#ifdef HAS_AVX2_FORM
+#ifdef HAS_X86_FORMS
 #include <immintrin.h>
 #include <string.h>
 
@@ -18,5 +18,5 @@
 #pragma clang attribute pop
 #endif
 
-const instruction_set unfolded_avx2 = {LANES, factorize, detect};
+const instruction_set unfolded_avx2 = {"avx2", LANES, factorize, detect};
 #endif

@@ -1,4 +1,4 @@
-/* The whole detector for one instruction set. portable.c and avx2.c each compile it once. */
+/* The whole detector for one instruction set. Each form's source file compiles it once. */
 #include "simd.h"
 
 #include "product.h"

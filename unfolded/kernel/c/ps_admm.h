@@ -96,8 +96,8 @@ static void prepare_readout(state *s)
         if (s->solver == SPECTRUM) {
             float reciprocal = 1 / (s->diagonal[j] + shift), response = s->diagonal[j] * reciprocal;
             EACH_VECTOR(i) {
-                vec a = AT(column + i), b = AT(column + s->im + i), share = a * a + b * b;
-                AT(bias + i) += share * response, AT(noise + i) += share * response * reciprocal;
+                vec a = AT(column + i), b = AT(column + s->im + i), power = a * a + b * b;
+                AT(bias + i) += power * response, AT(noise + i) += power * response * reciprocal;
             }
         } else {
             bias[j] = 1 - shift * column[j];

@@ -1,16 +1,18 @@
 /* Vectors of LANES floats, in the extension that GCC and Clang share.
- * avx2.c defines WITH_AVX2; any other CPU gets the portable form. */
+ * avx2.c and avx512.c define WITH_AVX2 and WITH_AVX512; any other CPU gets the portable form. */
 #include <stdint.h>
 #include <string.h>
 
-#ifdef WITH_AVX2
+#if defined(WITH_AVX512)
+#define LANES 16
+#elif defined(WITH_AVX2)
 #define LANES 8
 #else
 #define LANES 4
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 8")
+#define UNROLLED _Pragma("GCC unroll 16")
 
 typedef float vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t mask __attribute__((vector_size(4 * LANES)));
@@ -21,7 +23,23 @@ typedef int32_t mask __attribute__((vector_size(4 * LANES)));
 INLINE vec blend(mask m, vec yes, vec no) { return (vec)((m & (mask)yes) | (~m & (mask)no)); }
 
 /* `least` and `most` give their second argument if the first is NaN. */
-#ifdef WITH_AVX2
+#if defined(WITH_AVX512)
+INLINE vec splat(float x) { return _mm512_set1_ps(x); }
+INLINE vec add_product(vec sum, vec a, vec b) { return _mm512_fmadd_ps(a, b, sum); }
+INLINE vec sub_product(vec sum, vec a, vec b) { return _mm512_fnmadd_ps(a, b, sum); }
+INLINE vec least(vec a, vec b) { return _mm512_min_ps(a, b); }
+INLINE vec most(vec a, vec b) { return _mm512_max_ps(a, b); }
+INLINE vec root(vec x) { return _mm512_sqrt_ps(x); }
+INLINE vec round_down(vec x) { return _mm512_floor_ps(x); }
+INLINE int any(mask m) { return _mm512_movepi32_mask((__m512i)m); }
+INLINE vec alternate(vec a, vec b, int first)
+{
+    mask picks = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
+    return _mm512_permutex2var_ps(a, (__m512i)(picks + first), b);
+}
+INLINE vec evens(vec a, vec b) { return alternate(a, b, 0); }
+INLINE vec odds(vec a, vec b) { return alternate(a, b, 1); }
+#elif defined(WITH_AVX2)
 INLINE vec splat(float x) { return _mm256_set1_ps(x); }
 INLINE vec add_product(vec sum, vec a, vec b) { return _mm256_fmadd_ps(a, b, sum); }
 INLINE vec sub_product(vec sum, vec a, vec b) { return _mm256_fnmadd_ps(a, b, sum); }

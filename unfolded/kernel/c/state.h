@@ -4,7 +4,7 @@
 #include <math.h>
 
 #if defined(__x86_64__) || defined(__i386__)
-#define HAS_AVX2_FORM
+#define HAS_X86_FORMS
 #endif
 
 enum {
@@ -19,6 +19,7 @@ enum {
 typedef struct state state;
 
 typedef struct {
+    const char *name;
     int lanes;
     /* A spectrum is optional, and serves PS-ADMM only. */
     int (*factorize)(state *, unfolded_matrix h, double n0, const float *eigenvalues,
@@ -26,7 +27,7 @@ typedef struct {
     int (*detect)(state *, unfolded_matrix r, size_t vectors, float *estimates, float *llrs);
 } instruction_set;
 
-extern const instruction_set unfolded_portable, unfolded_avx2;
+extern const instruction_set unfolded_portable, unfolded_avx2, unfolded_avx512;
 
 /* A complex vector over the users is a column: its real parts, and `im` floats on its imaginary
  * parts, both padded with zeros. The columns of a matrix are `ld` floats apart. */

@@ -4,20 +4,22 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { ALIGNMENT = 64, MAX_SIZE = 1024, MAX_LAYERS = 200, WIDEST_LANES = 8 };
+enum { ALIGNMENT = 64, MAX_SIZE = 1024, MAX_LAYERS = 200, WIDEST_LANES = 16 };
 
-static const instruction_set *best_form(void)
+/* The widest form that the CPU runs, with at most `lanes` lanes unless that is zero. */
+static const instruction_set *best_form(int lanes)
 {
-#ifdef HAS_AVX2_FORM
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return &unfolded_avx2;
+    if (!lanes) lanes = WIDEST_LANES;
+#ifdef HAS_X86_FORMS
+    if (lanes >= 16 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+        return &unfolded_avx512;
+    if (lanes >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return &unfolded_avx2;
 #endif
     return &unfolded_portable;
 }
 
-const char *unfolded_instruction_set(void)
-{
-    return best_form() == &unfolded_portable ? "portable" : "avx2";
-}
+const char *unfolded_instruction_set(int lanes) { return best_form(lanes)->name; }
 
 static size_t round_up(size_t n, size_t step) { return (n + step - 1) / step * step; }
 
@@ -84,7 +86,8 @@ state *unfolded_prepare(void *workspace, const unfolded_model *model, int antenn
     if (!workspace || !valid(model, antennas, users)) return 0;
     state *s = state_in(workspace);
     *s = (state){.model = *model, .antennas = antennas, .users = users, .values = model->values};
-    s->form = model->portable ? &unfolded_portable : best_form();
+    /* Lanes run over users, so a few of them would leave wide vectors half empty. */
+    s->form = best_form(!model->lanes && users <= 8 ? 8 : model->lanes);
     lay_out(s, (char *)s, s->form->lanes);
     for (int u = 0; u < users; u++) {
         int own = planes && model->kind == UNFOLDED_ADAPTIVE ? planes[u] : model->planes;

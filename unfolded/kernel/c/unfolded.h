@@ -1,6 +1,6 @@
 /* Learned MIMO detection in single precision: PS-ADMM and adaptive PS-ADMM.
  *
- * Compile unfolded.c, portable.c and avx2.c with GCC or Clang, and link with -lm:
+ * Compile the .c files of this folder with GCC or Clang, and link with -lm:
  *
  *     const unfolded_model model = UNFOLDED_MODEL(&unfolded_tables[0], branches);
  *     void *workspace = my_memory(unfolded_workspace_size(&model, antennas, users));
@@ -34,7 +34,7 @@ typedef struct {
     int branches;         /* 1 for PS-ADMM, else 1 to 64 */
     const float *values;  /* The table's `kernel_values`. They must outlive the workspace. */
     float tolerance;      /* PS-ADMM: if above 0, an estimate stays once its residual is below it */
-    int portable;         /* 1 keeps to the portable form, whatever the CPU offers */
+    int lanes;            /* 0 for the fastest form; 4 keeps to the portable one, and 8 to AVX2 */
 } unfolded_model;
 
 /* Complex entry (i, j) is the two floats at data + 2 * (i * row + j * column). */
@@ -62,8 +62,8 @@ int unfolded_factorize(void *workspace, const unfolded_model *model, int antenna
 int unfolded_detect(void *workspace, unfolded_matrix r, size_t vectors, float *estimates,
                     float *llrs);
 
-/* "avx2" or "portable": the form that this CPU runs. */
-const char *unfolded_instruction_set(void);
+/* "avx512", "avx2" or "portable": the widest form that this CPU runs with a model's `lanes`. */
+const char *unfolded_instruction_set(int lanes);
 
 #ifdef __cplusplus
 }
