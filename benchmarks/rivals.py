@@ -21,7 +21,7 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 
 QAM = unfolded.QAM(16)
-ROUNDS = 7
+ROUNDS = 15
 # The kernel's flags, with the instruction set that it chooses when it runs.
 FLAGS = ["-O2", "-fno-math-errno", "-fopenmp", "-DNDEBUG", "-DEIGEN_DONT_PARALLELIZE"]
 TARGETS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}

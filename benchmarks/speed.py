@@ -64,7 +64,8 @@ def compare(users: int) -> None:
     blocks = draw(link, 2**12 // users, RESOURCE_BLOCK, SNR_DB[users])
     each = microseconds(f"{title}, 168 vectors", ours(ANTENNAS, users, blocks))
     a = torch.randn(2048, 2048)
-    peak = 2 * 2048**3 / fastest({"product": lambda: a @ a})["product"]
+    products: Any = {"torch": lambda: a @ a, "NumPy": lambda: a.numpy() @ a.numpy()}
+    peak = 2 * 2048**3 / min(min(fastest({n: f}).values()) for n, f in products.items())
     rate = 8 * users * (ANTENNAS + LAYERS * users) / each["adaptive"] * 1e6
     print(f"adaptive runs at {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of {peak / 1e9:.0f}\n")
 

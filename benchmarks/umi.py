@@ -66,7 +66,7 @@ def grid() -> None:
 
 def trade_off() -> None:
     """The SNRs are those of docs/results.csv. Each vector is timed on a new channel."""
-    problem = draw(Link(LINK.system, UMi()), 256, 1, SNR_DB)
+    problem = draw(Link(LINK.system, UMi()), 2048, 1, SNR_DB)
     shipped = replace(unfolded.pretrained(128, 16, 16), antennas=64)  # Any table takes as long.
     adaptive = {f"adaptive_x{n}": unfolded.AdaptivePSADMM(TABLE, n) for n in (1, 4, 16)}
     detectors: dict[str, tuple[str, Any]] = {

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, gaussian
+from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, gaussian, random_table
 
 from unfolded import Table
 from unfolded.evaluation.plots import draw_curves
@@ -230,8 +230,8 @@ def test_long_titles_wrap_and_a_label_with_an_underscore_stays():
     assert max(map(len, literal("x" * 150).splitlines())) < 60
 
 
-def test_both_models_and_several_branch_counts_on_a_changing_schedule(cli, rows, table):
-    table.save("t.json")
+def test_both_models_and_several_branch_counts_on_a_changing_schedule(cli, rows):
+    random_table(0, 12, 6, 16, 10).save("t.json")
     common = ["snr_db=16", *QUICK_BUDGET, "overwrite=true", "output_dir=o"]
     cli("evaluate", "table=t.json", "detectors=[ps_admm,adaptive]", "branches=[1,4]", *common)
     assert [r["detector"] for r in rows("o/results.csv")] == [

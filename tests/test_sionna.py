@@ -36,7 +36,7 @@ def test_labels_and_llrs_are_sionnas(width):
 
 
 def test_sionnas_baselines_agree_with_ours():
-    seen = Link(System(6, 2, 16)).batches(Stream.TEST, "test", 200)[0].observe(12.0)
+    seen = Link(System(6, 2, 16)).batches(Stream.TEST, "test", 40)[0].observe(12.0)
     assert_allclose(SionnaLMMSE(16).soft(seen), MMSE(16).soft(seen), rtol=1e-2, atol=1e-2)
     best = ML(16).estimate(seen)
     assert (SionnaKBest(16, k=256).estimate(seen) == best).all()

@@ -34,6 +34,9 @@ static int run_task(const batch *job, void *workspace, int64_t channel, int64_t 
                                 job->planes ? job->planes + channel * job->planes_stride : 0);
     if (!s) return UNFOLDED_BAD_ARGUMENT;
     s->values += vector * (s->values_stride = job->values_stride);
+    const int64_t last = job->axes - 1, entries = job->antennas * users;
+    if (last >= 0 && job->h_strides[last] == entries && (channel + 1) % job->shape[last])
+        s->upcoming = h.data + 2 * entries;
     int status = s->form->factorize(
         s, h, job->n0[channel * job->n0_stride],
         job->eigenvalues ? job->eigenvalues + channel * users : 0,

@@ -87,9 +87,13 @@ static int load_channel(state *s, unfolded_matrix h)
 static void form_gram(state *s, int whole)
 {
     const int width = s->users > 32 ? 6 : 4; /* Narrow strips reach less far above the diagonal. */
-    for (int j = 0; j < s->users; j += width)
-        product(s, COLUMN(s->gram, j), s->adjoint, rows_of(s, s->adjoint + j), j, s->users,
-                s->users - j < width ? s->users - j : width, s->antennas, CONJUGATE);
+    for (int j = 0; j < s->users; j += width) {
+        int count = s->users - j < width ? s->users - j : width;
+        for (int i = j * s->antennas; s->upcoming && i < (j + count) * s->antennas; i += 8)
+            __builtin_prefetch(s->upcoming + 2 * i, 0, 2);
+        product(s, COLUMN(s->gram, j), s->adjoint, rows_of(s, s->adjoint + j), j, s->users, count,
+                s->antennas, CONJUGATE);
+    }
     if (whole) mirror(s, s->gram);
 }
 

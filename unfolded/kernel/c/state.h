@@ -39,6 +39,7 @@ struct state {
     /* The values of the next vector. In training, each has its own, `values_stride` floats on. */
     const float *values;
     ptrdiff_t values_stride;
+    const float *upcoming; /* The next H of a batch, if any, to fetch while this one is busy. */
     unsigned char *planes; /* Of each user. Zero for an idle one. */
     unsigned present;      /* Bit q is set if a user has q planes. */
 
