@@ -51,7 +51,7 @@ small := $(MIXTURE) mixture=small preset.steps_per_epoch=300
 
 $(OUT)/ps_admm:
 	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$@ \
-		users=128,64,32,16 qam=64,16,4 layers=30,10
+		users=128,64,32,16 qam=64,16,4 layers=30,10 preset.steps_per_epoch=100
 
 $(OUT)/adaptive/%:
 	OMP_NUM_THREADS=1 $(BIN)/python train.py model=adaptive preset=adaptive $($*) output_dir=$@

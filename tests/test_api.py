@@ -260,6 +260,26 @@ def test_a_users_preset_may_build_on_a_schema(cli):
     Path("mine/preset/short.yaml").write_text(
         "defaults:\n  - /schema/Recipe@_here_\n  - _self_\nepochs: 2\n"
     )
-    assert "epochs: 2\n  steps_per_epoch: 100" in cli(
-        "train", "--config-dir=mine", "preset=short", "--cfg=job"
-    )
+    printed = cli("train", "--config-dir=mine", "preset=short", "--cfg=job")
+    assert "epochs: 2\n" in printed
+    assert "batch_symbols: 4096" in printed
+
+
+@pytest.mark.parametrize(
+    ("keys", "unfinished", "expected"),
+    [
+        ({"antennas": 8}, False, (40, 0.09)),
+        ({"antennas": 7}, False, (100, 0.06)),
+        ({"antennas": 8, "preset.steps_per_epoch": 7}, False, (7, 0.06)),
+        ({"antennas": 8}, True, (100, 0.06)),
+    ],
+)
+def test_light_loads_train_briskly_unless_told_otherwise(tmp_path, keys, unfinished, expected):
+    if unfinished:
+        (tmp_path / "unfinished-config.yaml").write_text(
+            "preset: {steps_per_epoch: 100, learning_rate: 0.06}"
+        )
+    preset = {"epochs": 1, "starts": 1, "batch_symbols": 32, "validation_symbols": 256}
+    keys = TINY_RUN | {"users": 2, "preset": preset} | keys
+    used = unfolded.train(**keys, output_dir=tmp_path).training["preset"]
+    assert (used["steps_per_epoch"], used["learning_rate"]) == expected

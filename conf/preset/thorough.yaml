@@ -4,6 +4,7 @@ defaults:
   - _self_
 
 epochs: 32
+steps_per_epoch: 100
 starts: 8
 round_epochs: 3
 batch_symbols: 8192

@@ -1,5 +1,6 @@
 """Starts a command. This module imports little, so that an early Ctrl-C finds its handler set."""
 
+import gc
 import os
 import signal
 import sys
@@ -37,6 +38,7 @@ def loading() -> Iterator[None]:
 
 def launch(command: Command) -> None:
     """Run a command on `sys.argv`. HYDRA_FULL_ERROR=1 brings tracebacks back."""
+    gc.set_threshold(100_000)  # Collecting while torch and Lightning load takes a second.
     with loading():
         from unfolded.cli.application import run
 

@@ -72,8 +72,8 @@ class QAM:
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Uniformly random symbols, complex64."""
-        index = torch.randint(2**self.planes, (*shape, 2), generator=generator)
-        return torch.view_as_complex((2 * index - (2**self.planes - 1)).float())
+        index = torch.randint(2**self.planes, (*shape, 2), generator=generator, dtype=torch.float32)
+        return torch.view_as_complex(index.mul_(2).sub_(2**self.planes - 1))
 
     @_numpy_too
     def slice(self, x: Tensor) -> Tensor:

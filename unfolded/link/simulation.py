@@ -128,13 +128,16 @@ class Link:
         index = torch.randperm(size, generator=rng).repeat(math.ceil(count / size))[:count]
         return self.channels(stream, index, rng)
 
-    def send(self, channels: Channels, x: Tensor | int, rng: torch.Generator) -> Batch:
+    def send(
+        self, channels: Channels, x: Tensor | int, rng: torch.Generator, noise: Tensor | None = None
+    ) -> Batch:
         """Send the symbols `x` [C, T, U], or that many random vectors, over each channel."""
         if isinstance(x, int):
             x = self.qam.draw((len(channels), x, self.system.users), rng)
         x = self._place(x) * channels.active
-        noise = self._place(normal((*x.shape[:2], self.system.antennas), rng))
-        return Batch(self, channels.known, x, x @ channels.h.mT, noise)
+        if noise is None:
+            noise = normal((*x.shape[:2], self.system.antennas), rng)
+        return Batch(self, channels.known, x, x @ channels.h.mT, self._place(noise))
 
     def batches(self, stream: Stream, purpose: str, symbols: int) -> list[Batch]:
         """A fixed set of about so many symbols, to compare detectors on."""

@@ -121,6 +121,10 @@ class Model(ABC):
         """The parameters that have no effect at these settings, so that training leaves them be."""
         return ()
 
+    def settles_early(self, system: System) -> bool:
+        """Whether training gains nothing on this system from the default's full length."""
+        return False
+
     def with_branches(self, branches: int) -> Model:
         if branches != 1:
             raise UnfoldedError(f"model={self.name} has no branches. Use model=adaptive.")
@@ -212,13 +216,14 @@ def pack(values: Values, parameters: Mapping[str, Parameter], layers: int) -> Te
     """float32 [..., N] for the kernel: the whole table's values, then a record for each layer."""
     first = next(name for name, p in parameters.items() if p.per_layer and not p.width)
     vectors = values[first].shape[1:]  # Nothing, or [C, T, 1].
-    whole, records = [], []
-    for name, parameter in parameters.items():
-        value = values.get(name)
-        value = (parameter.initial(layers) if value is None else value).float()
-        if parameter.per_layer:
-            records.append(value.reshape(layers, parameter.width or 1, *vectors))
-        else:
-            whole.append(value.expand(vectors)[None])
-    packed = torch.cat([*whole, torch.cat(records, dim=1).flatten(0, 1)])
-    return packed[..., 0].movedim(0, -1) if vectors else packed
+    whole = [name for name, p in parameters.items() if not p.per_layer]
+    widths = {name: p.width or 1 for name, p in parameters.items() if p.per_layer}
+    packed = torch.empty(*vectors, len(whole) + layers * sum(widths.values()), dtype=torch.float32)
+    packed[..., : len(whole)] = torch.tensor([parameters[name].start for name in whole])
+    for place, name in enumerate(whole):
+        if name in values:
+            packed[..., place] = values[name]
+    records = packed[..., len(whole) :].unflatten(-1, (layers, -1))
+    for name, part in zip(widths, records.split(list(widths.values()), -1), strict=True):
+        part.copy_(values[name].reshape(layers, -1, *vectors).movedim((0, 1), (-2, -1)))
+    return packed[..., 0, :] if vectors else packed

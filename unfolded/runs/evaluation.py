@@ -24,6 +24,7 @@ from unfolded.models.registry import BUILT_IN, model_named
 from unfolded.runs import settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, remove
+from unfolded.runs.preset import completed
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.estimators import Smoothed
@@ -137,6 +138,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     vectors = budget.vectors_per_channel or channel.vectors_per_channel
     config["budget"] = budget = replace(budget, vectors_per_channel=vectors)
     branches = values.as_list(config["branches"])
+    config["preset"] = completed(config["preset"], [Task(link, model)])
     bench = Workbench(
         link=link,
         layers=config["layers"],

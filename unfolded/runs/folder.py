@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path, write_atomic
 from unfolded.runs.conf_files import flattened, options
+from unfolded.runs.preset import FULL
 
 # Keys that change no result.
 TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
@@ -153,6 +154,9 @@ def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
         return before == now
     if now.get("channel.carrier_frequency"):  # Release 0.1 gave every channel 8 vectors.
         before.pop("budget.vectors_per_channel", None)
+    if "detectors" in before:  # Only a few studies train, and either length of training serves.
+        for key in FULL:
+            before.pop(f"preset.{key}", None)
     return all(now.get(key, value) == value for key, value in (LATER_KEYS | before).items())
 
 

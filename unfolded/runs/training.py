@@ -15,7 +15,8 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.runs import conf_files, mixture, settings, values
 from unfolded.runs.config import Config, build, compose, described
-from unfolded.runs.folder import TRAINING, claim, remove_evaluation_of
+from unfolded.runs.folder import TRAINING, claim, read_record, remove_evaluation_of
+from unfolded.runs.preset import completed
 from unfolded.tables.table import Table
 from unfolded.training.cluster import Launch, requeue_on_signal
 from unfolded.training.estimators import Estimator
@@ -66,6 +67,8 @@ def train(
     settings.normalize(config)
     name, tasks = mixture.tasks(config)
     folder = config["output_dir"] and user_path(config["output_dir"])
+    marker = read_record(folder / TRAINING.marker) if folder else {}
+    config["preset"] = completed(config["preset"], tasks, marker.get("preset"))
     recipe, tuning = (build(key, config[key], Recipe) for key in ("preset", "tuning"))
     estimator = build("estimator", config["estimator"], Estimator)
     options = TrainerOptions(config["trainer"], folder=folder)

@@ -22,7 +22,7 @@ class Step:
 
 
 class LinkData(lightning.LightningDataModule):
-    """Fresh symbols and noise in every step, on the tasks in turn."""
+    """A new batch in every step, on the tasks in turn."""
 
     def __init__(self, tasks: Sequence[Task], recipe: Recipe, batch_factor: int = 1) -> None:
         super().__init__()

@@ -13,6 +13,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation import probe
 from unfolded.models.parameters import Layout
 from unfolded.tables.table import Table
+from unfolded.training import callbacks
 from unfolded.training.data import LinkData, Step
 from unfolded.training.estimators import Estimator
 from unfolded.training.objective import Objective
@@ -137,7 +138,8 @@ class TableModule(lightning.LightningModule):
         for name in self.layout.places.keys() & objective.task.model.inert():  # Pure noise.
             gradients[:, self.layout.places[name].flatten()] = 0
         self._losses.append(losses)
-        self.log("loss", losses.nan_to_num(math.inf).min(), batch_size=1)
+        if self._watched():
+            self.log("loss", losses.nan_to_num(math.inf).min(), batch_size=1)
         return (gradients * self.candidates).sum()
 
     def validation_step(self, _: int) -> None:
@@ -161,6 +163,11 @@ class TableModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["tables"] = [self.table().to_dict()]
+
+    def _watched(self) -> bool:
+        """Whether a logger or a user's callback is there. Logging costs a tenth of a step."""
+        listeners = [*self.trainer.loggers, *self.trainer.callbacks]  # type: ignore[attr-defined]
+        return any(type(x).__module__ != callbacks.__name__ for x in listeners)
 
     def _progress(self, step: int) -> float:
         per_epoch = math.ceil(self.recipe.steps_per_epoch / self.trainer.accumulate_grad_batches)

@@ -23,8 +23,8 @@ def soft_symbol_errors(estimate: Tensor, x: Tensor, qam: QAM, sharpness: float) 
     error, level = torch.view_as_real(estimate - x).flatten(-2), torch.view_as_real(x).flatten(-2)
     peak = qam.peak.to(level).repeat_interleave(2) if isinstance(qam.peak, Tensor) else qam.peak
     # The parts of an idle user are zero, and an outermost level has no neighbour beyond it.
-    counts = (level != 0) & (level * error.sign() < peak - 0.5)
-    return torch.sigmoid(sharpness * (error.abs() * counts - 1)).mean(-1)
+    counts = torch.minimum(peak - level * error.detach().sign(), level.abs().clamp(max=1))
+    return (error.abs() * counts).sub_(1).mul_(sharpness).sigmoid_().mean(-1)
 
 
 def cross_entropy(llr: Tensor, x: Tensor, qam: QAM) -> Tensor:

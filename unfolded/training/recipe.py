@@ -11,7 +11,7 @@ class Recipe:
 
     Attributes:
         epochs: Each ends with a validation and a checkpoint.
-        steps_per_epoch: Adam steps, each on fresh symbols and noise.
+        steps_per_epoch: Adam steps, each on a new batch.
         starts: How many starting tables race.
         round_epochs: After each so many epochs, the worse half of the starts drops out.
         learning_rate: Adam's, before its cosine decay. Tables with many parameters get less.

@@ -16,10 +16,11 @@ from torch import Tensor
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM
 from unfolded.link.simulation import Batch, Channels, Link
-from unfolded.link.streams import Stream
+from unfolded.link.streams import Stream, normal
 
 TILT = 1.5  # How much of a far vector's hidden part is added to it.
 WEAK_EIGENVALUE = 1 / 256  # As a share of the mean eigenvalue.
+NOISE_RECORD = 2**22  # Entries, beyond those of one step.
 
 
 class Band(NamedTuple):
@@ -75,7 +76,11 @@ class Screening(ABC):
 
 
 class ByVector(Screening):
-    """Each channel has vectors in every band. Channels come from a pool, factorised once."""
+    """Each channel has vectors in every band. Channels come from a pool, factorised once.
+
+    Drawing noise would take as long as detecting, so each step cuts its own from a long record, at
+    a random place. A stretch of it hardly ever meets the same channel and antennas twice.
+    """
 
     axis = 1
     bands = (Band(2, 2, (0.0, 1.0)), Band(48, 5, (0.2, 0.9)), Band(24, 1, (1.0, 1.0), (5.0, 20.0)))
@@ -93,13 +98,22 @@ class ByVector(Screening):
         _ = pool.known.spectrum  # Slices of the pool then share it.
         return pool
 
+    @cached_property
+    def noise(self) -> Tensor:
+        step = self.channels * sum(band.drawn for band in self.bands) * self.link.system.antennas
+        length = step * (1 + min(self.steps, math.ceil(NOISE_RECORD / step)))
+        return normal((length,), self.link.rng(Stream.TRAIN, "noise", self.rank))
+
     def draw(self, rng: torch.Generator) -> tuple[Batch, Tensor]:
         link, drawn = self.link, sum(band.drawn for band in self.bands)
         first = int(torch.randint(len(self.pool) - self.channels + 1, (), generator=rng))
         channels = self.pool[first : first + self.channels]
         x = link.qam.draw((self.channels, drawn, link.system.users), rng).to(channels.h)
         lean(x[:, -self.bands[-1].drawn :], channels.known, link.qam, rng)
-        batch = link.send(channels, x, rng)
+        needed = self.channels * drawn * link.system.antennas
+        start = int(torch.randint(len(self.noise) - needed + 1, (), generator=rng))
+        noise = self.noise[start : start + needed].view(self.channels, drawn, -1)
+        batch = link.send(channels, x, rng, noise)
         return batch, torch.rand(self.channels, drawn, 1, generator=rng).to(link.device)
 
     def hardest(self, observation: Observation, errors: Tensor) -> Observation:

@@ -97,6 +97,9 @@ class PenaltySharing(Model):
         raws = starts.fresh(system, layers, snr_db, count, rng)
         return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in raws]
 
+    def settles_early(self, system: System) -> bool:
+        return system.antennas >= 4 * system.users
+
     def table(self, values: Values, sizes: Mapping[str, int | None]) -> Table:
         if None in sizes.values():
             raise UnfoldedError(
