@@ -25,8 +25,8 @@ print(f"LLRs for {len(h)} channels: {max(grown, 0) / 2**20:.1f} MiB beyond input
 
 
 def measure(name: str, *arguments: str) -> None:
-    start = time.perf_counter()
-    with subprocess.Popen([*EVALUATE, *arguments], stdout=subprocess.DEVNULL) as process:
+    start, quiet = time.perf_counter(), subprocess.DEVNULL
+    with subprocess.Popen([*EVALUATE, *arguments], stdout=quiet, stderr=quiet) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{name} failed.")
@@ -34,7 +34,6 @@ def measure(name: str, *arguments: str) -> None:
 
 
 if __name__ == "__main__":
-    measure("--help", "--help")
     for channels in (10**4, 10**5):
         subprocess.run([sys.executable, "-c", ONE_CALL, str(channels)], check=True)
     for bits in (Budget().max_bits, 10 * Budget().max_bits):

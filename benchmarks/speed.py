@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from rivals import Problem, draw, eigen_mmse, fastest, sionna, torch_mmse
 
@@ -51,7 +52,14 @@ def microseconds(title: str, cases: Cases) -> dict[str, float]:
     return each
 
 
-def compare(users: int) -> None:
+def peak_rate() -> float:
+    """FLOP/s of a large real matrix product, in the faster of torch and NumPy."""
+    a = torch.randn(2048, 2048)
+    products = (partial(np.matmul, a.numpy(), a.numpy()), partial(torch.matmul, a, a))
+    return 2 * 2048**3 / min(fastest({"product": f})["product"] for f in products)
+
+
+def compare(users: int, peak: float) -> None:
     link, title = Link(System(ANTENNAS, users, 16)), f"{users} users at {SNR_DB[users]:g} dB"
     single = draw(link, 2**14 // users, 1, SNR_DB[users])
     cases, few = ours(ANTENNAS, users, single), single.first(max(32, 2**12 // users))
@@ -63,9 +71,6 @@ def compare(users: int) -> None:
 
     blocks = draw(link, 2**12 // users, RESOURCE_BLOCK, SNR_DB[users])
     each = microseconds(f"{title}, 168 vectors", ours(ANTENNAS, users, blocks))
-    a = torch.randn(2048, 2048)
-    products: Any = {"torch": lambda: a @ a, "NumPy": lambda: a.numpy() @ a.numpy()}
-    peak = 2 * 2048**3 / min(min(fastest({n: f}).values()) for n, f in products.items())
     rate = 8 * users * (ANTENNAS + LAYERS * users) / each["adaptive"] * 1e6
     print(f"adaptive runs at {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of {peak / 1e9:.0f}\n")
 
@@ -84,7 +89,8 @@ if __name__ == "__main__":
         f"torch {torch.__version__}, {torch.get_num_threads()} threads,", native.instruction_set()
     )
     with torch.no_grad():
+        rate = peak_rate()
         for count in SNR_DB:
-            compare(count)
+            compare(count, rate)
         for count in (8, 16):
             slot(count)
