@@ -36,18 +36,19 @@ results: .venv/.dev  ## Measure the shipped tables, and write the figures in doc
 
 ADAPTIVE := general square small 4-10 16-10 64-10 16-30 64-30
 MIXTURE := estimator.sigma=0.16 estimator.final_sigma=0.06
-LARGE := antennas=128 users=128 preset.steps_per_epoch=250 preset.validation_symbols=4194304
+LARGE := antennas=128 users=128 preset.validation_symbols=4194304
 SHALLOW := $(LARGE) layers=10 estimator.sigma=0.14 estimator.final_sigma=0.04 preset.learning_rate=0.09
-DEEP := $(LARGE) layers=30 estimator.sigma=0.2 estimator.final_sigma=0.06 preset.learning_rate=0.12 \
-	model.soft_loss=0
 general := $(MIXTURE) mixture=general preset.steps_per_epoch=800
 square := $(MIXTURE) mixture=square preset.steps_per_epoch=450 model.soft_loss=0.2
 small := $(MIXTURE) mixture=small preset.steps_per_epoch=300
 4-10 := $(SHALLOW) qam=4 'snr_db=[8.5,11.5]' model.soft_loss=0.2 preset.steps_per_epoch=150
-16-10 := $(SHALLOW) qam=16 'snr_db=[17.2,19.2]'
-64-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]'
-16-30 := $(DEEP) qam=16 'snr_db=[16.6,18.4]'
-64-30 := $(DEEP) qam=64 'snr_db=[25.4,27.8]'
+16-10 := $(LARGE) layers=10 qam=16 'snr_db=[17.2,19.2]' model.soft_loss=0.2 preset.steps_per_epoch=1000 \
+	estimator.sigma=0.12 estimator.final_sigma=0.04 estimator.pairs=12
+64-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
+16-30 := $(LARGE) layers=30 qam=16 'snr_db=[16.6,18.4]' model.soft_loss=0 preset.steps_per_epoch=1000 \
+	estimator.sigma=0.2 estimator.final_sigma=0.06 preset.learning_rate=0.12
+64-30 := $(LARGE) layers=30 qam=64 'snr_db=[25.4,27.8]' model.soft_loss=0.2 preset.steps_per_epoch=800 \
+	estimator.sigma=0.16 estimator.final_sigma=0.05 estimator.pairs=12 preset.learning_rate=0.09
 
 $(OUT)/ps_admm:
 	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$@ \

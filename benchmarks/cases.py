@@ -98,7 +98,10 @@ def paper_adaptive(system: System, folder: Path) -> Curves:
     large = system.users == 128 and system.qam > 4
     budget = paper_budget(system) | {"max_bits": 3e6} | ({"min_channels": 2000} if large else {})
     names = ["adaptive", "adaptive_30"][: 1 + large]
-    return evaluate(folder, **vars(system), detectors=names, budget=budget)
+    curves = evaluate(folder, **vars(system), detectors=names, budget=budget)
+    for name in names if large else ():
+        curves[f"{name} floor"] = floors(folder / name, curves[name], 1e8, **vars(system))
+    return curves
 
 
 def urban(model: UMi, folder: Path) -> Curves:

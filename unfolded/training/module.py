@@ -91,6 +91,8 @@ class TableModule(lightning.LightningModule):
         for task, batches, snr_db in zip(data.tasks, data.validation, self.centres_db, strict=True):
             detector = task.detector(table)
             floor = probe.ber(detector, batches[::2], snr_db + FLOOR_DISTANCE_DB)
+            if task.model.noise_per_channel:  # Its layers change with N0, and so may its floor.
+                floor += probe.ber(detector, batches[1::2], snr_db + 2 * FLOOR_DISTANCE_DB)
             ber = probe.ber(detector, batches, snr_db) + FLOOR_WEIGHT * floor
             if len(data.tasks) == 1:
                 return ber
