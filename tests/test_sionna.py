@@ -17,10 +17,12 @@ from unfolded.link.ofdm import Slot, Transmission
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, normal
 from unfolded.link.tr38901 import UMa, UMi
-from unfolded.sionna import Detector, OFDMDetector
 from unfolded.system import System
 
 phy = pytest.importorskip("sionna.phy")
+
+from unfolded.detectors.sionna_lists import MaxLog  # noqa: E402
+from unfolded.sionna import Detector, OFDMDetector  # noqa: E402
 
 
 @pytest.mark.parametrize("width", [2, 4, 6, 8])
@@ -36,11 +38,21 @@ def test_labels_and_llrs_are_sionnas(width):
 
 
 def test_sionnas_baselines_agree_with_ours():
-    seen = Link(System(6, 2, 16)).batches(Stream.TEST, "test", 40)[0].observe(12.0)
+    seen = Link(System(6, 2, 16)).batches(Stream.TEST, "test", 200)[0].observe(12.0)
     assert_allclose(SionnaLMMSE(16).soft(seen), MMSE(16).soft(seen), rtol=1e-2, atol=1e-2)
     best = ML(16).estimate(seen)
     assert (SionnaKBest(16, k=256).estimate(seen) == best).all()
     assert (SionnaEP(16).estimate(seen) == best).float().mean() > 0.9
+
+
+@pytest.mark.parametrize("bits", [2, 6])
+def test_k_bests_llrs_are_sionnas_own(bits):
+    rng = torch.Generator().manual_seed(0)
+    misfits = 30 * torch.rand(9, 5, generator=rng)
+    labels = torch.randint(2**bits, (9, 5, 3), generator=rng, dtype=torch.int32)
+    arguments = torch.zeros(9, 3) * 1j, torch.zeros(9, 3, 3) * 1j, misfits, labels, labels * 1j
+    with torch.compiler.set_stance("force_eager"):
+        assert torch.equal(MaxLog(bits)(*arguments), phy.mimo.List2LLRSimple(bits)(*arguments))
 
 
 @pytest.mark.parametrize("diagonal", [False, True])

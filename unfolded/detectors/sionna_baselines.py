@@ -88,5 +88,10 @@ class SionnaKBest(SionnaBaseline):
     def build(self, users: int, **options: Any) -> Any:
         from sionna.phy.mimo import KBestDetector
 
-        k = min(self.k, self.qam.order**users)
-        return KBestDetector(num_streams=users, k=k, constellation_type="qam", **options)
+        from unfolded.detectors.sionna_lists import MaxLog
+
+        k, place = min(self.k, self.qam.order**users), ("precision", "device")
+        lists = MaxLog(2 * self.qam.planes, **{name: options[name] for name in place})
+        return KBestDetector(
+            num_streams=users, k=k, constellation_type="qam", list2llr=lists, **options
+        )
