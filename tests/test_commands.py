@@ -87,6 +87,8 @@ def test_train_evaluate_export(cli, refusal, rows):
     ],
 )
 def test_bad_input_gets_one_message_and_writes_nothing(refusal, table, arguments, message):
+    if "study=slot" in arguments:
+        pytest.importorskip("sionna")
     table.save("t.json")
     assert message in refusal(*arguments.split())
     assert [path.name for path in Path().rglob("*") if path.is_file()] == ["t.json"]

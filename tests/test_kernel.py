@@ -18,7 +18,7 @@ from unfolded.kernel import native
 
 SIZES = st.integers(1, 41).flatmap(lambda u: st.tuples(st.integers(u + u // 2, 70), st.just(u)))
 WARNINGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
-SANITIZERS = ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZERS = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
 def signals(seed, antennas, users, qam, vectors, count=2):

@@ -17,7 +17,7 @@ class MaxLog(List2LLR):
         self.bits = bits
 
     def call(self, y: Tensor, r: Tensor, misfits: Tensor, labels: Tensor, _: Tensor) -> Tensor:
-        """[N, U, bits] from the candidates' `misfits` [N, K] and their symbols' labels [N, K, U]."""
+        """[N, U, bits] from the candidates' `misfits` [N, K] and `labels` [N, K, U]."""
         shifts = torch.arange(self.bits - 1, -1, -1, dtype=labels.dtype, device=labels.device)
         ones, misfits = (labels[..., None] >> shifts) & 1 == 1, misfits[..., None, None]
         best = [misfits.where(ones == bit, torch.inf).amin(1) for bit in (False, True)]
