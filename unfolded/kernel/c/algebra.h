@@ -40,8 +40,9 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
 {
     const ptrdiff_t im = s->im, ld = s->ld;
     const int users = s->users;
-    vec sums[2] = {splat(0), splat(0)}, lane = splat(0);
-    UNROLLED for (int i = 0; i < LANES; i++) lane[i] = (float)i;
+    vec sums[2] = {splat(0), splat(0)};
+    mask lane = {0};
+    UNROLLED for (int i = 0; i < LANES; i++) lane[i] = i;
     for (int b = 0; b < s->antennas; b++) {
         /* Where the rows adjoin, a load may run on into the next. */
         const int readable = h.column != 1 ? 0 : h.row == users ? (s->antennas - b) * users : users;
@@ -51,7 +52,7 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
             vec real = splat(0), imag = splat(0);
             if (u + LANES <= readable) {
                 vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
-                mask own = lane < (float)(users - u);
+                mask own = lane < users - u;
                 real = blend(own, evens(low, high), real), imag = blend(own, odds(low, high), imag);
             } else {
                 UNROLLED for (int i = 0; i < LANES; i++) {
@@ -83,14 +84,57 @@ static int load_channel(state *s, unfolded_matrix h)
     return isfinite(s->gain);
 }
 
+/* Asks for the next channel's share of `count` columns, to arrive while those of G are summed. */
+INLINE void fetch_upcoming(const state *s, int first, int count)
+{
+    for (int i = first * s->antennas; s->upcoming && i < (first + count) * s->antennas; i += 8)
+        __builtin_prefetch(s->upcoming + 2 * i, 0, 2);
+}
+
+/* With few users, whole vectors cover far more than a triangle. But Re G is symmetric and Im G
+ * antisymmetric, so their sum S holds both, and takes half the products. */
+static void form_small_gram(state *s)
+{
+    enum { WIDTH = LANES < 8 ? LANES : 8 };
+    const ptrdiff_t im = s->im, ld = s->ld;
+    for (int j = 0; j < s->users; j += WIDTH) {
+        const int count = s->users - j < WIDTH ? s->users - j : WIDTH;
+        fetch_upcoming(s, j, count);
+        EACH_VECTOR(i) {
+            vec sums[WIDTH];
+            UNROLLED for (int n = 0; n < WIDTH; n++) sums[n] = splat(0);
+            for (const float *a = s->adjoint, *stop = a + s->antennas * ld; a < stop; a += ld) {
+                vec plus = AT(a + im + i) + AT(a + i), minus = AT(a + im + i) - AT(a + i);
+                UNROLLED for (int n = 0; n < WIDTH; n++) {
+                    sums[n] = add_product(sums[n], plus, splat(a[j + n]));
+                    sums[n] = add_product(sums[n], minus, splat(a[im + j + n]));
+                }
+            }
+            UNROLLED for (int n = 0; n < WIDTH; n++) {
+                float *g = COLUMN(s->gram, j + n);
+                if (n < count) AT(g + i) = sums[n], AT(g + im + i) = splat(0);
+            }
+        }
+    }
+    for (int j = 0; j < s->users; j++)
+        for (int i = 0; i < j; i++) {
+            float *upper = COLUMN(s->gram, j) + i, *lower = COLUMN(s->gram, i) + j;
+            float real = (*upper + *lower) / 2, imag = (*upper - *lower) / 2;
+            *upper = *lower = real, upper[im] = imag, lower[im] = -imag;
+        }
+}
+
 /* G = H^H H: its lower triangle, or all of it. */
 static void form_gram(state *s, int whole)
 {
-    const int width = s->users > 32 ? 6 : 4; /* Narrow strips reach less far above the diagonal. */
-    for (int j = 0; j < s->users; j += width) {
-        int count = s->users - j < width ? s->users - j : width;
-        for (int i = j * s->antennas; s->upcoming && i < (j + count) * s->antennas; i += 8)
-            __builtin_prefetch(s->upcoming + 2 * i, 0, 2);
+    enum { WIDTH = 6 };
+    if (s->users <= 32) {
+        form_small_gram(s);
+        return;
+    }
+    for (int j = 0; j < s->users; j += WIDTH) {
+        const int count = s->users - j < WIDTH ? s->users - j : WIDTH;
+        fetch_upcoming(s, j, count);
         product(s, COLUMN(s->gram, j), s->adjoint, rows_of(s, s->adjoint + j), j, s->users, count,
                 s->antennas, CONJUGATE);
     }
