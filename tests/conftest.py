@@ -45,6 +45,12 @@ def instruction_set(request, monkeypatch):
 
 
 @pytest.fixture
+def blank_figures(monkeypatch):
+    """Rendering is most of a tiny run's time, so tests that look at no figure leave it out."""
+    monkeypatch.setattr("unfolded.figures.render", lambda *_: b"")
+
+
+@pytest.fixture
 def cli(monkeypatch, tmp_path, capsys):
     """Runs a command in this process, from an empty folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)

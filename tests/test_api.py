@@ -27,6 +27,8 @@ from unfolded.runs.preset import FULL
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):

@@ -15,6 +15,8 @@ from support import QUICK_BUDGET, QUICK_TRAINING, command
 
 from unfolded import Table
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def kill_once(pattern, signal_number, arguments):
     """Start a command, and signal it as soon as it has written a file like `pattern`."""

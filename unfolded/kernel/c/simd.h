@@ -11,7 +11,11 @@
 #define LANES 4
 #endif
 
+#ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline))
+#else /* A debug build stays small and quick to compile. */
+#define INLINE static inline
+#endif
 #define UNROLLED _Pragma("GCC unroll 16")
 
 typedef float vec __attribute__((vector_size(4 * LANES)));
