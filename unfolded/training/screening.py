@@ -21,6 +21,7 @@ from unfolded.link.streams import Stream, normal
 TILT = 1.5  # How much of a far vector's hidden part is added to it.
 WEAK_EIGENVALUE = 1 / 256  # As a share of the mean eigenvalue.
 NOISE_RECORD = 2**22  # Entries, beyond those of one step.
+RECORD_RATIO = 4  # The antennas for each user from which that record is used.
 
 
 class Band(NamedTuple):
@@ -78,8 +79,8 @@ class Screening(ABC):
 class ByVector(Screening):
     """Each channel has vectors in every band. Channels come from a pool, factorised once.
 
-    Drawing noise would take as long as detecting, so each step cuts its own from a long record, at
-    a random place. A stretch of it hardly ever meets the same channel and antennas twice.
+    With many antennas a user, drawing noise would take as long as detecting. Each step then cuts
+    its own from a long record, at a random place.
     """
 
     axis = 1
@@ -110,9 +111,10 @@ class ByVector(Screening):
         channels = self.pool[first : first + self.channels]
         x = link.qam.draw((self.channels, drawn, link.system.users), rng).to(channels.h)
         lean(x[:, -self.bands[-1].drawn :], channels.known, link.qam, rng)
-        needed = self.channels * drawn * link.system.antennas
-        start = int(torch.randint(len(self.noise) - needed + 1, (), generator=rng))
-        noise = self.noise[start : start + needed].view(self.channels, drawn, -1)
+        noise, needed = None, self.channels * drawn * link.system.antennas
+        if link.system.antennas >= RECORD_RATIO * link.system.users:
+            start = int(torch.randint(len(self.noise) - needed + 1, (), generator=rng))
+            noise = self.noise[start : start + needed].view(self.channels, drawn, -1)
         batch = link.send(channels, x, rng, noise)
         return batch, torch.rand(self.channels, drawn, 1, generator=rng).to(link.device)
 
