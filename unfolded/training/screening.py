@@ -90,6 +90,7 @@ class ByVector(Screening):
         self.link, self.steps, self.rank = link, steps, rank
         wanted = symbols // (sum(band.kept for band in self.bands) * link.system.users)
         self.channels = min(max(wanted, 2), 128, link.affordable_channels)
+        self.vectors = sum(band.drawn for band in self.bands)
 
     @cached_property
     def pool(self) -> Channels:
@@ -100,26 +101,34 @@ class ByVector(Screening):
         return pool
 
     @cached_property
-    def noise(self) -> Tensor:
-        step = self.channels * sum(band.drawn for band in self.bands) * self.link.system.antennas
+    def record(self) -> Tensor:
+        step = self._noise_entries
         length = step * (1 + min(self.steps, math.ceil(NOISE_RECORD / step)))
         return normal((length,), self.link.rng(Stream.TRAIN, "noise", self.rank))
 
     def draw(self, rng: torch.Generator) -> tuple[Batch, Tensor]:
-        link, drawn = self.link, sum(band.drawn for band in self.bands)
+        link, shape = self.link, (self.channels, self.vectors)
         first = int(torch.randint(len(self.pool) - self.channels + 1, (), generator=rng))
         channels = self.pool[first : first + self.channels]
-        x = link.qam.draw((self.channels, drawn, link.system.users), rng).to(channels.h)
+        x = link.qam.draw((*shape, link.system.users), rng).to(channels.h)
         lean(x[:, -self.bands[-1].drawn :], channels.known, link.qam, rng)
-        noise, needed = None, self.channels * drawn * link.system.antennas
-        if link.system.antennas >= RECORD_RATIO * link.system.users:
-            start = int(torch.randint(len(self.noise) - needed + 1, (), generator=rng))
-            noise = self.noise[start : start + needed].view(self.channels, drawn, -1)
-        batch = link.send(channels, x, rng, noise)
-        return batch, torch.rand(self.channels, drawn, 1, generator=rng).to(link.device)
+        batch = link.send(channels, x, rng, self._recorded_noise(rng))
+        return batch, torch.rand(*shape, 1, generator=rng).to(link.device)
 
     def hardest(self, observation: Observation, errors: Tensor) -> Observation:
         return _select(observation, None, self._places(errors))
+
+    @property
+    def _noise_entries(self) -> int:
+        return self.channels * self.vectors * self.link.system.antennas
+
+    def _recorded_noise(self, rng: torch.Generator) -> Tensor | None:
+        """A step's noise [C, T, B], or None where the link is to draw it afresh."""
+        system, needed = self.link.system, self._noise_entries
+        if system.antennas < RECORD_RATIO * system.users:
+            return None
+        start = int(torch.randint(len(self.record) - needed + 1, (), generator=rng))
+        return self.record[start : start + needed].view(self.channels, self.vectors, -1)
 
 
 class ByChannel(Screening):
