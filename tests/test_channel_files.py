@@ -92,15 +92,13 @@ FORMATS = {
 )
 def test_any_file_is_read_rightly_or_with_a_word(tmp_path_factory, name, axes, shape):
     count, (users, antennas) = shape[0], sorted(shape[1:])
-    h, path = (
-        gaussian(np.random.default_rng(0), count, antennas, users),
-        tmp_path_factory.mktemp("h") / name,
-    )
+    h = gaussian(np.random.default_rng(0), count, antennas, users)
+    path = tmp_path_factory.mktemp("h") / name
     FORMATS[name](path, np.ascontiguousarray(h.transpose(["NBU".index(a) for a in axes])))
     # In Octave's HDF5, NUB keeps its meaning as the order in which h5py shows the axes.
     if (name, axes) != ("octave-hdf5.mat", "NUB"):
         named = MatrixFile(path, axes=axes)
-        assert not named.doubt
+        assert not named.doubts
         assert_allclose(np.concatenate(list(named.pieces())), h)
     try:
         file = MatrixFile(path)
@@ -113,7 +111,7 @@ def test_any_file_is_read_rightly_or_with_a_word(tmp_path_factory, name, axes, s
         usual = (
             file.axes != axes and file.axes in ("NBU", "BUN", "UBN") and len(file) >= file.antennas
         )
-        assert usual or f"channel.axes={axes}: {count} matri" in file.doubt
+        assert usual or f"channel.axes={axes}: {count} matri" in "".join(file.doubts)
 
 
 @pytest.mark.parametrize(

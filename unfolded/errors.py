@@ -19,6 +19,11 @@ def warn(message: str) -> None:
     warnings.warn(message, UnfoldedWarning, stacklevel=2)
 
 
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Such as "1 table" or "2 tables"."""
+    return f"1 {noun}" if count == 1 else f"{count} {plural or noun + 's'}"
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name, or nothing if none is close."""
     close = difflib.get_close_matches(name, list(known), n=1, cutoff=0.75)

@@ -1,8 +1,11 @@
 """Atomic output: a file is either whole and new, or as it was before."""
 
+import codecs
 import csv
 import io
+import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -13,29 +16,85 @@ from unfolded.errors import UnfoldedError
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def is_remote(path: str | Path) -> bool:
+    return bool(re.match(r"(?!file:)[a-z][a-z0-9+]+://", str(path)))
+
+
 def user_path(path: str | Path) -> Path:
-    """A path as a user typed it, with ~ expanded."""
+    """A path as a user typed it, with ~ expanded. It may be a file:// URL."""
+    if is_remote(path):
+        raise UnfoldedError(f"{path} is a URL. Give a path on this machine.")
+    if str(path).startswith("file://"):
+        path = str(path).removeprefix("file://")
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for "~name.csv")
 
 
 def write_atomic(path: Path, content: str | bytes) -> None:
     """Write beside `path`, then rename over it."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    write_all({path: content})
+
+
+def write_all(files: Mapping[Path, str | bytes]) -> None:
+    """Write every file or none. Only once all are on the disk does the first take its name."""
+    drafts = {path: _beside(path) for path in files}
+    # A lone file's folder may be shared with other processes, so it stays.
+    parents = {parent for path in files for parent in path.parents if len(files) > 1}
+    new_folders = {parent for parent in parents if not os.path.lexists(parent)}
+    replaced: dict[Path, Path | None] = {}  # Where each earlier file waits, in case of a failure.
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    except OSError as error:
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with drafts[path].open("wb") as stream:
+                stream.write(content.encode() if isinstance(content, str) else content)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path, draft in drafts.items():
+            if len(files) > 1 and not path.is_dir():
+                replaced[path] = path.replace(_beside(path)) if path.exists() else None
+            draft.replace(path)
+    except BaseException as error:
+        for own, earlier in replaced.items():
+            with suppress(OSError):
+                earlier.replace(own) if earlier else own.unlink()
+        _discard(drafts.values())
+        for folder in sorted(new_folders, reverse=True):
+            with suppress(OSError):
+                folder.rmdir()
+        if not isinstance(error, OSError):
+            raise
         raise UnfoldedError(
             f"Cannot write {path}: {error.strerror}. Earlier files are unchanged. "
             "Free some space, or choose a folder that you can write to."
         ) from error
-    finally:
+    _discard(filter(None, replaced.values()))
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.tmp")
+
+
+def _discard(paths: Iterable[Path]) -> None:
+    for path in paths:
         with suppress(OSError):
-            draft.unlink()
+            path.unlink()
+
+
+def refuse_lfs_pointer(start: bytes, subject: str = "This is") -> None:
+    if start.startswith(b"version https://git-lfs."):
+        raise UnfoldedError(
+            f"{subject} only a Git LFS pointer to the real file. Install Git LFS, and run "
+            "`git lfs pull` in its repository."
+        )
+
+
+def decoded(content: bytes) -> str:
+    """Text in whichever encoding a file marks, or betrays by its zero bytes."""
+    encoding = json.detect_encoding(content.removeprefix(codecs.BOM_UTF8))
+    try:
+        text = content.decode(encoding).replace("\ufeff", "")
+    except UnicodeDecodeError:
+        text = content.decode("latin-1")  # All that we read is ASCII; a title may not be.
+    return text.rstrip("\x1a\0")  # An end-of-file mark, or padding.
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:

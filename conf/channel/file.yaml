@@ -1,10 +1,11 @@
 # Your own matrices.
 _target_: unfolded.link.file_model.FileChannels
-path: ???  # a .npy, .npz, .mat, .pt or HDF5 file, a folder, a wildcard or a list
+path: ???  # a .npy, .npz, .mat, .pt, netCDF or HDF5 file, a folder, a wildcard or a list
 key: null  # the variable, or REAL+IMAG; null finds it
-axes: null  # a letter per axis: B antennas, U users, C (real, imaginary), N the rest; null guesses
+axes: null  # a letter per axis: B antennas, U users or P positions, C (real, imaginary), N the rest; null guesses
 normalize: matrix  # what gets unit mean power: matrix, user or dataset
 split: [0.6, 0.2, 0.2]  # the shares of the training, validation and test blocks
 skip_zeros: false  # true leaves out the matrices that have a column of zeros
+skip_nan: false  # true leaves out the matrices or positions that hold NaN
 power_spread_db: 0.0  # 0 to 60: the range of the users' powers
 estimation_error: 0.0  # 0 to 1: the variance of the error in the receiver's copy of H

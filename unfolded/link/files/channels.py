@@ -1,11 +1,10 @@
 """Channels from a user's file."""
 
-import hashlib
 import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,26 +12,26 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.files.matrix_file import MatrixFile
+from unfolded.link.files.survey import Survey, survey
 from unfolded.link.models import ChannelModel, unit_power
 from unfolded.link.streams import Stream
 
-
-class Survey(NamedTuple):
-    rms: float
-    sha256: str
-    numbers: np.ndarray  # Of the matrices that are not skipped.
-    caution: str
+KEPT_ENTRIES = 2**24  # Positions are drawn at random, so up to so many entries stay in memory.
 
 
 @dataclass(kw_only=True)
 class FileChannels(ChannelModel):
     """The matrices of a file, cut into contiguous blocks because neighbours are correlated.
 
+    A file of positions is cut by position, and each matrix draws its users from one block. Where
+    a system is smaller than the matrices, it takes their first antennas and users.
+
     Attributes:
         path, key, axes: See `MatrixFile`. In Python, `path` may be an array.
         normalize: What gets unit mean power: each "matrix", each "user", or the "dataset".
         split: The shares of the training, validation and test blocks, in that order.
         skip_zeros: Leave out the matrices in which a user is blocked, and has a column of zeros.
+        skip_nan: Leave out the matrices or positions that hold NaN or infinity.
     """
 
     kind = "file"
@@ -42,6 +41,7 @@ class FileChannels(ChannelModel):
     normalize: str = "matrix"
     split: tuple[float, ...] = (0.6, 0.2, 0.2)
     skip_zeros: bool = False
+    skip_nan: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,7 +54,8 @@ class FileChannels(ChannelModel):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "file"}  # Each process opens its own.
+        opened = ("file", "_in_memory")  # Each process opens its own.
+        return {name: value for name, value in vars(self).items() if name not in opened}
 
     @cached_property
     def file(self) -> MatrixFile:
@@ -63,31 +64,11 @@ class FileChannels(ChannelModel):
 
     @cached_property
     def survey(self) -> Survey:
-        """One pass that checks every matrix, measures the power and fingerprints the values."""
-        digest, total = hashlib.sha256(), 0.0
-        blocked: list[np.ndarray] = []
-        for piece in self.file.pieces():
-            columns = (piece.real**2 + piece.imag**2).mean(1)
-            if (bad := ~np.isfinite(columns).all(1)).any():
-                raise UnfoldedError(
-                    f"{self.file.name}: matrix {sum(map(len, blocked)) + int(bad.argmax()) + 1} "
-                    "(counting from 1) holds NaN or infinity. Remove or repair it."
-                )
-            blocked.append((columns == 0).sum(1, dtype=np.int16))
-            kept = columns.all(1) | (not self.skip_zeros)
-            digest.update(piece[kept].data)
-            total += columns[kept].mean(1).sum()
-        zeros = np.concatenate(blocked or [np.empty(0)])
-        numbers = np.flatnonzero((zeros == 0) | (not self.skip_zeros))
-        caution = self._about_zeros(zeros)
-        if not len(numbers):
-            reason = f" {caution}" if caution else ""
-            raise UnfoldedError(f"{self.file.name} gives no matrices.{reason} Save at least one.")
-        return Survey(math.sqrt(total / len(numbers)), digest.hexdigest(), numbers, caution)
+        return survey(self.file, self.skip_zeros, self.skip_nan)
 
     @property
     def cautions(self) -> list[str]:
-        return [text for text in (self.file.doubt, self.survey.caution) if text]
+        return [*self.file.doubts, *self.survey.cautions]
 
     @property
     def blocks(self) -> dict[Stream, range]:
@@ -101,20 +82,20 @@ class FileChannels(ChannelModel):
             Stream.TEST: range(test_start, count),
         }
 
-    def size(self, stream: Stream) -> int:
-        if not self.blocks[stream]:
-            raise UnfoldedError(
-                f"{self.file.name} has {len(self.survey.numbers)} matrices, which leaves none for "
-                f"{stream.name.lower()} data under channel.split={list(self.split)}. Give a file "
-                "with at least three, or another split."
-            )
-        return len(self.blocks[stream])
+    def size(self, stream: Stream) -> int | None:
+        """Positions combine into matrices without end."""
+        count = len(self._block(stream, 1))
+        return None if self.file.has_positions else count
 
     def draw(
         self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
     ) -> Tensor:
-        numbers = self.blocks[stream].start + index.numpy() % self.size(stream)
-        h = torch.from_numpy(self.file.take(self.survey.numbers[numbers]) / self.survey.rms)
+        if self.file.has_positions:
+            matrices = self._of_positions(len(index), users, stream, rng)
+        else:
+            block = self._block(stream, 1)
+            matrices = self.file.take(block[index.numpy() % len(block)])
+        h = torch.from_numpy(matrices[:, :antennas, :users] / self.survey.rms)
         if self.normalize == "dataset":
             return h.to(torch.complex64)
         return unit_power(h, self.normalize)
@@ -129,20 +110,37 @@ class FileChannels(ChannelModel):
             "sha256": self.survey.sha256,
         }
 
-    def _about_zeros(self, zeros: np.ndarray) -> str:
-        """From each matrix's number of all-zero columns."""
-        empty = zeros == self.file.users
-        partial = zeros[(zeros > 0) & ~empty]
-        counts = (
-            f"Of {len(zeros)} matrices, {empty.sum()} are all zeros, and {len(partial)} more have "
-            f"{partial.sum()} all-zero columns"
+    def check(self, users: int, stream: Stream) -> None:
+        """Refuse a stream that has too little for so many users."""
+        self._block(stream, users if self.file.has_positions else 1)
+
+    def _block(self, stream: Stream, needed: int) -> np.ndarray:
+        """The numbers of a stream's matrices or positions."""
+        block = self.blocks[stream]
+        if len(block) >= needed:
+            return self.survey.numbers[block.start : block.stop]
+        kind, remedy = "matrices", "Give a file with at least three, or another split."
+        if self.file.has_positions:
+            kind = "positions"
+            remedy = f"users={needed} needs as many. Use fewer, or another split."
+        raise UnfoldedError(
+            f"{self.file.name} has {len(self.survey.numbers)} {kind}, which leaves "
+            f"{len(block) or 'none'} for {stream.name.lower()} data under "
+            f"channel.split={list(self.split)}. {remedy}"
         )
-        if self.skip_zeros:
-            return f"{counts}. channel.skip_zeros=true skips them." if zeros.any() else ""
-        remedy = "Pass channel.skip_zeros=true to skip all these matrices."
-        if empty.any():
-            raise UnfoldedError(
-                f"{self.file.name}: matrix {empty.argmax() + 1} (counting from 1) is all zeros. "
-                f"{counts}. {remedy}"
-            )
-        return f"{counts}, whose users count as idle. {remedy}" if zeros.any() else ""
+
+    def _of_positions(
+        self, count: int, users: int, stream: Stream, rng: torch.Generator
+    ) -> np.ndarray:
+        """Different positions, all on one subcarrier or in one snapshot: [count, B, users]."""
+        block, each = self._block(stream, users), self.file.snapshots
+        chooser = np.random.default_rng(int(torch.randint(2**62, (), generator=rng)))
+        chosen = np.array([chooser.choice(block, users, replace=False) for _ in range(count)])
+        numbers = (chosen * each + chooser.integers(each, size=(count, 1))).ravel()
+        columns = self.file.take(numbers) if self._in_memory is None else self._in_memory[numbers]
+        return np.ascontiguousarray(columns.reshape(count, users, -1).swapaxes(1, 2))
+
+    @cached_property
+    def _in_memory(self) -> np.ndarray | None:
+        fits = len(self.file) * self.file.antennas <= KEPT_ENTRIES
+        return np.concatenate(list(self.file.pieces())) if fits else None

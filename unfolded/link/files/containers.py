@@ -1,4 +1,4 @@
-"""Opens NumPy, MATLAB, Octave, HDF5 and torch files as named arrays, loading little of them."""
+"""Opens NumPy, MATLAB, Octave, HDF5, netCDF and torch files as named arrays, loading little."""
 
 import zipfile
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from unfolded.errors import UnfoldedError
+from unfolded.files import refuse_lfs_pointer
 from unfolded.link.files import memory, octave_text
 from unfolded.link.files.variable import Variable, Variables, gather
 
@@ -31,10 +32,7 @@ def open_variables(path: Path) -> Variables:
                 "Save the channels as one plain complex array."
             ) from None
         raise unreadable(path, error) from None
-    filled = {
-        name: [v for v in items if 0 not in v.shape] or items for name, items in variables.items()
-    }
-    return {name: items for name, items in filled.items() if all(v.is_numeric for v in items)}
+    return {name: items for name, items in variables.items() if all(v.is_numeric for v in items)}
 
 
 def unreadable(path: Path, error: Exception) -> UnfoldedError:
@@ -49,6 +47,9 @@ def _open(path: Path) -> Variables:
 
     with path.open("rb") as stream:
         start = stream.read(4096)
+    refuse_lfs_pointer(start, f"{path} is")
+    if start.startswith(b"CDF"):
+        return _open_netcdf(path)
     if h5py.is_hdf5(path):
         matlab = start.startswith(b"MATLAB")
         return gather(_hdf5(h5py.File(path, "r"), matlab), "", {}, matlab)
@@ -68,6 +69,18 @@ def _open(path: Path) -> Variables:
         content = {name: v for name, v in loadmat(path).items() if not name.startswith("__")}
         return gather(content, "", {}, matlab=True)
     raise ValueError("pickled data" if start.startswith(b"\x80") else "unknown format")
+
+
+def _open_netcdf(path: Path) -> Variables:
+    """The classic formats. netCDF-4 is HDF5."""
+    from scipy.io import netcdf_file
+
+    memory.require(path, 4 * path.stat().st_size)
+    with netcdf_file(path, mmap=False, maskandscale=True) as file:
+        numeric = {
+            name: v[:] for name, v in file.variables.items() if v.shape and v.typecode() != "c"
+        }
+    return {name: [Variable(np.ma.filled(x.astype(float), np.nan))] for name, x in numeric.items()}
 
 
 def _open_zip(path: Path) -> Variables:
@@ -110,9 +123,13 @@ def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
             cells = sorted((name for name in value if name != "dims"), key=lambda n: int(n[1:]))
             return [_hdf5(value[name], True, True) for name in cells]
         empty = "OCTAVE_EMPTY_MATRIX" in node.attrs
-        return None if "string" in kind or empty else _hdf5(value, True, True)
-    if getattr(node, "shape", None) is None or node.attrs.get("MATLAB_empty"):
+        if empty and "string" not in kind:
+            return Variable(np.empty(0))
+        return None if "string" in kind else _hdf5(value, True, True)
+    if getattr(node, "shape", None) is None:
         return None
+    if node.attrs.get("MATLAB_empty"):
+        return Variable(np.empty(0))
     if h5py.check_ref_dtype(node.dtype):
         return [_hdf5(node.file[reference], matlab) for reference in node[()].flat if reference]
     if node.attrs.get("MATLAB_class") == b"char":

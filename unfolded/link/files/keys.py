@@ -28,7 +28,9 @@ def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list
 
 
 def _only_key(path: Path, variables: Variables) -> str:
-    arrays = {name: v for name, (v, *_) in variables.items() if len(v.shape) >= 2}
+    arrays = {name: _first_filled(items) for name, items in variables.items()}
+    lone = len(arrays) == 1 and next(iter(arrays.values())).is_complex  # Such as one position.
+    arrays = {name: v for name, v in arrays.items() if len(v.shape) >= 2 or (lone and v.shape)}
     arrays = {name: v for name, v in arrays.items() if max(v.shape) > 1 or len(v.shape) > 2}
     # MATLAB stores lists, such as the subcarrier frequencies, as 1 x n.
     matrices = {n: v for n, v in arrays.items() if sum(size > 1 for size in v.shape) > 1}
@@ -44,6 +46,10 @@ def _only_key(path: Path, variables: Variables) -> str:
         options = " or ".join(f"channel.key={key}" for key in keys)
         raise _error(path, variables, "several arrays could be the channel", f"Pass {options}")
     return keys[0]
+
+
+def _first_filled(items: list[Variable]) -> Variable:
+    return next((v for v in items if 0 not in v.shape), items[0])
 
 
 def _error(path: Path, variables: Variables, cause: str, remedy: str) -> UnfoldedError:

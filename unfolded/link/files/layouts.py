@@ -1,4 +1,4 @@
-"""Which axes are antennas (B), users (U), a real and imaginary pair (C) and the rest (N)."""
+"""What each axis holds: antennas (B), users (U), positions (P), complex parts (C) or other (N)."""
 
 import math
 import re
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
+from unfolded.errors import counted
 from unfolded.link.files.variable import Variable
 from unfolded.system import MAX_ANTENNAS
 
@@ -32,7 +33,13 @@ class Reading:
 
     @property
     def count(self) -> int:
-        return sum(extent(shape, self.axes, "N") for shape in self.shapes)
+        """Of the matrices. Each of a position has one column."""
+        return sum(extent(s, self.axes, "N") * extent(s, self.axes, "P") for s in self.shapes)
+
+    @property
+    def snapshots(self) -> set[int]:
+        """How many subcarriers or times the positions have."""
+        return {extent(shape, self.axes, "N") for shape in self.shapes}
 
     @property
     def antennas(self) -> int:
@@ -44,11 +51,20 @@ class Reading:
 
     @property
     def fits(self) -> bool:
+        if "P" in self.axes and len(self.snapshots) > 1:
+            return False
         return len(self.sizes) == 1 and 1 <= self.users <= self.antennas <= MAX_ANTENNAS
 
     def __str__(self) -> str:
-        matrices = "matrix" if self.count == 1 else "matrices"
-        return f"{self.count} {matrices} of {self.antennas} antennas and {self.users} users"
+        if "P" in self.axes:
+            positions = sum(extent(s, self.axes, "P") for s in self.shapes)
+            each = max(self.snapshots)
+            return (
+                f"{counted(positions, 'position')} of {self.antennas} antennas, with "
+                f"{counted(each, 'subcarrier or snapshot', 'subcarriers or snapshots')} each"
+            )
+        matrices = counted(self.count, "matrix", "matrices")
+        return f"{matrices} of {self.antennas} antennas and {self.users} users"
 
 
 def fitting(shapes: Shapes, pair: int | None = None) -> list[Reading]:
@@ -66,6 +82,24 @@ def fitting(shapes: Shapes, pair: int | None = None) -> list[Reading]:
         return reading.users == 1, not together, -reading.count
 
     return sorted((reading for reading in found if reading.fits), key=unlikeliness)
+
+
+def with_positions(shapes: Shapes) -> list[Reading]:
+    """Every layout of one user at a time, those with the most positions and antennas first.
+
+    Several arrays are taken for a position each.
+    """
+    shapes = [(1, *shape) for shape in shapes] if len(shapes) > 1 else shapes
+    rank, found = len(shapes[0]), []
+    for p, b in permutations(range(rank), 2):
+        reading = Reading("".join({p: "P", b: "B"}.get(i, "N") for i in range(rank)), shapes)
+        if (
+            reading.fits
+            and reading.antennas > 1
+            and (p == 0 if len(shapes) > 1 else shapes[0][p] > 1)
+        ):
+            found.append((-shapes[0][p], -reading.antennas, reading))
+    return [reading for *_, reading in sorted(found, key=lambda entry: entry[:2])]
 
 
 def listed(readings: Sequence[Reading]) -> str:
@@ -88,13 +122,25 @@ def conventional(shapes: Shapes, variable: Variable) -> tuple[Reading | None, bo
 
 
 def named(axes: str, shapes: Shapes, variable: Variable) -> Reading | None:
-    """The user's axes, unless they do not describe these shapes."""
-    letters = re.sub(r"[^BUC]", "N", re.sub(r"[^A-Z]", "", axes.upper()))
-    if len(letters) != len(shapes[0]) or not {"B", "U"} <= set(letters):
+    """The user's axes, unless they do not describe these shapes.
+
+    If each array is one position, a leading P may stand for the list of them.
+    """
+    letters = re.sub(r"[^BUCP]", "N", re.sub(r"[^A-Z]", "", axes.upper()))
+    if "U" in letters:  # Beside users, P counts matrices like any other letter.
+        letters = letters.replace("P", "N")
+    if letters.startswith("P") and len(letters) == len(shapes[0]) + 1:
+        shapes = [(1, *shape) for shape in shapes]
+    if len(letters) != len(shapes[0]) or "B" not in letters or not {"U", "P"} & set(letters):
         return None
     reading, stored = Reading(letters, shapes), Reading(letters[::-1], shapes)
     # Axes may also name Octave's HDF5 in the order in which h5py shows it.
-    if variable.octave and stored.fits and (not reading.fits or re.fullmatch("N+UB", letters)):
+    if (
+        variable.octave
+        and "P" not in letters
+        and stored.fits
+        and (not reading.fits or re.fullmatch("N+UB", letters))
+    ):
         reading = stored
     pairs = [n for n, axis in zip(shapes[0], reading.axes, strict=True) if axis == "C"]
     return reading if pairs in ([], [2]) else None

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, counted
 from unfolded.link.files import keys, layouts, paths
 from unfolded.link.files.containers import open_variables, unreadable
 from unfolded.link.files.layouts import Reading
 from unfolded.link.files.variable import Variable
 
 PIECE_ENTRIES = 2**21
+PARALLEL = 0.97  # The correlation between users from which they are hardly two.
 ARRAY = Path("the array")
 
 
@@ -25,10 +26,16 @@ class _Block:
     parts: keys.Parts
     shape: tuple[int, ...]
     reading: Reading
+    added_axes: int  # 1 if the shape starts with a P that the array itself lacks.
+
+    @property
+    def counting_axes(self) -> list[int]:
+        """The slowest first."""
+        return [i for letter in "PN" for i, axis in enumerate(self.reading.axes) if axis == letter]
 
     @property
     def counts(self) -> list[int]:
-        return [n for n, a in zip(self.shape, self.reading.axes, strict=True) if a == "N"] or [1]
+        return [self.shape[i] for i in self.counting_axes] or [1]
 
     def pieces(self) -> Iterator[np.ndarray]:
         counts, entries = self.counts, self.reading.antennas * self.reading.users
@@ -44,13 +51,14 @@ class _Block:
                 yield self.read((*outer, slice(start, start + step)))
 
     def read(self, selection: tuple) -> np.ndarray:
-        """The matrices at `selection`, which indexes the first so many N axes."""
+        """The matrices at `selection`, which indexes the first so many counting axes."""
         axes = self.reading.axes
-        ranges = iter(s if isinstance(s, slice) else slice(int(s), int(s) + 1) for s in selection)
-        index = tuple(next(ranges, slice(None)) if a == "N" else slice(None) for a in axes)
-        order = sorted(range(len(axes)), key=lambda i: "CNBU".index(axes[i]))
+        ranges = (s if isinstance(s, slice) else slice(int(s), int(s) + 1) for s in selection)
+        chosen = dict(zip(self.counting_axes, ranges, strict=False))
+        index = tuple(chosen.get(i, slice(None)) for i in range(self.added_axes, len(axes)))
+        order = sorted(range(len(axes)), key=lambda i: "CPNBU".index(axes[i]))
         try:
-            pieces = [part.read(index) for part in self.parts]
+            pieces = [part.read(index)[(None,) * self.added_axes] for part in self.parts]
         except (OSError, ValueError) as error:
             raise unreadable(self.path, error) from None
         parts = [p.reshape(p.shape + (1,) * (len(axes) - p.ndim)).transpose(order) for p in pieces]
@@ -68,10 +76,12 @@ class MatrixFile:
         source: A file, a folder, a wildcard, a list of those, or an array.
         key: The variable, or "REAL+IMAG" for parts that are stored apart.
         axes: A letter for each axis: B antennas, U users, C (real, imaginary), and N for each
-            axis that counts matrices. Of axes with one letter, the first varies slowest.
+            axis that counts matrices. Of axes with one letter, the first varies slowest. With P for
+            positions in place of U, the matrices are the columns of each position in turn.
 
     Attributes:
-        doubt: A warning, if the layout is a guess that may well be wrong.
+        doubts: Warnings, if the layout is a guess that may well be wrong.
+        empty_arrays: How many arrays of a list or a folder have no entries, and are passed over.
     """
 
     def __init__(
@@ -88,7 +98,10 @@ class MatrixFile:
                 own, arrays = keys.select(path, open_variables(path), key)
                 found += [(path, own, parts) for parts in arrays]
         self.paths = list(dict.fromkeys(path for path, _, _ in found))
-        self.key, self.doubt = found[0][1], ""
+        filled = [entry for entry in found if 0 not in entry[2][0].shape] or found
+        self.empty_arrays, found = len(found) - len(filled), filled
+        self.key = found[0][1]
+        self.doubts: list[str] = []
         shapes = self._shapes([parts[0] for _, _, parts in found])
         self.shape = shapes[0]
         self.reading = self._reading(shapes, found[0][2], axes)
@@ -96,15 +109,23 @@ class MatrixFile:
             getattr(self.reading, name) for name in ("axes", "antennas", "users")
         )
         self._blocks = [
-            _Block(path, parts, shape, self.reading)
-            for (path, _, parts), shape in zip(found, shapes, strict=True)
+            _Block(path, parts, shape, self.reading, len(shape) - len(self.shape))
+            for (path, _, parts), shape in zip(found, self.reading.shapes, strict=True)
         ]
         self._starts = np.cumsum([0, *(math.prod(block.counts) for block in self._blocks)])
+        self.has_positions, self.snapshots = "P" in self.axes, max(self.reading.snapshots)
+        if not axes and self._users_are_parallel():
+            self.doubts.append(
+                f"{self.name} was read as {self.reading}, but those users are nearly parallel, as "
+                f"the subcarriers of one user would be. channel.axes={self.axes} confirms it. If "
+                "the file holds one user at a time, pass users= and one of these:"
+                f"{layouts.listed(layouts.with_positions(shapes))}"
+            )
 
     @property
     def name(self) -> str:
         more = len(self.paths) - 1
-        return f"{self.paths[0]}" + f" and {more} more file{'s' * (more > 1)}" * bool(more)
+        return f"{self.paths[0]} and {counted(more, 'more file')}" if more else str(self.paths[0])
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -128,10 +149,25 @@ class MatrixFile:
         for block in self._blocks:
             yield from block.pieces()
 
+    def _users_are_parallel(self) -> bool:
+        """Whether neighbouring users are so in most of some matrices from all over the file."""
+        if self.users < 2 or not len(self):
+            return False
+        h = self.take(np.linspace(0, len(self) - 1, min(len(self), 64)).astype(int))
+        with np.errstate(all="ignore"):
+            h = h / np.linalg.norm(h, axis=1, keepdims=True)
+            correlations = abs((h[..., 1:].conj() * h[..., :-1]).sum(1))
+        return bool((correlations > PARALLEL).sum() > np.isfinite(correlations).sum() / 2)
+
     def _shapes(self, variables: Sequence[Variable]) -> list[tuple[int, ...]]:
         rank = max(len(v.shape) for v in variables)
-        shapes = [v.shape + (1,) * (rank - len(v.shape)) * v.matlab for v in variables]
-        if rank < 2 or any(len(shape) != rank for shape in shapes):
+        # MATLAB drops trailing axes of size one.
+        shapes = [(*v.shape, *[1] * rank)[:rank] if v.matlab else v.shape for v in variables]
+        if (
+            rank < 1
+            or (rank < 2 and len(shapes) < 2)
+            or any(len(shape) != rank for shape in shapes)
+        ):
             raise self._error(shapes, "are not matrices of one layout", "Save them as [N, B, U].")
         return shapes
 
@@ -145,10 +181,12 @@ class MatrixFile:
             else "No layout gives matrices of one size, with at most 1024 antennas and no more "
             "users than antennas. Save each size on its own, or serve fewer users."
         )
+        if positions := layouts.with_positions(shapes)[:4]:
+            choices += f"\nOr, with one user at each position P:{layouts.listed(positions)}"
         if axes:
             reading = layouts.named(axes, shapes, parts[0])
             if reading is None:
-                rule = "Give a letter per axis: B, U, C for (real, imaginary), N for the rest."
+                rule = "Give a letter per axis: B, U or P, C for (real, imaginary), N for the rest."
                 raise self._error(shapes, f"do not fit channel.axes={axes}", f"{rule} {choices}")
             if not reading.fits:
                 raise self._error(shapes, f"cannot be read as {reading}", choices)
@@ -161,7 +199,7 @@ class MatrixFile:
             raise self._error(shapes, "are ambiguous", choices)
         others = [other for other in fitting if other.axes != reading.axes]
         if not certain and reading.count < reading.antennas and others:
-            self.doubt = (
+            self.doubts.append(
                 f"{self.name} was read as {reading}, which is a guess. channel.axes="
                 f"{reading.axes} confirms it. These fit too:{layouts.listed(others)}"
             )

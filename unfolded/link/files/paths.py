@@ -8,7 +8,7 @@ from pathlib import Path
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path
 
-SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth")
+SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth", ".nc", ".nc4")
 
 
 def expand(paths: str | Path | Sequence[str | Path]) -> list[Path]:

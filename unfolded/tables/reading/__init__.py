@@ -1,13 +1,12 @@
 """Reads table files into plain documents, which `Table.from_dict` then validates."""
 
-import codecs
-import json
 import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from unfolded.errors import UnfoldedError
+from unfolded.files import decoded, refuse_lfs_pointer
 from unfolded.tables.reading.arrays import check_size, read_arrays
 from unfolded.tables.reading.json_text import as_typed, parse_json
 from unfolded.tables.reading.spreadsheet import read_csv, read_workbook
@@ -34,6 +33,7 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
         raise UnfoldedError(f"{error.strerror}. Give the path of a table file.") from None
     except zipfile.BadZipFile as error:
         raise UnfoldedError(f"The file is damaged ({error}). Export it again.") from None
+    refuse_lfs_pointer(content)
     suffix = path.suffix.lower()
     if suffix in (".npz", ".mat"):
         return read_arrays(content, suffix)
@@ -46,13 +46,7 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
 
 
 def _decode(content: bytes) -> str:
-    """Text in whichever encoding the file marks, or betrays by its zero bytes."""
-    encoding = json.detect_encoding(content.removeprefix(codecs.BOM_UTF8))
-    try:
-        text = content.decode(encoding).replace("\ufeff", "")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")  # All that we read is ASCII; a title may not be.
-    text = text.rstrip("\x1a\0")  # An end-of-file mark, or padding.
+    text = decoded(content)
     text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text)  # The fence of a pasted Markdown block.
     if "\0" in text or not text.strip():
         raise UnfoldedError(

@@ -15,6 +15,7 @@ from unfolded.tables.reading.arrays import READOUT_PREFIX, SECTIONS
 WHOLE_NUMBERS = ("antennas", "users", "qam", "layers", "version")
 WORDS = ("model", "name")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+REMARKS = re.compile(r"(remark|note|comment|description)s?")
 GREEK = str.maketrans({"ρ": "rho", "α": "alpha"})
 GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or not.
 
@@ -163,7 +164,14 @@ def _parameters(rows: list[Row], columns: list[str]) -> dict[str, Any]:
     """Those of version 2: `table_NAME` is one number, and `NAME_1`, `NAME_2` are a vector."""
     parameters: dict[str, Any] = {}
     for column in (name for name in columns if name not in RESERVED):
-        if column.startswith(WHOLE_TABLE):
+        cells = [row.cells[column] for row in rows]
+        if REMARKS.fullmatch(column) and not all(
+            NUMBER.fullmatch(cell.replace(",", ".")) for cell in cells
+        ):
+            continue
+        if not any(re.match(r"[+-]?([.,]?\d|inf|nan)|[#=]", cell, re.IGNORECASE) for cell in cells):
+            warn(f"The column {column} holds no number, so it is taken for remarks and left out.")
+        elif column.startswith(WHOLE_TABLE):
             values = [row.number(column) for row in rows]
             parameters[column.removeprefix(WHOLE_TABLE)] = _common(column, values)
         elif found := NUMBERED.fullmatch(column):

@@ -1,0 +1,72 @@
+"""One pass over a file that checks every matrix, measures the power and fingerprints the values."""
+
+import hashlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded.errors import UnfoldedError, counted
+from unfolded.link.files.matrix_file import MatrixFile
+
+
+class Survey(NamedTuple):
+    rms: float
+    sha256: str
+    numbers: np.ndarray  # Of the matrices, or of the positions, that are not skipped.
+    cautions: list[str]
+
+
+def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
+    """A position is skipped as a whole, and always if it is blocked."""
+    digest = hashlib.sha256()
+    powers = [np.empty(0)]
+    zeros = [np.empty(0, int)]
+    broken = [np.empty(0, bool)]
+    for piece in file.pieces():
+        columns = (piece.real**2 + piece.imag**2).mean(1)
+        broken.append(~np.isfinite(columns).all(1))
+        zeros.append((columns == 0).sum(1))
+        powers.append(columns.mean(1))
+        digest.update(piece[~broken[-1] & ~(skip_zeros & (zeros[-1] > 0))].data)
+    unit, each = ("position", file.snapshots) if file.has_positions else ("matrix", 1)
+    power, blanks, faults = (np.concatenate(x).reshape(-1, each) for x in (powers, zeros, broken))
+    empty, bad, cautions = blanks.max(1), np.asarray(faults.any(1)), []
+    if bad.any() and not skip_nan:
+        raise UnfoldedError(
+            f"{file.name}: {unit} {bad.argmax() + 1} (counting from 1) holds NaN or infinity. "
+            f"Repair it, or pass channel.skip_nan=true to skip all {bad.sum()} that do."
+        )
+    if bad.any():
+        skipped = counted(int(bad.sum()), unit, "positions" if file.has_positions else "matrices")
+        cautions.append(f"channel.skip_nan=true skips {skipped} of {len(bad)} for NaN or infinity.")
+    if file.has_positions and (blocked := int((empty > 0).sum()) + file.empty_arrays):
+        total = len(empty) + file.empty_arrays
+        cautions.append(f"Of {total} positions, {blocked} are blocked, and are left out.")
+    elif empty.any():
+        cautions.append(_about_zeros(file, empty, skip_zeros))
+    numbers = np.flatnonzero(~bad & ((empty == 0) | (not (skip_zeros or file.has_positions))))
+    if not len(numbers):
+        raise UnfoldedError(
+            " ".join([f"{file.name} gives no matrices.", *cautions, "Save at least one."])
+        )
+    return Survey(math.sqrt(power[numbers].mean()), digest.hexdigest(), numbers, cautions)
+
+
+def _about_zeros(file: MatrixFile, zeros: np.ndarray, skipped: bool) -> str:
+    """From each matrix's number of all-zero columns."""
+    empty = zeros == file.users
+    partial = zeros[(zeros > 0) & ~empty]
+    counts = (
+        f"Of {len(zeros)} matrices, {empty.sum()} are all zeros, and {len(partial)} more have "
+        f"{partial.sum()} all-zero columns"
+    )
+    if skipped:
+        return f"{counts}. channel.skip_zeros=true skips them."
+    remedy = "Pass channel.skip_zeros=true to skip all these matrices."
+    if empty.any():
+        raise UnfoldedError(
+            f"{file.name}: matrix {empty.argmax() + 1} (counting from 1) is all zeros. "
+            f"{counts}. {remedy}"
+        )
+    return f"{counts}, whose users count as idle. {remedy}"
