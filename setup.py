@@ -4,6 +4,7 @@ The kernel is a plain shared library, tied to neither Python's nor torch's versi
 without a compiler, the package installs and runs on torch alone.
 """
 
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -11,6 +12,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 KERNEL = Path("unfolded/kernel")
+STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # A free-threaded Python has none.
 
 
 class BuildKernel(build_ext):
@@ -35,14 +37,21 @@ kernel = Extension(
         for name in ("batch.c", "c/unfolded.c", "c/portable.c", "c/avx2.c", "c/avx512.c")
     ],
     depends=[path.as_posix() for path in sorted(KERNEL.glob("c/*.h"))],
-    extra_compile_args=["-std=c99", "-O2", "-g0", "-fno-math-errno"],
+    extra_compile_args=[
+        "-std=c99",
+        "-O2",
+        "-g0",
+        "-fno-wrapv",
+        "-fno-fast-math",
+        "-fno-math-errno",
+    ],
     libraries=["m"],
     optional=True,
-    py_limited_api=True,
+    py_limited_api=STABLE_ABI,
 )
 
 setup(
     ext_modules=[kernel],
     cmdclass={"build_ext": BuildKernel},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {}},
 )

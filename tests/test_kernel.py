@@ -1,24 +1,21 @@
 """The compiled kernel against the torch reference in double precision."""
 
-import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
-from support import ROOT, gaussian, needs, problem, random_adaptive, random_table
+from support import gaussian, problem, random_adaptive, random_guarded, random_table
 
 from unfolded import PSADMM, AdaptivePSADMM, UnfoldedError
-from unfolded.export import export
 from unfolded.kernel import native
 
 SIZES = st.integers(1, 41).flatmap(lambda u: st.tuples(st.integers(u + u // 2, 70), st.just(u)))
-WARNINGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
-SANITIZERS = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
 def signals(seed, antennas, users, qam, vectors, count=2):
@@ -69,11 +66,50 @@ def test_adaptive(instruction_set, size, branches, vectors, seed):
         assert_agrees(method, r, h, 1.0, orders, share=1 if branches == 1 else 0.97)
 
 
+@given(SIZES, st.sampled_from([0, 0, 1, 3, 8, 20, 64]), st.integers(1, 37), st.integers(0, 99))
+@example((2, 1), 8, 1, 0)
+@example((4, 4), 8, 1, 3)
+@example((64, 16), 8, 168, 1)
+@example((150, 131), 2, 3, 2)
+def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
+    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
+    r, h = signals(seed, *size, orders, vectors, count=21 if vectors == 1 else 2)
+    h[0, :, seed % size[1]] = 0
+    make = random_adaptive if seed % 7 == 6 else random_guarded
+    detector = AdaptivePSADMM(make(seed, 1 + seed % 5), 1 + 2 * (seed % 4 == 1), paths)
+    shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
+    prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
+    for method in (detector, detector.llr):
+        assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, share=0.97)
+
+
+@pytest.mark.parametrize(("antennas", "users"), [(4, 2), (8, 4), (20, 16), (30, 24)])
+def test_a_result_does_not_depend_on_its_lane(instruction_set, antennas, users):
+    detector = AdaptivePSADMM(random_guarded(0, qam=16), paths=8)
+    r, h = signals(0, antennas, users, 16, 37, count=35)
+    by_vector, by_channel = detector.llr(r, h, 1.0), detector.llr(r[..., 5], h, 1.0)
+    assert torch.equal(by_channel, by_vector[:, :, 5])
+    assert torch.equal(detector.llr(r[19, :, 5], h[19], 1.0), by_channel[19])
+
+
+def test_the_default_device_leaves_the_table_on_the_cpu():
+    r, h = signals(0, 9, 5, 16, 3)
+    expected = [detector.llr(r, h, 1.0) for detector in detectors()]
+    for detector, llr in zip(detectors(), expected, strict=True):
+        with torch.device("meta"):
+            assert torch.equal(detector.llr(r, h, 1.0), llr)
+    with pytest.raises(UnfoldedError, match="Move it to the CPU"):
+        native.run(
+            native.Program(native.MMSE), native.Problem(r.to("meta"), h, torch.ones(())), True
+        )
+
+
 def detectors(antennas=9, users=5):
     return [
         PSADMM(random_table(0, antennas, users, 16)),
         PSADMM(random_table(0, antennas, users, 16, shared=True)),
         AdaptivePSADMM(random_adaptive(0, qam=16), 3),
+        AdaptivePSADMM(random_guarded(0, qam=16), paths=8),
     ]
 
 
@@ -162,22 +198,3 @@ def test_without_the_library_it_says_so_once_and_works():
         [sys.executable, "-W", "always", "-c", code], capture_output=True, text=True
     )
     assert (done.returncode, done.stderr.count("slower torch path")) == (0, 1)
-
-
-@needs("gcc")
-def test_the_exported_library_under_the_sanitizers(cli, table, tmp_path):
-    tables = [table, random_table(0, 12, 6, 256, shared=True), random_adaptive(0, name="any")]
-    export(tables, "tables.json")
-    cli("export", "table=tables.json", "output=c/table.h", "library=true")
-    sources = [ROOT / "tests/c/library_test.c", *(tmp_path / "c/unfolded").glob("*.c")]
-    build = ["gcc", *WARNINGS, *SANITIZERS, "-Ic", "-Ic/unfolded", *sources, "-lm", "-o", "test"]
-    subprocess.run(build, check=True)
-    r, h, _ = (a.astype("c8") for a in problem(0, 12, 6, 16, count=1))
-    text = " ".join(map(repr, np.hstack([h.ravel(), r.ravel()]).view("f4").tolist()))
-    environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}  # Leak checks need ptrace.
-    done = subprocess.run("./test", input=text, capture_output=True, text=True, env=environment)
-    assert done.returncode == 0, done.stderr
-    ordered = [AdaptivePSADMM(tables[2], 4, qam=1024), PSADMM(tables[0]), PSADMM(tables[1])]
-    for line, detector in zip(done.stdout.splitlines(), ordered, strict=True):
-        expected = detector.llr(r.astype("c16"), h, 0.5).ravel()
-        np.testing.assert_allclose(np.array(line.split(), float), expected, rtol=5e-3, atol=5e-3)

@@ -1,70 +1,71 @@
-/* Runs the library over a batch of channels for Python. The structure has a twin in native.py. */
+/* Shares a batch among Python's threads. The structure has a twin in native.py. */
 #include "c/state.h"
-
-#include <stdint.h>
 
 typedef struct {
     unfolded_model model;
-    int antennas, users, axes, threads;
-    const int64_t *shape, *h_strides, *r_strides; /* Of the batch axes */
-    unfolded_matrix h, r;
-    int64_t channels, vectors, span; /* A task is `span` vectors of one channel. */
-    const double *n0;
-    const unsigned char *planes;
-    int64_t n0_stride, planes_stride, values_stride;
+    unfolded_batch batch; /* With the channels along the last axis */
+    int axes, threads;
+    const int64_t *shape, *h_strides, *r_strides; /* Of the other axes */
+    int64_t rows, run,
+        span; /* A task is `run` channels of a row, or `span` vectors of a channel. */
+    int64_t values_stride;
     const float *eigenvalues, *eigenvectors;
-    float *estimates, *llrs;
     char *workspaces;
-    int64_t workspace_size, tasks_per_claim;
+    int64_t workspace_size;
     int64_t next_task, next_workspace, status; /* Shared by the threads */
-} batch;
+} job;
 
-#define CLAIM(counter, count) __atomic_fetch_add(&(counter), count, __ATOMIC_RELAXED)
+#define CLAIM(counter) __atomic_fetch_add(&(counter), 1, __ATOMIC_RELAXED)
 
-static int run_task(const batch *job, void *workspace, int64_t channel, int64_t first)
+static int run_task(const job *j, void *workspace, int64_t row, int64_t column, int64_t first)
 {
-    unfolded_matrix h = job->h, r = job->r;
-    int64_t rest = channel, users = job->users, vector = channel * job->vectors + first;
-    for (int axis = job->axes - 1; axis >= 0; rest /= job->shape[axis--]) {
-        h.data += 2 * (rest % job->shape[axis]) * job->h_strides[axis];
-        r.data += 2 * (rest % job->shape[axis]) * job->r_strides[axis];
+    unfolded_batch b = j->batch;
+    const int64_t number = row * (int64_t)b.channels + column, users = b.users;
+    const int64_t vector = number * (int64_t)b.vectors + first, bits = 2 * j->model.planes * users;
+    int64_t h = column * b.h.channel, r = column * b.r.channel + first * b.r.column;
+    for (int axis = j->axes - 1; axis >= 0; row /= j->shape[axis--]) {
+        h += row % j->shape[axis] * j->h_strides[axis];
+        r += row % j->shape[axis] * j->r_strides[axis];
     }
-    r.data += 2 * first * r.column;
-    state *s = unfolded_prepare(workspace, &job->model, job->antennas, job->users,
-                                job->planes ? job->planes + channel * job->planes_stride : 0);
+    b.h.data = (const float *)b.h.data + 2 * h, b.r.data = (const float *)b.r.data + 2 * r;
+    b.channels =
+        (size_t)((int64_t)b.channels - column < j->run ? (int64_t)b.channels - column : j->run);
+    b.vectors =
+        (size_t)((int64_t)b.vectors - first < j->span ? (int64_t)b.vectors - first : j->span);
+    b.n0 += number * b.n0_stride;
+    if (b.planes) b.planes += number * b.planes_stride;
+    if (b.priors) b.priors += vector * bits;
+    if (b.llrs) b.llrs += vector * bits;
+    if (b.estimates) b.estimates += 2 * vector * users;
+    state *s = unfolded_prepare(workspace, &j->model, &b, j->values_stride);
     if (!s) return UNFOLDED_BAD_ARGUMENT;
-    s->values += vector * (s->values_stride = job->values_stride);
-    const int64_t last = job->axes - 1, entries = job->antennas * users;
-    if (last >= 0 && job->h_strides[last] == entries && (channel + 1) % job->shape[last])
-        s->upcoming = h.data + 2 * entries;
-    int status = s->form->factorize(
-        s, h, job->n0[channel * job->n0_stride],
-        job->eigenvalues ? job->eigenvalues + channel * users : 0,
-        job->eigenvalues ? job->eigenvectors + 2 * channel * users * users : 0);
-    if (status) return status;
-    return unfolded_detect(
-        workspace, r, (size_t)(job->vectors - first < job->span ? job->vectors - first : job->span),
-        job->estimates ? job->estimates + 2 * vector * users : 0,
-        job->llrs ? job->llrs + 2 * job->model.planes * vector * users : 0);
+    if (j->values_stride) s->values += vector * j->values_stride;
+    if (j->eigenvalues) {
+        s->eigenvalues = j->eigenvalues + number * users;
+        s->eigenvectors = j->eigenvectors + 2 * number * users * users;
+    }
+    return s->form->detect_batch(s, &b);
 }
 
-/* Takes tasks until none is left. `job->threads` threads may call this at once. */
-void unfolded_work(batch *job)
+/* Takes tasks until none is left. `j->threads` threads may call this at once. */
+void unfolded_work(job *j)
 {
-    void *workspace = job->workspaces + CLAIM(job->next_workspace, 1) * job->workspace_size;
-    const int64_t parts = (job->vectors + job->span - 1) / job->span, tasks = job->channels * parts;
-    for (int64_t first; (first = CLAIM(job->next_task, job->tasks_per_claim)) < tasks;)
-        for (int64_t task = first; task < tasks && task < first + job->tasks_per_claim; task++) {
-            int status = run_task(job, workspace, task / parts, task % parts * job->span);
-            if (status) __atomic_store_n(&job->status, status, __ATOMIC_RELAXED);
-        }
+    void *workspace = j->workspaces + CLAIM(j->next_workspace) * j->workspace_size;
+    const int64_t parts = ((int64_t)j->batch.vectors + j->span - 1) / j->span;
+    const int64_t runs = ((int64_t)j->batch.channels + j->run - 1) / j->run;
+    for (int64_t task; (task = CLAIM(j->next_task)) < j->rows * runs * parts;) {
+        const int64_t place = task / parts;
+        const int status =
+            run_task(j, workspace, place / runs, place % runs * j->run, task % parts * j->span);
+        if (status) __atomic_store_n(&j->status, status, __ATOMIC_RELAXED);
+    }
 }
 
 #ifdef _OPENMP
 /* Where torch has loaded the same OpenMP, these are its threads, which are already awake. */
-void unfolded_work_in_parallel(batch *job)
+void unfolded_work_in_parallel(job *j)
 {
-#pragma omp parallel num_threads(job->threads)
-    unfolded_work(job);
+#pragma omp parallel num_threads(j->threads)
+    unfolded_work(j);
 }
 #endif

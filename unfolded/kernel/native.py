@@ -5,81 +5,75 @@ import importlib.util
 import math
 import os
 import threading
-from ctypes import c_float, c_int, c_int64, c_size_t, c_ssize_t, c_void_p
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice, warn
-from unfolded.link.channel import BAD_CHANNEL, BAD_RECEIVED, Channel
+from unfolded.kernel import structures
+from unfolded.link.channel import BAD_CHANNEL, BAD_PRIOR, BAD_RECEIVED, Channel, Observation
 from unfolded.link.qam import QAM, MixedQAM
 from unfolded.link.tracing import tracked
 from unfolded.system import MAX_ANTENNAS
 
-PS_ADMM, ADAPTIVE = 1, 2
-FAULTS = {1: "n0 must be finite and not negative.", 2: BAD_CHANNEL, 3: BAD_RECEIVED}
+PS_ADMM, ADAPTIVE, SEARCH, MMSE = 1, 2, 3, 4
+FAULTS = {1: "n0 must be finite and not negative.", 2: BAD_CHANNEL, 3: BAD_RECEIVED, 4: BAD_PRIOR}
 WORK_PER_THREAD = 2**17  # Complex products. With fewer, waking a thread does not pay.
-CLAIMS_PER_THREAD = 16
+TASKS_PER_THREAD = 8
 LANES = {"auto": 0, "avx512": 16, "avx2": 8, "portable": 4}
+WIDEST = max(LANES.values())
 
 
-@dataclass(frozen=True)
-class Program:
+class Program(NamedTuple):
     """A table in the form that the library runs: `unfolded_model` in c/unfolded.h.
 
     Attributes:
-        values: float32 [N], or [C, T, N] if each vector has its own.
+        values: float32 [N], or [C, T, N] if each vector has its own. The search and MMSE have none.
         user_planes: Q of each user as uint8 [U] or [C, U], if they differ.
     """
 
     kind: int
-    layers: int
-    planes: int
-    values: Tensor
+    layers: int = 0
+    planes: int = 1
+    values: Tensor | None = None
     normalize_matrix: bool = True
     branches: int = 1
     user_planes: Tensor | None = None
     tolerance: float = 0.0
+    paths: int = 0
 
     def for_users(self, qam: QAM) -> "Program":
         """The program for another constellation."""
         planes = None
         if isinstance(qam, MixedQAM):
             planes = (qam.orders.cpu().float().log2() / 2).round().to(torch.uint8)
-        return replace(self, planes=qam.planes, user_planes=planes)
+        return self._replace(planes=qam.planes, user_planes=planes)
 
 
-class _Model(ctypes.Structure):
-    _fields_ = (
-        *((name, c_int) for name in ("kind", "layers", "planes", "normalize_matrix", "branches")),
-        ("values", c_void_p),
-        ("tolerance", c_float),
-        ("lanes", c_int),
-    )
+class Problem(NamedTuple):
+    """What the kernel detects.
 
+    Attributes:
+        r, h: [..., B, T] and [..., B, U], with any strides.
+        n0: One value, or one for each channel. None if a channel's vectors differ in it.
+        prior: LLRs [C, T, U, 2Q], where C counts the entries of the leading axes.
+        channel: The `Channel` that h belongs to, if any. PS-ADMM then uses its spectrum.
+    """
 
-class _Matrix(ctypes.Structure):
-    _fields_ = (("data", c_void_p), ("row", c_ssize_t), ("column", c_ssize_t))
+    r: Tensor
+    h: Tensor
+    n0: Tensor | None
+    prior: Tensor | None = None
+    channel: Channel | None = None
 
-
-class _Batch(ctypes.Structure):
-    """`batch` in batch.c."""
-
-    _fields_ = (
-        ("model", _Model),
-        *((name, c_int) for name in ("antennas", "users", "axes", "threads")),
-        *((name, ctypes.POINTER(c_int64)) for name in ("shape", "h_strides", "r_strides")),
-        *((name, _Matrix) for name in ("h", "r")),
-        *((name, c_int64) for name in ("channels", "vectors", "span")),
-        *((name, c_void_p) for name in ("n0", "planes")),
-        *((name, c_int64) for name in ("n0_stride", "planes_stride", "values_stride")),
-        *((name, c_void_p) for name in ("eigenvalues", "eigenvectors", "estimates", "llrs")),
-        ("workspaces", c_void_p),
-        *((name, c_int64) for name in ("workspace_size", "tasks_per_claim")),
-        *((name, c_int64) for name in ("next_task", "next_workspace", "status")),
-    )
+    @staticmethod
+    def of(observation: Observation, uses_noise: bool = True) -> "Problem":
+        n0, channel = observation.n0, observation.channel
+        noise = None if uses_noise and n0.shape[1] > 1 else n0[:, :1]
+        return Problem(observation.r.mT, channel.h, noise, observation.prior, channel)
 
 
 @cache
@@ -95,7 +89,7 @@ def _library() -> ctypes.CDLL | None:
             "torch path. Install GCC or Clang, and then install unfolded again."
         )
         return None
-    library.unfolded_workspace_size.restype = c_size_t
+    library.unfolded_batch_size.restype = ctypes.c_size_t
     library.unfolded_instruction_set.restype = ctypes.c_char_p
     return library
 
@@ -113,29 +107,33 @@ def instruction_set() -> str:
     return library.unfolded_instruction_set(LANES[wanted]).decode()
 
 
-def accepts(r: Tensor, h: Tensor, *others: Tensor) -> bool:
-    """Whether these are complex64 on the CPU, and need neither a gradient nor a trace."""
-    return (
-        not tracked(r, h, *others)
-        and all(type(t) is Tensor and t.dtype == torch.complex64 and t.is_cpu for t in (r, h))
-        and max(h.shape[-2:]) <= MAX_ANTENNAS
-        and instruction_set() != "torch"
-    )
+def attempt(
+    program: Callable[[], Program | None], problem: Problem, soft: bool, *sources: Tensor | None
+) -> Tensor | None:
+    """The kernel's result, or None where torch must do the work. This alone makes that choice.
 
-
-def run(
-    program: Program, r: Tensor, h: Tensor, n0: Tensor, soft: bool, channel: Channel | None = None
-) -> Tensor:
-    """Estimates [C, T, U] or LLRs [C, T, U, 2Q], where C counts the leading axes' entries.
-
-    Args:
-        r, h: [..., B, T] and [..., B, U], with any strides.
-        n0: One value, or C.
-        channel: The `Channel` that h belongs to, if any. PS-ADMM then uses its spectrum.
+    The kernel takes complex64 on the CPU, if nothing needs a gradient or a trace: neither the
+    problem, nor the `sources` of the program's values.
     """
+    r, h, n0, prior, channel = problem
+    if n0 is None or tracked(*(t for t in (r, h, n0, prior, *sources) if t is not None)):
+        return None
+    plain = all(type(t) is Tensor and t.dtype == torch.complex64 and t.is_cpu for t in (r, h))
+    if not plain or max(h.shape[-2:]) > MAX_ANTENNAS or instruction_set() == "torch":
+        return None
+    if (found := program()) is None:
+        return None
+    if channel is not None and not found.normalize_matrix:  # Such a table is for the original H.
+        scale = channel.scale
+        problem = Problem(r * scale, h * scale, n0 * scale.double() ** 2, prior, channel)
+    return run(found, problem, soft)
+
+
+def run(program: Program, problem: Problem, soft: bool) -> Tensor:
+    """Estimates [C, T, U] or LLRs [C, T, U, 2Q]."""
     library = _library()
-    assert library is not None
-    r, h = (t.resolve_conj().resolve_neg() for t in (r, h))
+    assert library is not None and problem.n0 is not None
+    r, h = (t.resolve_conj().resolve_neg() for t in (problem.r, problem.h))
     (*batch, antennas, users), vectors = h.shape, r.shape[-1]
     channels = math.prod(batch)
     if soft:
@@ -145,49 +143,89 @@ def run(
     if not result.numel():
         return result
 
-    values, noise = program.values.contiguous(), n0.to("cpu", torch.float64).contiguous()
-    planes = None if program.user_planes is None else program.user_planes.contiguous()
-    known: list[Tensor | None] = [None, None]
-    if program.kind == PS_ADMM and channel is not None:  # It is there to be used again.
-        known = [tensor.contiguous() for tensor in channel.spectrum[:2]]
-    model = _Model(
-        *(program.kind, program.layers, program.planes, program.normalize_matrix),
-        *(program.branches, values.data_ptr(), program.tolerance, LANES[_wanted()]),
+    # These names keep their tensors alive while the library runs.
+    values, prior = _dense(program.values, torch.float32), _dense(problem.prior, torch.float32)
+    noise, planes = _dense(problem.n0, torch.float64), _dense(program.user_planes, torch.uint8)
+    eigenvalues = eigenvectors = None
+    if program.kind == PS_ADMM and problem.channel is not None:  # It is there to be used again.
+        eigenvalues = _dense(problem.channel.spectrum.values, torch.float32)
+        eigenvectors = _dense(problem.channel.spectrum.analysis, torch.complex64)
+    *outer, (length, h_stride, r_stride) = _merged_axes(batch, h.stride(), r.stride())
+    job = structures.Job(
+        model=structures.Model(
+            *(program.kind, program.layers, program.planes, program.normalize_matrix),
+            *(program.branches, _address(values), program.tolerance, LANES[_wanted()]),
+        ),
+        batch=structures.Batch(
+            *(length, vectors, antennas, users),
+            h=structures.Samples(_address(h), h_stride, *h.stride()[-2:]),
+            r=structures.Samples(_address(r), r_stride, *r.stride()[-2:]),
+            n0=_address(noise),
+            n0_stride=int(problem.n0.numel() > 1),
+            planes=_address(planes),
+            planes_stride=users if planes is not None and planes.numel() > users else 0,
+            paths=program.paths,
+            priors=_address(prior),
+            **{"llrs" if soft else "estimates": _address(result)},
+        ),
+        axes=len(outer),
+        rows=channels // length,
+        values_stride=values.shape[-1] if values is not None and values.ndim > 1 else 0,
+        eigenvalues=_address(eigenvalues),
+        eigenvectors=_address(eigenvectors),
     )
-    layers = program.layers * program.branches * users
-    work = channels * users * (users * antennas + vectors * (antennas + layers))
-    threads = max(1, min(torch.get_num_threads(), work // WORK_PER_THREAD))
-    parts = min(math.ceil(threads / channels), math.ceil(vectors / 24))
-    size = library.unfolded_workspace_size(ctypes.byref(model), antennas, users)
-    workspaces = r.new_empty(threads * size, dtype=torch.uint8)
-    axes = c_int64 * len(batch)
-    job = _Batch(
-        *(model, antennas, users, len(batch), threads),
-        *(axes(*batch), axes(*h.stride()[:-2]), axes(*r.stride()[:-2])),
-        *(_Matrix(t.data_ptr(), *t.stride()[-2:]) for t in (h, r)),
-        *(channels, vectors, math.ceil(vectors / parts), noise.data_ptr(), _address(planes)),
-        n0_stride=int(noise.numel() > 1),
-        planes_stride=users if planes is not None and planes.numel() > users else 0,
-        values_stride=values.shape[-1] if values.ndim > 1 else 0,
-        eigenvalues=_address(known[0]),
-        eigenvectors=_address(known[1]),
-        workspaces=workspaces.data_ptr(),
-        workspace_size=size,
-        tasks_per_claim=max(1, channels * parts // (threads * CLAIMS_PER_THREAD)),
-        **{"llrs" if soft else "estimates": result.data_ptr()},
+    if outer:
+        arrays = [(ctypes.c_int64 * len(outer))(*column) for column in zip(*outer, strict=True)]
+        job.shape, job.h_strides, job.r_strides = arrays
+    _divide(job, program)
+    job.workspace_size = library.unfolded_batch_size(
+        ctypes.byref(job.model), ctypes.byref(job.batch)
     )
+    workspaces = r.new_empty(job.threads * job.workspace_size, dtype=torch.uint8)
+    job.workspaces = _address(workspaces)
     _work(library, job)
     if job.status:
         raise UnfoldedError(FAULTS[job.status])
     return result
 
 
+def _merged_axes(
+    sizes: list[int], h_strides: tuple[int, ...], r_strides: tuple[int, ...]
+) -> list[tuple[int, int, int]]:
+    """The size and both strides of each leading axis. Axes that run on into each other are one."""
+    axes: list[tuple[int, int, int]] = []
+    for size, h, r in zip(sizes, h_strides, r_strides, strict=False):
+        if axes and axes[-1][1:] == (size * h, size * r):
+            axes[-1] = axes[-1][0] * size, h, r
+        elif size > 1:
+            axes.append((size, h, r))
+    return axes or [(1, 0, 0)]
+
+
+def _divide(job: structures.Job, program: Program) -> None:
+    """Choose the threads, and cut the work into tasks that keep the lanes full."""
+    batch = job.batch
+    channels, users = job.rows * batch.channels, batch.users
+    products = (program.layers * program.branches + program.paths) * max(users, WIDEST)
+    work = channels * users * (users * batch.antennas + batch.vectors * (batch.antennas + products))
+    job.threads = max(1, min(torch.get_num_threads(), work // WORK_PER_THREAD))
+    job.run, job.span = batch.channels, batch.vectors
+    if job.threads > 1 and channels < job.threads and not batch.priors:
+        job.run, job.span = 1, WIDEST * math.ceil(batch.vectors / (WIDEST * job.threads))
+    elif job.threads > 1:
+        share = math.ceil(channels / job.threads)
+        job.run = min(share, WIDEST * math.ceil(share / (WIDEST * TASKS_PER_THREAD)))
+
+
 def _has_openmp(library: ctypes.CDLL) -> bool:
     return hasattr(library, "unfolded_work_in_parallel")
 
 
-def _work(library: ctypes.CDLL, job: _Batch) -> None:
+def _work(library: ctypes.CDLL, job: structures.Job) -> None:
     pointer = ctypes.byref(job)
+    if job.threads == 1:
+        library.unfolded_work(pointer)
+        return
     if _has_openmp(library):
         library.unfolded_work_in_parallel(pointer)
         return
@@ -204,5 +242,11 @@ def _work(library: ctypes.CDLL, job: _Batch) -> None:
             helper.join()
 
 
+def _dense(tensor: Tensor | None, dtype: torch.dtype) -> Tensor | None:
+    return None if tensor is None else tensor.to("cpu", dtype).contiguous()
+
+
 def _address(tensor: Tensor | None) -> int | None:
+    if tensor is not None and not tensor.is_cpu:
+        raise UnfoldedError(f"The kernel was given data on {tensor.device}. Move it to the CPU.")
     return None if tensor is None else tensor.data_ptr()

@@ -1,126 +1,257 @@
-/* Adaptive PS-ADMM, once for each channel. The reference is unfolded/models/adaptive/channel.py. */
-
-/* The values are these, and then a record of RECORD floats for each layer. */
-enum {
-    RHO, BALANCE, EASE, REACH, FALLOFF, OWN_NOISE, OWN_LEAK, PRIOR_LEAK, DOUBT_LEAK,
-    DOUBT_SHARPNESS, SCATTER, TEMPER, THAW, ANCHOR, LLR_LIMIT, RECORDS
-};
-enum { BASES = 0, SHRINK = 4, SPREAD = 5, TRENDS = 6, RECORD = TRENDS + 4 * TRAITS };
+/* Adaptive PS-ADMM, once for each channel, in a wide or an own state. The references are channel.py
+ * and linear.py in unfolded/models/adaptive. */
 
 #define LEAST_SHIFT 1e-6f
 #define MOST_SHIFT 1e3f
-#define IDLE_POWER 1e-16f /* As a share of the strongest user's. */
+#define STURDY_INVERSE 200.0f /* Its largest entry, at unit column power. */
+#define IDLE_POWER 1e-16f     /* As a share of the strongest user's. */
 
-/* Each branch's d. Its directions lead the pivoted Cholesky factor of N0 W. */
-static void form_dither(state *s, const float *inverse)
+/* A member of `adaptive_layer`, from a vector for each of its floats. */
+#define OF_LAYER(values, member) ((values) + offsetof(adaptive_layer, member) / sizeof(float))
+enum { LAYER_FLOATS = sizeof(adaptive_layer) / sizeof(float) };
+
+INLINE const float *layer_record(const state *s, int layer)
 {
-    static const double radicands[DIRECTIONS] = {1.25, 2,  3,  7,  11, 13, 17, 19,
-                                                 23,   29, 31, 37, 41, 43, 47, 53};
-    float *left = s->work, pattern[MAX_BRANCHES][DIRECTIONS][2], radii[MAX_BRANCHES], first = 0;
-    int rank = 0;
-    for (int j = 1; j < s->model.branches; j++) radii[j] = powf((float)j, s->values[REACH]);
-    for (int u = 0; u < s->users; u++)
-        left[u] = COLUMN(inverse, u)[u] * s->weights[u] * s->weights[u];
-    for (; rank < DIRECTIONS && rank < s->users; rank++) {
-        int pivot = 0;
-        for (int u = 1; u < s->users; u++)
-            if (left[u] > left[pivot]) pivot = u;
-        if (!rank) first = left[pivot];
-        if (!(left[pivot] > 1e-5f * first)) break;
-        float *column = COLUMN(s->spare, rank), reciprocal = 1 / sqrtf(left[pivot]);
-        EACH_VECTOR(i) {
-            vec scale = AT(s->weights + i) * s->weights[pivot];
-            AT(column + i) = AT(COLUMN(inverse, pivot) + i) * scale;
-            AT(column + s->im + i) = AT(COLUMN(inverse, pivot) + s->im + i) * scale;
-        }
-        deduct(s, column, s->spare, rows_of(s, s->spare + pivot), 0, s->users, 1, rank);
-        rescale(s, column, reciprocal);
-        EACH_VECTOR(i) {
-            vec a = AT(column + i), b = AT(column + s->im + i);
-            AT(left + i) -= a * a + b * b;
-        }
-        left[pivot] = 0;
-        double turns = sqrt(radicands[rank]) + (rank ? 0 : 0.5);
-        float angle = (float)(6.283185307179586 * (turns - (int)turns));
-        float cosine = cosf(angle), sine = sinf(angle), imag = 0;
-        float real = sqrtf(s->n0) * powf((float)(rank + 1), -s->values[FALLOFF]);
-        for (int j = 1; j < s->model.branches; j++) {
-            float turned = real * cosine - imag * sine;
-            imag = real * sine + imag * cosine, real = turned;
-            pattern[j][rank][0] = radii[j] * real, pattern[j][rank][1] = radii[j] * imag;
-        }
-    }
-    product(s, COLUMN(s->dither, 1), s->spare, (factor){pattern[1][0], 2, 2 * DIRECTIONS, 1}, 0,
-            s->users, s->model.branches - 1, rank, ASSIGN);
+    return s->values + s->table_size + layer * s->layer_size;
 }
 
-/* Sets each user's 1 / sqrt(G_uu), or zero if it is idle. Returns the geometric mean of the active
- * users' G_uu. */
-static float weigh_users(state *s)
+INLINE void splat_layer(const state *s, vec *values, int layer)
 {
-    float strongest = 0, *powers = s->variance;
-    int active = 0;
-    EACH_VECTOR(i) AT(s->weights + i) = AT(s->edge + i) = splat(0), AT(powers + i) = splat(1);
-    for (int u = 0; u < s->users; u++) {
-        float power = COLUMN(s->gram, u)[u];
-        if (power > strongest) strongest = power;
-    }
-    for (int u = 0; u < s->users; u++) {
-        float power = COLUMN(s->gram, u)[u];
-        if (power > IDLE_POWER * strongest) {
-            powers[u] = power, s->weights[u] = 1 / sqrtf(power), active++;
-            s->edge[u] = (float)((1 << s->planes[u]) - 2);
-        } else {
-            s->planes[u] = 0, s->present |= 1;
-        }
-    }
-    vec logs = splat(0);
-    EACH_VECTOR(i) logs += logarithm(AT(powers + i));
-    return active ? expf(total(logs) / (float)active) : 1;
+    const float *record = layer_record(s, layer);
+    UNROLLED for (int i = 0; i < LAYER_FLOATS - 1; i++) values[i] = splat(record[i]);
+    *OF_LAYER(values, trust) = splat(s->layer_size == LAYER_FLOATS ? record[LAYER_FLOATS - 1] : 0);
 }
 
-/* Es of the users from i on. */
-INLINE vec energy(const state *s, int i)
+INLINE vec trend(vec sum, const vec *weights, const vec *traits)
 {
-    return (AT(s->edge + i) + 1) * (AT(s->edge + i) + 3) * (2.0f / 3);
+    UNROLLED for (int n = 0; n < TRAITS; n++) sum = add_product(sum, weights[n], traits[n]);
+    return sum;
 }
 
-static void adaptive_factorize(state *s)
+/* A layer's coefficients go `apart` floats apart. The gain holds the factor that s has in p. */
+INLINE void form_coefficients(float *to, ptrdiff_t apart, const vec *values, const vec *traits,
+                              vec confidence, vec blur)
 {
-    form_gram(s, s->model.branches > 1);
-    float mean = weigh_users(s), rho = s->values[RHO];
-    s->n0 = fmaxf(s->n0, LEAST_SHIFT * mean / rho);
-    EACH_VECTOR(i) { /* `variance` holds G_uu so far. */
-        vec n = least(s->n0 / AT(s->variance + i), splat(1e12f));
-        vec tilt = exponential(s->values[BALANCE] * logarithm(mean / AT(s->variance + i)));
-        vec shift = least(rho * s->n0 / mean * tilt, splat(MOST_SHIFT));
-        shift /= 1 + shift * s->values[EASE] * energy(s, i) * n * n / (n * n * n + 1);
-        AT(s->shifts + i) = most(shift, splat(LEAST_SHIFT));
-    }
-    invert(s, s->filter, s->weights, s->shifts);
-    if (s->model.branches > 1) form_dither(s, s->filter);
+    const vec reflection =
+        trend(*OF_LAYER(values, reflection), OF_LAYER(values, reflection_trend), traits);
+    const vec memory = trend(*OF_LAYER(values, memory), OF_LAYER(values, memory_trend), traits);
+    const vec tilt = fine_exp2(
+        clip(trend(splat(0), OF_LAYER(values, sharpness_trend), traits), splat(80)) * LOG2_E);
+    AT(to + STEP * apart) = trend(*OF_LAYER(values, step), OF_LAYER(values, step_trend), traits);
+    AT(to + SLOPE * apart) = add_product(splat(1), *OF_LAYER(values, sharpness) * confidence, tilt);
+    AT(to + REFLECTION * apart) = reflection, AT(to + MEMORY * apart) = memory;
+    AT(to + GAIN * apart) =
+        sub_product(splat(1), *OF_LAYER(values, shrink), blur) * (1 + reflection - memory);
+}
 
-    EACH_VECTOR(i) AT(s->variance + i) = splat(1);
-    for (int u = 0; u < s->users; u++) s->variance[u] = COLUMN(s->filter, u)[u];
-    EACH_VECTOR(i) {
-        vec diagonal = AT(s->variance + i), weight = AT(s->weights + i);
-        vec mu = most(1 - AT(s->shifts + i) * diagonal, splat(1e-6f));
-        AT(s->unbias + i) = weight / mu;
-        vec variance = least(s->n0 * diagonal * weight * weight / mu, splat(1e18f));
-        AT(s->variance + i) = variance;
-        AT(s->confidence + i) = blend(weight > 0, 1 / root(variance), splat(0));
-        AT(s->traits[0] + i) = 0.8f - mu;
-        AT(s->traits[1] + i) = 0.5f - least(mu / diagonal, splat(1));
-        AT(s->traits[2] + i) = 1 - 4 / (variance * variance + 4);
-        AT(s->blur + i) = variance / (variance + energy(s, i));
+/* Those of the users in the vector at `i`. */
+INLINE void coefficients_at(const state *s, float *to, ptrdiff_t apart, const vec *values,
+                            ptrdiff_t i)
+{
+    const channel *c = &s->c;
+    const vec traits[] = {AT(c->traits[0] + i), AT(c->traits[1] + i), AT(c->traits[2] + i)};
+    form_coefficients(to, apart, values, traits, AT(c->confidence + i), AT(c->blur + i));
+}
+
+/* Finds the idle users, and raises N0 to its floor. Returns the geometric mean of the others' G_uu.
+ */
+static vec weigh_users(const state *s)
+{
+    const channel *c = &s->c;
+    vec strongest = splat(0), logs = splat(0), count = splat(0);
+    copy_diagonal(s, c->powers, s->gram);
+    for (int u = 0; u < s->users; u++) strongest = most(entry(s, c->powers, u), strongest);
+    EACH_VECTOR (i) {
+        const mask active = AT(c->powers + i) > IDLE_POWER * strongest;
+        AT(c->powers + i) = blend(active, AT(c->powers + i), splat(1));
+        AT(c->weights + i) = blend(active, 1 / root(AT(c->powers + i)), splat(0));
+        logs += logarithm(AT(c->powers + i)), count += blend(active, splat(1), splat(0));
+    }
+    if (!is_own(s)) logs = splat(total(logs)), count = splat(total(count));
+    const vec mean = exponential(logs / (AT(c->count) = most(count, splat(1))));
+    AT(c->n0) = most(AT(c->n0), mean * (LEAST_SHIFT / s->table.rho));
+    return mean;
+}
+
+/* to += L x, for a real matrix L. */
+static void add_leaks(const state *s, float *to, const float *leaks, const float *x)
+{
+    for (int v = 0; v < s->users; v++) {
+        const vec own = entry(s, x, v);
+        EACH_VECTOR (i) AT(to + i) = add_product(AT(to + i), AT(COLUMN(leaks, v) + i), own);
+    }
+}
+
+/* The variance of t while no other user is in doubt. */
+static void form_least_variance(const state *s)
+{
+    const channel *c = &s->c;
+    const adaptive_table *t = &s->table;
+    float *assumed = s->work, *unknown = s->work + s->im;
+    float *interference = COLUMN(s->work, 1), *leaked = interference + s->im;
+    EACH_VECTOR (i) {
+        AT(assumed + i) = AT(c->n0) * AT(c->weights + i) * AT(c->weights + i) / AT(s->shifts + i);
+        AT(unknown + i) = AT(c->blur + i) * energy_of(AT(c->edge + i)) * AT(c->share + i);
+        AT(interference + i) = AT(leaked + i) = splat(0);
+    }
+    add_leaks(s, interference, c->leaks, assumed), add_leaks(s, leaked, c->leaks, unknown);
+    EACH_VECTOR (i) {
+        const vec variance = AT(c->variance + i);
+        const vec noise =
+            most(variance - AT(interference + i), AT(s->shifts + i) * AT(assumed + i));
+        AT(c->least_variance + i) = t->own_noise * noise + t->prior_leak * AT(leaked + i) +
+                                    t->own_leak * most(variance - noise, splat(0));
+    }
+}
+
+static void factorize_layers(const state *s, vec mean)
+{
+    const channel *c = &s->c;
+    const adaptive_table *t = &s->table;
+    const vec n0 = AT(c->n0);
+    float *unbias = s->work;
+    EACH_VECTOR (i) {
+        const vec reciprocal = 1 / AT(c->powers + i), energy = energy_of(AT(c->edge + i));
+        const vec n = least(n0 * reciprocal, splat(1e12f));
+        const vec tilt = exponential(t->balance * logarithm(mean * reciprocal));
+        vec shift = least(t->rho * n0 / mean * tilt, splat(MOST_SHIFT));
+        shift /= 1 + shift * t->ease * energy * (n * n / (n * n * n + 1));
+        if (s->has_priors)
+            shift += exponential(clip(splat(t->heed), splat(20))) * n / energy *
+                     (1 / AT(c->share + i) - 1);
+        AT(s->shifts + i) = least(most(shift, splat(LEAST_SHIFT)), splat(MOST_SHIFT));
+    }
+    invert_any(s, c->filter, c->weights, s->shifts);
+    if (s->model.branches > 1) form_dither(s, c->filter);
+
+    copy_diagonal(s, c->variance, c->filter);
+    EACH_VECTOR (i) {
+        const vec weight = AT(c->weights + i), diagonal = AT(c->variance + i);
+        const vec mu = most(1 - AT(s->shifts + i) * diagonal, splat(1e-6f));
+        AT(unbias + i) = weight / mu;
+        const vec variance = least(n0 * diagonal * weight * AT(unbias + i), splat(1e18f));
+        AT(c->variance + i) = variance;
+        AT(c->confidence + i) = blend(weight > 0, 1 / root(variance), splat(0));
+        AT(c->traits[0] + i) = 0.8f - mu;
+        AT(c->traits[1] + i) = 0.5f - least(mu / diagonal, splat(1));
+        AT(c->traits[2] + i) = 1 - 4 / (variance * variance + 4);
+        AT(c->blur + i) = variance / (variance + energy_of(AT(c->edge + i)));
     }
     for (int v = 0; v < s->users; v++) {
-        float *filter = COLUMN(s->filter, v), *coupling = COLUMN(s->coupling, v);
-        float weight = s->weights[v], leak = weight > 0 ? -s->shifts[v] / weight : 0;
-        EACH_VECTOR(i) for (ptrdiff_t at = i; at < 2 * s->im; at += s->im) {
-            vec entry = AT(filter + at) * AT(s->unbias + i);
-            AT(filter + at) = entry * weight, AT(coupling + at) = entry * leak;
+        float *filter = COLUMN(c->filter, v), *coupling = COLUMN(c->coupling, v);
+        const vec weight = entry(s, c->weights, v);
+        const vec leak = -entry(s, s->shifts, v) * entry(s, c->powers, v) * weight;
+        EACH_VECTOR (i) {
+            const vec a = AT(filter + i) * AT(unbias + i),
+                      b = AT(filter + s->im + i) * AT(unbias + i);
+            const vec x = AT(coupling + i) = a * leak, y = AT(coupling + s->im + i) = b * leak;
+            AT(filter + i) = a * weight, AT(filter + s->im + i) = b * weight;
+            AT(COLUMN(c->leaks, v) + i) = least(add_product(x * x, y, y), splat(1e18f));
         }
-        coupling[v] = weight > 0;
+        put(s, coupling, v, splat(1)), put(s, COLUMN(c->leaks, v), v, splat(0));
     }
+    form_least_variance(s);
+    for (int k = 0; k < s->model.layers && !s->values_stride && !s->lazy; k++) {
+        vec values[LAYER_FLOATS];
+        splat_layer(s, values, k);
+        EACH_VECTOR (i)
+            coefficients_at(s, c->coefficients + k * COEFFICIENTS * s->im + i, s->im, values, i);
+    }
+}
+
+/* diag(W G) at unit column power. Where a shift is large, this keeps digits that 1 - shift W_uu
+ * loses. */
+static void measure_gains(const state *s, float *gains)
+{
+    const channel *c = &s->c;
+    EACH_VECTOR (i) AT(gains + i) = splat(0);
+    for (int v = 0; v < s->users; v++) {
+        const float *w = COLUMN(c->inverse, v), *g = COLUMN(s->gram, v);
+        const vec weight = entry(s, c->weights, v);
+        EACH_VECTOR (i) {
+            const vec sum =
+                add_product(AT(w + i) * AT(g + i), AT(w + s->im + i), AT(g + s->im + i));
+            AT(gains + i) = add_product(AT(gains + i), sum, weight * AT(c->weights + i));
+        }
+    }
+}
+
+static void factorize_linear(const state *s)
+{
+    const channel *c = &s->c;
+    const vec n0 = AT(c->n0);
+    float *gains = s->work;
+    mask weak = {0};
+    EACH_VECTOR (i) {
+        const vec alone = AT(c->alone + i) = least(n0 / AT(c->powers + i), splat(1e8f));
+        const vec floored = most(alone / energy_of(AT(c->edge + i)), splat(LEAST_SHIFT));
+        AT(s->shifts + i) = s->has_priors ? floored / AT(c->share + i) : floored;
+        weak |= AT(s->shifts + i) > 8;
+    }
+    invert_any(s, c->inverse, c->weights, s->shifts);
+    if (any(weak)) measure_gains(s, gains);
+    copy_diagonal(s, c->typical, c->inverse);
+    vec largest = splat(0);
+    for (int u = 0; u < s->users; u++)
+        largest =
+            most(blend(entry(s, c->weights, u) > 0, entry(s, c->typical, u), largest), largest);
+    AT(c->frail) = largest - STURDY_INVERSE;
+    EACH_VECTOR (i) {
+        const mask active = AT(c->weights + i) > 0;
+        const vec shift = AT(s->shifts + i), unresolved = shift * AT(c->typical + i);
+        const vec mu = any(weak) ? blend(shift > 8, AT(gains + i), 1 - unresolved) : 1 - unresolved;
+        const vec unbias = AT(c->unbias + i) = blend(active, 1 / most(mu, splat(1e-12f)), splat(0));
+        const vec typical = energy_of(AT(c->edge + i)) * AT(c->share + i) * unresolved * unbias;
+        AT(c->typical + i) =
+            most(least(most(typical, AT(c->alone + i)), splat(1e18f)), splat(1e-6f));
+        AT(c->load + i) = blend(active, shift * AT(c->powers + i) / n0, splat(0));
+        AT(c->flat + i) = AT(c->load + i) * AT(c->share + i);
+    }
+    for (int v = 0; v < s->users; v++) {
+        float *w = COLUMN(c->inverse, v), *leaks = COLUMN(c->leaks, v) + s->im;
+        const vec weight = entry(s, c->weights, v), loading = entry(s, c->load, v) * n0;
+        EACH_VECTOR (i) {
+            const vec scale = weight * AT(c->weights + i), leak = loading * AT(c->unbias + i);
+            const vec a = AT(w + i) *= scale, b = AT(w + s->im + i) *= scale;
+            if (s->has_priors)
+                AT(leaks + i) = least(a * leak * (a * leak) + b * leak * (b * leak), splat(1e18f));
+        }
+        put(s, leaks, v, splat(0));
+    }
+}
+
+INLINE vec guard_factor(vec sum) { return quick_exp2(clip(sum, splat(10)) * LOG2_E); }
+
+/* Each of the guard's outputs, from the features that all vectors of a channel share. */
+static void sum_steady_features(const state *s)
+{
+    const channel *c = &s->c;
+    const guard_table *t = &s->guard;
+    const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
+    vec unknown = splat(0);
+    for (int u = 0; s->has_priors && u < s->users; u++)
+        unknown += blend(entry(s, c->weights, u) > 0, entry(s, c->share, u) - 1, splat(0));
+    const vec size = quick_log(AT(c->count)), share = unknown / AT(c->count);
+    EACH_VECTOR (i) {
+        const vec typical = AT(c->typical + i), energy = energy_of(AT(c->edge + i));
+        const vec noise = clip(quick_log(typical), splat(4)), order = quick_log(energy);
+        const vec loss = least(most(quick_log(typical / AT(c->alone + i)), splat(0)), splat(8));
+        const vec blur = typical / (typical + energy), known = 1 - AT(c->share + i);
+        UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) {
+            const guard_weights *w = outputs[o];
+            const vec sum = w->base + w->size * size + w->unknown * share + w->noise * noise +
+                            w->loss * loss + w->blur * blur + w->order * order + w->known * known;
+            AT(c->steady[o] + i) = guard_factor(sum);
+        }
+    }
+}
+
+/* From `gram`, and the channel's `n0`, `edge` and `share`. */
+static void adaptive_factorize(const state *s)
+{
+    const vec mean = weigh_users(s);
+    if (s->layered) factorize_layers(s, mean);
+    if (s->linear) factorize_linear(s);
+    if (s->linear && s->layered) sum_steady_features(s);
+    if (s->paths) order_search(s);
 }

@@ -1,89 +1,148 @@
 /* The layers of adaptive PS-ADMM. The reference is unfolded/models/adaptive/iteration.py. */
 
-#define SIGNAL_LIMIT 1048576.0f
-
-/* The signals of a group. Branch j of vector n is column n * branches + j of p and t. The last
- * layers' t are kept, and t[0] is the very last. */
-typedef struct {
-    float *z, *p, *t[KEPT_LAYERS], *spare;
-} signals;
-
-static signals signals_of(const state *s)
+/* p after a layer whose t, with any dither and prior, is x. */
+INLINE vec next_p(vec x, vec before, vec edge, const vec *c)
 {
-    const int columns = s->model.branches > GROUP ? s->model.branches : GROUP;
-    signals v = {.z = s->work, .p = COLUMN(s->work, GROUP)};
-    for (int age = 0; age < KEPT_LAYERS; age++) v.t[age] = COLUMN(v.p, (1 + age) * columns);
-    v.spare = COLUMN(v.p, (1 + KEPT_LAYERS) * columns);
-    return v;
+    const vec b = boundary(x, edge), level = b + clip(c[SLOPE] * (x - b), splat(1));
+    const vec rest = sub_product(c[MEMORY] * before, c[REFLECTION], x);
+    return clip(add_product(rest, c[GAIN], level), splat(SIGNAL_LIMIT));
 }
 
-INLINE const float *record(const state *s, int vector, int layer)
+/* One layer for `rows` users, without a prior or dither. If `last`, `to` gets t in place of p.
+ * Coefficients that serve one vector alone are formed on the way, if `fresh`. */
+INLINE void plain_rows(const state *s, vec *to, const vec *p, int layer, int first, int last,
+                       int fresh, ptrdiff_t u, int rows, int own, int many)
 {
-    return s->values + vector * s->values_stride + RECORDS + layer * RECORD;
-}
-
-/* Each user's step, slope, reflection, memory and gain in a layer, `im` floats apart. */
-INLINE void form_coefficients(const state *s, float *to, const float *values)
-{
-    EACH_VECTOR(i) {
-        UNROLLED for (int c = 0; c < 4; c++) {
-            vec sum = splat(c == 1 ? 0 : values[BASES + c]);
-            UNROLLED for (int n = 0; n < TRAITS; n++) sum =
-                add_product(sum, splat(values[TRENDS + TRAITS * c + n]), AT(s->traits[n] + i));
-            if (c == 1) sum = 1 + values[BASES + c] * exponential(sum) * AT(s->confidence + i);
-            AT(to + c * s->im + i) = sum;
-        }
-        AT(to + 4 * s->im + i) = 1 - values[SHRINK] * AT(s->blur + i);
-    }
-}
-
-/* The decision boundary nearest to t. */
-INLINE vec boundary(vec t, vec edge) { return 2 * round_down(clip(t, edge) * 0.5f + 0.5f); }
-
-/* Turns t from F p into the layer's t, and moves p on unless the layer is the `last`. */
-INLINE void advance(const state *s, const float *z, float *p, float *t, int last,
-                    const float *dither, float spread)
-{
-    const ptrdiff_t im = s->im;
-    const float *edges = s->edge, *coefficients = s->coefficients;
-    for (ptrdiff_t i = 0; i < im; i += LANES) {
-        const float *c = coefficients + i;
+    const channel *known = &s->c;
+    const ptrdiff_t step = own ? LANES : 1;
+    const float *coefficients = known->coefficients + layer * COEFFICIENTS * s->im;
+    vec sums[2 * TILE], values[LAYER_FLOATS];
+    UNROLLED for (int i = 0; i < 2 * rows; i++) sums[i] = ROOM(z)[2 * u + i];
+    if (!first) subtract_rows(s, sums, known->coupling + u * step, p, s->users, rows, own, many);
+    if (fresh) splat_layer(s, values, layer);
+    UNROLLED for (int i = 0; i < rows; i++) {
+        const ptrdiff_t at = (u + i) * step;
+        vec c[COEFFICIENTS];
+        if (fresh) coefficients_at(s, (float *)c, LANES, values, at);
+        else
+            UNROLLED for (int n = 0; n < COEFFICIENTS; n++)
+                c[n] = number_at(coefficients + n * s->im + at, own);
         UNROLLED for (int part = 0; part < 2; part++) {
-            const ptrdiff_t at = i + part * im;
-            vec before = AT(p + at), x = add_product(before, AT(c), AT(z + at) - AT(t + at));
-            AT(t + at) = x;
-            if (last) continue;
-            if (dither) x = add_product(x, splat(spread), AT(dither + at));
-            vec b = boundary(x, AT(edges + i));
-            vec level = AT(c + 4 * im) * (b + clip(AT(c + im) * (x - b), splat(1)));
-            vec after = add_product(level, AT(c + 2 * im), level - x);
-            after = add_product(after, AT(c + 3 * im), before - level);
-            AT(p + at) = clip(after, splat(SIGNAL_LIMIT));
+            const vec before = first ? splat(0) : p[2 * (u + i) + part];
+            const vec t = add_product(before, c[STEP], sums[2 * i + part]);
+            sums[2 * i + part] = last ? t : next_p(t, before, number_at(known->edge + at, own), c);
         }
+    }
+    UNROLLED for (int i = 0; i < 2 * rows; i++) to[2 * u + i] = sums[i];
+}
+
+INLINE void plain_layer(const state *s, vec *to, const vec *p, int layer, int first, int last)
+{
+    if (!s->lazy) EACH_TILE(plain_rows(s, to, p, layer, first, last, 0, u, rows, own, many));
+    else if (s->users < MANY_USERS)
+        TILES_OF(1, 0, plain_rows(s, to, p, layer, first, last, 1, u, rows, own, many));
+    else TILES_OF(1, 1, plain_rows(s, to, p, layer, first, last, 1, u, rows, own, many));
+}
+
+INLINE void fetch_ahead(const state *s)
+{
+    fetch_plan *plan = s->plan;
+    UNROLLED for (int i = 0; i < 2; i++) {
+        if (!plan) break;
+        for (int line = 0; line < plan->lines[i]; line++) prefetch(plan->next[i], 64 * line);
+        plan->next[i] = (const char *)((uintptr_t)plan->next[i] + 64u * (unsigned)plan->lines[i]);
     }
 }
 
-static void run_layers(const state *s, signals v, int count)
+static void run_plain_layers(const state *s)
 {
-    const int branches = s->model.branches, layers = s->model.layers;
-    multiply(s, v.z, s->filter, s->matched, count);
-    for (int n = 0; n < count; n++)
-        EACH_PART(i) AT(COLUMN(v.z, n) + i) = clip(AT(COLUMN(v.z, n) + i), splat(SIGNAL_LIMIT));
-    for (int k = 0; k < layers; k++) {
-        /* Until the layers that are kept, one buffer serves. */
-        int left = layers - 1 - k, oldest = branches > 1 ? KEPT_LAYERS - 1 : 0;
-        float *p = v.p, *t = v.t[left < oldest ? left : oldest];
-        if (k) multiply(s, t, s->coupling, p, count * branches);
-        else clear(s, p, count * branches), clear(s, t, count * branches);
-        for (int n = 0; n < count; n++) {
-            const float *values = record(s, n, k), *z = COLUMN(v.z, n);
-            if (!n || s->values_stride) form_coefficients(s, s->coefficients, values);
-            for (int j = 0; j < branches; j++) {
-                ptrdiff_t at = (n * branches + j) * s->ld;
-                if (!left) advance(s, z, p + at, t + at, 1, 0, 0);
-                else if (!j) advance(s, z, p + at, t + at, 0, 0, 0);
-                else advance(s, z, p + at, t + at, 0, COLUMN(s->dither, j), values[SPREAD]);
+    const int last = s->model.layers - 1;
+    vec *p = ROOM(p), *next = ROOM(next), *spare;
+    plain_layer(s, p, 0, 0, 1, 0);
+    for (int k = 1; k < last; k++, spare = p, p = next, next = spare)
+        fetch_ahead(s), plain_layer(s, next, p, k, 0, 0);
+    plain_layer(s, ROOM(t), p, last, 0, 1);
+}
+
+/* A layer's values in each lane. In training, where they differ, also its coefficients. */
+static void load_layer(const state *s, const group *g, vec *values, int layer)
+{
+    if (!s->values_stride) {
+        splat_layer(s, values, layer);
+        return;
+    }
+    load_rows(values, layer_record(s, layer), s->values_stride, g->lanes, LAYER_FLOATS);
+    for (int u = 0; u < s->users; u++) {
+        const channel *c = &s->c;
+        const vec traits[] = {entry(s, c->traits[0], u), entry(s, c->traits[1], u),
+                              entry(s, c->traits[2], u)};
+        form_coefficients(s->room.coefficients + u * COEFFICIENTS * LANES, LANES, values, traits,
+                          entry(s, c->confidence, u), entry(s, c->blur, u));
+    }
+}
+
+INLINE vec trust_of(const vec *values)
+{
+    return exponential(clip(*OF_LAYER(values, trust), splat(20)));
+}
+
+/* Candidate age * branches + j is branch j, `age` layers before the end. */
+INLINE vec *candidate(const state *s, int number) { return ROOM(t) + 2 * s->users * number; }
+
+INLINE int kept_layers(const state *s)
+{
+    return s->model.branches == 1          ? 1
+           : s->model.layers < KEPT_LAYERS ? s->model.layers
+                                           : KEPT_LAYERS;
+}
+
+static void run_branch(const state *s, const group *g, int branch)
+{
+    vec *p = ROOM(p), *residual = ROOM(image), values[LAYER_FLOATS];
+    for (int i = 0; i < 2 * s->users; i++) p[i] = s->has_priors ? ROOM(mean)[i] : splat(0);
+    for (int k = 0; k < s->model.layers; k++) {
+        const int age = s->model.layers - 1 - k, moves = k || s->has_priors;
+        vec *kept = age < kept_layers(s) ? candidate(s, age * s->model.branches + branch) : 0;
+        if (moves) deduce(s, g, residual, ROOM(z), s->c.coupling, p);
+        load_layer(s, g, values, k);
+        const vec trust = s->has_priors ? trust_of(values) : splat(0);
+        for (int u = 0; u < s->users; u++) {
+            vec c[COEFFICIENTS];
+            UNROLLED for (int n = 0; n < COEFFICIENTS; n++)
+                c[n] = s->values_stride
+                           ? ROOM(coefficients)[u * COEFFICIENTS + n]
+                           : entry(s, s->c.coefficients + (k * COEFFICIENTS + n) * s->im, u);
+            const vec edge = entry(s, s->c.edge, u), gain = c[GAIN];
+            UNROLLED for (int part = 0; part < 2; part++) {
+                const int i = 2 * u + part;
+                vec x = add_product(p[i], c[STEP], (moves ? residual : ROOM(z))[i]);
+                if (kept) kept[i] = x;
+                if (branch) {
+                    const vec d = entry(s, COLUMN(s->c.dither, branch) + part * s->im, u);
+                    x = add_product(x, *OF_LAYER(values, spread), d);
+                }
+                if (s->has_priors) {
+                    const vec weight = pull_of(s, trust * entry(s, s->c.variance, u), i);
+                    x = add_product(x, weight, ROOM(mean)[i] - x);
+                    c[GAIN] = add_product(gain, weight, 1 + c[REFLECTION] - c[MEMORY] - gain);
+                }
+                p[i] = next_p(x, p[i], edge, c);
             }
         }
     }
+}
+
+INLINE int is_plain(const state *s)
+{
+    return s->model.branches == 1 && s->model.layers > 1 && !s->has_priors && !s->values_stride;
+}
+
+/* From the matched filter to the candidates. */
+static void run_layers(const state *s, const group *g)
+{
+    apply(s, g, ROOM(z), s->c.filter, ROOM(matched), s->users);
+    for (int i = 0; i < 2 * s->users; i++) ROOM(z)[i] = clip(ROOM(z)[i], splat(SIGNAL_LIMIT));
+    if (is_plain(s) && !is_sparse(s, g)) run_plain_layers(s);
+    else
+        for (int j = 0; j < s->model.branches; j++) run_branch(s, g, j);
 }

@@ -1,167 +1,164 @@
-/* From the last layers to estimates and LLRs. The reference is unfolded/models/adaptive/output.py.
- * Candidate age * branches + j is branch j, `age` layers before the end. */
+/* A group of vectors from r to its results. The reference is unfolded/models/adaptive/output.py. */
 
-INLINE vec decide(vec t, vec edge) { return 2 * round_down(clip(t, edge + 1) * 0.5f) + 1; }
-
-/* |r - H x|^2 for the decisions of each candidate, less that of candidate 0, whose decisions are
- * `first`. With e = x - first, that is e^H (G e - 2 pull), and most e are sparse or zero. */
-static void measure_misfits(const state *s, signals v, int vector, int ages, float *misfits)
+INLINE void add_feature(const state *s, verdict *v, size_t member, vec feature)
 {
-    float *first = v.spare, *pull = COLUMN(v.spare, 1), *e = COLUMN(v.spare, 2);
-    float *image = COLUMN(v.spare, 3);
-    const int branches = s->model.branches;
-    const ptrdiff_t im = s->im;
-    int has_pull = 0;
-    for (int j = 0; j < branches; j++)
-        for (int age = 0; age < ages; age++) {
-            const float *t = COLUMN(v.t[age], vector * branches + j);
-            mask differs = {0}, changed = {0};
-            EACH_VECTOR(i) UNROLLED for (int part = 0; part < 2; part++) {
-                const ptrdiff_t at = i + part * im;
-                vec x = decide(AT(t + at), AT(s->edge + i));
-                if (!j && !age) AT(first + at) = x, AT(e + at) = splat(0);
-                x -= AT(first + at);
-                differs |= x != 0, changed |= x != AT(e + at);
-                AT(e + at) = x;
-            }
-            float *misfit = misfits + age * branches + j;
-            if (!any(differs) || (age && !any(changed))) {
-                *misfit = any(differs) ? misfit[-branches] : 0;
-                continue;
-            }
-            if (!has_pull++) {
-                multiply(s, pull, s->gram, first, 1);
-                EACH_PART(i) AT(pull + i) = AT(COLUMN(s->matched, vector) + i) - AT(pull + i);
-            }
-            EACH_PART(i) AT(image + i) = -2 * AT(pull + i);
-            for (int u = 0; u < s->users; u++)
-                if (e[u] != 0 || e[im + u] != 0)
-                    strip(s, image, COLUMN(s->gram, u), columns_of(s, e + u), 0, s->users, 1, ADD,
-                          1);
-            *misfit = dot(s, e, image);
+    const guard_table *t = &s->guard;
+    const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
+    UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) {
+        const float weight = *(const float *)((const char *)outputs[o] + member);
+        v->logits[o] = add_product(v->logits[o], splat(weight), feature);
+    }
+}
+#define ADD_FEATURE(name, feature) add_feature(s, v, offsetof(guard_weights, name), feature)
+
+INLINE vec compressed(vec x) { return quick_log(1 + least(most(x, splat(0)), splat(DEEPEST))); }
+
+/* Fills the list, and weighs the features that come from costs. `lowest` is the least misfit. */
+static void judge_candidates(const state *s, const group *g, verdict *v, vec lowest)
+{
+    vec own = splat(INFINITY), first = own, distance, unused;
+    for (int i = 0; s->listed && i < 4 * s->model.planes * s->users; i++) ROOM(minima)[i] = own;
+    if (s->layered) {
+        first = cost_of(s, g, ROOM(t), &distance);
+        const vec precision = 1 / entry(s, s->c.n0, 0);
+        own = add_product(first, lowest, precision);
+        const vec lead = cost_of(s, g, ROOM(linear_t), &unused) - own,
+                  size = compressed(magnitude(lead));
+        ADD_FEATURE(misfit, least(quick_log(distance / entry(s, s->c.count, 0) + 0.5f), splat(6)));
+        ADD_FEATURE(lead, blend(lead > 0, size, splat(0)));
+        ADD_FEATURE(lag, blend(lead > 0, splat(0), size));
+        for (int n = 0; s->listed && n < kept_layers(s) * s->model.branches; n++)
+            enter_candidate(s, candidate(s, n),
+                            n ? add_product(first, ROOM(misfits)[n], precision) : first);
+    }
+    v->least_cost = own;
+    if (!s->listed) return;
+    vec deeper;
+    if (s->paths) v->least_cost = least(run_search(s, &deeper), own);
+    ADD_FEATURE(depth, s->paths ? compressed(deeper) : splat(1));
+    ADD_FEATURE(gain, compressed(first - v->least_cost));
+}
+
+/* The variance that the layers claim for t. With several branches, t becomes their mean. */
+static void claim_variance(const state *s, const group *g, verdict *v)
+{
+    const vec *t = ROOM(t);
+    vec *variance = ROOM(variance), *leaked = ROOM(image), values[LAYER_FLOATS], trust = splat(0),
+        sum = splat(0);
+    if (s->model.branches > 1) average(s, variance);
+    if (s->has_priors) load_layer(s, g, values, s->model.layers - 1), trust = trust_of(values);
+    for (int u = 0; u < s->users; u++) {
+        vec x[2] = {t[2 * u], t[2 * u + 1]};
+        for (int part = 0; s->has_priors && part < 2; part++) {
+            const vec weight = pull_of(s, trust * entry(s, s->c.variance, u), 2 * u + part);
+            x[part] = add_product(x[part], weight, ROOM(mean)[2 * u + part] - x[part]);
         }
+        sum += ROOM(doubts)[u] = doubt(s, x[0], x[1], u);
+    }
+    apply_leaks(s, leaked, s->c.leaks, ROOM(doubts));
+    for (int u = 0; u < s->users; u++) {
+        vec own =
+            add_product(entry(s, s->c.least_variance, u), splat(s->table.doubt_leak), leaked[u]);
+        if (s->model.branches > 1) own = add_product(own, splat(s->table.scatter), variance[u]);
+        variance[u] = most(own, splat(1e-6f));
+    }
+    ADD_FEATURE(doubt, quick_log(sum / entry(s, s->c.count, 0) + 0.02f));
 }
 
-/* Puts |F|^2, without its diagonal, in `spare`, and the variance that no doubt adds to in `noise`.
- */
-static void prepare_leaks(state *s, float *scratch)
+/* H^H r, in the units of G. Fails if it is not finite. */
+static int match_group(const state *s, const group *g)
 {
-    float *priors = scratch, *leaked = COLUMN(scratch, 1);
-    const float *c = s->values;
-    for (int v = 0; v < s->users; v++) {
-        const float *f = COLUMN(s->coupling, v);
-        float *leak = COLUMN(s->spare, v);
-        EACH_VECTOR(i) {
-            vec a = AT(f + i), b = AT(f + s->im + i);
-            AT(leak + i) = least(a * a + b * b, splat(1e18f)), AT(leak + s->im + i) = splat(0);
-        }
-        leak[v] = 0;
-    }
-    /* The leaks are real, so two real vectors can share a column: one in each part. */
-    EACH_VECTOR(i) {
-        AT(priors + i) = s->n0 * AT(s->weights + i) * AT(s->weights + i) / AT(s->shifts + i);
-        AT(priors + s->im + i) = AT(s->blur + i) * energy(s, i);
-    }
-    multiply(s, leaked, s->spare, priors, 1);
-    EACH_VECTOR(i) {
-        vec variance = AT(s->variance + i);
-        vec noise = most(variance - AT(leaked + i), AT(s->shifts + i) * AT(priors + i));
-        AT(s->noise + i) = c[OWN_NOISE] * noise + c[OWN_LEAK] * most(variance - noise, splat(0)) +
-                           c[PRIOR_LEAK] * AT(leaked + s->im + i);
-    }
-    s->has_readout = 1;
+    const unfolded_samples r = g->batch->r;
+    target to = {s->room.received, LANES, 2 * LANES, 1, 0, scale_of(r), scale_of(r)};
+    const ptrdiff_t first = (ptrdiff_t)g->channel * r.channel + (ptrdiff_t)g->vector * r.column;
+    load_samples(&to, r, first, r.row, s->antennas, is_own(s) ? r.channel : r.column, g->lanes);
+    apply(s, g, ROOM(matched), s->adjoint, ROOM(received), s->antennas);
+    const vec unit = entry(s, s->c.unit, 0);
+    vec sum = splat(0);
+    for (int i = 0; i < 2 * s->users; i++) sum += magnitude(ROOM(matched)[i] *= unit);
+    return !any(~(sum < 1e30f));
 }
 
-/* From 0 for estimates far from any decision boundary, to 2 for those on two of them. */
-INLINE vec doubt(const state *s, const float *t, int i)
+static void store_streams(const state *s, const group *g)
 {
-    vec slope = 1 + s->values[DOUBT_SHARPNESS] * AT(s->confidence + i), sum = splat(2);
-    UNROLLED for (int part = 0; part < 2; part++) {
-        vec x = AT(t + part * s->im + i);
-        vec margin = clip(slope * (x - boundary(x, AT(s->edge + i))), splat(1));
-        sum -= margin * margin;
-    }
-    return blend(AT(s->weights + i) > 0, sum, splat(0));
-}
-
-/* Replaces the first candidate's t by the mean of all, weighted by how well each fits, and
- * gives the variance of their t. */
-static void average(const state *s, signals v, int vector, int ages, float *misfits, float *scatter)
-{
-    const float *c = s->values;
-    const int branches = s->model.branches, count = ages * branches;
-    float *t = COLUMN(v.t[0], vector * branches);
-    vec doubts = splat(0);
-    EACH_VECTOR(i) doubts += doubt(s, t, i);
-    float unsure = total(doubts), scale = -c[TEMPER] / s->n0 / (1 + c[THAW] * unsure);
-    float *logits = misfits, top = logits[0] = c[ANCHOR] * unsure;
-    for (int n = 1; n < count; n++)
-        if ((logits[n] *= scale) > top) top = logits[n];
-    /* A running mean and variance. */
-    float sum = expf(fmaxf(logits[0] - top, -30));
-    EACH_VECTOR(i) AT(scatter + i) = splat(0);
-    for (int n = 1; n < count; n++) {
-        if (!(logits[n] - top > -16)) continue;
-        const ptrdiff_t at = (vector * branches + n % branches) * s->ld;
-        const float *own_t = v.t[n / branches] + at;
-        float weight = exponential(splat(logits[n] - top))[0], kept = sum / (sum + weight);
-        sum += weight;
-        float share = weight / sum;
-        EACH_VECTOR(i) {
-            vec squares = splat(0);
-            UNROLLED for (int part = 0; part < 2; part++) {
-                const ptrdiff_t k = i + part * s->im;
-                vec gap = AT(own_t + k) - AT(t + k);
-                AT(t + k) += share * gap;
-                squares += gap * gap;
-            }
-            AT(scatter + i) = kept * (AT(scatter + i) + share * squares);
-        }
+    const unfolded_batch *b = g->batch;
+    for (int u = 0; u < s->users; u++) {
+        const unfolded_stream to = b->streams[u];
+        const mask planes = to_whole(entry(s, s->c.planes, u));
+        mask codes[2 * MAX_PLANES];
+        if (!to.data) continue;
+        for (int i = 0; i < 2 * s->model.planes; i++)
+            codes[i] = to_whole(round_nearest(
+                clip(ROOM(llrs)[2 * s->model.planes * u + i] * b->llr_scale, splat(127))));
+        int8_t *symbol =
+            to.data + (ptrdiff_t)g->channel * to.channel + (ptrdiff_t)g->vector * to.vector;
+        for (int l = 0; l < g->lanes; l++)
+            for (int i = 0; i < 2 * planes[l]; i++)
+                symbol[l * (is_own(s) ? to.channel : to.vector) + i] = (int8_t)codes[i][l];
     }
 }
 
-/* The LLRs of a group from each vector's first candidate. `variances` holds their scatter. */
-static void read_out(const state *s, signals v, int count, float *variances, float *llrs)
+static int detect_group(const state *s, const group *g)
 {
-    const float *c = s->values;
-    const int branches = s->model.branches;
-    float *doubts = COLUMN(variances, GROUP), *leaked = COLUMN(variances, 2 * GROUP);
-    clear(s, COLUMN(doubts, (count - 1) / 2), 1);
-    for (int n = 0; n < count; n++)
-        EACH_VECTOR(i)
-            AT(COLUMN(doubts, n / 2) + n % 2 * s->im + i) =
-                doubt(s, COLUMN(v.t[0], n * branches), i);
-    multiply(s, leaked, s->spare, doubts, (count + 1) / 2);
-    for (int n = 0; n < count; n++, llrs += 2 * s->model.planes * s->users) {
-        float *variance = COLUMN(variances, n), *own = COLUMN(leaked, n / 2) + n % 2 * s->im;
-        EACH_VECTOR(i) {
-            vec sum = AT(s->noise + i) + c[DOUBT_LEAK] * AT(own + i);
-            if (branches > 1) sum += c[SCATTER] * AT(variance + i);
-            AT(variance + i) = sum;
-        }
-        demap(s, llrs, COLUMN(v.t[0], n * branches), variance, 1 / c[LLR_LIMIT]);
+    const unfolded_batch *b = g->batch;
+    const ptrdiff_t parts = 2 * s->users, row = parts * s->model.planes;
+    const ptrdiff_t first = (ptrdiff_t)(g->channel * b->vectors + g->vector);
+    const ptrdiff_t apart = is_own(s) ? (ptrdiff_t)b->vectors : 1;
+    verdict v = {.least_cost = {0}};
+    vec lowest = splat(0);
+    if (!match_group(s, g)) return UNFOLDED_BAD_RECEIVED;
+    if (s->has_priors)
+        load_priors(s, b->priors + first * row, apart * row, g->lanes, -1), measure_certainty(s);
+    if (s->linear) run_linear(s, g);
+    if (s->layered) run_layers(s, g);
+    if (s->model.branches > 1) lowest = measure_misfits(s, g);
+    if (b->estimates)
+        memcpy(ROOM(estimates), s->layered ? ROOM(t) : ROOM(linear_t), sizeof(vec) * (size_t)parts);
+    if (b->estimates && s->model.branches > 1) pick_best(s, ROOM(estimates), lowest);
+    if (s->linear && s->model.kind != UNFOLDED_MMSE) judge_candidates(s, g, &v, lowest);
+    if (s->linear || s->has_priors || b->llrs || b->streams) {
+        if (s->layered) claim_variance(s, g, &v);
+        if (s->linear && s->model.kind != UNFOLDED_SEARCH) read_mixture(s, &v);
+        else read_one_source(s, &v);
+        if (b->estimates && (s->linear || s->has_priors)) settle_estimates(s);
     }
+    for (int i = 0; b->estimates && s->unit_energy && i < parts; i++)
+        ROOM(estimates)[i] /= root(energy_of(entry(s, s->c.edge, i / 2)));
+    if (b->estimates)
+        store_rows(b->estimates + first * parts, apart * parts, g->lanes, ROOM(estimates), parts);
+    if (b->llrs) store_rows(b->llrs + first * row, apart * row, g->lanes, ROOM(llrs), row);
+    if (b->streams) store_streams(s, g);
+    return UNFOLDED_OK;
 }
 
-static void adaptive_detect(state *s, int count, float *estimates, float *llrs)
+/* Spreads the next channel's r and LLRs over this one's layers, if its r lies in one piece. */
+static fetch_plan plan_fetches(const state *s, const unfolded_batch *b, size_t number)
 {
-    const int branches = s->model.branches, layers = s->model.layers;
-    const int ages = branches == 1 ? 1 : layers < KEPT_LAYERS ? layers : KEPT_LAYERS;
-    signals v = signals_of(s);
-    float *variances = COLUMN(v.spare, 4);
-    run_layers(s, v, count);
-    for (int n = 0; n < count; n++) {
-        float misfits[KEPT_LAYERS * MAX_BRANCHES];
-        int best = 0;
-        if (branches > 1) measure_misfits(s, v, n, ages, misfits);
-        for (int c = 1; c < ages * branches; c++)
-            if (misfits[c] < misfits[best]) best = c;
-        if (estimates)
-            store_estimates(s, estimates + 2 * n * s->users,
-                            COLUMN(v.t[best / branches], n * branches + best % branches));
-        if (llrs && branches > 1) average(s, v, n, ages, misfits, COLUMN(variances, n));
+    const size_t samples = (size_t)s->antennas * b->vectors;
+    const size_t llrs = 2 * (size_t)(s->model.planes * s->users) * b->vectors;
+    const size_t bytes = samples * (b->r.format == UNFOLDED_FLOAT ? 8 : 4);
+    if (number + 1 >= b->channels || b->r.channel != (ptrdiff_t)samples || !samples ||
+        bytes > 1 << 18 || s->model.layers < 3)
+        return (fetch_plan){{0, 0}, {0, 0}};
+    const size_t portions = 64 * (size_t)(s->model.layers - 2) * ((b->vectors + LANES - 1) / LANES);
+    return (fetch_plan){
+        {sample_at(b->r, (ptrdiff_t)((number + 1) * samples)),
+         b->llrs ? (const char *)(b->llrs + (number + 1) * llrs) : 0},
+        {(int)(bytes / portions + 1), b->llrs ? (int)(4 * llrs / portions + 1) : 0}};
+}
+
+/* All vectors of one channel, in a wide state or a view. */
+static int detect_vectors(state *s, const unfolded_batch *b, size_t number)
+{
+    fetch_plan plan = plan_fetches(s, b, number);
+    int status = UNFOLDED_OK;
+    s->plan = plan.lines[0] ? &plan : 0;
+    for (size_t first = 0; !status && first < b->vectors; first += LANES) {
+        const group g = {b, number, first,
+                         (int)(b->vectors - first < LANES ? b->vectors - first : LANES)};
+        status = detect_group(s, &g);
+        if (s->values_stride) s->values += g.lanes * s->values_stride;
     }
-    if (!llrs) return;
-    if (!s->has_readout) prepare_leaks(s, v.spare);
-    read_out(s, v, count, variances, llrs);
+    s->plan = 0;
+    return status;
 }

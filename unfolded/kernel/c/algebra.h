@@ -22,6 +22,13 @@ INLINE float dot(const state *s, const float *a, const float *b)
     return total(sum);
 }
 
+/* The real diagonal of a matrix, padded with zeros. */
+static void copy_diagonal(const state *s, float *to, const float *a)
+{
+    AT(to + s->im - LANES) = splat(0);
+    for (int u = 0; u < s->users; u++) put(s, to, u, entry(s, COLUMN(a, u), u));
+}
+
 /* Completes a Hermitian matrix from its lower triangle. */
 static void mirror(const state *s, float *a)
 {
@@ -41,8 +48,6 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
     const ptrdiff_t im = s->im, ld = s->ld;
     const int users = s->users;
     vec sums[2] = {splat(0), splat(0)};
-    mask lane = {0};
-    UNROLLED for (int i = 0; i < LANES; i++) lane[i] = i;
     for (int b = 0; b < s->antennas; b++) {
         /* Where the rows adjoin, a load may run on into the next. */
         const int readable = h.column != 1 ? 0 : h.row == users ? (s->antennas - b) * users : users;
@@ -52,7 +57,7 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
             vec real = splat(0), imag = splat(0);
             if (u + LANES <= readable) {
                 vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
-                mask own = lane < users - u;
+                mask own = lane_numbers() < users - u;
                 real = blend(own, evens(low, high), real), imag = blend(own, odds(low, high), imag);
             } else {
                 UNROLLED for (int i = 0; i < LANES; i++) {
@@ -100,7 +105,7 @@ static void form_small_gram(state *s)
     for (int j = 0; j < s->users; j += WIDTH) {
         const int count = s->users - j < WIDTH ? s->users - j : WIDTH;
         fetch_upcoming(s, j, count);
-        EACH_VECTOR(i) {
+        EACH_VECTOR (i) {
             vec sums[WIDTH];
             UNROLLED for (int n = 0; n < WIDTH; n++) sums[n] = splat(0);
             for (const float *a = s->adjoint, *stop = a + s->antennas * ld; a < stop; a += ld) {
@@ -187,32 +192,10 @@ static void invert(const state *s, float *w, const float *weights, float *shifts
             a[j] += shifts[j];
         }
         if (cholesky(s, w, spare, shifts)) break;
-        EACH_VECTOR(i) AT(shifts + i) *= 4;
+        EACH_VECTOR (i) AT(shifts + i) *= 4;
     }
     for (int j = 0; j < s->users; j += 4)
         product(s, COLUMN(w, j), spare, rows_of(s, spare + j), j, s->users,
                 s->users - j < 4 ? s->users - j : 4, s->users, CONJUGATE | UPPER);
     mirror(s, w);
-}
-
-/* H^H r for `count` vectors, in the units of G. Fails if one is not finite. */
-static int match(const state *s, unfolded_matrix r, int count)
-{
-    /* The product would fetch one short piece of each row at a time, and wait for each. */
-    for (int b = 0; r.column == 1 && count > 1 && b < s->antennas; b++)
-        for (int n = 0; n < count + 7; n += 8)
-            __builtin_prefetch(r.data + 2 * (b * r.row + (n < count ? n : count - 1)));
-    factor received = {r.data, 2 * r.row, 2 * r.column, 1};
-    product(s, s->matched, s->adjoint, received, 0, s->users, count, s->antennas, ASSIGN);
-    mask failed = {0};
-    for (int n = 0; n < count; n++) {
-        float *m = COLUMN(s->matched, n);
-        EACH_PART(i) failed |= ~(magnitude(AT(m + i) *= s->unit) < 1e30f);
-    }
-    return !any(failed);
-}
-
-INLINE void store_estimates(const state *s, float *restrict to, const float *restrict x)
-{
-    for (int u = 0; u < s->users; u++) to[2 * u] = x[u], to[2 * u + 1] = x[s->im + u];
 }

@@ -18,5 +18,5 @@
 #pragma clang attribute pop
 #endif
 
-const instruction_set unfolded_avx2 = {"avx2", LANES, factorize, detect};
+const instruction_set unfolded_avx2 = {"avx2", LANES, factorize, detect, detect_batch};
 #endif

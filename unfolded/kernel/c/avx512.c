@@ -18,5 +18,5 @@
 #pragma clang attribute pop
 #endif
 
-const instruction_set unfolded_avx512 = {"avx512", LANES, factorize, detect};
+const instruction_set unfolded_avx512 = {"avx512", LANES, factorize, detect, detect_batch};
 #endif

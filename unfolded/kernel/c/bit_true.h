@@ -33,6 +33,24 @@ typedef struct {
 void unfolded_bit_true(const unfolded_formats *formats, const unfolded_integers *channel,
                        const int32_t *z, int32_t *t, int32_t *s, int32_t *p, int32_t *llrs);
 
+/* The guard has formats of its own: costs of 32 bits, and logarithms of 16. */
+enum { UNFOLDED_COST_FRACTION = 12, UNFOLDED_LOG_FRACTION = 8 };
+enum { UNFOLDED_GUARD_OUTPUTS = 3, UNFOLDED_GUARD_FEATURES = 4 };
+
+/* What the factorisation hands over for the guard. */
+typedef struct {
+    const int32_t *metric;                /* [users][users][2] */
+    const int32_t *flat, *mmse_precision; /* [users] */
+    const int32_t *steady;                /* [users][UNFOLDED_GUARD_OUTPUTS] */
+    int32_t weights[UNFOLDED_GUARD_OUTPUTS][UNFOLDED_GUARD_FEATURES];
+} unfolded_guard;
+
+/* The LLRs [users][width] of a table with a guard, in place of those above. t is the last layer's,
+ * and `mmse` and `centre` are MMSE's unbiased and biased estimates: [users][2] each. */
+void unfolded_bit_true_guarded(const unfolded_formats *formats, const unfolded_integers *channel,
+                               const unfolded_guard *guard, const int32_t *t, const int32_t *mmse,
+                               const int32_t *centre, int32_t *llrs);
+
 #ifdef __cplusplus
 }
 #endif

@@ -3,4 +3,4 @@
 
 #include "detector.h"
 
-const instruction_set unfolded_portable = {"portable", LANES, factorize, detect};
+const instruction_set unfolded_portable = {"portable", LANES, factorize, detect, detect_batch};

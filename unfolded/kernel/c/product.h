@@ -4,9 +4,11 @@
  * number of columns. So a vector's result does not depend on its neighbours. */
 
 enum {
-    ASSIGN = 0, ADD = 1, SUBTRACT = 2, /* C = A B, C += A B or C -= A B, */
-    CONJUGATE = 4,                     /* with conj(B) in place of B, */
-    UPPER = 8                          /* where A is upper triangular. */
+    ASSIGN = 0,
+    ADD = 1,
+    SUBTRACT = 2,  /* C = A B, C += A B or C -= A B, */
+    CONJUGATE = 4, /* with conj(B) in place of B, */
+    UPPER = 8      /* where A is upper triangular. */
 };
 
 /* Entry (k, n) of the right factor is at data + k * down + n * across. */
@@ -19,8 +21,8 @@ INLINE factor columns_of(const state *s, const float *x) { return (factor){x, 1,
 INLINE factor rows_of(const state *s, const float *x) { return (factor){x, s->ld, 1, s->im}; }
 
 /* `tall` vectors by `wide` columns of C, held in registers. */
-INLINE void tile(const state *s, float *c, const float *a, factor b, int first, int depth,
-                 int mode, int tall, int wide)
+INLINE void tile(const state *s, float *c, const float *a, factor b, int first, int depth, int mode,
+                 int tall, int wide)
 {
     const ptrdiff_t ld = s->ld, im = s->im;
     vec real[6], imag[6];
@@ -67,8 +69,8 @@ INLINE void strip(const state *s, float *c, const float *a, factor b, int top, i
 INLINE void product(const state *s, float *c, const float *a, factor b, int top, int bottom,
                     int count, int depth, int mode)
 {
-#define STRIPS(condition, wide)                                                             \
-    for (; condition; count -= wide, c += wide * s->ld, b.data += wide * b.across)          \
+#define STRIPS(condition, wide)                                                    \
+    for (; condition; count -= wide, c += wide * s->ld, b.data += wide * b.across) \
     strip(s, c, a, b, top, bottom, depth, mode, wide)
     STRIPS(count >= 6 && count != 8, 6);
     STRIPS(count >= 4, 4);

@@ -2,21 +2,19 @@
  *
  * G stays in the units of the loaded H, and `gain` brings the table's rho to them. */
 
-/* The values are the read-out's, its quiet set and that set's threshold, and then
- * rho and the Q slopes of each layer. */
-enum {
-    SYMBOL_WEIGHT, ESTIMATE_WEIGHT, DUAL_WEIGHT, RHO_SCALE, NOISE_WEIGHT, CORRECTION_WEIGHT,
-    QUIET, QUIET_BELOW = 2 * QUIET, PENALTIES
-};
+/* A member of `ps_admm_readout`, as an index. */
+#define READOUT(member) (offsetof(ps_admm_readout, member) / sizeof(float))
 
-INLINE const float *penalties(const state *s, int vector, int layer)
+INLINE const ps_admm_layer *penalties(const state *s, int vector, int layer)
 {
-    return s->values + vector * s->values_stride + PENALTIES + layer * (1 + s->model.planes);
+    const float *layers =
+        s->values + vector * s->values_stride + sizeof(ps_admm_table) / sizeof(float);
+    return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
 }
 
 static float penalty(const state *s, int vector, int layer)
 {
-    double rho = *penalties(s, vector, layer);
+    double rho = penalties(s, vector, layer)->rho;
     if (!s->model.normalize_matrix)
         rho = fmin(fmax(rho * s->unit * s->unit / s->gain, 1e-20), 1e20);
     return (float)(rho * s->gain);
@@ -26,7 +24,7 @@ static float penalty(const state *s, int vector, int layer)
 static void adopt_spectrum(state *s, const float *eigenvalues, const float *conjugate_v)
 {
     clear(s, s->analysis, s->users), clear(s, s->synthesis, s->users);
-    EACH_VECTOR(i) AT(s->diagonal + i) = splat(0);
+    EACH_VECTOR (i) AT(s->diagonal + i) = splat(0);
     for (int j = 0; j < s->users; j++) {
         s->diagonal[j] = eigenvalues[j] * s->gain;
         for (int i = 0; i < s->users; i++) {
@@ -41,7 +39,7 @@ static void adopt_spectrum(state *s, const float *eigenvalues, const float *conj
 /* W = (G + shift I)^-1. Returns the shift that was used. */
 static float invert_shifted(const state *s, float *w, float shift)
 {
-    EACH_VECTOR(i) AT(s->shifts + i) = splat(shift);
+    EACH_VECTOR (i) AT(s->shifts + i) = splat(shift);
     invert(s, w, 0, s->shifts);
     return s->shifts[0];
 }
@@ -49,7 +47,9 @@ static float invert_shifted(const state *s, float *w, float shift)
 static void ps_admm_factorize(state *s, const float *eigenvalues, const float *eigenvectors)
 {
     int shared = 1;
-    for (int k = 1; k < s->model.layers; k++) shared &= *penalties(s, 0, k) == *penalties(s, 0, 0);
+    for (int k = 1; k < s->model.layers; k++)
+        shared &= penalties(s, 0, k)->rho == penalties(s, 0, 0)->rho;
+    s->has_readout = 0;
     s->solver = eigenvalues ? SPECTRUM : shared ? INVERSE : TRIDIAGONAL;
     if (s->solver == SPECTRUM) {
         adopt_spectrum(s, eigenvalues, eigenvectors);
@@ -69,7 +69,7 @@ static void solve_by_spectrum(const state *s, float *x, float *b, const float *s
 {
     multiply(s, x, s->analysis, b, count);
     for (int n = 0; n < count; n++)
-        EACH_VECTOR(i) {
+        EACH_VECTOR (i) {
             vec reciprocal = 1 / (AT(s->diagonal + i) + shifts[n]);
             AT(COLUMN(b, n) + i) = AT(COLUMN(x, n) + i) * reciprocal;
             AT(COLUMN(b, n) + s->im + i) = AT(COLUMN(x, n) + s->im + i) * reciprocal;
@@ -81,21 +81,25 @@ static void solve_by_spectrum(const state *s, float *x, float *b, const float *s
 static void prepare_readout(state *s)
 {
     float energy = 2 * (float)((1 << 2 * s->model.planes) - 1) / 3;
-    const float *noisy = s->values, *quiet = s->values + QUIET;
+    const ps_admm_table *table = (const ps_admm_table *)s->values;
+    const float *noisy = (const float *)&table->noisy, *quiet = (const float *)&table->quiet;
     float level = fmaxf(s->n0 / s->gain / (float)s->antennas, 1e-6f);
-    float ratio = fminf(noisy[QUIET_BELOW] / level, 1e3f);
+    float ratio = fminf(table->quiet_below / level, 1e3f);
     float share = 1 - 1 / (1 + powf(ratio, 8));
-    for (int i = 0; i < QUIET; i++) s->readout[i] = noisy[i] + share * (quiet[i] - noisy[i]);
-    s->readout[RHO_SCALE] = noisy[RHO_SCALE] * powf(quiet[RHO_SCALE] / noisy[RHO_SCALE], share);
-    float shift = s->readout[RHO_SCALE] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
+    for (size_t i = 0; i < sizeof s->readout / sizeof(float); i++)
+        s->readout[i] = noisy[i] + share * (quiet[i] - noisy[i]);
+    s->readout[READOUT(rho_scale)] =
+        noisy[READOUT(rho_scale)] *
+        powf(quiet[READOUT(rho_scale)] / noisy[READOUT(rho_scale)], share);
+    float shift = s->readout[READOUT(rho_scale)] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
     float *bias = s->unbias, *noise = s->noise;
-    EACH_VECTOR(i) AT(bias + i) = AT(noise + i) = splat(0);
+    EACH_VECTOR (i) AT(bias + i) = AT(noise + i) = splat(0);
     if (s->solver != SPECTRUM) shift = invert_shifted(s, s->filter, shift);
     for (int j = 0; j < s->users; j++) {
         const float *column = COLUMN(s->solver == SPECTRUM ? s->synthesis : s->filter, j);
         if (s->solver == SPECTRUM) {
             float reciprocal = 1 / (s->diagonal[j] + shift), response = s->diagonal[j] * reciprocal;
-            EACH_VECTOR(i) {
+            EACH_VECTOR (i) {
                 vec a = AT(column + i), b = AT(column + s->im + i), power = a * a + b * b;
                 AT(bias + i) += power * response, AT(noise + i) += power * response * reciprocal;
             }
@@ -104,11 +108,47 @@ static void prepare_readout(state *s)
             noise[j] = column[j] - shift * dot(s, column, column);
         }
     }
-    EACH_VECTOR(i) {
+    EACH_VECTOR (i) {
         vec reciprocal = AT(bias + i) = 1 / most(AT(bias + i), splat(1e-6f));
         AT(noise + i) = most(AT(noise + i), splat(1e-9f / s->gain)) * reciprocal * reciprocal;
     }
     s->readout_shift = shift, s->has_readout = 1;
+}
+
+/* H^H r for `count` vectors, in the units of G. Fails if one is not finite. */
+static int match(const state *s, unfolded_matrix r, int count)
+{
+    /* The product would fetch one short piece of each row at a time, and wait for each. */
+    for (int b = 0; r.column == 1 && count > 1 && b < s->antennas; b++)
+        for (int n = 0; n < count + 7; n += 8)
+            __builtin_prefetch(r.data + 2 * (b * r.row + (n < count ? n : count - 1)));
+    factor received = {r.data, 2 * r.row, 2 * r.column, 1};
+    product(s, s->matched, s->adjoint, received, 0, s->users, count, s->antennas, ASSIGN);
+    mask failed = {0};
+    for (int n = 0; n < count; n++) {
+        float *m = COLUMN(s->matched, n);
+        EACH_PART(i) failed |= ~(magnitude(AT(m + i) *= s->unit) < 1e30f);
+    }
+    return !any(failed);
+}
+
+INLINE void store_estimates(const state *s, float *restrict to, const float *restrict x)
+{
+    for (int u = 0; u < s->users; u++) to[2 * u] = x[u], to[2 * u + 1] = x[s->im + u];
+}
+
+/* LLRs [users][2 * model.planes]. */
+static void store_llrs(const state *s, float *to, const float *x, const float *variance)
+{
+    const int planes = s->model.planes;
+    for (int first = 0; first < s->users; first += LANES) {
+        vec precision = 1 / most(least(AT(variance + first), splat(1e30f)), splat(1e-6f));
+        vec llr[2][MAX_PLANES];
+        for (int part = 0; part < 2; part++)
+            demap(AT(x + part * s->im + first), precision, 0, planes, llr[part]);
+        for (int i = 0; i < LANES && first + i < s->users; i++)
+            for (int q = 0; q < planes; q++) *to++ = llr[0][q][i], *to++ = llr[1][q][i];
+    }
 }
 
 /* The signals of a group of vectors. `dual` is y / rho, and plane q is 2^q x_(q+1). */
@@ -123,11 +163,13 @@ static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
     if (!s->has_readout) prepare_readout(s);
     for (int n = 0; n < count; n++) {
         shifts[n] = s->readout_shift;
-        EACH_PART(i) {
+        EACH_PART(i)
+        {
             ptrdiff_t at = n * s->ld + i;
-            vec prior = c[ESTIMATE_WEIGHT] * AT(v.x0 + at) + c[DUAL_WEIGHT] * AT(v.dual + at);
+            vec prior = c[READOUT(estimate_weight)] * AT(v.x0 + at) +
+                        c[READOUT(dual_weight)] * AT(v.dual + at);
             for (int q = 0; q < s->model.planes; q++)
-                prior += c[SYMBOL_WEIGHT] * AT(COLUMN(v.planes, q * GROUP) + at);
+                prior += c[READOUT(symbol_weight)] * AT(COLUMN(v.planes, q * GROUP) + at);
             AT(v.prior + at) = prior;
             AT(v.right + at) = AT(s->matched + at) + s->readout_shift * prior;
         }
@@ -136,12 +178,14 @@ static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
     else multiply(s, v.x0, s->filter, v.right, count);
     for (int n = 0; n < count; n++, llrs += 2 * s->model.planes * s->users) {
         float *x = COLUMN(v.x0, n), *prior = COLUMN(v.prior, n), *variance = v.right;
-        EACH_VECTOR(i) for (int at = i; at < 2 * s->im; at += s->im)
-            AT(x + at) = (AT(x + at) - AT(prior + at)) * AT(s->unbias + i);
-        float unsettled = c[CORRECTION_WEIGHT] * dot(s, x, x) / (float)s->users;
+        EACH_VECTOR (i)
+            for (int at = i; at < 2 * s->im; at += s->im)
+                AT(x + at) = (AT(x + at) - AT(prior + at)) * AT(s->unbias + i);
+        float unsettled = c[READOUT(correction_weight)] * dot(s, x, x) / (float)s->users;
         EACH_PART(i) AT(x + i) += AT(prior + i);
-        EACH_VECTOR(i) AT(variance + i) = c[NOISE_WEIGHT] * s->n0 * AT(s->noise + i) + unsettled;
-        demap(s, llrs, x, variance, 0);
+        EACH_VECTOR (i)
+            AT(variance + i) = c[READOUT(noise_weight)] * s->n0 * AT(s->noise + i) + unsettled;
+        store_llrs(s, llrs, x, variance);
     }
 }
 
@@ -171,11 +215,15 @@ INLINE float sweep_planes(const state *s, admm v, int n, const float *slopes, fl
     return watched ? total(moved) : 0;
 }
 
-static void ps_admm_detect(state *s, int count, float *estimates, float *llrs)
+static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
 {
     const int planes = s->model.planes, layers = s->model.layers;
-    admm v = {s->work, COLUMN(s->work, GROUP), COLUMN(s->work, 2 * GROUP),
-              COLUMN(s->work, 3 * GROUP), COLUMN(s->work, 4 * GROUP), COLUMN(s->work, 5 * GROUP)};
+    admm v = {s->work,
+              COLUMN(s->work, GROUP),
+              COLUMN(s->work, 2 * GROUP),
+              COLUMN(s->work, 3 * GROUP),
+              COLUMN(s->work, 4 * GROUP),
+              COLUMN(s->work, 5 * GROUP)};
     float rho[GROUP] = {0};
     float residuals[GROUP] = {0};
     int stopped[GROUP] = {0}, running = count;
@@ -183,7 +231,7 @@ static void ps_admm_detect(state *s, int count, float *estimates, float *llrs)
     for (int q = 0; q < planes; q++) clear(s, COLUMN(v.planes, q * GROUP), count);
     for (int k = 0; k < layers && (running || llrs); k++) {
         for (int n = 0; n < count; n++) {
-            const float *slopes = penalties(s, n, k) + 1;
+            const float *slopes = penalties(s, n, k)->gain;
             float next = n && !s->values_stride ? rho[0] : penalty(s, n, k), carry = rho[n] / next;
             rho[n] = next;
             if (s->model.tolerance > 0)
@@ -213,4 +261,19 @@ static void ps_admm_detect(state *s, int count, float *estimates, float *llrs)
         }
     }
     if (llrs) ps_admm_read_out(s, v, count, llrs);
+}
+
+static int ps_admm_detect(state *s, unfolded_matrix r, size_t vectors, float *estimates,
+                          float *llrs)
+{
+    for (size_t first = 0; first < vectors; first += GROUP) {
+        const int count = (int)(vectors - first < GROUP ? vectors - first : GROUP);
+        const size_t parts = 2 * first * (size_t)s->users;
+        const unfolded_matrix part = {r.data + 2 * (ptrdiff_t)first * r.column, r.row, r.column};
+        if (!match(s, part, count)) return UNFOLDED_BAD_RECEIVED;
+        ps_admm_group(s, count, estimates ? estimates + parts : 0,
+                      llrs ? llrs + parts * (size_t)s->model.planes : 0);
+        s->values += count * s->values_stride;
+    }
+    return UNFOLDED_OK;
 }

@@ -1,7 +1,16 @@
 /* The workspace, and what each instruction set provides. */
 #include "unfolded.h"
 
+#include "layout.h"
+
 #include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#if (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(__FAST_MATH__) || \
+    defined(__ASSOCIATIVE_MATH__)
+#error "unfolded checks for NaN and relies on exact rounding. Compile it with -fno-fast-math."
+#endif
 
 #if defined(__x86_64__) || defined(__i386__)
 #define HAS_X86_FORMS
@@ -10,58 +19,124 @@
 enum {
     MAX_PLANES = 5,
     MAX_BRANCHES = 64,
-    GROUP = 24,      /* Columns that pass through the layers together. */
+    MAX_PATHS = 64,
+    FEW_PATHS = 8,   /* Up to so many, a path has 4 children, and above it 16. */
+    FEW_USERS = 16,  /* Up to so many, a batch is factorised with a channel in each lane. */
+    GROUP = 24,      /* Columns that pass through the layers of PS-ADMM together. */
     DIRECTIONS = 16, /* In which branches differ. */
     TRAITS = 3,      /* Of a user, which its coefficients follow. */
     KEPT_LAYERS = 3  /* Of each branch, as candidates. */
 };
 
+enum { STEP, SLOPE, REFLECTION, MEMORY, GAIN, COEFFICIENTS };     /* Of a user in a layer */
+enum { MMSE_WEIGHT, RESCUE, LIST_WEIGHT, SOFTEN, GUARD_OUTPUTS }; /* Of the guard */
+
+/* What the adaptive model keeps of a channel. See `state` for the layout. */
+typedef struct {
+    float *unit, *n0, *count; /* One number each. `count` is that of the active users. */
+    float *frail;             /* One too: above 0 if rounding spoils a product with `inverse` */
+    float *planes, *edge, *weights; /* Q, the outermost boundary, and 1/sqrt(G_uu) or 0 if idle */
+    float *powers, *share;          /* G_uu, and what the prior leaves of Es */
+    float *filter, *coupling;       /* z = filter H^H r, and F */
+    float *leaks;                   /* |F|^2 of the layers, and in the imaginary parts of MMSE */
+    float *variance, *confidence, *blur, *traits[TRAITS], *least_variance;
+    float *coefficients, *dither; /* [layers][COEFFICIENTS] real vectors, and each branch's d */
+    float *inverse, *unbias, *typical, *alone; /* MMSE: (G + D)^-1, 1/mu, and two variances */
+    float *load, *flat;                  /* D/N0, and the part of it that is not the prior's */
+    float *steady[GUARD_OUTPUTS];        /* The guard's factors from the features of the channel */
+    float *order, *sharpness, *response; /* The search: by step, not by user */
+} channel;
+
+/* Room for a group of vectors, one in each lane. A complex signal has two vectors for each user. */
+typedef struct {
+    float *received, *matched, *z, *p, *next, *image, *t, *first, *error, *pull;
+    float *centre, *linear_t, *linear_variance, *variance, *doubts, *misfits, *outputs;
+    float *prior, *mean, *spread, *certainty, *coefficients;
+    float *minima, *paths, *keys, *history, *llrs, *estimates;
+} group_room;
+
+/* Two stretches of memory that are needed soon: the next channel's r, and the next results. The
+ * layers fetch a few lines of each at a time, which a CPU overlaps with their arithmetic. */
+typedef struct {
+    const char *next[2];
+    int lines[2];
+} fetch_plan;
+
+/* Each form of a channel has its own state.
+ *
+ * A real vector over the users has user u at u * step. A complex one is a column: its real parts,
+ * and `im` floats on its imaginary parts. The columns of a matrix are `ld` floats apart.
+ *
+ *   wide:  step is 1, and columns are padded with zeros, so that lanes can run over the users.
+ *   own:   step is the number of lanes, and each lane holds a channel of its own.
+ *   view:  step is 1, without padding: one lane of an own state, after transposing. */
 typedef struct state state;
 
 typedef struct {
     const char *name;
     int lanes;
-    /* A spectrum is optional, and serves PS-ADMM only. */
-    int (*factorize)(state *, unfolded_matrix h, double n0, const float *eigenvalues,
-                     const float *eigenvectors);
+    int (*factorize)(state *, unfolded_matrix h, double n0);
     int (*detect)(state *, unfolded_matrix r, size_t vectors, float *estimates, float *llrs);
+    int (*detect_batch)(state *, const unfolded_batch *);
 } instruction_set;
 
 extern const instruction_set unfolded_portable, unfolded_avx2, unfolded_avx512;
 
-/* A complex vector over the users is a column: its real parts, and `im` floats on its imaginary
- * parts, both padded with zeros. The columns of a matrix are `ld` floats apart. */
 struct state {
+    const state *self; /* With `seal`, it tells a factorised workspace from a copy or from noise. */
+    uint64_t seal;
     const instruction_set *form;
     unfolded_model model;
-    int antennas, users, ready, has_readout;
-    ptrdiff_t im, ld;
-    /* The values of the next vector. In training, each has its own, `values_stride` floats on. */
+    int antennas, users, paths, has_readout, unit_energy, padded;
+    ptrdiff_t step, im, ld;
+    /* The values of the next vector, after their mark. In training, each vector has its own,
+     * `values_stride` floats on. */
     const float *values;
-    ptrdiff_t values_stride;
+    ptrdiff_t values_stride, table_size, layer_size;
     const float *upcoming; /* The next H of a batch, if any, to fetch while this one is busy. */
-    unsigned char *planes; /* Of each user. Zero for an idle one. */
-    unsigned present;      /* Bit q is set if a user has q planes. */
+    fetch_plan *plan;      /* What the layers fetch while they run, or null */
+    unsigned char *orders; /* Of each user: bit q is set if a lane has q planes. */
 
-    float unit, n0;          /* H and r are multiplied by `unit`, and N0 by its square. */
-    float gain;              /* The mean power of H's entries, after that. */
-    float *adjoint, *gram;   /* H^H and G */
-    float *filter, *spare;   /* U x U: a regularised inverse of G, and room to form it */
-    float *shifts;           /* What that inverse adds to the diagonal */
-    float *unbias, *noise;   /* Of each user's output of that filter */
-    float *matched, *work;   /* Of the group being detected */
+    float unit, n0;        /* H and r are multiplied by `unit`, and N0 by its square. */
+    float gain;            /* The mean power of H's entries, after that. */
+    float *adjoint, *gram; /* H^H and G */
+    float *filter, *spare; /* U x U: a regularised inverse of G, and room to form it */
+    float *shifts, *work;  /* What that inverse adds to the diagonal, and more room */
 
     /* PS-ADMM */
     enum { TRIDIAGONAL, INVERSE, SPECTRUM } solver;
-    float readout[6], readout_shift; /* At this channel's N0 */
-    float *analysis, *synthesis, *diagonal, *beside, *pivots;
+    float readout[sizeof(ps_admm_readout) / sizeof(float)], readout_shift; /* At this N0 */
+    float *analysis, *synthesis, *diagonal, *beside, *pivots, *matched, *unbias, *noise;
+    const float *eigenvalues, *eigenvectors; /* Of a batch's channels, if they are known */
 
-    /* Adaptive PS-ADMM */
-    float *coupling, *dither; /* F, and each branch's d */
-    float *weights, *confidence, *variance, *edge, *blur, *traits[TRAITS]; /* Of each user */
-    float *coefficients; /* Of the layer being run */
+    /* The adaptive model, and its MMSE and search alone */
+    adaptive_table table;
+    guard_table guard; /* The one that applies, with the exponential of its `list_temper` */
+    int layered, linear, listed, has_priors; /* Which stages run */
+    int lazy; /* Whether the layers form their coefficients as they go */
+    channel c;
+    group_room room;
+    float *record, *views; /* All of `adjoint`, `gram` and `c`, and that transposed */
+    size_t record_size;    /* In floats of one lane, rounded up to whole vectors */
+    float *staged;         /* Each lane's H in floats, whitened once and twice */
+    double *whitener;      /* The Cholesky factor of a covariance, and room for a column */
 };
 
-/* Lays out the workspace. Null if an argument is invalid. */
-state *unfolded_prepare(void *workspace, const unfolded_model *model, int antennas, int users,
-                        const unsigned char *planes);
+static inline void adopt_table(state *s)
+{
+    memcpy(&s->table, s->values, sizeof(float) * (size_t)s->table_size);
+    s->guard = s->paths ? s->table.paths : s->table.plain;
+    s->guard.list_temper = expf(s->guard.list_temper);
+}
+
+#define SEAL 0x756E666F6C646564u
+
+/* The state of a workspace that holds a factorisation, or null. */
+state *unfolded_factorized(const void *workspace);
+
+/* Lays out a workspace for a batch. Null if an argument is invalid. */
+state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
+                        ptrdiff_t values_stride);
+
+/* Points the arrays of a channel into a record, and returns its size in floats. */
+size_t unfolded_place_channel(state *s, float *record);

@@ -12,7 +12,7 @@ static float reflector(const state *s, float *x, int first, float *tau)
     float length = -copysignf(sqrtf(squares), real), gap = real - length;
     float c = gap / (gap * gap + imag * imag), d = -imag / (gap * gap + imag * imag);
     tau[0] = -gap / length, tau[1] = -imag / length;
-    EACH_VECTOR(i) {
+    EACH_VECTOR (i) {
         vec a = AT(x + i), b = AT(x + s->im + i);
         AT(x + i) = a * c - b * d, AT(x + s->im + i) = a * d + b * c;
     }
@@ -45,12 +45,13 @@ static void tridiagonalize(state *s)
         s->beside[next] = reflector(s, v, next, own);
         scaled_image(s, w, a, v, next, own[0], own[1]);
         vec real = splat(0), imag = splat(0); /* w^H v */
-        EACH_VECTOR(i) {
+        EACH_VECTOR (i) {
             real += AT(w + i) * AT(v + i) + AT(w + s->im + i) * AT(v + s->im + i);
             imag += AT(w + i) * AT(v + s->im + i) - AT(w + s->im + i) * AT(v + i);
         }
         float half = (own[0] * total(real) - own[1] * total(imag)) / 2;
-        EACH_PART(i) {
+        EACH_PART(i)
+        {
             AT(pair + i) = AT(COLUMN(pair, 2) + i) = AT(v + i);
             AT(w + i) -= half * AT(v + i);
         }

@@ -1,10 +1,9 @@
 /* The public functions: they check arguments, lay out the workspace and pick an instruction set. */
 #include "state.h"
 
-#include <stdint.h>
-#include <string.h>
+#include "workspace.h"
 
-enum { ALIGNMENT = 64, MAX_SIZE = 1024, MAX_LAYERS = 200, WIDEST_LANES = 16 };
+enum { MAX_SIZE = 1024, MAX_LAYERS = 200 };
 
 /* The widest form that the CPU runs, with at most `lanes` lanes unless that is zero. */
 static const instruction_set *best_form(int lanes)
@@ -21,94 +20,154 @@ static const instruction_set *best_form(int lanes)
 
 const char *unfolded_instruction_set(int lanes) { return best_form(lanes)->name; }
 
-static size_t round_up(size_t n, size_t step) { return (n + step - 1) / step * step; }
-
-static state *state_in(void *workspace)
-{
-    return (state *)((char *)workspace + -(uintptr_t)workspace % ALIGNMENT);
-}
-
 static int within(int n, int highest) { return 1 <= n && n <= highest; }
 
-static int valid(const unfolded_model *m, int antennas, int users)
+static int layout_of(const float *values)
 {
-    if (!m || !m->values || (m->kind != UNFOLDED_PS_ADMM && m->kind != UNFOLDED_ADAPTIVE)) return 0;
-    int adaptive = m->kind == UNFOLDED_ADAPTIVE;
-    return within(m->layers, MAX_LAYERS) && within(m->planes, adaptive ? MAX_PLANES : 4) &&
-           within(m->branches, adaptive ? MAX_BRANCHES : 1) && within(antennas, MAX_SIZE) &&
-           within(users, MAX_SIZE);
+    const layout_mark *head = (const layout_mark *)values;
+    return head->mark != LAYOUT_MARK ? 1 : head->version == LAYOUT_VERSION ? LAYOUT_VERSION : 0;
 }
 
-/* Places the arrays after `base`, if there is one, and returns the bytes that all of it takes. */
-static size_t lay_out(state *s, char *base, int lanes)
+static int valid(const unfolded_model *m, const unfolded_batch *b)
 {
-    s->im = (ptrdiff_t)round_up((size_t)s->users, (size_t)lanes);
-    /* An odd number of cache lines, so that the columns of a matrix spread over the cache. */
-    s->ld = (ptrdiff_t)round_up((size_t)(2 * s->im), 16) | 16;
-    const int users = s->users, branches = s->model.branches;
-    const int adaptive = s->model.kind == UNFOLDED_ADAPTIVE, fixed = !adaptive;
-    const int columns = branches > GROUP ? branches : GROUP;
-    const struct {
-        float **array;
-        int columns;
-    } arrays[] = {
-        {&s->adjoint, s->antennas}, {&s->gram, users}, {&s->filter, users}, {&s->spare, users},
-        {&s->shifts, 1}, {&s->unbias, 1}, {&s->noise, 1}, {&s->matched, GROUP},
-        {&s->work, adaptive ? 4 * GROUP + 4 + (1 + KEPT_LAYERS) * columns : 9 * GROUP},
-        {&s->analysis, fixed * users}, {&s->synthesis, fixed * users}, {&s->diagonal, fixed},
-        {&s->beside, fixed}, {&s->pivots, fixed * s->model.layers},
-        {&s->coupling, adaptive * users}, {&s->dither, adaptive * branches},
-        {&s->weights, adaptive}, {&s->confidence, adaptive},
-        {&s->variance, adaptive}, {&s->edge, adaptive}, {&s->traits[0], adaptive},
-        {&s->traits[1], adaptive}, {&s->traits[2], adaptive}, {&s->blur, adaptive},
-        {&s->coefficients, 3 * adaptive},
-    };
-    size_t bytes = round_up(sizeof *s, ALIGNMENT);
-    if (base) s->planes = (unsigned char *)base + bytes;
-    bytes += round_up((size_t)users, ALIGNMENT);
-    for (size_t i = 0; i < sizeof arrays / sizeof *arrays; i++) {
-        if (base) *arrays[i].array = (float *)(base + bytes);
-        bytes += sizeof(float) * (size_t)(s->ld * arrays[i].columns);
+    if (!m || !b || !within(m->kind, UNFOLDED_MMSE)) return 0;
+    const int adaptive = m->kind == UNFOLDED_ADAPTIVE, ps_admm = m->kind == UNFOLDED_PS_ADMM;
+    if ((adaptive || ps_admm) &&
+        !(m->values && layout_of(m->values) && within(m->layers, MAX_LAYERS)))
+        return 0;
+    if (ps_admm && (b->covariance.data || b->unit_energy || b->priors || b->streams)) return 0;
+    const int searches = m->kind == UNFOLDED_SEARCH || (adaptive && b->paths);
+    return within(m->planes, ps_admm ? 4 : MAX_PLANES) &&
+           within(m->branches, adaptive ? MAX_BRANCHES : 1) && within(b->antennas, MAX_SIZE) &&
+           within(b->users, MAX_SIZE) && (searches ? within(b->paths, MAX_PATHS) : !b->paths);
+}
+
+static int valid_samples(unfolded_samples x)
+{
+    return x.data && 0 <= x.format && x.format <= UNFOLDED_BF16 && isfinite(x.scale);
+}
+
+static int valid_arrays(const unfolded_batch *b)
+{
+    return valid_samples(b->h) && valid_samples(b->r) &&
+           (b->covariance.data ? valid_samples(b->covariance) : !!b->n0) &&
+           (!b->streams || (isfinite(b->llr_scale) && b->llr_scale != 0));
+}
+
+/* Sets all but the arrays. `own` asks for a channel in each lane. */
+static void describe(state *s, const unfolded_model *m, const unfolded_batch *b, int own, int lanes)
+{
+    *s = (state){.model = *m, .antennas = b->antennas, .users = b->users, .paths = b->paths};
+    s->unit_energy = b->unit_energy, s->has_priors = !!b->priors;
+    s->layered = m->kind == UNFOLDED_ADAPTIVE, s->padded = !own;
+    if (own) {
+        s->step = lanes, s->im = s->users * lanes, s->ld = 2 * s->im;
+    } else {
+        s->step = 1, s->im = (ptrdiff_t)round_up((size_t)s->users, (size_t)lanes);
+        /* An odd number of cache lines, so that the columns of a matrix spread over the cache. */
+        s->ld = (ptrdiff_t)round_up((size_t)(2 * s->im), 16) | 16;
     }
-    return bytes;
+    if (s->layered || m->kind == UNFOLDED_PS_ADMM) {
+        const int first = layout_of(m->values) == 1;
+        s->values = m->values + (first ? 0 : sizeof(layout_mark) / sizeof(float));
+        s->table_size = (first ? offsetof(adaptive_table, heed) : sizeof s->table) / sizeof(float);
+        s->layer_size =
+            (first ? offsetof(adaptive_layer, trust) : sizeof(adaptive_layer)) / sizeof(float);
+    } else {
+        s->model.layers = 0, s->table.rho = 1, s->table.guarded = m->kind == UNFOLDED_MMSE;
+    }
+    if (s->layered) adopt_table(s);
+    s->linear = s->table.guarded != 0 || s->paths;
+    s->listed = s->linear && (s->paths || m->branches > 1);
+}
+
+static size_t size_for(const unfolded_model *model, const unfolded_batch *batch, int own)
+{
+    state s;
+    describe(&s, model, batch, own, WIDEST_LANES);
+    return lay_out(&s, 0, WIDEST_LANES, !!batch->covariance.data) + ALIGNMENT;
+}
+
+static state *prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
+                      int own)
+{
+    /* PS-ADMM's lanes run over users, so a few of them would leave wide vectors half empty. */
+    const int narrow = model->kind == UNFOLDED_PS_ADMM && !model->lanes && batch->users <= 8;
+    const instruction_set *form = best_form(narrow ? 8 : model->lanes);
+    state *s = state_in(workspace);
+    describe(s, model, batch, own, form->lanes);
+    lay_out(s, (char *)s, form->lanes, !!batch->covariance.data);
+    s->form = form;
+    return s;
+}
+
+static int can_be_own(const unfolded_model *model, const unfolded_batch *batch)
+{
+    return model->kind != UNFOLDED_PS_ADMM && batch->users <= FEW_USERS;
+}
+
+state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
+                        ptrdiff_t values_stride)
+{
+    if (!workspace || !valid(model, batch) || !valid_arrays(batch)) return 0;
+    state *s = prepare(workspace, model, batch, can_be_own(model, batch) && !values_stride);
+    s->values_stride = values_stride;
+    return s;
+}
+
+size_t unfolded_batch_size(const unfolded_model *model, const unfolded_batch *batch)
+{
+    if (!valid(model, batch)) return 0;
+    const size_t wide = size_for(model, batch, 0);
+    const size_t own = can_be_own(model, batch) ? size_for(model, batch, 1) : 0;
+    return own > wide ? own : wide;
+}
+
+int unfolded_detect_batch(void *workspace, size_t size, const unfolded_model *model,
+                          const unfolded_batch *batch)
+{
+    const size_t needed = unfolded_batch_size(model, batch);
+    if (!needed || size < needed) return UNFOLDED_BAD_ARGUMENT;
+    if (!batch->channels || !batch->vectors) return UNFOLDED_OK;
+    state *s = unfolded_prepare(workspace, model, batch, 0);
+    return s ? s->form->detect_batch(s, batch) : UNFOLDED_BAD_ARGUMENT;
 }
 
 size_t unfolded_workspace_size(const unfolded_model *model, int antennas, int users)
 {
-    if (!valid(model, antennas, users)) return 0;
-    state s = {.model = *model, .antennas = antennas, .users = users};
-    return lay_out(&s, 0, WIDEST_LANES) + ALIGNMENT;
+    const unfolded_batch sizes = {.antennas = antennas, .users = users};
+    return valid(model, &sizes) ? size_for(model, &sizes, 0) : 0;
 }
 
-state *unfolded_prepare(void *workspace, const unfolded_model *model, int antennas, int users,
-                        const unsigned char *planes)
+state *unfolded_factorized(const void *workspace)
 {
-    if (!workspace || !valid(model, antennas, users)) return 0;
-    state *s = state_in(workspace);
-    *s = (state){.model = *model, .antennas = antennas, .users = users, .values = model->values};
-    /* Lanes run over users, so a few of them would leave wide vectors half empty. */
-    s->form = best_form(!model->lanes && users <= 8 ? 8 : model->lanes);
-    lay_out(s, (char *)s, s->form->lanes);
-    for (int u = 0; u < users; u++) {
-        int own = planes && model->kind == UNFOLDED_ADAPTIVE ? planes[u] : model->planes;
-        if (!within(own, model->planes)) return 0;
-        s->planes[u] = (unsigned char)own;
-        s->present |= 1u << own;
-    }
-    return s;
+    state *s = workspace ? state_in(workspace) : 0;
+    return s && s->self == s && s->seal == SEAL ? s : 0;
 }
 
 int unfolded_factorize(void *workspace, const unfolded_model *model, int antennas, int users,
                        unfolded_matrix h, double n0, const unsigned char *planes)
 {
-    state *s = unfolded_prepare(workspace, model, antennas, users, planes);
-    return s && h.data ? s->form->factorize(s, h, n0, 0, 0) : UNFOLDED_BAD_ARGUMENT;
+    const unfolded_batch sizes = {.antennas = antennas, .users = users};
+    if (!workspace || !valid(model, &sizes) || !h.data) {
+        if (unfolded_factorized(workspace)) state_in(workspace)->seal = 0;
+        return UNFOLDED_BAD_ARGUMENT;
+    }
+    state *s = prepare(workspace, model, &sizes, 0);
+    for (int u = 0; model->kind != UNFOLDED_PS_ADMM && u < users; u++) {
+        const int own = planes ? planes[u] : model->planes;
+        if (!within(own, model->planes)) return UNFOLDED_BAD_ARGUMENT;
+        s->c.planes[u] = (float)own, s->orders[u] = (unsigned char)(1 << own);
+    }
+    const int status = s->form->factorize(s, h, n0);
+    if (!status) s->self = s, s->seal = SEAL;
+    return status;
 }
 
 int unfolded_detect(void *workspace, unfolded_matrix r, size_t vectors, float *estimates,
                     float *llrs)
 {
-    if (!workspace || !state_in(workspace)->ready || (vectors && !r.data))
-        return UNFOLDED_BAD_ARGUMENT;
-    return state_in(workspace)->form->detect(state_in(workspace), r, vectors, estimates, llrs);
+    state *s = unfolded_factorized(workspace);
+    if (!s || (vectors && !r.data)) return UNFOLDED_BAD_ARGUMENT;
+    return s->form->detect(s, r, vectors, estimates, llrs);
 }

@@ -1,0 +1,98 @@
+"""The exported C library, built and run as its users would."""
+
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import torch
+from support import ROOT, needs, problem, random_guarded, random_table
+
+from unfolded import PSADMM, AdaptivePSADMM, Table, pretrained
+from unfolded.export import export
+from unfolded.link.channel import Channel, Observation
+from unfolded.models.adaptive.model import Adaptive
+
+WARNINGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
+SANITIZERS = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SOURCES = ROOT / "unfolded/kernel/c"
+
+pytestmark = [needs("gcc"), pytest.mark.xdist_group("c")]
+
+
+def run(*command, **options):
+    environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}  # Leak checks need ptrace.
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def sanitized(tmp_path_factory):
+    """Builds a program of tests/c with the table.h of a folder, under the sanitizers."""
+    objects = tmp_path_factory.mktemp("objects")
+    run("gcc", *WARNINGS, *SANITIZERS, "-c", *SOURCES.glob("*.c"), cwd=objects)
+
+    def build(name, folder):
+        sources = [ROOT / "tests/c" / name, *objects.glob("*.o")]
+        places = f"-I{folder}", f"-I{SOURCES}"
+        run("gcc", *WARNINGS, *SANITIZERS, *places, *sources, "-lm", "-o", folder / "program")
+        return folder / "program"
+
+    return build
+
+
+def assert_prints_the_llrs_of(program, detectors):
+    r, h, _ = (a.astype("c8") for a in problem(0, 12, 6, 16, count=1))
+    text = " ".join(map(repr, np.hstack([h.ravel(), r.ravel()]).view("f4").tolist()))
+    for line, detector in zip(run(program, input=text).splitlines(), detectors, strict=True):
+        expected = detector.llr(r.astype("c16"), h, 0.5).ravel()
+        np.testing.assert_allclose(np.array(line.split(), float), expected, rtol=5e-3, atol=5e-3)
+
+
+def test_one_channel_at_a_time(sanitized, table, tmp_path):
+    tables = [random_guarded(0, name="any"), table, random_table(0, 12, 6, 256, shared=True)]
+    export(tables, tmp_path / "table.h")
+    detectors = [AdaptivePSADMM(tables[0], 4, qam=1024), *map(PSADMM, tables[1:])]
+    assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), detectors)
+
+
+def test_a_header_of_release_0_2(sanitized, tmp_path):
+    shutil.copy(ROOT / "tests/fixtures/version-2.h", tmp_path / "table.h")
+    detector = AdaptivePSADMM(Table.load(ROOT / "tests/fixtures/version-2.json"), 4, qam=1024)
+    assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), [detector])
+
+
+def test_batches_misuse_and_the_inputs_of_the_bit_true_model(sanitized, tmp_path):
+    export(table := pretrained(6, 3, model="adaptive"), tmp_path / "table.h")
+    printed = np.loadtxt(run(sanitized("batch_test.c", tmp_path)).splitlines())
+    h, r = (np.ascontiguousarray(x).view(complex) for x in (printed[:, :36], printed[:, 36:48]))
+    seen = Observation.of(
+        Channel(torch.tensor(h).view(-1, 6, 3)), torch.tensor(r)[:, None], torch.tensor(0.75)
+    )
+    expected = 4 * Adaptive().bit_true(table, 16, 12).soft(seen).flatten(1).numpy()
+    assert (abs(printed[:, 48:] - expected) <= 1).mean() > 0.97
+    assert len(np.unique(expected)) > 30
+
+
+def test_fast_math_is_refused():
+    build = ["gcc", "-ffast-math", "-fsyntax-only", SOURCES / "portable.c"]
+    done = subprocess.run(build, capture_output=True, text=True)
+    assert done.returncode != 0
+    assert "without -ffast-math" in done.stderr
+
+
+@needs("cmake")
+@pytest.mark.parametrize("machine", ["this", "aarch64"])
+def test_the_example_builds_with_cmake_and_makes_no_errors(cli, machine):
+    options, emulator, flags = ["-DCMAKE_BUILD_TYPE=Debug"], [], " ".join(WARNINGS)
+    if machine == "aarch64":
+        if not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")):
+            pytest.skip("aarch64-linux-gnu-gcc and qemu-user are not installed")
+        options = ["-DCMAKE_SYSTEM_NAME=Linux", "-DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc"]
+        options, emulator = [*options, "-DCMAKE_EXE_LINKER_FLAGS=-static"], ["qemu-aarch64"]
+    cli("export", "model=adaptive", "name=general", "layers=10", "output=c/table.h", "library=true")
+    run("cmake", "-S", "c/unfolded", "-B", "build", f"-DCMAKE_C_FLAGS={flags}", *options)
+    run("cmake", "--build", "build", "--parallel", "2")
+    assert "status 0, 0 errors in 9600 bits" in run(*emulator, "build/unfolded_example")

@@ -1,0 +1,211 @@
+/* Walks over the channels of a batch: it loads them, and chooses what the lanes hold. */
+
+/* Each user's outermost boundary, and H^H for symbols on the odd integers. */
+static void adopt_orders(const state *s, int form_edges)
+{
+    EACH_VECTOR (i) {
+        if (form_edges) AT(s->c.edge + i) = (vec)((to_whole(AT(s->c.planes + i)) + 127) << 23) - 2;
+        if (!s->unit_energy) continue;
+        const vec amplitude = 1 / root(energy_of(AT(s->c.edge + i)));
+        for (int b = 0; b < s->antennas; b++)
+            AT(COLUMN(s->adjoint, b) + i) *= amplitude,
+                AT(COLUMN(s->adjoint, b) + s->im + i) *= amplitude;
+    }
+}
+
+/* Each user's planes, in the `lanes` channels from `first` on. Fails if one is out of range. */
+static int load_planes(const state *s, const unfolded_batch *b, size_t first, int lanes)
+{
+    for (int u = 0; u < s->users; u++) {
+        s->orders[u] = 0;
+        for (int l = 0; l < (b->planes && b->planes_stride ? lanes : 1); l++) {
+            const int own = b->planes ? b->planes[((ptrdiff_t)first + l) * b->planes_stride + u]
+                                      : s->model.planes;
+            if (own < 1 || own > s->model.planes) return 0;
+            if (l) s->c.planes[u * s->step + l] = (float)own;
+            else put(s, s->c.planes, u, splat((float)own));
+            s->orders[u] |= (unsigned char)(1 << own);
+        }
+    }
+    return 1;
+}
+
+INLINE int valid_noise(double n0) { return n0 >= 0 && isfinite(n0); }
+
+INLINE float scaled_noise(double n0, float unit)
+{
+    n0 = n0 * unit * unit;
+    return (float)(n0 < 1e20 ? n0 : 1e20);
+}
+
+/* ---- One channel, with its users in the lanes ---- */
+
+static int load_wide(state *s, unfolded_matrix h, double n0)
+{
+    if (!valid_noise(n0)) return UNFOLDED_BAD_ARGUMENT;
+    if (!load_channel(s, h)) return UNFOLDED_BAD_CHANNEL;
+    s->n0 = scaled_noise(n0, s->unit);
+    if (s->model.kind == UNFOLDED_PS_ADMM) return UNFOLDED_OK;
+    AT(s->c.unit) = splat(s->unit), AT(s->c.n0) = splat(s->n0);
+    for (int u = s->users; u < s->im; u++) s->c.planes[u] = 1;
+    EACH_VECTOR (i) AT(s->c.share + i) = splat(1);
+    adopt_orders(s, 1);
+    form_gram(s, 1);
+    return UNFOLDED_OK;
+}
+
+/* Channel `number` of some samples, as floats. `columns` of them are staged if they are not. */
+static unfolded_matrix as_floats(float *room, unfolded_samples x, ptrdiff_t first, int rows,
+                                 int columns)
+{
+    if (x.format == UNFOLDED_FLOAT && scale_of(x) == 1)
+        return (unfolded_matrix){(const float *)sample_at(x, first), x.row, x.column};
+    stage(room, x, first, rows, columns);
+    return (unfolded_matrix){room, columns, 1};
+}
+
+static int ps_admm_channel(state *s, const unfolded_batch *b, size_t number)
+{
+    const ptrdiff_t users = s->users, n = (ptrdiff_t)number;
+    ps_admm_factorize(s, s->eigenvalues ? s->eigenvalues + n * users : 0,
+                      s->eigenvalues ? s->eigenvectors + 2 * n * users * users : 0);
+    for (size_t first = 0; first < b->vectors; first += GROUP) {
+        const int count = (int)(b->vectors - first < GROUP ? b->vectors - first : GROUP);
+        const ptrdiff_t start = n * b->r.channel + (ptrdiff_t)first * b->r.column;
+        const size_t parts = 2 * (number * b->vectors + first) * (size_t)users;
+        const int status = ps_admm_detect(s, as_floats(s->staged, b->r, start, s->antennas, count),
+                                          (size_t)count, b->estimates ? b->estimates + parts : 0,
+                                          b->llrs ? b->llrs + parts * (size_t)s->model.planes : 0);
+        if (status) return status;
+    }
+    return UNFOLDED_OK;
+}
+
+static int wide_channel(state *s, const unfolded_batch *b, size_t number)
+{
+    const int entries = s->antennas * s->users, whitens = !!b->covariance.data;
+    const int ps_admm = s->model.kind == UNFOLDED_PS_ADMM;
+    if (!ps_admm && !load_planes(s, b, number, 1)) return UNFOLDED_BAD_ARGUMENT;
+    if (whitens && !whiten_channels(s, b, number, 1)) return UNFOLDED_BAD_COVARIANCE;
+    const unfolded_matrix h = whitens ? (unfolded_matrix){s->staged, s->users, 1}
+                                      : as_floats(s->staged, b->h, (ptrdiff_t)number * b->h.channel,
+                                                  s->antennas, s->users);
+    s->upcoming = h.data != s->staged && b->h.channel == entries && number + 1 < b->channels
+                      ? h.data + 2 * entries
+                      : 0;
+    const int status = load_wide(s, h, whitens ? 1 : b->n0[(ptrdiff_t)number * b->n0_stride]);
+    if (status || ps_admm) return status ? status : ps_admm_channel(s, b, number);
+    if (whitens)
+        copy_channel(s, (unfolded_matrix){s->staged + 2 * entries, s->users, 1}, s->unit),
+            adopt_orders(s, 0);
+    if (s->values_stride && s->layered) adopt_table(s);
+    if (s->has_priors && !average_priors(s, b, number, 1)) return UNFOLDED_BAD_PRIOR;
+    adaptive_factorize(s);
+    return detect_vectors(s, b, number);
+}
+
+/* ---- A channel in each lane ---- */
+
+static void load_adjoints(const state *s, unfolded_samples h, ptrdiff_t first, int lanes)
+{
+    target to = {s->adjoint, s->im, s->ld, s->users, 0, scale_of(h), -scale_of(h)};
+    const int whole = h.row == s->users * h.column || s->users == 1, rows = whole ? 1 : s->antennas;
+    const ptrdiff_t stride = s->users == 1 ? h.row : h.column;
+    for (int b = 0; b < rows; b++)
+        load_samples(&to, h, first + b * h.row, stride, s->antennas * s->users / rows, h.channel,
+                     lanes);
+}
+
+static void rescale_adjoints(const state *s, vec by)
+{
+    for (ptrdiff_t i = 0; i < s->antennas * s->ld; i += LANES) AT(s->adjoint + i) *= by;
+}
+
+static vec mean_power(const state *s)
+{
+    vec sum = splat(0);
+    for (int u = 0; u < s->users; u++) sum += AT(COLUMN(s->gram, u) + u * LANES);
+    return sum / (float)(s->antennas * s->users);
+}
+
+/* G, after scaling each H whose squares could leave the range of a float by a power of two. Fails
+ * if an H is not finite. */
+static int form_scaled_grams(const state *s, int lanes)
+{
+    form_own_gram(s);
+    const vec gain = mean_power(s);
+    const mask far = ~((gain > 1e-6f) & (gain < 1e6f)) & (lane_numbers() < lanes);
+    AT(s->c.unit) = splat(1);
+    if (!any(far)) return 1;
+    vec peak = splat(1e-37f);
+    for (ptrdiff_t i = 0; i < s->antennas * s->ld; i += LANES)
+        peak = most(magnitude(AT(s->adjoint + i)), peak);
+    const mask exponent = (mask)least(peak, splat(1e37f)) & 0x7F800000;
+    rescale_adjoints(s, AT(s->c.unit) =
+                            blend(far & (peak > 1e-37f), (vec)(0x7F000000 - exponent), splat(1)));
+    form_own_gram(s);
+    return !any(~(mean_power(s) < INFINITY));
+}
+
+static int factorize_own(const state *s, const unfolded_batch *b, size_t first, int lanes)
+{
+    const ptrdiff_t entries = s->antennas * s->users;
+    const unfolded_samples staged = {s->staged, 2 * entries, s->users, 1, UNFOLDED_FLOAT, 0};
+    const int whitens = !!b->covariance.data;
+    if (!load_planes(s, b, first, lanes)) return UNFOLDED_BAD_ARGUMENT;
+    if (whitens && !whiten_channels(s, b, first, lanes)) return UNFOLDED_BAD_COVARIANCE;
+    load_adjoints(s, whitens ? staged : b->h, whitens ? 0 : (ptrdiff_t)first * b->h.channel, lanes);
+    adopt_orders(s, 1);
+    if (!form_scaled_grams(s, lanes)) return UNFOLDED_BAD_CHANNEL;
+    if (whitens)
+        load_adjoints(s, staged, entries, lanes), adopt_orders(s, 0),
+            rescale_adjoints(s, AT(s->c.unit));
+    const int same = (whitens || !b->n0_stride) && !any(AT(s->c.unit) != 1);
+    for (int l = 0; l < (same ? 1 : lanes); l++) {
+        const double n0 = whitens ? 1 : b->n0[((ptrdiff_t)first + l) * b->n0_stride];
+        if (!valid_noise(n0)) return UNFOLDED_BAD_ARGUMENT;
+        if (l) s->c.n0[l] = scaled_noise(n0, s->c.unit[l]);
+        else AT(s->c.n0) = splat(scaled_noise(n0, s->c.unit[0]));
+    }
+    EACH_VECTOR (i) AT(s->c.share + i) = splat(1);
+    if (s->has_priors && !average_priors(s, b, first, lanes)) return UNFOLDED_BAD_PRIOR;
+    adaptive_factorize(s);
+    return UNFOLDED_OK;
+}
+
+/* The channels from `first` on stay in their lanes, unless each has the vectors to fill the lanes.
+ */
+static int own_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
+{
+    const size_t groups = (size_t)lanes * ((b->vectors + LANES - 1) / LANES);
+    /* A group takes longer with own channels, the more so if their matrices overflow the cache. */
+    const int stay = b->vectors * (s->users > 8 ? 8 : 5) < 4 * groups;
+    s->lazy = stay && b->vectors == 1 && is_plain(s);
+    int status = factorize_own(s, b, first, lanes);
+    if (stay) {
+        for (size_t v = 0; !status && v < b->vectors; v++)
+            status = detect_group(s, &(group){b, first, v, lanes});
+        return status;
+    }
+    state view = *s;
+    view.step = 1, view.im = s->users, view.ld = 2 * s->users;
+    if (!status)
+        store_rows(s->views, (ptrdiff_t)s->record_size, lanes, (const vec *)s->record,
+                   (ptrdiff_t)s->record_size);
+    for (int l = 0; !status && l < lanes; l++) {
+        unfolded_place_channel(&view, s->views + (size_t)l * s->record_size);
+        status = detect_vectors(&view, b, first + (size_t)l);
+    }
+    return status;
+}
+
+static int detect_batch(state *s, const unfolded_batch *b)
+{
+    const size_t together = (size_t)s->step;
+    for (size_t first = 0; first < b->channels; first += together) {
+        const int lanes = (int)(b->channels - first < together ? b->channels - first : together);
+        const int status = is_own(s) ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
+        if (status) return status;
+    }
+    return UNFOLDED_OK;
+}

@@ -1,0 +1,197 @@
+/* Moves data between arrays and lanes: one row of an array in each lane. */
+
+/* `count` floats, of which a vector has room for at most LANES. Missing ones are zero. */
+INLINE vec load_some(const void *from, ptrdiff_t count)
+{
+    return count >= LANES ? load_unaligned(from)
+           : count > 0    ? load_part(from, (int)count)
+                          : splat(0);
+}
+
+INLINE void store_some(float *to, vec x, ptrdiff_t count)
+{
+    if (count >= LANES) memcpy(to, &x, sizeof x);
+    else store_part(to, x, (int)count);
+}
+
+/* Each round splits the entries by one bit of their column. */
+INLINE void transpose(vec *square)
+{
+    UNROLLED for (int round = 1; round < LANES; round *= 2) {
+        vec next[LANES];
+        UNROLLED for (int i = 0; i < LANES / 2; i++) {
+            next[i] = evens(square[2 * i], square[2 * i + 1]);
+            next[i + LANES / 2] = odds(square[2 * i], square[2 * i + 1]);
+        }
+        UNROLLED for (int i = 0; i < LANES; i++) square[i] = next[i];
+    }
+}
+
+/* to[i] gets word i of each of `rows` rows, which are `stride` words of 32 bits apart. */
+static void load_rows(vec *to, const void *from, ptrdiff_t stride, int rows, ptrdiff_t words)
+{
+    for (ptrdiff_t first = 0; first < words; first += LANES) {
+        const char *corner = (const char *)from + 4 * first;
+        vec square[LANES];
+        if (rows == LANES && first + LANES <= words) {
+            UNROLLED for (int i = 0; i < LANES; i++)
+                square[i] = load_unaligned(corner + 4 * i * stride);
+        } else {
+            UNROLLED for (int i = 0; i < LANES; i++)
+                square[i] = i < rows ? load_some(corner + 4 * i * stride, words - first) : splat(0);
+        }
+        UNROLLED for (int i = LANES; i < 2 * LANES; i++)
+            prefetch(corner, 4 * i * stride); /* The next rows */
+        transpose(square);
+        UNROLLED for (int i = 0; i < LANES; i++)
+            if (first + i < words) to[first + i] = square[i];
+    }
+}
+
+/* The inverse of `load_rows`. */
+static void store_rows(float *to, ptrdiff_t stride, int rows, const vec *from, ptrdiff_t words)
+{
+    for (ptrdiff_t first = 0; first < words; first += LANES) {
+        vec square[LANES];
+        UNROLLED for (int i = 0; i < LANES; i++)
+            square[i] = from[first + i < words ? first + i : 0];
+        UNROLLED for (int i = LANES; i < 2 * LANES; i++) prefetch(to, 4 * (i * stride + first));
+        transpose(square);
+        UNROLLED for (int i = 0; i < LANES; i++)
+            if (i < rows) store_some(to + i * stride + first, square[i], words - first);
+    }
+}
+
+/* ---- Complex samples ---- */
+
+INLINE float scale_of(unfolded_samples x) { return x.scale != 0 ? x.scale : 1; }
+
+INLINE const char *sample_at(unfolded_samples x, ptrdiff_t index)
+{
+    return (const char *)x.data + index * (x.format == UNFOLDED_FLOAT ? 8 : 4);
+}
+
+/* The stored parts of one sample. */
+INLINE void read_sample(unfolded_samples x, ptrdiff_t index, float *parts)
+{
+    if (x.format == UNFOLDED_FLOAT) {
+        memcpy(parts, sample_at(x, index), 2 * sizeof *parts);
+        return;
+    }
+    int16_t halves[2];
+    memcpy(halves, sample_at(x, index), sizeof halves);
+    for (int i = 0; i < 2; i++) {
+        const uint32_t wide = (uint32_t)(uint16_t)halves[i] << 16;
+        if (x.format == UNFOLDED_BF16) memcpy(parts + i, &wide, sizeof wide);
+        else parts[i] = halves[i];
+    }
+}
+
+/* The two parts of 16-bit samples, one in each word. */
+INLINE void unpack(vec words, int format, vec *real, vec *imag)
+{
+    vec low = (vec)((bits)words << 16), high = (vec)((bits)words & 0xFFFF0000u);
+    if (format == UNFOLDED_INT16)
+        low = to_float((mask)low >> 16), high = to_float((mask)high >> 16);
+    const int little = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
+    *real = little ? low : high, *imag = little ? high : low;
+}
+
+/* Where loaded samples go: `width` of them make a column. */
+typedef struct {
+    float *column;
+    ptrdiff_t im, ld;
+    int width, place;
+    float real_scale, imag_scale;
+} target;
+
+INLINE void deliver(target *to, vec real, vec imag)
+{
+    float *at = to->column + to->place * LANES;
+    AT(at) = real * to->real_scale, AT(at + to->im) = imag * to->imag_scale;
+    if (++to->place == to->width) to->place = 0, to->column += to->ld;
+}
+
+/* Delivers `count` samples that lie `stride` apart, from `first` on. Lane l of `lanes` takes them
+ * from l * `apart` further on. */
+static void load_samples(target *where, unfolded_samples x, ptrdiff_t first, ptrdiff_t stride,
+                         ptrdiff_t count, ptrdiff_t apart, int lanes)
+{
+    const int words = x.format == UNFOLDED_FLOAT ? 2 : 1;
+    target to = *where;
+    vec real, imag, block[LANES];
+    if (apart == 1) {
+        for (ptrdiff_t i = 0; i < count; i++) {
+            const char *from = sample_at(x, first + i * stride);
+            const vec low = load_some(from, words * lanes);
+            /* No CPU foresees so many streams, each of which the next group takes further. */
+            UNROLLED for (int line = 0; line < (LANES + 7) / 8; line++)
+                prefetch(from, 8 * LANES + 64 * line + 63);
+            if (words == 1) unpack(low, x.format, &real, &imag);
+            else {
+                const vec high =
+                    2 * lanes > LANES ? load_some(from + sizeof low, 2 * lanes - LANES) : splat(0);
+                real = evens(low, high), imag = odds(low, high);
+            }
+            deliver(&to, real, imag);
+        }
+    } else if (stride == 1 && lanes > 1) {
+        for (ptrdiff_t done = 0; done < count; done += LANES / words) {
+            const int part = (int)(count - done < LANES / words ? count - done : LANES / words);
+            load_rows(block, sample_at(x, first + done), words * apart, lanes, words * part);
+            for (int i = 0; i < part; i++) {
+                if (words == 1) unpack(block[i], x.format, &real, &imag);
+                else real = block[2 * i], imag = block[2 * i + 1];
+                deliver(&to, real, imag);
+            }
+        }
+    } else {
+        for (ptrdiff_t i = 0; i < count; i++) {
+            real = imag = splat(0);
+            for (int l = 0; l < lanes; l++) {
+                float parts[2];
+                read_sample(x, first + i * stride + l * apart, parts);
+                const mask here = lane_numbers() == l;
+                real = blend(here, splat(parts[0]), real),
+                imag = blend(here, splat(parts[1]), imag);
+            }
+            deliver(&to, real, imag);
+        }
+    }
+    *where = to;
+}
+
+/* A matrix as floats, [rows][columns][2]. */
+static void stage(float *to, unfolded_samples x, ptrdiff_t first, int rows, int columns)
+{
+    for (int i = 0; i < rows; i++)
+        for (int j = 0; j < columns; j++, to += 2) {
+            read_sample(x, first + i * x.row + j * x.column, to);
+            to[0] *= scale_of(x), to[1] *= scale_of(x);
+        }
+}
+
+/* ---- A channel's numbers, in any form of `state` ---- */
+
+INLINE int is_own(const state *s) { return s->step > 1; }
+
+/* User u's entry of a real vector, in every lane. */
+INLINE vec entry(const state *s, const float *x, int u)
+{
+    return is_own(s) ? AT(x + u * LANES) : splat(x[u]);
+}
+
+INLINE void put(const state *s, float *x, int u, vec value)
+{
+    if (is_own(s)) AT(x + u * LANES) = value;
+    else x[u] = value[0];
+}
+
+/* As `entry`, for a user that may differ between the lanes of an own state. */
+INLINE vec entry_of(const state *s, const float *x, mask user)
+{
+    return is_own(s) ? gather(x, user * LANES + lane_numbers()) : splat(x[user[0]]);
+}
+
+/* Es, from the outermost boundary. */
+INLINE vec energy_of(vec edge) { return (edge + 1) * (edge + 3) * (2.0f / 3); }

@@ -1,0 +1,52 @@
+/* The order of a model's `values`. This is its one definition: layout.py reads these structures.
+ *
+ * The values are a `layout_mark`, the table's structure, and one structure for each layer. New
+ * members go last. Layout 1 has no mark, and lacks the members that are marked "since 2". Those
+ * then count as zero. */
+
+#define LAYOUT_VERSION 2
+#define LAYOUT_MARK -1e9f /* No table of layout 1 starts with this. */
+
+typedef struct {
+    float mark, version;
+} layout_mark;
+
+typedef struct {
+    float symbol_weight, estimate_weight, dual_weight, rho_scale, noise_weight, correction_weight;
+} ps_admm_readout;
+
+typedef struct {
+    ps_admm_readout noisy, quiet;
+    float quiet_below;
+} ps_admm_table;
+
+typedef struct {
+    float rho, gain[]; /* A gain for each plane */
+} ps_admm_layer;
+
+/* The weight of each of the guard's features in one of its outputs. */
+typedef struct {
+    float base, size, unknown;             /* Of a channel */
+    float noise, loss, blur, order, known; /* Of a user on that channel */
+    float doubt, misfit, lead, lag;        /* Of a vector */
+    float depth, gain;                     /* Of its list of candidates */
+} guard_weights;
+
+typedef struct {
+    guard_weights mmse, rescue, list, soften;
+    float list_temper;
+} guard_table;
+
+typedef struct {
+    float rho, balance, ease, reach, falloff;
+    float own_noise, own_leak, prior_leak, doubt_leak, doubt_sharpness;
+    float scatter, temper, thaw, anchor, llr_limit;
+    float heed, guarded;      /* since 2 */
+    guard_table plain, paths; /* since 2: without a search, and with one */
+} adaptive_table;
+
+typedef struct {
+    float step, sharpness, reflection, memory, shrink, spread;
+    float step_trend[3], sharpness_trend[3], reflection_trend[3], memory_trend[3];
+    float trust; /* since 2 */
+} adaptive_layer;
