@@ -2,12 +2,14 @@
 
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from unfolded import Table
+from unfolded import QAM, Table
+from unfolded.models.adaptive import guard
 
 ROOT = Path(__file__).parents[1]
 QUICK_TUNING = ["tuning.epochs=2", "tuning.steps_per_epoch=3", "tuning.validation_symbols=2048"]
@@ -97,3 +99,18 @@ def algorithm_1(table, r, h, tolerance=0.0):
 
 def each(function, r, h, *arguments):
     return np.array([function(*pair, *arguments) for pair in zip(r, h, strict=True)])
+
+
+def random_guarded(seed, layers=4, **labels):
+    """`random_adaptive` with a guard and values for priors, all of which have an effect."""
+    rng, table = np.random.default_rng(seed), random_adaptive(seed, layers, **labels)
+    more = {name: rng.normal(0, 0.25) for name in (*guard.NAMES, "heed")}
+    return replace(table, parameters={**table.parameters, **more, "trust": rng.normal(size=layers)})
+
+
+def noisy_prior(x, qam, seed=0, deviation=2.0):
+    """Consistent Gaussian LLRs of the symbols x, at one order."""
+    signs = 2.0 * np.asarray(QAM(qam).bits(x)) - 1
+    return deviation * (
+        deviation / 2 * signs + np.random.default_rng(seed).normal(size=signs.shape)
+    )

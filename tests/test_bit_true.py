@@ -10,13 +10,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, needs, random_adaptive
+from support import ROOT, needs, random_guarded
+from torch.nn.functional import softplus
 
 from unfolded import AdaptivePSADMM, pretrained
-from unfolded.link.models import Rayleigh
+from unfolded.detectors.linear import MMSE
+from unfolded.link.models import Kronecker, Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive import integer
+from unfolded.models.adaptive import integer, integer_guard
 from unfolded.models.adaptive.bit_true import BitTrue
 from unfolded.system import System
 
@@ -31,6 +33,7 @@ ARRAYS = (
     "least_variance",
     "planes",
 )
+GUARD_ARRAYS = ("metric", "flat", "mmse_precision", "steady")
 
 
 class Integers(ctypes.Structure):
@@ -38,6 +41,13 @@ class Integers(ctypes.Structure):
         *((name, ctypes.c_int) for name in ("users", "layers", "width")),
         *((name, ctypes.c_void_p) for name in ARRAYS),
         ("doubt_leak", ctypes.c_int32),
+    )
+
+
+class Guard(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in GUARD_ARRAYS),
+        ("weights", ctypes.c_int32 * 12),
     )
 
 
@@ -70,12 +80,23 @@ def c_model(tmp_path_factory):
         library.unfolded_bit_true(
             words.ctypes, ctypes.byref(channel), arrays["z"].ctypes, *(o.ctypes for o in outputs)
         )
+        if "weights" in arrays:
+            pointers = (arrays[name].ctypes.data for name in GUARD_ARRAYS)
+            guard = Guard(*pointers, tuple(arrays["weights"].ravel()))
+            signals = outputs[0][-1], arrays["mmse"], arrays["centre"], outputs[-1]
+            library.unfolded_bit_true_guarded(
+                words.ctypes,
+                ctypes.byref(channel),
+                ctypes.byref(guard),
+                *(x.ctypes for x in signals),
+            )
         return outputs
 
     return run
 
 
 @needs("gcc")
+@pytest.mark.filterwarnings("ignore:.*cannot hold")
 @given(st.integers(0, 999), st.integers(6, 16), st.sampled_from([-10.0, 10.0, 50.0]))
 def test_c_gives_the_same_integers(c_model, seed, bits, snr_db):
     orders = (4, 1024, 16, 64, 256)[: 2 + seed % 4]
@@ -86,11 +107,9 @@ def test_c_gives_the_same_integers(c_model, seed, bits, snr_db):
         orders=orders,
         user_counts=(4, 5),
     )
-    detector = BitTrue(random_adaptive(seed), link.order, bits)
-    inputs, a = (
-        detector.inputs(link.batches(Stream.TEST, "t", 5)[0].observe(snr_db)),
-        detector.arithmetic,
-    )
+    detector = BitTrue(random_guarded(seed), link.order, bits)
+    seen = link.batches(Stream.TEST, "t", 5)[0].observe(snr_db)
+    inputs, a = detector.inputs(seen), detector.arithmetic
     states = integer.layers(inputs, a)
     llrs = integer.llrs(states[-1]["t"], inputs, a, 2 * link.qam.planes)
     own = {
@@ -101,6 +120,12 @@ def test_c_gives_the_same_integers(c_model, seed, bits, snr_db):
     for name, values in zip("tsp", found, strict=True):
         assert values.tolist() == [state[name][0, 0].tolist() for state in states]
     assert found_llrs.tolist() == llrs[0, 0].tolist()
+
+    given = detector.guard_inputs(seen)
+    own |= {name: x if name == "weights" else x[0] for name, x in given._asdict().items()}
+    guarded = integer_guard.guarded(states[-1]["t"], inputs, given, a, llrs.shape[-1])
+    found_llrs = c_model(a.formats, own, int(inputs.doubt_leak), llrs.shape[-1])[-1]
+    assert found_llrs.tolist() == integer_guard.rounded(guarded, a)[0, 0].tolist()
 
 
 @needs("gcc")
@@ -128,6 +153,9 @@ def test_golden_vectors_are_what_c_makes_of_their_inputs(cli, refusal, c_model):
             formats, {n: files[n][v] for n in ("z", *ARRAYS)}, int(files["doubt_leak"]), 6
         )
         assert [x.tolist() for x in found] == [files[n][v].tolist() for n in ("t", "s", "p", "llr")]
+        own = {n: files[n][v] for n in ("z", "mmse", "centre", *ARRAYS, *GUARD_ARRAYS)}
+        guarded = c_model(formats, own | {"weights": files["weights"]}, int(files["doubt_leak"]), 6)
+        assert guarded[-1].tolist() == files["guarded_llr"][v].tolist()
     assert len(np.unique(files["llr"])) > 10
     assert "exists" in refusal(*arguments)
 
@@ -151,3 +179,18 @@ def test_twelve_bits_follow_floating_point():
     assert (exact.estimate(seen) - rounded.estimate(seen)).abs().median() < 0.01
     llr = exact.soft(seen)
     assert (llr - rounded.soft(seen))[llr.abs() < 2].abs().mean() < 0.2
+
+
+def test_the_guard_holds_in_integers():
+    link = Link(System(32, 8, 16), Kronecker(correlation=0.0, user_correlation=0.9))
+    seen = (batch := link.batches(Stream.TEST, "test", 2**13)[0]).observe(9.0)
+    rounded = BitTrue(pretrained(32, 8, 16, model="adaptive"), 16, 12)
+    signs = 2.0 * link.qam.bits(batch.x) - 1
+    ours, mmse = (softplus(-signs * d.soft(seen)).mean() for d in (rounded, MMSE(16)))
+    assert ours < mmse + 0.01
+
+
+def test_a_word_that_is_too_short_draws_a_warning(cli):
+    command = ["export", "model=adaptive", "antennas=16", "users=4", "qam=1024", "golden=5"]
+    assert "saturate" in cli(*command, "word_length=6", "snr_db=40", "output=short")
+    assert "saturate" not in cli(*command, "word_length=12", "snr_db=40", "output=long")

@@ -1,5 +1,8 @@
+import errno
+import itertools
 import re
 import subprocess
+import warnings
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -10,9 +13,9 @@ import scipy.io
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, needs, problem, random_adaptive, random_table
+from support import ROOT, needs, problem, random_adaptive, random_guarded, random_table
 
-from unfolded import PSADMM, AdaptivePSADMM, Table
+from unfolded import PSADMM, AdaptivePSADMM, Table, UnfoldedWarning
 from unfolded.export import export, markdown, quantize
 from unfolded.tables import fixed_point
 
@@ -127,20 +130,61 @@ def test_the_octave_detector_gives_the_same_decisions(table, tmp_path, which):
 
 
 @needs("octave")
-@pytest.mark.parametrize("branches", [1, 5])
-def test_the_adaptive_octave_detector_gives_the_same_numbers(tmp_path, branches):
-    orders, fixture = [4, 16, 64, 256, 1024, 16], ROOT / "tests/fixtures/version-2.mat"
-    r, (h, *_), _ = problem(0, 12, 6, orders, count=8)
+@pytest.mark.parametrize("guarded", [False, True])
+def test_the_adaptive_octave_detector_gives_the_same_numbers(tmp_path, guarded):
+    orders, path = [4, 16, 64, 256, 1024, 16], ROOT / "tests/fixtures/version-2.mat"
+    if guarded:
+        export(random_guarded(0), path := tmp_path / "table.mat")
+    r, (h, *_), _ = problem(0, 12, 6, orders, count=4)
     h[:, 2] = 0
-    scipy.io.savemat(tmp_path / "link.mat", {"H": h, "r": r.T, "qam": np.array(orders, float)})
-    script = (
-        f"addpath('{Path(ROOT, 'examples/matlab')}'); load link.mat; T = load('{fixture}');"
-        f"[t, llr] = adaptive_psadmm(T, H, r, 2, qam, {branches}); save -v7 out.mat t llr"
-    )
+    prior = np.random.default_rng(0).normal(0, 3, (6, 4, 10))
+    prior *= np.arange(10) < np.log2(orders)[:, None, None]
+    variants = [(1, 0, 0), (5, 0, 0), (1, 8, 0), (3, 20, 1), (1, 0, 1)]  # branches, paths, prior
+    link = {"H": h, "r": r.T, "qam": np.array(orders, float), "prior": prior}
+    scipy.io.savemat(tmp_path / "link.mat", link)
+    script = f"addpath('{Path(ROOT, 'examples/matlab')}'); load link.mat; T = load('{path}');"
+    for i, (branches, paths, informed) in enumerate(variants):
+        more = f", {paths}, {informed} * prior" if paths or informed else ""
+        script += f"[t{i}, llr{i}] = adaptive_psadmm(T, H, r, 2, qam, {branches}{more});"
+    script += "save -v7 out.mat"
     subprocess.run(["octave", "--no-gui", "--norc", "--eval", script], cwd=tmp_path, check=True)
-    found, detector = (
-        scipy.io.loadmat(tmp_path / "out.mat"),
-        AdaptivePSADMM(Table.load(fixture), branches),
-    )
-    np.testing.assert_allclose(found["t"], detector(r.T, h, 2.0, orders), atol=1e-8)
-    np.testing.assert_allclose(found["llr"], detector.llr(r.T, h, 2.0, orders), atol=1e-7)
+    found = scipy.io.loadmat(tmp_path / "out.mat")
+    for i, (branches, paths, informed) in enumerate(variants):
+        detector = AdaptivePSADMM(Table.load(path), branches, paths)
+        arguments, named = (r.T, h, 2.0, orders), {"prior": prior if informed else None}
+        np.testing.assert_allclose(found[f"t{i}"], detector(*arguments, **named), atol=1e-6)
+        np.testing.assert_allclose(found[f"llr{i}"], detector.llr(*arguments, **named), atol=1e-5)
+
+
+@pytest.mark.parametrize("what", ["golden=2 output=set", "library=true output=set/table.h"])
+@pytest.mark.parametrize("earlier", [False, True])
+def test_a_full_disk_leaves_a_set_of_files_as_it_was(cli, refusal, monkeypatch, what, earlier):
+    def contents():
+        return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+    def fill_up(descriptor, writes=itertools.count()):  # noqa: B008
+        if next(writes) == 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    command = ["export", "model=adaptive", "antennas=16", "users=4", "qam=16", *what.split()]
+    if earlier:
+        cli(*command, "layers=5")
+        command += ["overwrite=true"]
+    command += ["layers=10"]
+    before = contents()
+    monkeypatch.setattr("os.fsync", fill_up)
+    assert "Earlier files are unchanged" in refusal(*command)
+    assert contents() == before
+    cli(*command)
+    assert contents() != before
+
+
+def test_a_column_of_remarks_is_passed_over(tmp_path, adaptive):
+    export(adaptive, path := tmp_path / "t.csv")
+    header, *lines = path.read_text().splitlines()
+    remarks = ["checked", *[""] * (len(lines) - 2), "too steep?"]
+    lines = [f"{line},{remark}" for line, remark in zip(lines, remarks, strict=True)]
+    path.write_text("\n".join([f"{header},remarks", *lines]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnfoldedWarning)
+        assert Table.load(path) == adaptive

@@ -17,7 +17,7 @@ from unfolded.evaluation import probe
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout
-from unfolded.models.ps_admm.model import PenaltySharing
+from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
 from unfolded.table import Readout
 
@@ -82,7 +82,7 @@ def test_gradients_match_finite_differences():
 
 @given(st.lists(st.floats(width=32, allow_nan=False), min_size=5, max_size=5))
 def test_any_raw_values_keep_the_constraint_in_float32(values):
-    model = PenaltySharing()
+    model = PSADMMModel()
     free = torch.tensor(values).double()
     table = model.table(Layout(model.parameters_for(256), 1).values(free), vars(System(4, 4, 256)))
     assert (table.alpha.astype("f4") < table.rho.astype("f4") * np.float32([1, 4, 16, 64])).all()

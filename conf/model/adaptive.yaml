@@ -1,3 +1,4 @@
 # PS-ADMM whose penalties follow the noise and each user. One table serves any schedule.
 _target_: unfolded.models.adaptive.model.Adaptive
 soft_loss: 1.0  # 0 to 1: the share of the LLRs' cross-entropy in the loss, beside the decisions' errors
+guard: true  # false trains a table without a guard, which is quicker but can lose to MMSE

@@ -22,10 +22,14 @@ class Detector(nn.Module, ABC):
     Attributes:
         qam: The constellation.
         tunable: Candidate values of attributes, which evaluation tunes on validation data.
+        tunable_for_codes: Likewise for those that only matter to a decoder, in `study=slot`.
+        takes_priors: Whether `soft` uses `observation.prior`, and leaves that out of its LLRs.
     """
 
     tunable: Mapping[str, Sequence[Any]] = {}
+    tunable_for_codes: Mapping[str, Sequence[float]] = {}
     mixed_orders: ClassVar[bool] = False
+    takes_priors: bool = False
 
     def __init__(self, qam: int | Sequence[int]) -> None:
         super().__init__()
@@ -33,7 +37,7 @@ class Detector(nn.Module, ABC):
         if isinstance(self.qam, MixedQAM) and not self.mixed_orders:
             raise UnfoldedError(
                 f"{type(self).__name__} needs one QAM order for all users. Give one, or compare "
-                "model=adaptive with the detectors ep, vamp, mmse, zf and bound."
+                "model=adaptive with the detectors kbest, ep, vamp, mmse, zf and bound."
             )
 
     @abstractmethod

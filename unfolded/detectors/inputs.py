@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.link.channel import BAD_RECEIVED, Channel, Observation
+from unfolded.link.channel import BAD_PRIOR, BAD_RECEIVED, Channel, Observation
 from unfolded.link.tracing import tracing
 
 Array = Tensor | np.ndarray
@@ -20,11 +20,15 @@ CHUNK_MATRIX_ENTRIES = 2**20
 
 def as_complex(name: str, array: Array) -> Tensor:
     """A complex128 tensor for double-precision input, else a complex64 one."""
+    tensor = _as_tensor(name, array)
+    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64)).resolve_conj()
+
+
+def _as_tensor(name: str, array: Array) -> Tensor:
     try:
-        tensor = array if isinstance(array, Tensor) else _from_numpy(np.asarray(array))
+        return array if isinstance(array, Tensor) else _from_numpy(np.asarray(array))
     except (TypeError, ValueError):
         raise UnfoldedError(f"{name} must be a numeric torch tensor or NumPy array.") from None
-    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64)).resolve_conj()
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:
@@ -45,6 +49,7 @@ class Call:
         channel: The caller's factorised channel, if any.
         single: Whether the caller's r has no T axis.
         numpy: Whether the caller's r is a NumPy array.
+        prior: LLRs [C, T, U, 2Q], if any.
     """
 
     r: Tensor
@@ -53,6 +58,7 @@ class Call:
     channel: Channel | None
     single: bool
     numpy: bool
+    prior: Tensor | None = None
 
     @staticmethod
     def of(r: Array, h: Array | Channel, n0: Array | float) -> "Call":
@@ -72,6 +78,22 @@ class Call:
         noise = _noise(n0, matrices.shape[:-2])
         return Call(received, matrices, noise, channel, single, not isinstance(r, Tensor))
 
+    def with_prior(self, prior: Array, width: int) -> "Call":
+        """With LLRs in the layout of the result, `width` for each symbol."""
+        llr = _as_tensor("prior", prior)
+        (*batch, _, users), vectors = self.h.shape, self.r.shape[-1]
+        shape = [*batch, users, width] if self.single else [*batch, users, vectors, width]
+        if list(llr.shape) != shape or llr.is_complex():
+            raise UnfoldedError(
+                f"prior is {llr.dtype} of shape {list(llr.shape)}. "
+                f"Give real LLRs of shape {shape}, "
+                "as llr returns them."
+            )
+        if not tracing() and llr.sum().isnan() and llr.isnan().any():
+            raise UnfoldedError(BAD_PRIOR)
+        rows = llr.to(self.r.real).reshape(math.prod(batch), users, vectors, width)
+        return replace(self, prior=rows.transpose(1, 2))
+
     def chunked(self, function: Callable[[Observation, slice], Tensor], cost: int = 1) -> Tensor:
         """Join what `function` gives, [C, T, U, ...], for each chunk and its place among channels.
 
@@ -88,14 +110,15 @@ class Call:
             if not (tracing() or torch.view_as_real(rows[chunk]).sum().isfinite()):
                 raise UnfoldedError(BAD_RECEIVED)
             pieces = rows[chunk].split(span, dim=1) if span else [rows[chunk]]
-            return _join(
-                [function(Observation.of(channel, p, noise[chunk]), chunk) for p in pieces], 1
-            )
+            prior = None if self.prior is None else self.prior[chunk]
+            seen = (Observation.of(channel, p, noise[chunk], prior=prior) for p in pieces)
+            return _join([function(observation, chunk) for observation in seen], 1)
 
         if tracing() or not rows.is_cpu:
             return run(slice(None), None)
         symbols = CHUNK_SYMBOLS // cost
-        span = max(1, min(vectors, symbols // users))
+        # With a prior, a channel's vectors are detected together.
+        span = max(1, min(vectors, symbols // users) if self.prior is None else vectors)
         step = max(1, min(symbols // (span * users), CHUNK_MATRIX_ENTRIES // (antennas * users)))
         return _join([run(slice(i, i + step), span) for i in range(0, max(count, 1), step)], 0)
 
@@ -124,8 +147,11 @@ def _check_shapes(r: torch.Size, h: torch.Size) -> bool:
 
 
 def _noise(n0: Array | float, batch: torch.Size) -> Tensor:
+    if isinstance(n0, float) and 0 <= n0 < math.inf:
+        return torch.tensor(n0, dtype=torch.float64, device="cpu")
     try:
-        noise = torch.as_tensor(n0, dtype=torch.float64)
+        device = n0.device if isinstance(n0, Tensor) else "cpu"
+        noise = torch.as_tensor(n0, dtype=torch.float64, device=device)
         fits = noise.ndim == 0 or noise.shape == batch
     except (TypeError, ValueError):
         fits = False

@@ -44,7 +44,16 @@ class SionnaBaseline(Detector):
             min(max(CHUNK_ENTRIES // antennas**2, 16), 256)
         )
         variance = n0.reshape(-1, 1, 1)
-        llrs = [block(y[i], h[i // vectors], variance[i] * identity) for i in rows]
+        priors = []
+        if self.takes_priors:
+            given, shape = observation.prior, (count * vectors, users, bits)
+            priors.append(
+                n0.new_zeros(shape) if given is None else given.clamp(-1e3, 1e3).reshape(shape)
+            )
+        llrs = [
+            block(y[i], h[i // vectors], variance[i] * identity, *(p[i] for p in priors))
+            for i in rows
+        ]
         return torch.cat(llrs).view(count, vectors, users, bits)
 
     def _block(self, users: int, dtype: torch.dtype, device: torch.device) -> Any:
@@ -65,6 +74,17 @@ class SionnaLMMSE(SionnaBaseline):
         from sionna.phy.mimo import LinearDetector
 
         return LinearDetector("lmmse", demapping_method="app", constellation_type="qam", **options)
+
+
+class SionnaMMSEPIC(SionnaBaseline):
+    """Studer, Fateh and Seethaler's soft cancellation, with an inverse for each vector."""
+
+    takes_priors = True
+
+    def build(self, users: int, **options: Any) -> Any:
+        from sionna.phy.mimo import MMSEPICDetector
+
+        return MMSEPICDetector(demapping_method="app", constellation_type="qam", **options)
 
 
 class SionnaEP(SionnaBaseline):

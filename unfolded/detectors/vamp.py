@@ -16,7 +16,12 @@ class VAMP(Detector):
         guard: Keep the variance from falling below what the misfit shows.
     """
 
-    tunable = {"damping": (0.2, 0.4, 0.6), "normalize": (True, False), "guard": (False, True)}
+    tunable = {
+        "iterations": (20, 30),
+        "damping": (0.2, 0.4, 0.6),
+        "normalize": (True, False),
+        "guard": (False, True),
+    }
     mixed_orders = True
 
     def __init__(

@@ -31,6 +31,13 @@ def export(
     overwrite: bool = False,
 ) -> None:
     """Write one table, or several as a look-up table. `format` defaults to the suffix's."""
+    write_atomic(user_path(output), rendered(tables, output, format, overwrite))
+
+
+def rendered(
+    tables: Table | Sequence[Table], output: str | Path, format: str | None, overwrite: bool
+) -> str | bytes:
+    """What `export` would write."""
     path = user_path(output)
     implied = SUFFIXES.get(path.suffix.lower())
     if (format := format or implied) is None:
@@ -45,7 +52,7 @@ def export(
     tables = [tables] if isinstance(tables, Table) else tables
     if not tables:
         raise UnfoldedError("There is no table to export. Give at least one.")
-    write_atomic(path, WRITERS[format](tables))
+    return WRITERS[format](tables)
 
 
 def collect(source: str | Path, **sizes: int | None) -> list[Table]:

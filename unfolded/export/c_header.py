@@ -55,7 +55,7 @@ typedef struct {{
     int parameter_count;   /* Of a model other than PS-ADMM. */
     const unfolded_parameter *parameters;
     int kernel_kind;       /* The model's number in unfolded.h, or 0 if that library lacks it. */
-    const float *kernel_values;
+    const float *kernel_values;  /* They start with a mark and the version of their layout. */
 }} unfolded_table;
 
 /* Initialises an unfolded_model of unfolded.h from a pointer to a table. */
@@ -155,7 +155,8 @@ def _parameters(table: Table, arrays: _Arrays, section: dict[str, Any]) -> str:
 
 def _kernel(table: Table, arrays: _Arrays, qam: QAM) -> str:
     for model in (cls() for cls in BUILT_IN if cls.name == table.model):
-        if program := model.program(model.values(table), qam):
+        program = model.program(model.values(table), qam)
+        if program and program.values is not None:
             numbers = [f"{value:.8e}f" for value in program.values.tolist()]
             return f"{program.kind}, {arrays.define('kernel_values', numbers, 'float')}"
     return "0, 0"

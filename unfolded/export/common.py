@@ -17,7 +17,8 @@ def key(table: Table) -> str:
     """An identifier for a table within a look-up table."""
     letters = zip(("b", "u", "qam", "l"), (*SIZES, "layers"), strict=True)
     sizes = [f"{letter}{size}" for letter, name in letters if (size := getattr(table, name))]
-    return "_".join(filter(None, [table.model * (table.version > 1), table.name, *sizes]))
+    names = () if table.is_for_one_system else (table.model, table.name)
+    return "_".join(filter(None, [*names, *sizes]))
 
 
 def labels(table: Table) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def sections(table: Table) -> str:
 
 def caption(table: Table) -> str:
     """One line about a table. It may hold a user's text, so each format must escape it."""
-    scaling = f", normalize {table.normalize}" * (table.version == 1)
+    scaling = f", normalize {table.normalize}" if table.version == 1 else ""
     parts = [f"{table.purpose}, {table.layers} layers{scaling}."]
     if isinstance(channel := table.training.get("channel"), dict):
         parts.append(f"Trained on {channel.get('path') or channel.get('kind')}.")

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_range, check_whole
-from unfolded.files import refuse_existing, write_atomic
+from unfolded.files import refuse_existing, write_all
+from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive import integer
+from unfolded.models.adaptive import integer, integer_guard
 from unfolded.models.adaptive.bit_true import BitTrue
 from unfolded.system import System
 from unfolded.tables.table import Table
@@ -38,7 +39,7 @@ def write_golden(
     link, detector = Link(system, seed=seed), BitTrue(table, system.qam, word_length)
     rng, f = link.rng(Stream.TEST, "golden"), detector.arithmetic.formats
     batch = link.send(link.sample(Stream.TEST, vectors, rng), 1, rng)
-    inputs = detector.inputs(batch.observe(snr_db))
+    inputs = detector.inputs(seen := batch.observe(snr_db))
     states = integer.layers(inputs, detector.arithmetic)
     llrs = integer.llrs(states[-1]["t"], inputs, detector.arithmetic, 2 * system.planes)
 
@@ -66,6 +67,9 @@ def write_golden(
         },
         "llr": (llrs[:, 0], f.llr, "vector, user, bit"),
     }
+    if detector.has_guard:
+        signals |= _guard_signals(detector, seen, inputs, states[-1]["t"])
+    detector.warn_of_saturation()
     manifest = {
         "generator": f"unfolded {__version__}",
         **vars(system),
@@ -79,10 +83,26 @@ def write_golden(
     }
     for name in (MANIFEST, *manifest["files"]):
         refuse_existing(folder / name, overwrite)
-    (folder / MANIFEST).unlink(missing_ok=True)  # So that a partial set is never taken for whole.
-    for name, (codes, format, axes) in signals.items():
-        write_atomic(folder / f"{name}.hex", _hex(name, codes, format, axes, seed))
-    write_atomic(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+    files = {f"{name}.hex": _hex(name, *signal, seed) for name, signal in signals.items()}
+    files[MANIFEST] = json.dumps(manifest, indent=1) + "\n"
+    write_all({folder / name: text for name, text in files.items()})
+
+
+def _guard_signals(
+    detector: BitTrue, seen: Observation, inputs: integer.Inputs, t: Tensor
+) -> dict[str, tuple[Tensor, integer.Format, str]]:
+    given, a = detector.guard_inputs(seen), detector.arithmetic
+    found = integer_guard.guarded(t, inputs, given, a, 2 * detector.qam.planes)
+    return {
+        "mmse": (given.mmse[:, 0], a.formats.z, "vector, user, part"),
+        "centre": (given.centre[:, 0], a.formats.z, "vector, user, part"),
+        "metric": (given.metric, integer_guard.COST, "vector, user, other user, part"),
+        "flat": (given.flat[:, 0], integer_guard.COST, "vector, user"),
+        "mmse_precision": (given.mmse_precision[:, 0], a.formats.precision, "vector, user"),
+        "steady": (given.steady[:, 0], integer_guard.LOG, "vector, user, output"),
+        "weights": (given.weights, integer_guard.LOG, "output, feature"),
+        "guarded_llr": (integer_guard.rounded(found, a)[:, 0], a.formats.llr, "vector, user, bit"),
+    }
 
 
 def _hex(name: str, codes: Tensor, format: integer.Format, axes: str, seed: int) -> str:

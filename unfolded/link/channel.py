@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +17,7 @@ from unfolded.link.tracing import tracing, tracked
 
 BAD_CHANNEL = "h holds NaN or infinity. Remove or repair those channels."
 BAD_RECEIVED = "r holds NaN or infinity. Remove or repair those vectors."
+BAD_PRIOR = "prior holds NaN. Give 0 for a bit of which nothing is known."
 
 
 if TYPE_CHECKING:
@@ -83,7 +85,7 @@ class Channel:
 
     @kept
     def spectrum(self) -> Spectrum:
-        values, vectors = torch.linalg.eigh(self.gram)
+        values, vectors = _eigh(self.gram)
         analysis = vectors.conj().resolve_conj()
         return Spectrum(values.clamp(min=0)[:, None], analysis, vectors.mT)
 
@@ -139,26 +141,43 @@ class Observation:
         r: [C, T, B].
         n0: The variance of n, [C, 1, 1] or [C, T, 1].
         sent: The true x, [C, T, U]. Only simulations have it, and only a genie may look.
+        prior: A decoder's LLRs [C, T, U, 2Q], if any. They may be infinite.
     """
 
     channel: Channel
     r: Tensor
     n0: Tensor
     sent: Tensor | None = None
+    prior: Tensor | None = None
     _kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of(
-        cls, channel: Channel, r: Tensor, n0: Tensor | float, sent: Tensor | None = None
+        cls,
+        channel: Channel,
+        r: Tensor,
+        n0: Tensor | float,
+        sent: Tensor | None = None,
+        prior: Tensor | None = None,
     ) -> Observation:
         """Bring `r` and `n0` from the units of the original H to those of `channel.h`."""
         scale = channel.scale
-        return cls(channel, divide(r, scale), (n0 / scale / scale).to(scale.dtype), sent)
+        return cls(channel, divide(r, scale), (n0 / scale / scale).to(scale.dtype), sent, prior)
 
     def rescaled(self, reweighted: tuple[Channel, Tensor]) -> tuple[Observation, Tensor]:
         """The same r, seen as gains·x through a reweighted channel, and those gains."""
         channel, gains = reweighted
         return Observation(channel, self.r, self.n0), gains
+
+    def with_one_noise_each(self) -> Observation:
+        """The same vectors, but each on a channel of its own if it has an N0 of its own."""
+        count, vectors, _ = self.n0.shape
+        if vectors == 1:
+            return self
+        r, n0 = (rows.flatten(0, 1)[:, None] for rows in (self.r, self.n0))
+        prior = None if self.prior is None else self.prior.flatten(0, 1)[:, None]
+        channel = self.channel[torch.arange(count).repeat_interleave(vectors)]
+        return Observation(channel, r, n0, prior=prior)
 
     @kept
     def matched(self) -> Tensor:
@@ -181,6 +200,18 @@ def invert(matrix: Tensor) -> Tensor:
     factor = torch.linalg.cholesky_ex(matrix)[0]
     root = torch.linalg.solve_triangular(factor, identity.expand_as(matrix), upper=False)
     return root.mH @ root
+
+
+def _eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """In single precision, LAPACK can fail on the many zero eigenvalues of idle users."""
+    if tracing():
+        return torch.linalg.eigh(gram)
+    with suppress(torch.linalg.LinAlgError):
+        values, vectors = torch.linalg.eigh(gram)
+        if (values.sum() + vectors.sum()).isfinite():
+            return values, vectors
+    values, vectors = torch.linalg.eigh(gram.to(torch.complex128))
+    return values.to(gram.real), vectors.to(gram)
 
 
 def _rms(h: Tensor) -> Tensor:

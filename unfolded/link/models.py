@@ -54,6 +54,10 @@ class ChannelModel(ABC):
         """How many different matrices `stream` has, or None if there is no end to them."""
         return None
 
+    def check(self, users: int, stream: Stream) -> None:
+        """Refuse a stream that cannot serve so many users."""
+        self.size(stream)
+
     @property
     def cautions(self) -> list[str]:
         """What the user should know before trusting a result on these channels."""
@@ -115,6 +119,25 @@ class Rician(ChannelModel):
         ray = torch.exp(1j * math.pi * (position * torch.sin(angle * math.pi / 3) + phase))
         k = 10 ** (self.k_factor_db / 10)
         return (math.sqrt(k) * ray + normal(ray.shape, rng)) / math.sqrt(k + 1)
+
+
+@dataclass(kw_only=True)
+class Twins(ChannelModel):
+    """Rayleigh, but the second user's channel is the first's plus `distance` times a new one."""
+
+    kind = "twins"
+    distance: float = 0.03
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("channel.distance", self.distance, 0, 1)
+
+    def draw(
+        self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
+    ) -> Tensor:
+        h = normal((len(index), antennas, users), rng)
+        h[..., 1:2] = (h[..., :1] + self.distance * h[..., 1:2]) / math.hypot(1, self.distance)
+        return h
 
 
 def unit_power(h: Tensor, normalize: str) -> Tensor:

@@ -13,6 +13,8 @@ from unfolded.errors import UnfoldedError
 from unfolded.link.tracing import tracing
 from unfolded.system import QAM_ORDERS, planes_of
 
+PRIOR_LIMIT = 16.0  # A prior LLR beyond this counts as this.
+
 
 def clip(x: Tensor, limit: float | Tensor) -> Tensor:
     """Project real and imaginary parts onto [-limit, limit]."""
@@ -33,8 +35,8 @@ def _numpy_too(method: Callable[..., Tensor]) -> Callable[..., Any]:
 
     @wraps(method)
     def wrapper(self: Any, *arrays: Any, **named: Any) -> Any:
-        def tensor(array: Any) -> Tensor:
-            return array if isinstance(array, Tensor) else torch.as_tensor(np.array(array))
+        def tensor(array: Any) -> Tensor | None:
+            return array if isinstance(array, Tensor | None) else torch.as_tensor(np.array(array))
 
         result = method(self, *map(tensor, arrays), **{k: tensor(v) for k, v in named.items()})
         in_torch = any(isinstance(array, Tensor) for array in (*arrays, *named.values()))
@@ -108,7 +110,7 @@ class QAM:
         """
         wrong = (self.slice(estimate) != x) & (x != 0)
         errors = torch.zeros_like(wrong, dtype=torch.int64)
-        qam = self._at(wrong)
+        qam = self.at(wrong)
         errors[wrong] = (qam.bits(estimate[wrong]) != qam.bits(x[wrong])).sum(-1)
         return errors
 
@@ -117,17 +119,34 @@ class QAM:
         return (x != 0)[..., None].expand(*x.shape, 2 * self.planes)
 
     @_numpy_too
-    def llr(self, x: Tensor, variance: Tensor) -> Tensor:
-        """log P(1)/P(0) of each bit, given x = symbol + CN(0, variance): [...] to [..., 2Q]."""
+    def llr(self, x: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        """log P(1)/P(0) of each bit, given x = symbol + CN(0, variance): [...] to [..., 2Q].
+
+        With `prior` LLRs [..., 2Q], a bit's LLR uses those of the other bits, but not its own.
+        """
         parts, levels = torch.view_as_real(x), self.levels(x)
         distances = (parts - levels.view(-1, *[1] * parts.ndim)).square()
         logits = distances / -variance.to(parts)[..., None]
+        if prior is not None:
+            prior = prior.clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
+            labels = [[self._label(i, q) for q in range(self.planes)] for i in range(len(levels))]
+            by_plane = prior.unflatten(-1, (self.planes, 2))
+            logits = logits + torch.einsum("lq,...qp->l...p", prior.new_tensor(labels), by_plane)
         llrs = []
         for q in range(self.planes):
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
             llrs.append(logits[ones].logsumexp(0) - logits[zeros].logsumexp(0))
-        return torch.cat(llrs, dim=-1)
+        return torch.cat(llrs, dim=-1) if prior is None else torch.cat(llrs, dim=-1) - prior
+
+    def moments(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The complex mean [...] and each part's variance [..., 2], given LLRs [..., 2Q]."""
+        signs = -(prior.clamp(-PRIOR_LIMIT, PRIOR_LIMIT) / 2).tanh().unflatten(-1, (-1, 2))
+        mean = variance = torch.zeros_like(signs[..., 0, :])
+        for q in range(self.planes):  # From the innermost fold of the Gray labels outwards.
+            sign, distance = signs[..., self.planes - 1 - q, :], 2**q - mean
+            mean, variance = sign * distance, variance + (1 - sign.square()) * distance.square()
+        return torch.view_as_complex(mean.contiguous()), variance
 
     def posterior(self, parts: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Each level's mean and variance, given parts [..., U, 2] = level + N(0, variance)."""
@@ -148,7 +167,12 @@ class QAM:
         """Bit q of the level with this rank: the complement of its reflected binary code."""
         return not (level ^ level >> 1) >> (self.planes - 1 - q) & 1
 
-    def _at(self, chosen: Tensor) -> "QAM":
+    def of_symbols(self, index: Tensor) -> "QAM":
+        """The constellation of some entries of a flat list of symbols."""
+        return self
+
+    def at(self, chosen: Tensor) -> "QAM":
+        """The constellation of the flat list of the `chosen` symbols."""
         return self
 
 
@@ -184,8 +208,15 @@ class MixedQAM(QAM):
         labels = 2 ** torch.arange(2 * self.planes, device=x.device)
         return super().carried(x) & (labels < self.orders.to(x.device)[..., None])
 
-    def llr(self, x: Tensor, variance: Tensor) -> Tensor:
-        return self._merge([self._widen(qam.llr(x, variance)) for qam in self.members])
+    def llr(self, x: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        def own(qam: QAM) -> Tensor:
+            return qam.llr(x, variance, None if prior is None else prior[..., : 2 * qam.planes])
+
+        return self._merge([self._widen(own(qam)) for qam in self.members])
+
+    def moments(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        means, variances = zip(*(qam.moments(prior) for qam in self.members), strict=True)
+        return self._merge([mean[..., None] for mean in means])[..., 0], self._merge(variances)
 
     def fitted(self, batch: torch.Size, users: int, flat: bool = True) -> "MixedQAM":
         """Checked against these channels. If `flat`, orders that vary by channel are [C, 1, U]."""
@@ -216,7 +247,10 @@ class MixedQAM(QAM):
             merged = torch.where(orders == qam.order, result, merged)
         return merged
 
-    def _at(self, chosen: Tensor) -> QAM:
+    def of_symbols(self, index: Tensor) -> QAM:
+        return self.with_orders(self.orders[index])
+
+    def at(self, chosen: Tensor) -> QAM:
         return self.with_orders(self.orders.to(chosen.device).expand_as(chosen)[chosen])
 
 
@@ -227,9 +261,9 @@ def constellation(qam: Any) -> QAM:
     if isinstance(qam, int | np.integer):
         return QAM(int(qam))
     if isinstance(qam, list | tuple) and qam and all(isinstance(order, int) for order in qam):
-        return MixedQAM(torch.tensor(qam), sorted(set(qam)))
+        return MixedQAM(torch.tensor(qam, device="cpu"), sorted(set(qam)))
     try:
-        orders = qam if isinstance(qam, Tensor) else torch.as_tensor(np.array(qam))
+        orders = qam if isinstance(qam, Tensor) else torch.as_tensor(np.array(qam), device="cpu")
     except (TypeError, ValueError):
         raise UnfoldedError(f"qam is {qam!r}. Give an order, or one for each user.") from None
     return MixedQAM(orders)

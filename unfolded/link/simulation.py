@@ -54,7 +54,7 @@ class Batch:
         signal, noise = (torch.view_as_real(part).flatten(-2) for part in (self.signal, self.noise))
         r = torch.view_as_complex(torch.addcmul(signal, n0.sqrt(), noise).unflatten(-1, (-1, 2)))
         # To the receiver, the error in its copy of H is more noise.
-        n0 = n0 + signal_power * self.link.model.estimation_error
+        n0 = n0 + signal_power * self.link.channel.estimation_error
         return Observation.of(self.channel, r, n0, self.x)
 
 
@@ -69,12 +69,17 @@ class Link:
     """
 
     system: System
-    model: ChannelModel = field(default_factory=Rayleigh)
+    channel: ChannelModel = field(default_factory=Rayleigh)
     seed: int = 0
     device: torch.device | str = "cpu"
     orders: tuple[int, ...] = ()
     user_counts: tuple[int, ...] = ()
     dtype: torch.dtype = torch.complex64
+
+    @property
+    def model(self) -> ChannelModel:
+        """The released name of `channel`."""
+        return self.channel
 
     @property
     def order(self) -> Any:
@@ -103,28 +108,28 @@ class Link:
 
     def channels(self, stream: Stream, index: Tensor, rng: torch.Generator) -> Channels:
         """One matrix for each entry of `index`, with user powers and estimation error."""
-        h = self.model.sample(index, self.system, stream, rng, self.seed)
+        h = self.channel.sample(index, self.system, stream, rng, self.seed)
         active = (h != 0).any(1, keepdim=True)
         if self.user_counts:
             choice = torch.randint(len(self.user_counts), (len(h), 1, 1), generator=rng)
             turns = torch.rand(active.shape, generator=rng).argsort(-1)
             active = active & (turns < torch.tensor(self.user_counts)[choice])
             h = h * active
-        h = h * self.gains(active, rng) if self.model.power_spread_db else h
+        h = h * self.gains(active, rng) if self.channel.power_spread_db else h
         known = h
-        if self.model.estimation_error:
-            known = h + math.sqrt(self.model.estimation_error) * normal(h.shape, rng) * active
+        if self.channel.estimation_error:
+            known = h + math.sqrt(self.channel.estimation_error) * normal(h.shape, rng) * active
         return Channels(self._place(h), Channel(self._place(known)), active.to(self.device))
 
     def gains(self, active: Tensor, rng: torch.Generator) -> Tensor:
         """Amplitudes [C, 1, U] over the power spread. The active users' mean power is one."""
-        powers = 10 ** (self.model.power_spread_db * torch.rand(active.shape, generator=rng) / 10)
+        powers = 10 ** (self.channel.power_spread_db * torch.rand(active.shape, generator=rng) / 10)
         mean = (powers * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True)
         return (powers / mean).nan_to_num().sqrt()
 
     def sample(self, stream: Stream, count: int, rng: torch.Generator) -> Channels:
         """`count` matrices in random order. A file that has fewer repeats them."""
-        size = self.model.size(stream) or count
+        size = self.channel.size(stream) or count
         index = torch.randperm(size, generator=rng).repeat(math.ceil(count / size))[:count]
         return self.channels(stream, index, rng)
 
@@ -139,11 +144,13 @@ class Link:
             noise = normal((*x.shape[:2], self.system.antennas), rng)
         return Batch(self, channels.known, x, x @ channels.h.mT, self._place(noise))
 
-    def batches(self, stream: Stream, purpose: str, symbols: int) -> list[Batch]:
+    def batches(
+        self, stream: Stream, purpose: str, symbols: int, most_channels: int | None = None
+    ) -> list[Batch]:
         """A fixed set of about so many symbols, to compare detectors on."""
         system = self.system
         total = math.ceil(symbols / system.users)
-        count = max(1, min(total // 4, self.affordable_channels // 4))
+        count = max(1, min(total // 4, self.affordable_channels // 4, most_channels or total))
         vectors = math.ceil(total / count)
         rng = self.rng(stream, purpose)
         channels = self.sample(stream, count, rng)
@@ -154,7 +161,7 @@ class Link:
     def affordable_channels(self) -> int:
         """How many factorised matrices a run holds at once: some 300 MB, or a few seconds' work."""
         entries = self.system.antennas * self.system.users
-        return min(self.model.training_limit, max(16, 2**23 // entries))
+        return min(self.channel.training_limit, max(16, 2**23 // entries))
 
     def _place(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.device, self.dtype)

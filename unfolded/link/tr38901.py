@@ -62,15 +62,25 @@ class UMi(ChannelModel):
         schedule = torch.cat(shuffles).view(-1, system.users)[: len(index)]
         return unit_power(pool[schedule].mT.contiguous(), self.normalize)
 
-    def response(self, system: System, frequencies: Tensor, rng: torch.Generator) -> Tensor:
-        """One drop at these offsets from the carrier: [F, B, U], of unit power over the band."""
+    def response(
+        self,
+        system: System,
+        frequencies: Tensor,
+        rng: torch.Generator,
+        times: int = 1,
+        rate: float = 1.0,
+        speed: float = 0.0,
+    ) -> Tensor:
+        """One drop at these offsets from the carrier: [times, F, B, U], of unit power over all.
+
+        It is sampled `rate` times a second, while the users move at `speed` m/s.
+        """
+        sizes = 1, system.antennas, system.users
         with sionna_seed(_seed(rng)):
-            gains, delays = _paths(
-                self.kind, self.carrier_frequency, 1, system.antennas, system.users
-            )
+            gains, delays = _paths(self.kind, self.carrier_frequency, *sizes, times, rate, speed)
         turns = torch.exp(-2j * math.pi * frequencies[:, None, None] * delays[0])
-        h = torch.einsum("bup,fup->fbu", gains[0], turns)
-        return unit_power(h.flatten(0, 1)[None], self.normalize).view(h.shape)
+        h = torch.einsum("bupt,fup->tfbu", gains[0].unflatten(-1, (-1, times)), turns)
+        return unit_power(h.flatten(0, 2)[None], self.normalize).view(h.shape)
 
 
 @dataclass(kw_only=True)
@@ -108,9 +118,16 @@ def _drops(kind: str, carrier: float, count: int, antennas: int, users: int, see
 
 
 def _paths(
-    kind: str, carrier: float, count: int, antennas: int, users: int
+    kind: str,
+    carrier: float,
+    count: int,
+    antennas: int,
+    users: int,
+    times: int = 1,
+    rate: float = 1.0,
+    speed: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
-    """The gains [count, antennas, users, paths] and delays [count, users, paths] of new drops."""
+    """The gains [count, antennas, users, paths · times] and delays [count, users, paths]."""
     from sionna.phy.channel import gen_single_sector_topology, tr38901
 
     dual = antennas % 2 == 0
@@ -128,6 +145,7 @@ def _paths(
         enable_shadow_fading=False,
         **common,
     )
-    model.set_topology(*gen_single_sector_topology(count, users, kind, **place))
-    gains, delays = model(num_time_samples=1, sampling_frequency=1.0)
+    moving = {"min_ut_velocity": speed, "max_ut_velocity": speed} if speed else {}
+    model.set_topology(*gen_single_sector_topology(count, users, kind, **moving, **place))
+    gains, delays = model(num_time_samples=times, sampling_frequency=rate)
     return gains.reshape(count, antennas, users, -1), delays.reshape(count, users, -1)

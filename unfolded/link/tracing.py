@@ -1,5 +1,8 @@
 """Whether torch is following a computation, and not only running it."""
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -18,3 +21,10 @@ def tracing() -> bool:
 def tracked(*tensors: Tensor) -> bool:
     """Whether a trace or a gradient needs to see what is done with these tensors."""
     return tracing() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    """Keeps autocast from rounding real products to 16 bits."""
+    kind = like.device.type
+    enabled = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if enabled else nullcontext()

@@ -1,6 +1,7 @@
 """The `torch.nn.Module` that runs any model's table."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +14,26 @@ from unfolded.errors import UnfoldedError
 from unfolded.kernel import native
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM, MixedQAM, constellation
-from unfolded.models.base import Model
+from unfolded.link.tracing import full_precision
+from unfolded.models.mechanics import Mechanics
 from unfolded.models.parameters import Layout, Values
 from unfolded.system import QAM_ORDERS
 from unfolded.tables.table import SIZES, Table
 
 STATE = "_extra_state"  # torch's key for what `get_extra_state` returns.
+
+Builder = Callable[[Any, Table, Any], "Learned"]  # From a model, a table and `qam`.
+BUILDERS: dict[type, Builder] = {}
+
+
+def runs(model: type) -> Callable[[Builder], Builder]:
+    """Marks the function that builds the detector of a model with a class of its own."""
+    return lambda builder: BUILDERS.setdefault(model, builder)
+
+
+def detector_for(model: Mechanics, table: Table, qam: Any) -> "Learned":
+    builders = (BUILDERS[kind] for kind in type(model).__mro__ if kind in BUILDERS)
+    return next(builders, Learned)(model, table, qam)
 
 
 class _NoOrder:
@@ -46,11 +61,18 @@ class Learned(Detector):
     mixed_orders = True
 
     def __init__(
-        self, model: Model, table: Table, qam: Any = None, trainable: bool = False
+        self, model: Mechanics, table: Table, qam: Any = None, trainable: bool = False
     ) -> None:
         super().__init__(QAM_ORDERS[0])
         self.model, self._order = model, qam
-        self.raw = nn.Parameter(torch.empty(0, dtype=torch.float64)) if trainable else None
+        self.raw: nn.Parameter | None = None
+        self._adopt(table)
+        if trainable:
+            self.make_trainable()
+
+    def make_trainable(self) -> None:
+        """Expose the table's numbers as the parameter `raw`."""
+        table, self.raw = self.table, nn.Parameter(torch.empty(0, dtype=torch.float64))
         self._adopt(table)
 
     @property
@@ -62,15 +84,31 @@ class Learned(Detector):
     def table(self, table: Table) -> None:
         self._adopt(table)
 
-    def forward(self, r: Array, h: Array | Channel, n0: Array | float = 0.0) -> Array:
-        return self._apply_to(r, h, n0, None, soft=False)
+    def forward(
+        self, r: Array, h: Array | Channel, n0: Array | float = 0.0, *, prior: Array | None = None
+    ) -> Array:
+        return self._apply_to(r, h, n0, None, prior, soft=False)
 
-    def llr(self, r: Array, h: Array | Channel, n0: Array | float) -> Array:
+    def llr(
+        self,
+        r: Array,
+        h: Array | Channel,
+        n0: Array | float,
+        qam: Any = None,
+        *,
+        prior: Array | None = None,
+    ) -> Array:
         """log P(1)/P(0) of each bit: real [..., U, 2Q], or [..., U, T, 2Q].
 
-        The arguments are those of `forward`, but the noise variance `n0` is required.
+        The arguments are those of `forward`, but the noise variance `n0` is required. A model that
+        takes a `prior` of the result's shape returns its LLRs less that prior. One with
+        `mixed_orders` takes an order for each user as `qam`.
         """
-        return self._apply_to(r, h, n0, None, soft=True)
+        return self._apply_to(r, h, n0, qam, prior, soft=True)
+
+    @property
+    def takes_priors(self) -> bool:  # type: ignore[override]
+        return self.model.takes_priors
 
     def estimate(self, observation: Observation) -> Tensor:
         return self._infer(observation, self._constellation(None), soft=False)
@@ -93,8 +131,8 @@ class Learned(Detector):
         saved = json.loads(bytes(state.tolist()))
         if (table := Table.from_dict(saved["table"])) != self.table:  # Else `raw` stays exact.
             self._adopt(table)
-        for name in self._settings():
-            setattr(self, name, saved["settings"][name])
+        for name, value in saved["settings"].items():
+            setattr(self, name, value)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Trainable or not, a detector takes the state of either kind, and a lone `raw`."""
@@ -123,8 +161,8 @@ class Learned(Detector):
 
     def _adopt(self, table: Table) -> None:
         self._values, self._table = self.model.values(table), table
-        self._layout = Layout(self.model.parameters_for(table.qam), table.layers)
-        self._program: tuple[Model, native.Program | None] | None = None
+        self._layout = Layout(self.model.exposed(table), table.layers)
+        self._program: tuple[Mechanics, native.Program | None] | None = None
         order = table.qam if self._order is None else self._order
         self.qam = _NoOrder() if order is None else constellation(order)  # type: ignore[assignment]
         if isinstance(self.qam, MixedQAM) and not self.model.mixed_orders:
@@ -142,31 +180,42 @@ class Learned(Detector):
     def _constellation(self, qam: Any) -> QAM:
         if qam is None and isinstance(self.qam, _NoOrder):
             raise UnfoldedError("This table serves any QAM order. Pass the order as qam=.")
+        if qam is not None and not self.model.mixed_orders:
+            raise UnfoldedError(f"{self.model.name} runs at its own QAM order. Leave qam out.")
         return self.qam if qam is None else constellation(qam)
 
     def _infer(self, observation: Observation, qam: QAM, soft: bool) -> Any:
         return self.model.infer(observation, self.current_values(observation.n0), qam, soft)
 
-    def _compiled(self, call: Call, qam: QAM, soft: bool) -> native.Program | None:
-        """What the kernel can run on the caller's arrays as they are."""
-        tensors = (call.n0,) if self.raw is None else (call.n0, self.raw)
-        if call.channel is not None or not native.accepts(call.r, call.h, *tensors):
-            return None
+    def _kept_program(self, qam: QAM) -> native.Program | None:
+        """The table as the kernel takes it. It is packed again only if it may have changed."""
         if self.raw is not None or not self._program or self._program[0] is not self.model:
-            values = self.current_values(torch.empty(0, dtype=torch.float32))
+            values = self.current_values(torch.empty(0, dtype=torch.float32, device="cpu"))
             self._program = self.model, self.model.program(values, qam)
         program = self._program[1]
         return program and program.for_users(qam)
 
     def _apply_to(
-        self, r: Array, h: Array | Channel, n0: Array | float, order: Any, soft: bool
+        self,
+        r: Array,
+        h: Array | Channel,
+        n0: Array | float,
+        order: Any,
+        prior: Array | None,
+        soft: bool,
     ) -> Array:
         call, qam = Call.of(r, h, n0), self._constellation(order)
         self.check(*call.h.shape[-2:])
         if isinstance(qam, MixedQAM):
             qam = qam.fitted(call.h.shape[:-2], call.h.shape[-1])
-        if program := self._compiled(call, qam, soft):
-            return call.shaped(native.run(program, call.r, call.h, call.n0, soft))
+        if prior is not None:
+            self.model.check_priors()
+            call = call.with_prior(prior, 2 * qam.planes)
+        if call.channel is None:  # The kernel may then take the caller's arrays as they are.
+            problem = native.Problem(call.r, call.h, call.n0, call.prior)
+            result = native.attempt(lambda: self._kept_program(qam), problem, soft, self.raw)
+            if result is not None:
+                return call.shaped(result)
 
         def infer(observation: Observation, chunk: slice) -> Tensor:
             result = self._infer(observation, qam.of_channels(chunk), soft)
@@ -174,4 +223,5 @@ class Learned(Detector):
                 raise UnfoldedError(f"{self.model.name} has no soft output. Give it a read_out.")
             return result
 
-        return call.shaped(call.chunked(infer, self.model.branches))
+        with full_precision(call.r):
+            return call.shaped(call.chunked(infer, self.model.branches + self.model.paths))

@@ -39,11 +39,14 @@ class Parameter:
     span: float = 14.0
 
     def shape(self, layers: int) -> tuple[int, ...]:
-        return (layers, self.width)[: self.per_layer * (1 + bool(self.width))]
+        if not self.per_layer:
+            return ()
+        return (layers, self.width) if self.width else (layers,)
 
     def initial(self, layers: int) -> Tensor:
         """The value `start`, at full shape."""
-        knots = torch.tensor(self.start, dtype=torch.float64).view(-1, *[1] * bool(self.width))
+        knots = torch.tensor(self.start, dtype=torch.float64, device="cpu").view(-1)
+        knots = knots[:, None] if self.width else knots
         return stretch(knots, layers).expand(self.shape(layers)) if self.per_layer else knots[0]
 
     def value(self, raw: Tensor) -> Tensor:
@@ -69,21 +72,29 @@ class Layout:
 
     Args:
         shared: The per-layer parameters that are to be equal in all layers.
+        held: Further values, which have no place in the vector.
     """
 
     def __init__(
-        self, parameters: Mapping[str, Parameter], layers: int, shared: Collection[str] = ()
+        self,
+        parameters: Mapping[str, Parameter],
+        layers: int,
+        shared: Collection[str] = (),
+        held: Values | None = None,
     ) -> None:
-        self.parameters, self.layers = parameters, layers
+        self.parameters, self.layers, self.held = parameters, layers, dict(held or {})
         record = sum(p.width or 1 for p in parameters.values() if p.per_layer)
         places, in_record, after = {}, 0, layers * record
         for name, parameter in parameters.items():
             if parameter.per_layer:
-                rows = torch.arange(layers)[:, None] * record * (name not in shared)
-                columns = torch.arange(in_record, in_record := in_record + (parameter.width or 1))
+                rows = torch.arange(layers, device="cpu")[:, None] * (
+                    0 if name in shared else record
+                )
+                columns = in_record + torch.arange(parameter.width or 1, device="cpu")
+                in_record += len(columns)
                 places[name] = (rows + columns).view(parameter.shape(layers))
             else:
-                places[name], after = torch.tensor(after), after + 1
+                places[name], after = torch.tensor(after, device="cpu"), after + 1
         used = torch.cat([place.flatten() for place in places.values()]).unique()
         self.places = {name: torch.searchsorted(used, place) for name, place in places.items()}
         self.size = len(used)
@@ -91,7 +102,8 @@ class Layout:
 
     def values(self, free: Tensor) -> dict[str, Tensor]:
         """The parameters for raw values [size, ...]. Any trailing axes are kept."""
-        return {
+        held = {name: value.to(free) for name, value in self.held.items()}
+        return held | {
             name: self.parameters[name]
             .value(free.index_select(0, place.to(free.device).view(-1)))
             .view((*place.shape, *free.shape[1:]))
@@ -100,7 +112,7 @@ class Layout:
 
     def free(self, values: Values) -> Tensor:
         """The raw vector, float64, for the values of a table of any depth."""
-        total, count = torch.zeros(2, self.size, dtype=torch.float64)
+        total, count = torch.zeros(2, self.size, dtype=torch.float64, device="cpu")
         for name, place in self.places.items():
             raw = self.parameters[name].raw(values[name].double())
             raw = stretch(raw, self.layers) if raw.ndim else raw

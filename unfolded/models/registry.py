@@ -2,11 +2,13 @@
 
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.models.adaptive.model import Adaptive
-from unfolded.models.base import DEFINED, Model
+from unfolded.models.base import Model
+from unfolded.models.mechanics import DEFINED
 from unfolded.models.oampnet2 import OAMPNet2
-from unfolded.models.ps_admm.model import PenaltySharing
+from unfolded.models.ps_admm.model import PSADMMModel
 
-BUILT_IN = (PenaltySharing, Adaptive, OAMPNet2)
+DEFAULT_MODEL = PSADMMModel
+BUILT_IN = (PSADMMModel, Adaptive, OAMPNet2)
 
 
 def model_named(name: str) -> Model:

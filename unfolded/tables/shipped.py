@@ -32,8 +32,8 @@ def pretrained(
     PS-ADMM has tables for i.i.d. Rayleigh channels at 128 antennas; 16, 32, 64 or 128 users; 4-,
     16- (the default) or 64-QAM; and 10 or 30 layers.
 
-    The model "adaptive" has a 10-layer table for every size, order and kind of channel. The most
-    specific one is returned, marked with the system that was asked for.
+    The model "adaptive" has tables of 5 and 10 layers for every size, order and kind of channel.
+    The most specific one is returned, marked with the system that was asked for.
 
     Example:
         >>> pretrained(antennas=128, users=64, qam=16, layers=10).alpha.shape
@@ -64,7 +64,7 @@ def _family(antennas: int, users: int) -> str:
 def _advice(model: str, sizes: dict[str, int | None], layers: int) -> str:
     asked = " ".join(f"{name}={size}" for name, size in sizes.items() if size) + f" layers={layers}"
     if model != "ps_admm":
-        depth = "Use layers=10, or train" if shipped(model) else "Train"
+        depth = "Use layers=10 or 5, or train" if shipped(model) else "Train"
         return (
             f"No table ships for model={model} {asked}. "
             f"{depth} yours with: unfolded-train model={model} {asked}"

@@ -99,6 +99,11 @@ class Table:
         return 1 if self.model == penalties.MODEL else 2
 
     @property
+    def is_for_one_system(self) -> bool:
+        """Whether it must state its sizes and serves no others, and so needs no name."""
+        return self.version == 1
+
+    @property
     def system(self) -> System:
         return System(self.antennas, self.users, self.qam)
 
@@ -120,7 +125,7 @@ class Table:
     @property
     def purpose(self) -> str:
         """What the table is for, in a few words."""
-        if self.version == 1:
+        if self.is_for_one_system:
             return str(self.system)
         size = self.antennas and self.users and f"{self.antennas}x{self.users}"
         return " ".join(filter(None, (self.model, self.name, size, self.qam and f"{self.qam}-QAM")))

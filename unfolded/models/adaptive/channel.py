@@ -11,11 +11,34 @@ from unfolded.link.qam import QAM, power
 from unfolded.models.parameters import Values
 
 LEAST_SHIFT, MOST_SHIFT = 1e-6, 1e3  # Of ρ_u / G_uu, which keep single precision safe.
+SIGNAL_LIMIT = 2.0**20  # Of z and p, so that no table can make them overflow.
 IDLE_POWER = 1e-16  # As a share of the strongest user's G_uu.
 LEAST_DIRECTION = 1e-5  # The variance of a direction of the dither, as a share of the first's.
 # A direction's phase advances by √n turns from branch to branch, so that no two ever align.
 RADICANDS = (5 / 4, 2, 3, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 TURNS = (0.5 + math.sqrt(RADICANDS[0]), *map(math.sqrt, RADICANDS[1:]))  # The first is golden.
+
+
+class Users(NamedTuple):
+    """What both inverses start from, in double precision."""
+
+    gram: Tensor  # G: [C, U, U]
+    powers: Tensor  # G_uu, or 1 for an idle user: [C, 1, U], as are the next three
+    weights: Tensor  # 1/√G_uu, or 0 for an idle user
+    active: Tensor
+    energy: Tensor  # Es
+    n0: Tensor  # N0, raised to a floor: [C, 1, 1]
+
+    @staticmethod
+    def of(channel: Channel, n0: Tensor, rho: Tensor, qam: QAM) -> "Users":
+        h = channel.h.to(torch.complex128)
+        gram = h.mH @ h
+        powers = gram.diagonal(dim1=1, dim2=2).real[:, None]
+        active = powers > IDLE_POWER * powers.amax(-1, keepdim=True)
+        powers = torch.where(active, powers, 1)
+        energy = torch.as_tensor(qam.energy, dtype=torch.float64).to(powers).expand_as(powers)
+        n0 = n0.double().maximum(LEAST_SHIFT * _geometric_mean(powers, active) / rho.double())
+        return Users(gram, powers, powers.rsqrt() * active, active, energy, n0)
 
 
 class Factors(NamedTuple):
@@ -30,27 +53,23 @@ class Factors(NamedTuple):
     blur: Tensor  # v / (v + Es): [C, 1, U]
     traits: Tensor  # What a user's coefficients follow: [3, C, 1, U]
     n0: Tensor  # N0, raised to a floor: [C, 1, 1]
+    share: Tensor  # What the prior leaves of Es: [C, 1, U]
     active: Tensor  # bool [C, 1, U]
 
 
-def factorize(channel: Channel, n0: Tensor, values: Values, qam: QAM, branches: int) -> Factors:
-    """One inverse for each channel and its `n0` [C, 1, 1], taken in double precision."""
-    h, rho = channel.h.to(torch.complex128), values["rho"].double()
-    gram = h.mH @ h
-    powers = gram.diagonal(dim1=1, dim2=2).real[:, None]
-    active = powers > IDLE_POWER * powers.amax(-1, keepdim=True)
-    powers = torch.where(active, powers, 1)
-    weights = powers.rsqrt() * active
-    mean = (powers.log().sum(-1, keepdim=True) / active.sum(-1, keepdim=True).clamp(min=1)).exp()
-    energy = torch.as_tensor(qam.energy, dtype=torch.float64).to(powers)
-    n0 = n0.double().maximum(LEAST_SHIFT * mean / rho)
-    shift = (rho * n0 / mean * (mean / powers) ** values["balance"]).clamp(max=MOST_SHIFT)
+def factorize(users: Users, share: Tensor, values: Values, branches: int, like: Tensor) -> Factors:
+    """One inverse for each channel. The result has the precision of the complex tensor `like`."""
+    gram, powers, weights, active, energy, n0 = users
+    mean = _geometric_mean(powers, active)
+    shift = values["rho"] * n0 / mean * (mean / powers) ** values["balance"]
+    shift = shift.clamp(max=MOST_SHIFT)
     n = (n0 / powers).clamp(max=1e12)  # Where that is large, an `ease` of 1 gives MMSE's filter.
-    shift = (shift / (1 + shift * values["ease"] * energy * n**2 / (n**3 + 1))).clamp(
-        min=LEAST_SHIFT
-    )
+    shift = shift / (1 + shift * values["ease"] * energy * n**2 / (n**3 + 1))
+    # The filter need not null a user that the prior has decided.
+    shift = shift + values["heed"].clamp(-20, 20).exp() * n / energy * (1 / share.double() - 1)
+    shift = shift.clamp(LEAST_SHIFT, MOST_SHIFT)
 
-    identity = torch.eye(h.shape[2], device=h.device)
+    identity = torch.eye(gram.shape[-1], device=gram.device)
     normalised = invert(gram * weights * weights.mT + shift * identity)
     diagonal = normalised.diagonal(dim1=1, dim2=2).real[:, None]
     inverse = normalised * weights * weights.mT  # W
@@ -65,9 +84,13 @@ def factorize(channel: Channel, n0: Tensor, values: Values, qam: QAM, branches: 
     traits = torch.stack([0.8 - mu, 0.5 - (mu / diagonal).clamp(max=1), 1 - 4 / (variance**2 + 4)])
 
     matrices = filter, crosstalk + identity * active, _dither(inverse, values, branches) * n0.sqrt()
-    reals = leaks, variance, noise, blur, traits, n0
-    fields = [x.to(channel.h.dtype) for x in matrices] + [x.to(channel.scale) for x in reals]
+    reals = leaks, variance, noise, blur, traits, n0, share
+    fields = [x.to(like.dtype) for x in matrices] + [x.to(like.real.dtype) for x in reals]
     return Factors(*[*fields, active])
+
+
+def _geometric_mean(powers: Tensor, active: Tensor) -> Tensor:
+    return (powers.log().sum(-1, keepdim=True) / active.sum(-1, keepdim=True).clamp(min=1)).exp()
 
 
 def _dither(inverse: Tensor, values: Values, branches: int) -> Tensor:

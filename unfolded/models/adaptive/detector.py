@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from unfolded.detectors.inputs import Array
 from unfolded.link.channel import Channel
 from unfolded.models.adaptive.model import Adaptive
-from unfolded.models.detector import Learned
+from unfolded.models.detector import Learned, runs
 from unfolded.tables.table import Table
 
 
@@ -19,6 +21,8 @@ class AdaptivePSADMM(Learned):
         s ← b + clip((1 + sharpness/√v)·(t - b), -1, 1), where b is the nearest decision boundary
         p ← s + reflection·(s - t) + memory·(p - s)
 
+    A guard then mixes the result with MMSE's, which it falls back on where the layers are unsure.
+
     Every user's symbols lie on the odd integers. An all-zero column of h is an idle user: it
     changes nothing for the others, and its estimate and LLRs are zero.
 
@@ -26,6 +30,7 @@ class AdaptivePSADMM(Learned):
         table: The learned numbers.
         branches: 1 to 64. Further branches disturb t along the channel's weakest directions, and
             the decisions that fit r best are kept.
+        paths: 0 to 64. So many paths of an ordered tree search compete with the branches.
         qam: The order or orders for calls that give none, if not the table's.
         trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
 
@@ -40,9 +45,15 @@ class AdaptivePSADMM(Learned):
     """
 
     def __init__(
-        self, table: Table, branches: int = 1, *, qam: Any = None, trainable: bool = False
+        self,
+        table: Table,
+        branches: int = 1,
+        paths: int = 0,
+        *,
+        qam: Any = None,
+        trainable: bool = False,
     ) -> None:
-        super().__init__(Adaptive(branches), table, qam, trainable)
+        super().__init__(Adaptive(branches, paths=paths), table, qam, trainable)
 
     @property
     def branches(self) -> int:
@@ -51,10 +62,25 @@ class AdaptivePSADMM(Learned):
 
     @branches.setter
     def branches(self, branches: int) -> None:
-        self.model = Adaptive(branches)
+        self.model = self.model.with_branches(branches)
+
+    @property
+    def paths(self) -> int:
+        """How many paths the search keeps. It may be changed between calls."""
+        return self.model.paths
+
+    @paths.setter
+    def paths(self, paths: int) -> None:
+        self.model = self.model.with_paths(paths)
 
     def forward(  # type: ignore[override]
-        self, r: Array, h: Array | Channel, n0: Array | float, qam: Any = None
+        self,
+        r: Array,
+        h: Array | Channel,
+        n0: Array | float,
+        qam: Any = None,
+        *,
+        prior: Array | None = None,
     ) -> Array:
         """Estimate the sent symbols, before slicing.
 
@@ -64,21 +90,40 @@ class AdaptivePSADMM(Learned):
             n0: The noise variance, which may be zero: a number, or one per channel as [...].
             qam: The order from 4 to 1024, or one for each user as [U] or [..., U]. It may be left
                 out if the table is for one order.
+            prior: A decoder's LLRs, with the shape and the sign of what `llr` returns. They may be
+                infinite. With a prior, a vector's result depends on the others on its channel.
 
         Returns:
             [..., U] or [..., U, T], in the inputs' precision and on their device. A NumPy `r`
             gives a NumPy result.
         """
-        return self._apply_to(r, h, n0, qam, soft=False)
+        return self._apply_to(r, h, n0, qam, prior, soft=False)
 
-    def llr(self, r: Array, h: Array | Channel, n0: Array | float, qam: Any = None) -> Array:
-        """log P(1)/P(0) of each bit, for the arguments of `forward`.
+    def llr(
+        self,
+        r: Array,
+        h: Array | Channel,
+        n0: Array | float,
+        qam: Any = None,
+        *,
+        prior: Array | None = None,
+    ) -> Array:
+        """log P(1)/P(0) of each bit less its `prior`, for the arguments of `forward`.
 
         Returns:
             Real [..., U, 2Q] or [..., U, T, 2Q] for the largest order 4^Q, with zeros beyond a
             user's own bits.
         """
-        return self._apply_to(r, h, n0, qam, soft=True)
+        return self._apply_to(r, h, n0, qam, prior, soft=True)
 
     def _settings(self) -> dict[str, Any]:
-        return {"branches": self.branches}
+        return {"branches": self.branches, "paths": self.paths}
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.paths = 0  # For a state that names none.
+        super().set_extra_state(state)
+
+
+@runs(Adaptive)
+def _detector(model: Adaptive, table: Table, qam: Any) -> AdaptivePSADMM:
+    return AdaptivePSADMM(table, model.branches, model.paths, qam=qam)

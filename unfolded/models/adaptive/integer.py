@@ -90,8 +90,12 @@ class Arithmetic:
 
     def quantize(self, name: str, x: Tensor) -> Tensor:
         """The code of a real number."""
-        scaled = x.double() * 2.0 ** getattr(self.formats, name).fraction
-        return self.limit(name, (scaled + 0.5).floor().clamp(-(2.0**40), 2.0**40).long())
+        return self.limit(name, nearest(x, getattr(self.formats, name)))
+
+
+def nearest(x: Tensor, format: Format) -> Tensor:
+    """The code of a real number, before it saturates."""
+    return (x.double() * 2.0**format.fraction + 0.5).floor().clamp(-(2.0**40), 2.0**40).long()
 
 
 def shift(x: Tensor, bits: int) -> Tensor:
@@ -117,29 +121,41 @@ def layers(inputs: Inputs, a: Arithmetic) -> list[dict[str, Tensor]]:
     return states
 
 
-def llrs(t: Tensor, inputs: Inputs, a: Arithmetic, width: int) -> Tensor:
-    """Max-log LLRs [C, T, U, width] from the last layer's t."""
-    f, fraction = a.formats, a.formats.t.fraction
+def doubts(t: Tensor, inputs: Inputs, f: Formats) -> Tensor:
+    """Each user's doubt, with the fraction of t: [C, T, U]."""
     _, margin = _staircase(t, inputs.doubt_slope[..., None], inputs.planes, f)
-    doubt = (2 << fraction) - shift(margin.square().sum(-1), fraction)
-    leaks = inputs.coupling.square().sum(-1).mT
+    return (2 << f.t.fraction) - shift(margin.square().sum(-1), f.t.fraction)
+
+
+def precision(doubt: Tensor, inputs: Inputs, a: Arithmetic) -> Tensor:
+    """The reciprocal of each user's variance: [C, T, U]."""
+    f, leaks = a.formats, inputs.coupling.square().sum(-1).mT
     leaked = doubt @ (leaks - leaks.diagonal(dim1=1, dim2=2).diag_embed())
-    leaked = shift(leaked, 2 * f.coupling.fraction + fraction - f.variance.fraction)
+    leaked = shift(leaked, 2 * f.coupling.fraction + f.t.fraction - f.variance.fraction)
     variance = inputs.least_variance + shift(inputs.doubt_leak * leaked, f.slope.fraction)
     variance = a.limit("variance", variance).clamp(min=1)
-    precision = a.limit("precision", (1 << f.variance.fraction + f.precision.fraction) // variance)
+    return a.limit("precision", (1 << f.variance.fraction + f.precision.fraction) // variance)
 
-    metrics = t.new_zeros(*t.shape[:-1], width)
-    for planes in set(inputs.planes.unique().tolist()) - {0}:
-        rank = torch.arange(2**planes)
-        level, gray = 2 * rank + 1 - 2**planes, rank ^ rank >> 1
-        cost = level * ((level << fraction) - 2 * t[..., None])  # (t - level)² less t².
-        for q in range(planes):
-            zero = (gray >> planes - 1 - q & 1).bool()
+
+def metrics(t: Tensor, planes: Tensor, f: Formats, width: int) -> Tensor:
+    """The squared distance from the nearest level whose bit is 0, less that for 1."""
+    found = t.new_zeros(*t.shape[:-1], width)
+    for own in set(planes.unique().tolist()) - {0}:
+        rank = torch.arange(2**own)
+        level, gray = 2 * rank + 1 - 2**own, rank ^ rank >> 1
+        cost = level * ((level << f.t.fraction) - 2 * t[..., None])  # (t - level)² less t².
+        for q in range(own):
+            zero = (gray >> own - 1 - q & 1).bool()
             metric = cost[..., zero].amin(-1) - cost[..., ~zero].amin(-1)
-            metrics[..., 2 * q : 2 * q + 2] += metric * (inputs.planes == planes)[..., None]
-    excess = fraction + f.precision.fraction - f.llr.fraction
-    return a.limit("llr", shift(metrics * precision[..., None], excess))
+            found[..., 2 * q : 2 * q + 2] += metric * (planes == own)[..., None]
+    return found
+
+
+def llrs(t: Tensor, inputs: Inputs, a: Arithmetic, width: int) -> Tensor:
+    """The layers' max-log LLRs [C, T, U, width], from the last layer's t."""
+    f, own = a.formats, precision(doubts(t, inputs, a.formats), inputs, a)
+    excess = f.t.fraction + f.precision.fraction - f.llr.fraction
+    return a.limit("llr", shift(metrics(t, inputs.planes, f, width) * own[..., None], excess))
 
 
 def _staircase(t: Tensor, slope: Tensor, planes: Tensor, f: Formats) -> tuple[Tensor, Tensor]:

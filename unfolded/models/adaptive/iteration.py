@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from unfolded.link.qam import QAM
-from unfolded.models.adaptive.channel import Factors
+from unfolded.models.adaptive.belief import Belief
+from unfolded.models.adaptive.channel import SIGNAL_LIMIT, Factors
 from unfolded.models.parameters import Values
-
-SIGNAL_LIMIT = 2.0**20  # Of z and p, so that no table can make them overflow.
 
 
 class Coefficients(NamedTuple):
@@ -48,11 +47,21 @@ def boundary(t: Tensor, qam: QAM) -> Tensor:
     return 2 * (t.clamp(-edge, edge) / 2 + 0.5).floor()
 
 
-def unroll(matched: Tensor, factors: Factors, values: Values, qam: QAM) -> list[Tensor]:
-    """Every layer's t, from p = 0."""
+def pull(factors: Factors, belief: Belief, trust: Tensor, qam: QAM) -> Tensor | None:
+    """The weight of the prior's mean beside a layer's t, from 0 to 1: [C, T, U, 2]."""
+    if belief.prior is None:
+        return None
+    odds = (trust.clamp(-20, 20).exp() * factors.variance)[..., None] * belief.certainty(qam)
+    return 1 - 1 / (1 + odds)
+
+
+def unroll(
+    matched: Tensor, factors: Factors, belief: Belief, values: Values, qam: QAM
+) -> list[Tensor]:
+    """Every layer's t. p starts at the prior's mean, which is zero without one."""
     z = torch.view_as_real(matched @ factors.filter).clamp(-SIGNAL_LIMIT, SIGNAL_LIMIT)
-    dither = torch.view_as_real(factors.dither)
-    p = torch.zeros_like(z + dither)
+    dither, mean = torch.view_as_real(factors.dither), torch.view_as_real(belief.mean)
+    p = torch.zeros_like(z + dither) + mean * factors.active[..., None]
     layers = []
     for k in range(len(values["step"])):
         own = coefficients(factors, values, k)
@@ -60,6 +69,8 @@ def unroll(matched: Tensor, factors: Factors, values: Values, qam: QAM) -> list[
         t = p + step * (z - torch.view_as_real(torch.view_as_complex(p) @ factors.coupling))
         layers.append(t)
         t = t + values["spread"][k][..., None] * dither
+        if (weight := pull(factors, belief, values["trust"][k], qam)) is not None:
+            t, gain = t + weight * (mean - t), gain + weight * (1 - gain)
         b = boundary(t, qam)
         s = gain * (b + (slope * (t - b)).clamp(-1, 1))
         p = (s + reflection * (s - t) + memory * (p - s)).clamp(-SIGNAL_LIMIT, SIGNAL_LIMIT)

@@ -1,37 +1,47 @@
 """Adaptive PS-ADMM as a `Model`."""
 
+from collections.abc import Mapping
+from copy import copy
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, check_range, check_whole
-from unfolded.kernel import native
+from unfolded.kernel import layout, native
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
-from unfolded.models.adaptive import output
-from unfolded.models.adaptive.channel import Factors, factorize
-from unfolded.models.adaptive.iteration import unroll
-from unfolded.models.base import Model, ReadOut, pack
+from unfolded.models.adaptive import guard
+from unfolded.models.adaptive.bit_true import BitTrue
+from unfolded.models.adaptive.output import Findings
+from unfolded.models.adaptive.search import MAX_PATHS
+from unfolded.models.base import Model, ReadOut
 from unfolded.models.parameters import Parameter, Values
+from unfolded.tables.shipped import pretrained
 from unfolded.tables.table import Table
-
-if TYPE_CHECKING:
-    from unfolded.models.adaptive.detector import AdaptivePSADMM
 
 MAX_BRANCHES = 64
 
 _whole = partial(Parameter, per_layer=False)
 _trend = partial(Parameter, width=3, absent=0.0)
 
+GUARD = {name: _whole(0.0, pace=0.1, absent=0.0) for name in guard.NAMES}
+OF_PRIORS = ("trust", "heed")
+
 
 class Adaptive(Model):
-    """The kernel reads the parameters in this order: see kernel/c/adaptive_channel.h."""
+    """docs/adaptive.md has the equations.
+
+    Args:
+        branches, paths: See `AdaptivePSADMM`.
+        soft_loss: The share of the LLRs' cross-entropy in the training loss.
+        guard: Whether training gives the table a guard, and values for priors.
+    """
 
     name, title = "adaptive", "adaptive PS-ADMM"
-    mixed_orders = noise_per_channel = has_branches = has_bit_true_form = True
+    mixed_orders = noise_per_channel = has_branches = has_bit_true_form = takes_priors = True
     parameters = {
         "rho": _whole(1.3, low=0, pace=0.7),
         "balance": _whole(0.3, pace=0.5, absent=0.0),
@@ -48,6 +58,8 @@ class Adaptive(Model):
         "sharpness_trend": _trend(pace=1.5),
         "reflection_trend": _trend(),
         "memory_trend": _trend(),
+        "trust": Parameter(0.0, pace=3.0, absent=0.0),
+        "heed": _whole(0.0, pace=2.0, absent=0.0),
     }
     readout = {
         "own_noise": _whole(1.0, low=0),
@@ -64,58 +76,90 @@ class Adaptive(Model):
 
     readout_bers = (0.3, 0.1, 0.03, 0.005, 0.0005)
 
-    def __init__(self, branches: int = 1, soft_loss: float = 1.0) -> None:
+    def __init__(
+        self, branches: int = 1, soft_loss: float = 1.0, paths: int = 0, guard: bool = True
+    ) -> None:
         check_range("model.soft_loss", soft_loss, 0, 1)
         check_whole("branches", branches, 1, MAX_BRANCHES)
+        check_whole("paths", paths, 0, MAX_PATHS)
         self.branches, self.soft_loss = int(branches), float(soft_loss)
+        self.paths, self.guard = int(paths), bool(guard)
 
-    def with_branches(self, branches: int) -> "Adaptive":
-        return type(self)(branches, self.soft_loss)
+    def with_branches(self, branches: int) -> Self:
+        check_whole("branches", branches, 1, MAX_BRANCHES)
+        (other := copy(self)).branches = int(branches)
+        return other
+
+    def with_paths(self, paths: int) -> Self:
+        check_whole("paths", paths, 0, MAX_PATHS)
+        (other := copy(self)).paths = int(paths)
+        return other
+
+    def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
+        values = self._readout_defaults(observation.n0) | dict(values)
+        findings, own = self.findings(observation, values, qam)
+        return findings.estimate(values, own).view_as(observation.matched)
+
+    def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
+        findings, own = self.findings(observation, values, qam)
+        shape = *observation.matched.shape, 2 * qam.planes
+        return lambda fitted: findings.llr({**values, **fitted}, own).view(shape)
+
+    def findings(self, observation: Observation, values: Values, qam: QAM) -> tuple[Findings, QAM]:
+        """What the layers, MMSE and the search find, and the constellation on its channels."""
+        seen, (count, vectors, _) = observation.with_one_noise_each(), observation.n0.shape
+        own = (
+            qam if vectors == 1 else qam.of_channels(torch.arange(count).repeat_interleave(vectors))
+        )
+        values = _without_priors(values) | dict(values)
+        return Findings.of(seen, values, own, self.branches, self.paths), own
+
+    def program(self, values: Values, qam: QAM) -> native.Program:
+        defaults: Any = {name: parameter.start for name, parameter in self.readout.items()}
+        defaults["guarded"] = float(guard.WEIGHTS[0] in values)
+        packed = layout.ADAPTIVE.pack(_without_priors(values) | dict(values), defaults)
+        program = native.Program(native.ADAPTIVE, len(values["step"]), qam.planes, packed)
+        return program._replace(branches=self.branches, paths=self.paths).for_users(qam)
+
+    def values(self, table: Table) -> dict[str, Tensor]:
+        """A table has a guard if it has any of the guard's weights."""
+        self._check_kind(table)
+        declared = {**self.parameters, **self.readout}
+        return self._values_of(table, declared | GUARD if _has_guard(table) else declared)
+
+    def exposed(self, table: Table) -> Mapping[str, Parameter]:
+        if _has_guard(table):
+            return {**self.parameters, **self.readout, **GUARD}
+        return {n: p for n, p in self.parameters.items() if n not in OF_PRIORS}
+
+    def trained(self, qam: int) -> Mapping[str, Parameter]:
+        return {n: p for n, p in super().trained(qam).items() if self.guard or n not in OF_PRIORS}
+
+    def held(self, start: Values) -> Values:
+        """The layers train behind a guard: that of their start, or else a shipped one."""
+        if not self.guard:
+            return {}
+        if guard.WEIGHTS[0] not in start:
+            start = self.values(pretrained(2, 1, model=Adaptive.name))
+        return {name: start[name] for name in GUARD}
 
     def inert(self) -> tuple[str, ...]:
         of_branches = ("reach", "falloff", "spread", "scatter", "temper", "thaw", "anchor")
         return of_branches if self.branches == 1 else ()
 
-    def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
-        seen, own = _one_noise_each(observation, qam)
-        return self._layers(seen, values, own)[0].best().view_as(observation.matched)
-
-    def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
-        seen, own = _one_noise_each(observation, qam)
-        state, shape = self._layers(seen, values, own), observation.matched.shape
-        return lambda fitted: output.read_out(*state, fitted, own).view(*shape, 2 * qam.planes)
-
-    def program(self, values: Values, qam: QAM) -> native.Program:
-        layers = len(values["step"])
-        packed = pack(values, {**self.parameters, **self.readout}, layers)
-        program = native.Program(native.ADAPTIVE, layers, qam.planes, packed, True, self.branches)
-        return program.for_users(qam)
-
-    def detector(self, table: Table, qam: Any = None) -> "AdaptivePSADMM":
-        from unfolded.models.adaptive.detector import AdaptivePSADMM
-
-        return AdaptivePSADMM(table, self.branches, qam=qam)
-
     def bit_true(self, table: Table, qam: Any, word_length: int) -> Detector:
-        from unfolded.models.adaptive.bit_true import BitTrue
-
-        if self.branches > 1:
-            raise UnfoldedError("The bit-true model has one branch. Use branches=1.")
+        if self.branches > 1 or self.paths:
+            raise UnfoldedError("The bit-true model has one branch. Use branches=1 and paths=0.")
         return BitTrue(table, qam, word_length)
 
-    def _layers(
-        self, observation: Observation, values: Values, qam: QAM
-    ) -> tuple[output.Candidates, Factors]:
-        factors = factorize(observation.channel, observation.n0, values, qam, self.branches)
-        layers = unroll(observation.matched, factors, values, qam)
-        return output.Candidates.of(layers, observation, qam), factors
+    def _readout_defaults(self, like: Tensor) -> dict[str, Tensor]:
+        return {name: like.new_tensor(p.start) for name, p in self.readout.items()}
 
 
-def _one_noise_each(observation: Observation, qam: QAM) -> tuple[Observation, QAM]:
-    """The factorisation depends on N0, so a vector with an N0 of its own gets its own channel."""
-    count, vectors, _ = observation.n0.shape
-    if vectors == 1:
-        return observation, qam
-    index = torch.arange(count).repeat_interleave(vectors)
-    r, n0 = (rows.flatten(0, 1)[:, None] for rows in (observation.r, observation.n0))
-    return Observation(observation.channel[index], r, n0), qam.of_channels(index)
+def _has_guard(table: Table) -> bool:
+    return any(name in GUARD for name in table.parameters)
+
+
+def _without_priors(values: Values) -> dict[str, Tensor]:
+    """The values for priors, where a table is trained without them."""
+    return {"trust": torch.zeros_like(values["step"]), "heed": torch.zeros_like(values["rho"])}

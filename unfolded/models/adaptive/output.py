@@ -1,4 +1,4 @@
-"""From the last layers of all branches to one estimate, or to LLRs."""
+"""From the layers, MMSE and the search to one estimate, or to LLRs."""
 
 from typing import NamedTuple
 
@@ -6,66 +6,142 @@ import torch
 from torch import Tensor
 
 from unfolded.link.channel import Observation
-from unfolded.link.qam import QAM, power
-from unfolded.models.adaptive.channel import Factors
-from unfolded.models.adaptive.iteration import boundary
+from unfolded.link.qam import QAM
+from unfolded.models.adaptive import branches, guard
+from unfolded.models.adaptive.belief import Belief
+from unfolded.models.adaptive.channel import Factors, Users, factorize
+from unfolded.models.adaptive.iteration import pull, unroll
+from unfolded.models.adaptive.linear import Linear
+from unfolded.models.adaptive.search import list_llr, search
 from unfolded.models.parameters import Values
 
-KEPT_LAYERS = 3
+WIDEST_OFFSET = 1 - 2**-10  # Of an estimate from the level that it is to be sliced to.
+DEEPEST = 1e3  # The most that the last path's cost counts above the first's.
 
 
-class Candidates(NamedTuple):
-    """Each branch's last layer, then the one before, and so on. One branch has only its last."""
+class Findings(NamedTuple):
+    """All that does not depend on the values of the read-out."""
 
-    t: Tensor  # [N, C, T, U]
-    offset: Tensor  # The decisions less those of the first candidate: [N, C, T, U]
-    misfit: Tensor  # ‖r - H·x‖² of the decisions, less that of the first: [N, C, T, 1]
+    belief: Belief
+    factors: Factors
+    candidates: branches.Candidates
+    pull: Tensor | None  # How far the prior moves the last t towards its mean: [C, T, U, 2]
+    linear: Linear | None  # None where the layers alone give the result.
+    mmse: Tensor | None
+    list: Tensor | None
+    features: dict[str, Tensor]
+    searched: bool = False
 
     @staticmethod
-    def of(layers: list[Tensor], observation: Observation, qam: QAM) -> "Candidates":
-        single = len(layers[0]) == 1
-        t = torch.view_as_complex(torch.cat(layers[::-1][: 1 if single else KEPT_LAYERS]))
-        if single:
-            return Candidates(t, torch.zeros_like(t), torch.zeros_like(t.real[..., :1]))
-        x, gram = qam.slice(t), observation.channel.gram.mT
-        offset, pull = x - x[0], observation.matched - x[0] @ gram
-        misfit = (offset.conj() * (offset @ gram - 2 * pull)).real.sum(-1, keepdim=True)
-        return Candidates(t, offset, misfit)
+    def of(
+        observation: Observation, values: Values, qam: QAM, branch_count: int, paths: int
+    ) -> "Findings":
+        users = Users.of(observation.channel, observation.n0, values["rho"], qam)
+        belief = Belief.of(observation, qam)
+        factors = factorize(users, belief.share, values, branch_count, observation.r)
+        layers = unroll(observation.matched, factors, belief, values, qam)
+        candidates = branches.Candidates.of(layers, observation, qam)
+        last = pull(factors, belief, values["trust"][-1], qam)
+        guarded = guard.WEIGHTS[0] in values
+        if not (guarded or paths):
+            return Findings(belief, factors, candidates, last, None, None, None, {})
 
-    def best(self) -> Tensor:
-        """The first t among those whose decisions fit best."""
-        winner = self.offset.take_along_dim(self.misfit.argmin(0, keepdim=True), dim=0)
-        first = (self.offset != winner).any(-1, keepdim=True).byte().argmin(0, keepdim=True)
-        return self.t.take_along_dim(first, dim=0)[0]
+        linear, active = Linear.of(observation, users, belief), factors.active
+        x = qam.slice(candidates.t) * active
+        cost = linear.cost(x[0]) + candidates.misfit / factors.n0
+        count = active.sum(-1, keepdim=True).clamp(min=1).to(cost)
+        own = cost.amin(0)
+        lead = linear.cost(qam.slice(linear.t) * active) - own
+        features = channel_features(linear, users, belief) | {
+            "misfit": (linear.distance(x[0]) / count + 0.5).log().clamp(max=6),
+            "lead": lead.clamp(0, DEEPEST).log1p(),
+            "lag": (-lead).clamp(0, DEEPEST).log1p(),
+        }
+        if paths:
+            found, costs = search(linear, active, qam, paths)
+            x, cost = torch.cat([x, found]), torch.cat([cost, costs])
+            depth = (costs[-1] - costs[0]).clamp(0, DEEPEST) if len(costs) == paths else DEEPEST
+            features["depth"] = (features["base"] + depth).log()
+        listed = list_llr(x, cost, qam) if len(x) > 1 else None
+        if listed is not None:
+            features.setdefault("depth", features["base"])
+            features["gain"] = (cost[0] - cost.amin(0)).clamp(0, DEEPEST).log1p()
+        mmse = qam.llr(linear.t, linear.variance, belief.prior) if guarded else None
+        return Findings(
+            belief, factors, candidates, last, linear, mmse, listed, features, paths > 0
+        )
+
+    def evidence(self, c: Values, qam: QAM) -> guard.Evidence:
+        factors, features = self.factors, dict(self.features)
+        t, scatter = self.candidates.average(factors, c, qam)
+        doubts = branches.doubt(self._pulled(t), factors, c, qam)
+        variance = branches.least_variance(factors, c) + c["scatter"] * scatter
+        variance = (variance + c["doubt_leak"] * (doubts @ factors.leaks)).clamp(1e-6, 1e30)
+        if self.linear:
+            count = factors.active.sum(-1, keepdim=True).clamp(min=1)
+            features["doubt"] = (doubts.sum(-1, keepdim=True) / count + 0.02).log()
+        columns = [features.get(name, torch.zeros_like(variance)) for name in guard.FEATURES]
+        stacked = torch.stack([column.expand_as(variance) for column in columns], -1)
+        return guard.Evidence(
+            t, variance, self.belief.prior, self.mmse, self.list, stacked, self.searched
+        )
+
+    def llr(self, c: Values, qam: QAM) -> Tensor:
+        """[C, T, U, 2Q], less the prior."""
+        return self._llr(self.evidence(c, qam), c, qam)
+
+    def estimate(self, c: Values, qam: QAM) -> Tensor:
+        """[C, T, U]. With a guard, a search or a prior, it is sliced to what the LLRs decide."""
+        t, prior = self.candidates.best(), self.belief.prior
+        if self.linear is None and prior is None:
+            return t
+        evidence = self.evidence(c, qam)
+        if self.linear and self.mmse is not None:
+            weight = guard.trust(evidence, c).mmse
+            t = self.linear.t + (evidence.t - self.linear.t) / (1 + weight)
+        llr = self._llr(evidence, c, qam).detach()
+        moved = within_cells(t, llr if prior is None else llr + prior, qam)
+        if self.linear is None:
+            informed = self.belief.certainty(qam) > 0
+            parts = torch.where(informed, torch.view_as_real(moved), torch.view_as_real(t))
+            moved = torch.view_as_complex(parts)
+        return moved * self.factors.active
+
+    def _llr(self, evidence: guard.Evidence, c: Values, qam: QAM) -> Tensor:
+        if self.linear is None:
+            llr = qam.llr(evidence.t, evidence.variance, evidence.prior)
+            llr = llr / (1 + llr.abs() / c["llr_limit"][..., None])
+        else:
+            llr = guard.mix(evidence, c, qam)
+        return llr * qam.carried(self.factors.active)
+
+    def _pulled(self, t: Tensor) -> Tensor:
+        if self.pull is None:
+            return t
+        mean, parts = torch.view_as_real(self.belief.mean), torch.view_as_real(t)
+        return torch.view_as_complex(parts + self.pull * (mean - parts))
 
 
-def doubt_slope(factors: Factors, c: Values) -> Tensor:
-    return 1 + c["doubt_sharpness"] * factors.variance.rsqrt()
+def channel_features(linear: Linear, users: Users, belief: Belief) -> dict[str, Tensor]:
+    """Those of the guard that all vectors of a channel share: [C, 1, 1 or U]."""
+    energy, variance = users.energy.to(linear.typical), linear.typical
+    count = users.active.sum(-1, keepdim=True).clamp(min=1).to(variance)
+    return {
+        "base": torch.ones_like(count),
+        "size": count.log(),
+        "unknown": ((belief.share - 1) * users.active).sum(-1, keepdim=True) / count,
+        "noise": variance.log().clamp(-4, 4),
+        "loss": (variance / linear.alone).log().clamp(0, 8),
+        "blur": variance / (variance + energy),
+        "order": energy.log(),
+        "known": 1 - belief.share,
+    }
 
 
-def doubt(t: Tensor, factors: Factors, c: Values, qam: QAM) -> Tensor:
-    """From 0 for an estimate far from any decision boundary, to 2 for one on two of them."""
-    parts = torch.view_as_real(t)
-    margin = (doubt_slope(factors, c)[..., None] * (parts - boundary(parts, qam))).clamp(-1, 1)
-    return (1 - margin.square()).sum(-1) * factors.active
-
-
-def least_variance(factors: Factors, c: Values) -> Tensor:
-    """The variance of t while no other user is in doubt: [C, 1, U]."""
-    interference = (factors.variance - factors.noise).clamp(min=0)
-    unknown = (factors.variance * (1 - factors.blur)) @ factors.leaks
-    return c["own_noise"] * factors.noise + c["own_leak"] * interference + c["prior_leak"] * unknown
-
-
-def read_out(candidates: Candidates, factors: Factors, c: Values, qam: QAM) -> Tensor:
-    """LLRs [C, T, U, 2Q] from the candidates' mean, weighted by how well each fits."""
-    t, variance = candidates.t[0], least_variance(factors, c)
-    if len(candidates.t) > 1:
-        unsure = doubt(t, factors, c, qam).sum(-1, keepdim=True)
-        logits = -c["temper"] * candidates.misfit / factors.n0 / (1 + c["thaw"] * unsure)
-        weights = torch.cat([logits[:1] + c["anchor"] * unsure, logits[1:]]).softmax(0)
-        t = (weights * candidates.t).sum(0)
-        variance = variance + c["scatter"] * (weights * power(candidates.t - t)).sum(0)
-    variance = variance + c["doubt_leak"] * (doubt(t, factors, c, qam) @ factors.leaks)
-    llr = qam.llr(t, variance.clamp(1e-6, 1e30))
-    return llr / (1 + llr.abs() / c["llr_limit"][..., None]) * factors.active[..., None]
+def within_cells(t: Tensor, llr: Tensor, qam: QAM) -> Tensor:
+    """t, moved as little as it takes to be sliced to the symbols that the LLRs decide."""
+    level, parts = torch.view_as_real(qam.modulate(llr > 0).to(t)), torch.view_as_real(t)
+    peak = torch.as_tensor(qam.peak).to(parts)[..., None]
+    low = torch.where(level > -peak, level - WIDEST_OFFSET, -torch.inf)
+    high = torch.where(level < peak, level + WIDEST_OFFSET, torch.inf)
+    return torch.view_as_complex(parts.clamp(low, high))

@@ -7,9 +7,9 @@ from torch import Tensor
 from unfolded.detectors.inputs import Array, as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
-from unfolded.models.detector import Learned
+from unfolded.models.detector import Learned, runs
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
-from unfolded.models.ps_admm.model import PenaltySharing
+from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.tables.table import Table
 
 
@@ -35,12 +35,12 @@ class PSADMM(Learned):
         tensor([ 1.-1.j, -1.-1.j])
     """
 
-    model: PenaltySharing
+    model: PSADMMModel
 
     def __init__(
         self, table: Table, *, tolerance: float | None = None, trainable: bool = False
     ) -> None:
-        super().__init__(PenaltySharing(tolerance=tolerance), table, trainable=trainable)
+        super().__init__(PSADMMModel(tolerance=tolerance), table, trainable=trainable)
 
     @property
     def tolerance(self) -> float | None:
@@ -48,7 +48,7 @@ class PSADMM(Learned):
 
     @tolerance.setter
     def tolerance(self, tolerance: float | None) -> None:
-        self.model = PenaltySharing(self.model.normalize, tolerance)
+        self.model = PSADMMModel(self.model.normalize, tolerance)
 
     def factorize(self, h: Array) -> Channel:
         """Factorise h [..., B, U] once. Pass the result in place of h, as often as needed."""
@@ -77,7 +77,18 @@ class PSADMM(Learned):
 
     def _adopt(self, table: Table) -> None:
         super()._adopt(table)
-        self.model = PenaltySharing(table.normalize == "matrix", self.tolerance)
+        self.model = PSADMMModel(table.normalize == "matrix", self.tolerance)
 
     def _settings(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance}
+
+
+@runs(PSADMMModel)
+def _detector(model: PSADMMModel, table: Table, qam: Any) -> PSADMM:
+    detector = PSADMM(table, tolerance=model.tolerance)
+    if qam not in (None, table.qam):
+        raise UnfoldedError(
+            f"This PS-ADMM table is for {table.qam}-QAM alone, not for {qam}. "
+            "Use a table of that order, or model=adaptive."
+        )
+    return detector

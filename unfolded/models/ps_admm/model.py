@@ -1,19 +1,20 @@
 """PS-ADMM as a `Model`: it learns log ρ and the logit of α_q / (4^(q-1)·ρ)."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
-from unfolded.kernel import native
+from unfolded.kernel import layout, native
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM
 from unfolded.link.simulation import Link
 from unfolded.link.tracing import tracked
-from unfolded.models.base import Model, ReadOut, Tuner, pack
+from unfolded.models.base import Model, ReadOut
+from unfolded.models.experiment import Tuner
 from unfolded.models.parameters import Parameter, Values
 from unfolded.models.ps_admm import iteration, paper, readout, starts, theory
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
@@ -21,13 +22,10 @@ from unfolded.system import System, planes_of
 from unfolded.tables import penalties
 from unfolded.tables.table import Table
 
-if TYPE_CHECKING:
-    from unfolded.models.ps_admm.detector import PSADMM
-
 LOG_RHO_LIMIT = 27.0  # Within the range that a table allows.
 
 
-class PenaltySharing(Model):
+class PSADMMModel(Model):
     """The values are `rho` and `gain`, as in `Penalties`.
 
     A gain of 1 + exp(w) keeps 0 <= α_q < 4^(q-1)·ρ, by seven float32 steps at the largest w.
@@ -81,7 +79,8 @@ class PenaltySharing(Model):
 
     def program(self, values: Values, qam: QAM) -> native.Program:
         layers = len(values["rho"])
-        packed = pack(values, {**self.readout, **self.parameters_for(qam.order)}, layers)
+        defaults: Any = {name: parameter.start for name, parameter in self.readout.items()}
+        packed = layout.PS_ADMM.pack(values, defaults)
         return native.Program(
             native.PS_ADMM,
             layers,
@@ -116,18 +115,9 @@ class PenaltySharing(Model):
         self._check_kind(table)
         arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
         numbers = {**arrays, **readout.values_of(table)}
-        return {name: torch.tensor(x, dtype=torch.float64) for name, x in numbers.items()}
-
-    def detector(self, table: Table, qam: Any = None) -> "PSADMM":
-        from unfolded.models.ps_admm.detector import PSADMM
-
-        detector = PSADMM(table)
-        if qam not in (None, table.qam):
-            raise UnfoldedError(
-                f"This PS-ADMM table is for {table.qam}-QAM alone, not for {qam}. "
-                "Use a table of that order, or model=adaptive."
-            )
-        return detector
+        return {
+            name: torch.tensor(x, dtype=torch.float64, device="cpu") for name, x in numbers.items()
+        }
 
     def check(self, link: Link) -> None:
         super().check(link)
@@ -151,11 +141,12 @@ class PenaltySharing(Model):
 
     def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> Entry:
         """With the paper's parameters where it has any, unless tuned ones are asked for."""
-        from unfolded.models.ps_admm.detector import PSADMM
-
         iterations = layers if name == "fixed_same_depth" else paper.ITERATIONS
         tuned = name == "fixed_tuned" or not paper.covers(link)
         table = tune(link, iterations) if tuned else paper.paper_table(link.system, iterations)
         shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
-        detector = PSADMM(table, tolerance=paper.TOLERANCE)
+        detector = type(self)(tolerance=paper.TOLERANCE).detector(table)
         return Entry(detector, paper.label(iterations, tuned), shown | {"iterations": iterations})
+
+
+PenaltySharing = PSADMMModel  # The released name, which saved configs have as their `_target_`.

@@ -32,7 +32,7 @@ def paper_table(system: System, layers: int = ITERATIONS) -> Table:
 
 def covers(link: Link) -> bool:
     """Whether the paper has parameters for this system and channel."""
-    plain = link.model == Rayleigh() and not (link.orders or link.user_counts)
+    plain = link.channel == Rayleigh() and not (link.orders or link.user_counts)
     return plain and link.system in PARAMETERS
 
 

@@ -1,0 +1,184 @@
+"""Never worse than MMSE, and the search."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hydra.utils import get_class
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from support import ROOT, needs, problem
+
+import unfolded
+from unfolded import QAM, AdaptivePSADMM, UnfoldedError, pretrained
+from unfolded.detectors.linear import MMSE
+from unfolded.detectors.ml import ML
+from unfolded.detectors.vamp import VAMP
+from unfolded.evaluation import planning, probe
+from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.models.adaptive.model import Adaptive
+from unfolded.models.adaptive.stages import CompiledMMSE, KBest
+from unfolded.models.oampnet2 import OAMPNet2
+from unfolded.runs import conf_files
+from unfolded.system import System
+from unfolded.tables.shipped import shipped
+
+
+def errors_and_nats(detector, batch, snr_db):
+    seen, qam = batch.observe(snr_db), detector.qam
+    counted = qam.carried(batch.x).numpy()
+    right = ((2.0 * qam.bits(batch.x) - 1) * detector.soft(seen)).numpy()[counted]
+    return int(qam.bit_errors(detector.estimate(seen), batch.x).sum()), np.logaddexp(
+        0, -right
+    ).mean()
+
+
+@pytest.mark.parametrize(
+    ("link", "snr_db"),
+    [
+        (Link(System(32, 8, 16), Kronecker(correlation=0.0, user_correlation=0.9)), 9.0),
+        (Link(System(4, 4, 256)), 32.0),
+        (Link(System(4, 4, 4)), 0.0),
+        (Link(System(16, 4, 64), Twins(distance=0.01)), 25.0),
+        (Link(System(32, 8, 16), Rician(k_factor_db=30)), 15.0),
+        (Link(System(8, 3, 16), Rayleigh(power_spread_db=60)), 30.0),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("layers", [5, 10])
+def test_shipped_tables_do_not_lose_on_awkward_systems(link, snr_db, layers):
+    system, (batch,) = link.system, link.batches(Stream.TEST, "test", 2**14)
+    table = pretrained(system.antennas, system.users, system.qam, layers, "adaptive")
+    mmse_errors, mmse_nats = errors_and_nats(MMSE(link.order), batch, snr_db)
+    for paths in (0, 8):
+        errors, nats = errors_and_nats(AdaptivePSADMM(table, paths=paths), batch, snr_db)
+        assert errors < 1.05 * mmse_errors + 10
+        assert nats < mmse_nats + 0.02 * np.log(2)
+
+
+@pytest.mark.parametrize("table", [t for t in shipped("adaptive") if t.users == 128])
+def test_the_tables_for_128_users_serve_32(table):
+    link = Link(System(128, 128, table.qam), user_counts=(32,))
+    batch = link.batches(Stream.TEST, "test", 2**14, most_channels=4)[0]
+    snr_db = {4: 1.0, 16: 8.0, 64: 14.0}[table.qam]
+    ours, mmse = (
+        errors_and_nats(d, batch, snr_db)[0] for d in (AdaptivePSADMM(table), MMSE(table.qam))
+    )
+    assert ours < 1.05 * mmse + 10
+
+
+def test_the_stress_study_passes_ours_and_finds_a_table_without_a_guard_out(cli, rows):
+    quick = ["study=stress", "study.systems=8", "study.symbols=2048", "seed=11"]
+    assert "LOSES" not in cli("evaluate", *quick, "output_dir=ours")
+    assert {row["detector"] for row in rows("ours/results.csv")} == {"learned", "learned_p8"}
+    assert Path("ours/stress.png").read_bytes().startswith(b"\x89PNG")
+    unguarded = f"table={ROOT}/tests/fixtures/version-2.json"
+    assert "LOSES" in cli("evaluate", *quick, unguarded, "detectors=learned", "output_dir=bare")
+    losses = [row["loses"] == "True" for row in rows("bare/results.csv")]
+    assert losses == sorted(losses, reverse=True)
+
+
+@given(st.integers(0, 999), st.sampled_from([0.1, 3.0, 50.0]), st.sampled_from(["c8", "c16"]))
+def test_a_search_that_holds_every_vector_gives_the_max_log_llrs(seed, n0, dtype):
+    (r,), (h,), _ = problem(seed, 4, 3, 4, n0, count=1)
+    vectors = np.array(list(itertools.product([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j], repeat=3)))
+    costs = (abs(r - vectors @ h.T) ** 2).sum(1)[:, None, None] / n0
+    ones = np.stack([vectors.real < 0, vectors.imag < 0], -1)
+    expected = np.where(ones, np.inf, costs).min(0) - np.where(ones, costs, np.inf).min(0)
+    found = KBest(4, 64, llr_limit=1e4).llr(r.astype(dtype), h.astype(dtype), n0)
+    assert_allclose(found, expected, rtol=2e-3, atol=2e-3)
+
+
+def test_eight_paths_come_near_maximum_likelihood():
+    batches = Link(System(4, 4, 16)).batches(Stream.TEST, "test", 2**13)
+    table = pretrained(4, 4, 16, model="adaptive")
+    detectors = ML(16), KBest(16), AdaptivePSADMM(table, paths=8), AdaptivePSADMM(table)
+    best, kbest, searched, alone = (probe.ber(d, batches, 20.0) for d in detectors)
+    assert max(kbest, searched) < 1.25 * best < alone
+
+
+@given(st.integers(0, 999), st.sampled_from(["c8", "c16"]))
+def test_the_kernels_mmse_is_the_textbooks(seed, dtype):
+    r, h, _ = (a.astype(dtype) for a in problem(seed, 7, 1 + seed % 6, 16, count=1))
+    gram = h[0].conj().T @ h[0]
+    w = np.linalg.inv(gram + 0.5 / 10 * np.eye(len(gram)))
+    mu = np.diag(w @ gram).real
+    expected = QAM(16).llr(w @ h[0].conj().T @ r[0] / mu, 10 * (1 - mu) / mu)
+    assert_allclose(CompiledMMSE(16).llr(r, h, 0.5)[0], expected, rtol=5e-3, atol=5e-3)
+
+
+@needs("gcc")
+@pytest.mark.parametrize(("users", "qam"), [(4, 16), (2, 256), (7, 4)])
+def test_the_sphere_decoder_is_exact(monkeypatch, users, qam):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    from sphere import Sphere
+
+    seen = Link(System(users, users, qam)).batches(Stream.TEST, "test", 600)[0].observe(12.0)
+    assert (Sphere(qam).estimate(seen) == ML(qam).estimate(seen)).all()
+
+
+def test_tuning_finds_about_the_best_of_a_rivals_settings():
+    link, vamp = Link(System(32, 32, 64)), VAMP(64)
+    vamp.tunable = {"damping": (0.0, 0.2, 0.4), "guard": (True, False), "iterations": (5, 20)}
+    batches = link.batches(Stream.VALIDATION, "test", 2**14)
+    planning.tune(vamp, batches)
+    snr_db = probe.first_snr(vamp, batches, 25.0)
+    chosen, others = probe.ber(vamp, batches, snr_db), []
+    for values in itertools.product(*vamp.tunable.values()):
+        vars(vamp).update(zip(vamp.tunable, values, strict=True))
+        others.append(probe.ber(vamp, batches, snr_db))
+    assert chosen <= 1.5 * min(others) < max(others)
+
+
+def test_paths_are_a_key_and_part_of_a_name(table):
+    keys = {"antennas": 8, "users": 8, "snr_db": 20, "budget": {"max_bits": 1e5}}
+    none, eight = unfolded.evaluate(model="adaptive", detectors="learned", paths=[0, 8], **keys)
+    _, named = unfolded.evaluate(detectors=["adaptive", "adaptive_p8"], **keys)
+    assert named["ber"] == eight["ber"] < none["ber"] / 2
+    with pytest.raises(UnfoldedError, match="0 to 64"):
+        AdaptivePSADMM(pretrained(8, 8, model="adaptive"), paths=65)
+    with pytest.raises(UnfoldedError, match="model=adaptive"):
+        unfolded.evaluate(table, paths=8)
+
+
+@pytest.mark.parametrize("users", [[8, 64], [16, 128]], ids=str)
+def test_every_detector_takes_mostly_idle_users(users):
+    names = ["adaptive", "adaptive_p8", "adaptive_x4", "adaptive_w12", "ps_admm", "mmse", "zf"]
+    names += ["vamp", "ep", "kbest", "mmse_pic", "bound", "admm", "admin", "ocd_box", "neumann"]
+    names += ["gauss_seidel", "oampnet2", "sionna_lmmse", "sionna_mmse_pic", "sionna_ep"]
+    names += ["sionna_kbest"]
+    link = Link(System(128, users[1], 16), user_counts=(users[0],))
+    batch = link.batches(Stream.TEST, "test", 6 * users[1], most_channels=6)[0]
+    for name in names:
+        estimate = any_detector(name, link).estimate(batch.observe(20.0))
+        assert estimate.isfinite().all(), name
+        assert link.qam.bit_errors(estimate, batch.x).sum() < 0.02 * batch.bits, name
+
+
+def any_detector(name, link):
+    """At its defaults, without tuning or training."""
+    baselines = conf_files.read(conf_files.CONF / "detectors.yaml")["detector"]
+    if name in baselines:
+        if name.startswith("sionna"):
+            pytest.importorskip("sionna")
+        return get_class(baselines[name]["_target_"])(16)
+    if name == "ps_admm":
+        return unfolded.PSADMM(pretrained(128, link.system.users, 16))
+    if name == "oampnet2":
+        values = {key: p.initial(5) for key, p in OAMPNet2.parameters.items()}
+        return OAMPNet2().detector(OAMPNet2().table(values, {"qam": 16}))
+    table = pretrained(128, link.system.users, 16, model="adaptive")
+    if name == "adaptive_w12":
+        return Adaptive().bit_true(table, 16, 12)
+    return AdaptivePSADMM(table, 4 if name == "adaptive_x4" else 1, 8 if "_p8" in name else 0)
+
+
+def test_an_evaluation_with_mostly_idle_users_runs():
+    keys = {"antennas": 128, "users": [8, 64], "qam": 16, "snr_db": 12, "model": "adaptive"}
+    budget = {"max_bits": 1e4, "min_channels": 16}
+    ours, vamp, mmse = unfolded.evaluate(**keys, budget=budget, tuning={"validation_symbols": 2048})
+    assert max(ours["ber"], vamp["ber"]) < mmse["ber"]

@@ -1,0 +1,63 @@
+"""Random systems on which learned detectors tend to fail."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from unfolded.link.models import ChannelModel, Kronecker, Rayleigh, Rician, Twins
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream, generator
+from unfolded.system import QAM_ORDERS, System
+
+# The fewest and the most users of a system, and how often it has such a number.
+SIZES = {(1, 4): 0.32, (5, 16): 0.42, (17, 48): 0.21, (64, 128): 0.05}
+
+
+def awkward_link(seed: int, stream: Stream, number: int, system: System | None = None) -> Link:
+    """System `number` of a stream. If a `system` is given, only its channel is drawn.
+
+    It may have correlated antennas or users, twin users, line of sight, up to 60 dB of power
+    spread, mixed orders, and users who are mostly idle.
+    """
+    rng = np.random.default_rng(generator(seed, stream, "awkward", number).initial_seed())
+    channel, own_seed = _channel(rng), int(rng.integers(2**62))
+    if system is not None:
+        return Link(system, channel, own_seed)
+    fewest, most = list(SIZES)[rng.choice(len(SIZES), p=list(SIZES.values()))]
+    users = int(rng.integers(fewest, most + 1))
+    antennas = min(max(users, 128), math.ceil(users * rng.choice([1, 1, 1.25, 1.5, 2, 4, 8])))
+    kinds = min(users, rng.choice([1, 2, 4], p=[0.75, 0.15, 0.1]))
+    orders = rng.choice(QAM_ORDERS, kinds, replace=False, p=[0.22, 0.3, 0.22, 0.18, 0.08]).tolist()
+    idle = users >= 4 and rng.random() < (0.6 if users >= 64 else 0.15)
+    counts = (int(rng.integers(1, users // 3 + 1)),) if idle else ()
+    mixed = tuple(orders) if kinds > 1 else ()
+    return Link(System(antennas, users, max(orders)), channel, own_seed, "cpu", mixed, counts)
+
+
+def _channel(rng: np.random.Generator) -> ChannelModel:
+    def correlation() -> float:
+        return round(1 - 10 ** rng.uniform(-2, -0.3), 3)
+
+    spread: Any = {"power_spread_db": float(rng.choice([0, 0, 0, 0, 10, 20, 40, 60]))}
+    match rng.choice(["plain", "antennas", "users", "both", "twins", "sight"]):
+        case "antennas":
+            return Kronecker(correlation=correlation(), **spread)
+        case "users":
+            return Kronecker(correlation=0.0, user_correlation=correlation(), **spread)
+        case "both":
+            return Kronecker(correlation=correlation(), user_correlation=correlation(), **spread)
+        case "twins":
+            return Twins(distance=round(10 ** rng.uniform(-2.5, -0.5), 3), **spread)
+        case "sight":
+            return Rician(k_factor_db=round(rng.uniform(5, 40)), **spread)
+    return Rayleigh(**spread)
+
+
+def describe(link: Link) -> str:
+    """Such as "32x8 16-QAM, twins distance=0.01", with the settings that are not zero."""
+    settings = link.channel.describe()
+    words = [settings.pop("kind"), *(f"{key}={v:g}" for key, v in settings.items() if v)]
+    system = f"{link.system.antennas}x{link.system.users} {link.sizes['qam']}-QAM"
+    active = [f"{count} active" for count in link.user_counts]
+    return ", ".join([system, *active, " ".join(words)])

@@ -1,0 +1,92 @@
+"""The guard: it mixes each bit's probabilities from the layers, MMSE and the list of candidates.
+
+How far each is trusted depends on a few features, through learned weights.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded.kernel.layout import ADAPTIVE
+from unfolded.link.qam import QAM
+from unfolded.models.parameters import Values
+
+OUTPUTS = ("mmse", "rescue", "list", "soften")
+FEATURES = tuple(n.removeprefix("mmse_") for n in ADAPTIVE.whole if n.startswith("mmse_"))
+OF_VECTORS = ("doubt", "misfit", "lead", "lag", "depth", "gain")  # The others are a channel's.
+WEIGHTS = tuple(f"{output}_{feature}" for output in OUTPUTS for feature in FEATURES)
+# A table has one guard for use without a search, and one with.
+PREFIXES = {False: "", True: "paths_"}
+NAMES = tuple(prefix + name for prefix in PREFIXES.values() for name in (*WEIGHTS, "list_temper"))
+
+LIST_WEIGHT = 8.0  # Beside the layers' 1, where all weights are zero.
+SUM_LIMIT, MOST_WEIGHT = 10.0, 1e12
+LEAST_PROBABILITY = 1e-16
+
+
+class Evidence(NamedTuple):
+    """All that the guard mixes. Any leading axes will do in place of [C, T, U]."""
+
+    t: Tensor  # The layers' estimate: [C, T, U]
+    variance: Tensor  # The variance that they claim for it: [C, T, U]
+    prior: Tensor | None  # [C, T, U, 2Q], as are the next two
+    mmse: Tensor | None  # LLRs. A table without a guard has none.
+    list: Tensor | None  # LLRs, if there is more than one candidate.
+    features: Tensor  # [C, T, U, FEATURES]
+    searched: bool
+
+
+class Trust(NamedTuple):
+    """The weights beside 1 for the layers, and the factor of the layers' variance."""
+
+    mmse: Tensor
+    list: Tensor
+    soften: Tensor
+
+    @staticmethod
+    def of(features: Tensor, weights: Tensor, listed: Tensor | bool) -> "Trust":
+        """From `weights` [OUTPUTS, FEATURES]. A rescue outweighs the layers and the list alike."""
+        varies = weights.new_tensor([name in OF_VECTORS for name in FEATURES])
+        sums = features @ torch.cat([weights * varies, weights * (1 - varies)]).T
+        of_vectors, of_channels = sums.clamp(-SUM_LIMIT, SUM_LIMIT).chunk(2, -1)
+        mmse, rescue, own, soften = (of_vectors + of_channels).exp().unbind(-1)
+        own = LIST_WEIGHT * own * listed
+        return Trust((mmse + rescue * (1 + own)).clamp(max=MOST_WEIGHT), own, soften)
+
+
+def trust(evidence: Evidence, values: Values) -> Trust:
+    zero, prefix = evidence.variance.new_zeros(()), PREFIXES[evidence.searched]
+    weights = torch.stack([values.get(prefix + name, zero) for name in WEIGHTS]).view(
+        len(OUTPUTS), -1
+    )
+    return Trust.of(evidence.features, weights.to(zero), evidence.list is not None)
+
+
+def mix(evidence: Evidence, values: Values, qam: QAM) -> Tensor:
+    """The LLRs [C, T, U, 2Q], without the prior's own."""
+    found = trust(evidence, values)
+    variance = (evidence.variance * found.soften).clamp(1e-6, 1e30)
+    sources = [(qam.llr(evidence.t, variance, evidence.prior), variance.new_ones(()))]
+    if evidence.mmse is not None:
+        sources.append((evidence.mmse, found.mmse[..., None]))
+    if evidence.list is not None:
+        weight = found.list[..., None]
+        if evidence.prior is not None:  # The list has followed the prior, and would only echo it.
+            weight = weight * (1 - (evidence.prior / 2).tanh().square())
+        temper = values.get(
+            f"{PREFIXES[evidence.searched]}list_temper", variance.new_zeros(())
+        ).exp()
+        sources.append((evidence.list * temper, weight))
+    return pooled(sources)
+
+
+def pooled(sources: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """The LLR of a mixture, from each source's LLR and weight."""
+    limited = [(llr.clamp(-60, 60), weight) for llr, weight in sources]  # Denormals would be slow.
+    one, zero = (
+        sum(weight * ((sign * llr).sigmoid() + LEAST_PROBABILITY) for llr, weight in limited)
+        for sign in (1, -1)
+    )
+    return torch.log(one / zero)  # type: ignore[arg-type]
