@@ -11,9 +11,9 @@ ebn0_db: null  # in place of snr_db: Eb/N0 per user, at unit channel gain
 seed: 0  # 0 or more
 device: cpu  # a torch device, such as cuda:0
 
-# The recipe that tunes the one (rho, alpha) of a fixed baseline.
+# The preset that tunes the one (rho, alpha) of a fixed baseline.
 tuning:
-  _target_: unfolded.training.recipe.Recipe
+  _target_: unfolded.training.preset.Preset
   epochs: 8  # the tuning keys are those of preset, for the fixed baseline
   steps_per_epoch: 40  # as in preset
   starts: 4  # as in preset

@@ -1,8 +1,6 @@
 """`unfolded.train` and `unfolded.evaluate`, with Lightning's attachments and other models."""
 
 import dataclasses
-import importlib
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +15,7 @@ from lightning.pytorch.callbacks import (
 )
 from lightning.pytorch.loggers import CSVLogger
 from numpy.testing import assert_allclose
-from support import QUICK_PRESET, QUICK_TRAINING, ROOT, TINY, TINY_RUN, gaussian, problem
+from support import QUICK_PRESET, QUICK_TRAINING, TINY, TINY_RUN, gaussian, problem
 
 import unfolded
 from unfolded import Table, UnfoldedError, UnfoldedWarning
@@ -221,51 +219,6 @@ def test_the_fixed_baseline_has_a_fitted_read_out():
     keys = {"users": 128, "qam": 16, "snr_db": 14, "budget": {"min_channels": 32, "max_bits": 1}}
     (row,) = unfolded.evaluate(detectors="fixed", tuning={"validation_symbols": 8192}, **keys)
     assert row["mutual_information"] > 0.615  # The default read-out gives 0.58.
-
-
-def test_released_import_paths():
-    names = {
-        "": "Table pretrained PSADMM QAM Detector Observation Channel UnfoldedError __version__",
-        ".export": "export collect quantize",
-        ".sionna": "Detector",
-        ".table": "Readout Table",
-        ".detectors.theory": "Conditions augmented_lagrangian conditions descent_constant "
-        "iteration_bound multiplications objective residual",
-        ".link.file_model": "FileChannels",
-        ".cli.sweep": "Merge",
-    }
-    for module, listed in names.items():
-        assert set(listed.split()) <= set(dir(importlib.import_module(f"unfolded{module}")))
-
-
-def test_a_run_that_release_0_1_left_unfinished_resumes(cli, rows):
-    shutil.copytree(ROOT / "tests/fixtures/version-1-run", "run")
-    arguments = [*QUICK_TRAINING, "preset.epochs=12", "preset.steps_per_epoch=15", "output_dir=run"]
-    printed = cli("train", *arguments)
-    assert "Resuming" in printed
-    assert "| 0/180" not in printed
-    assert rows("run/metrics.csv")[-1]["step"] == "180"
-
-
-@pytest.mark.parametrize("name", ["config", "evaluation"])
-def test_configs_that_release_0_1_saved_run_again(cli, name):
-    config = [f"--config-path={ROOT}/tests/fixtures/version-1-configs", f"--config-name={name}"]
-    cli(
-        {"config": "train", "evaluation": "evaluate"}[name], "-m", *config, "seed=1", "output_dir=o"
-    )
-    assert [path.name for path in Path().iterdir()] == ["o"]
-    assert Path(f"o/0/{name}.yaml").exists()
-    assert Path("o/sweep.csv").exists()
-
-
-def test_a_users_preset_may_build_on_a_schema(cli):
-    Path("mine/preset").mkdir(parents=True)
-    Path("mine/preset/short.yaml").write_text(
-        "defaults:\n  - /schema/Recipe@_here_\n  - _self_\nepochs: 2\n"
-    )
-    printed = cli("train", "--config-dir=mine", "preset=short", "--cfg=job")
-    assert "epochs: 2\n" in printed
-    assert "batch_symbols: 4096" in printed
 
 
 @pytest.mark.parametrize(

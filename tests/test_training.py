@@ -13,23 +13,23 @@ from unfolded.evaluation.tally import Tally
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.ps_admm.model import PenaltySharing
+from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
 from unfolded.training import screening
 from unfolded.training.estimators import Backprop, Smoothed
 from unfolded.training.fit import fit, tune_fixed
 from unfolded.training.options import TrainerOptions
-from unfolded.training.recipe import Recipe
+from unfolded.training.preset import Preset
 from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
 LINK = Link(System(16, 16, 4))
-MODEL = PenaltySharing()
+MODEL = PSADMMModel()
 TASK = Task(LINK, MODEL)
-TINY = Recipe(
+TINY = Preset(
     epochs=2, steps_per_epoch=3, round_epochs=1, batch_symbols=256, validation_symbols=999
 )
-SHORT = Recipe(epochs=4, steps_per_epoch=25, starts=2, round_epochs=1, validation_symbols=2**15)
+SHORT = Preset(epochs=4, steps_per_epoch=25, starts=2, round_epochs=1, validation_symbols=2**15)
 
 
 @pytest.fixture(scope="module")

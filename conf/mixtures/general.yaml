@@ -21,3 +21,16 @@
 - {antennas: 8, users: 4, qam: [4, 16], channel: {name: rician, power_spread_db: 6}}
 - {antennas: 64, users: 32, qam: 16, channel: {name: umi, normalize: matrix}}
 - {antennas: 64, users: 16, qam: 16, channel: umi, branches: 16}
+# With a search
+- {antennas: 64, users: 16, qam: 16, channel: umi, paths: 8}
+- {antennas: 64, users: 16, qam: 256, channel: umi, paths: [0, 8]}
+# With a decoder's feedback
+- {antennas: 64, users: 16, qam: 16, channel: umi, priors: true, weight: 2}
+- {antennas: 64, users: 16, qam: 256, channel: umi, priors: true, paths: [0, 8]}
+- {antennas: 32, users: 16, qam: [4, 16, 64], channel: {name: kronecker, power_spread_db: 10}, priors: true}
+# Awkward systems
+- {antennas: 32, users: 8, qam: 16, channel: {name: kronecker, correlation: 0, user_correlation: 0.9}}
+- {antennas: 16, users: 4, qam: 16, channel: twins}
+- {antennas: 32, users: 8, qam: 64, channel: {name: rician, k_factor_db: 25}}
+- {antennas: 8, users: [1, 2, 3, 4], qam: [256, 4], channel: {name: rayleigh, power_spread_db: 60}}
+- {antennas: 64, users: [2, 4, 40], qam: 16}

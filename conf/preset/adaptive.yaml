@@ -1,4 +1,4 @@
-# The recipe of the shipped adaptive tables: one start, and many steps.
+# The preset of the shipped adaptive tables: one start, and many steps.
 defaults:
   - default
   - _self_

@@ -1,4 +1,4 @@
-_target_: unfolded.training.recipe.Recipe
+_target_: unfolded.training.preset.Preset
 epochs: 16  # 1 or more. Each ends with a validation and a checkpoint
 steps_per_epoch: null  # 1 or more. By default 100, or 40 for PS-ADMM with 4 or more antennas a user
 starts: 4  # 1 to 64 starting tables race

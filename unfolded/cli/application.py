@@ -19,10 +19,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded.cli import messages, schema, sweep_state
+from unfolded.cli import messages, sweep_state
 from unfolded.cli.arguments import Arguments
+from unfolded.cli.command import Command, loading
 from unfolded.cli.help import help_text
-from unfolded.cli.launch import Command, loading
+from unfolded.cli.score import score
+from unfolded.compat import schema
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion, warn
 from unfolded.runs import conf_files
 from unfolded.runs.conf_files import CONF
@@ -34,9 +36,11 @@ def run(command: Command, words: Sequence[str]) -> None:
     expected = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED
     name, arguments = _run_name(words), None
 
-    def job(config: DictConfig) -> None:
+    sweeps = sweep_state.begun  # A launcher sends it to its workers along with `job`.
+
+    def job(config: DictConfig) -> float | None:
         try:
-            _job(command, config)
+            return _job(command, config, sweeps)
         except expected as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise  # Hydra then names the job that failed.
@@ -46,9 +50,9 @@ def run(command: Command, words: Sequence[str]) -> None:
         with loading():
             arguments = Arguments.parse(words, command)
             if arguments.reads_own_files:
-                schema.register()
+                schema.register(lambda name: conf_files.read(CONF / name))
             if arguments.wants_help:
-                print(help_text(command, arguments))
+                print(help_text(command, arguments.overrides, arguments.choices))
                 return
         # With HYDRA_FULL_ERROR, Hydra hands errors on, and does not print them.
         with _process(arguments.words, HYDRA_FULL_ERROR="1", UNFOLDED_RUN=name), sweep_state.held:
@@ -62,7 +66,8 @@ def run(command: Command, words: Sequence[str]) -> None:
         sys.exit(messages.explain(error, command))
 
 
-def _job(command: Command, config: DictConfig) -> None:
+def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float | None:
+    """In a sweep, it returns the job's score."""
     hydra_config = HydraConfig.get()
     with contextlib.chdir(hydra_config.runtime.cwd), warnings.catch_warnings():
         warnings.simplefilter("always", UnfoldedWarning)
@@ -73,14 +78,18 @@ def _job(command: Command, config: DictConfig) -> None:
             function = getattr(importlib.import_module(module), name)
         if hydra_config.mode != RunMode.MULTIRUN or "output_dir" not in keys:
             function(**keys)
-            return
-        sweep, number = Path(hydra_config.sweep.dir), str(hydra_config.sweep.subdir)
-        keys["output_dir"] = str(sweep / number)
-        if sweep_state.is_finished(sweep, number, command.name, keys):
-            print(f"The job in {keys['output_dir']} has finished before.")
+            return None
+        folder = Path(hydra_config.sweep.dir, str(hydra_config.sweep.subdir))
+        # The two differ where the folder's name depends on a key that is swept.
+        sweep = sweeps[-1] if sweeps else Path(hydra_config.sweep.dir)
+        keys["output_dir"], job = str(folder), os.path.relpath(folder, sweep)
+        if sweep_state.is_finished(sweep, job, command.name, keys):
+            print(f"The job in {folder} has finished before.")
         else:
             function(**keys)
-        sweep_state.mark_finished(sweep, number, keys)
+        sweep_state.mark_finished(sweep, job, keys)
+        at_given_snrs = any(keys.get(key) is not None for key in ("snr_db", "ebn0_db"))
+        return score(command.name, folder, at_given_snrs)
 
 
 def _keywords(command: Command, config: DictConfig) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from unfolded.cli.command import Command
 from unfolded.cli.help import all_keys
-from unfolded.cli.launch import Command
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.files import user_path
 from unfolded.runs import conf_files
@@ -150,7 +150,9 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
     value = value[1:-1] if re.fullmatch(r"(['\"])~[^'\"]*\1", value) else value
     exists = _exists(value)
     grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[\s*[{'\"].*|\[.*\],\[.*\]"
-    if not exists and re.fullmatch(grammar + r"|(choice|glob|sort|shuffle)\(.*\)" * sweep, value):
+    if sweep:
+        grammar += r"|(choice|glob|sort|shuffle)\(.*\)"
+    if not exists and re.fullmatch(grammar, value):
         return value
     if not exists and key in LIST_KEYS and value[:1] + value[-1:] == "[]":
         items = (item.strip() for item in value[1:-1].split(",") if item.strip())
@@ -164,5 +166,5 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
 def _exists(value: str) -> bool:
     try:
         return value != "null" and user_path(value).exists()
-    except OSError:  # Too long to be a path.
+    except (OSError, UnfoldedError):  # Too long to be a path, or a URL.
         return False

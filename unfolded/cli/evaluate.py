@@ -1,6 +1,7 @@
 """unfolded-evaluate"""
 
-from unfolded.cli.launch import Command, launch
+from unfolded.cli.command import Command
+from unfolded.cli.launch import launch
 
 COMMAND = Command(
     "evaluate",

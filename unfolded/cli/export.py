@@ -1,6 +1,7 @@
 """unfolded-export"""
 
-from unfolded.cli.launch import Command, launch
+from unfolded.cli.command import Command
+from unfolded.cli.launch import launch
 
 COMMAND = Command(
     "export",

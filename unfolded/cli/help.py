@@ -3,17 +3,14 @@
 import re
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import hydra
 from omegaconf import OmegaConf
 
-from unfolded.cli.launch import Command
+from unfolded.cli.command import Command
 from unfolded.runs import conf_files
 from unfolded.runs.conf_files import CONF, flattened
-
-if TYPE_CHECKING:
-    from unfolded.cli.arguments import Arguments
 
 FOOTER = """\
 Set any key as key=value. With a group's option, as in `channel=file --help`,
@@ -21,11 +18,11 @@ its keys are listed too. -m sweeps over values such as users=16,32. The manual
 is in README.md and docs/."""
 
 
-def help_text(command: Command, arguments: "Arguments") -> str:
+def help_text(command: Command, overrides: list[str], choices: dict[str, str]) -> str:
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        config = hydra.compose(command.name, arguments.overrides)
+        config = hydra.compose(command.name, overrides)
     values: Any = OmegaConf.to_container(config)
-    meanings = _meanings(command, arguments.choices)
+    meanings = _meanings(command, choices)
     lines = [f"unfolded-{command.name}: {command.summary}", "", "Keys, with their values:"]
     for key, value in flattened(values).items():
         if not key.endswith("_target_") and not key.startswith("detector."):
@@ -36,9 +33,8 @@ def help_text(command: Command, arguments: "Arguments") -> str:
         lines += ["", f"{group}= one of:"]
         for name in conf_files.options(group):
             comment = re.search(r"(?m)^# (?!@)(.*)", (CONF / group / f"{name}.yaml").read_text())
-            lines.append(
-                _entry(name + " (default)" * (name == default), comment[1] if comment else "")
-            )
+            term = f"{name} (default)" if name == default else name
+            lines.append(_entry(term, comment[1] if comment else ""))
     return "\n".join([*lines, "", FOOTER])
 
 

@@ -1,5 +1,6 @@
 """Errors and warnings as the terminal shows them."""
 
+import errno
 import re
 import sys
 import textwrap
@@ -8,8 +9,8 @@ from typing import Any
 from hydra.errors import HydraException
 from omegaconf.errors import MissingMandatoryValue
 
+from unfolded.cli.command import Command
 from unfolded.cli.help import all_keys
-from unfolded.cli.launch import Command
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion
 
 WIDTH = 80
@@ -36,6 +37,11 @@ def _cause_and_remedy(error: BaseException, command: Command) -> str:
         if isinstance(cause, MissingMandatoryValue):
             return f"{cause.full_key} has no default. Pass {cause.full_key}=VALUE."
         cause = cause.__cause__
+    if isinstance(error, OSError) and error.errno == errno.ENAMETOOLONG:
+        return (
+            f"{error}. Choose a shorter name. In a sweep, leave keys out of it with "
+            "hydra.job.config.override_dirname.exclude_keys."
+        )
     if isinstance(error, OSError) and not isinstance(error, HydraException):
         return f"{error}. Check the path, its permissions and the free space."
     text = str(error).split("\nConfig search path")[0].strip()
@@ -54,6 +60,8 @@ def _cause_and_remedy(error: BaseException, command: Command) -> str:
             "That launcher is not installed. Install it with: "
             "pip install hydra-joblib-launcher hydra-submitit-launcher"
         )
+    if "hydra/sweeper/optuna'" in text:
+        return "That sweeper is not installed. Install it with: pip install hydra-optuna-sweeper"
     if error.__cause__ and str(error.__cause__):
         text += f": {str(error.__cause__).splitlines()[0]}"
     return f"{text}\nSee --help for the keys and their values."

@@ -1,5 +1,6 @@
 """Which jobs of a multirun have finished, so that the same command goes on where it stopped."""
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -16,11 +17,14 @@ MARKER = "unfinished-sweep"
 OVERRIDES = "overrides.json"
 
 held = ExitStack()  # The lock on the sweep's folder, until the command ends.
+begun: list[Path] = []  # That folder, for as long.
 
 
 def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outputs) -> None:
     """Refuse the sweep before anything is written, or set up or take over its marker."""
     held.enter_context(folder.locked(sweep))
+    begun.append(sweep)
+    held.callback(begun.clear)
     settings, marker = _settings(overrides), sweep / MARKER
     saved = _load(marker / OVERRIDES)
     if saved and saved["settings"] == settings and (saved["overwrite"] or not overwrite):
@@ -43,21 +47,23 @@ def is_finished(sweep: Path, job: str, command: str, keys: Mapping[str, Any]) ->
     if not (sweep / job / outputs.record).exists() or (sweep / job / outputs.marker).exists():
         return False
     if (stamp := _load(_stamp(sweep, job))) is not None:
-        return bool(stamp["inputs"] == _inputs(keys))
+        same_keys = stamp.get("keys", _digest(keys)) == _digest(keys)  # A sweeper may draw others.
+        return same_keys and stamp["inputs"] == _inputs(keys)
     # Without overwrite, `begin` has made sure that whatever is here comes from this sweep.
     started = _load(sweep / MARKER / OVERRIDES)
-    return started is not None and not started["overwrite"]
+    return started is not None and not started["overwrite"] and len(Path(job).parts) == 1
 
 
 def mark_finished(sweep: Path, job: str, keys: Mapping[str, Any]) -> None:
-    write_atomic(_stamp(sweep, job), json.dumps({"job": job, "inputs": _inputs(keys)}))
+    stamp = {"job": job, "inputs": _inputs(keys), "keys": _digest(keys)}
+    write_atomic(_stamp(sweep, job), json.dumps(stamp))
 
 
 def end(sweep: Path, outputs: Outputs) -> list[Path]:
     """The folders of this sweep's jobs. Under overwrite, those of an earlier sweep are cleared."""
-    jobs = [sweep / _load(path)["job"] for path in (sweep / MARKER).glob("job-*.json")]
+    jobs = {sweep / _load(path)["job"] for path in (sweep / MARKER).glob("job-*.json")}
     if (_load(sweep / MARKER / OVERRIDES) or {}).get("overwrite"):
-        for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")} - set(jobs):
+        for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")} - jobs:
             if stale.name.isdigit():
                 folder.remove_evaluation_of(stale / TRAINING.result)
                 outputs.remove(stale)
@@ -73,7 +79,13 @@ def _settings(overrides: Sequence[str]) -> list[str]:
 
 
 def _stamp(sweep: Path, job: str) -> Path:
-    return sweep / MARKER / f"job-{job.encode().hex()}.json"
+    return sweep / MARKER / f"job-{_digest(job)}.json"
+
+
+def _digest(value: Any) -> str:
+    if isinstance(value, Mapping):
+        value = {key: own for key, own in value.items() if key not in folder.TRANSIENT_KEYS}
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def _inputs(keys: Mapping[str, Any]) -> list[int]:

@@ -1,6 +1,7 @@
 """unfolded-train"""
 
-from unfolded.cli.launch import Command, launch
+from unfolded.cli.command import Command
+from unfolded.cli.launch import launch
 
 COMMAND = Command(
     "train", "unfolded.runs.training:train", "Learn the table of an unrolled detector."

@@ -45,6 +45,11 @@ def read(path: Path) -> dict[str, Any]:
     return merged(inherited, own)
 
 
+def resolved(node: dict[str, Any]) -> Any:
+    """With its interpolations replaced by their values."""
+    return OmegaConf.to_container(OmegaConf.create(node), resolve=True)
+
+
 def merge_callback(command: str) -> dict[str, str]:
     """The node of the Hydra callback that looks after the command's sweeps."""
     return dict(_load(CONF / f"{command}.yaml")["hydra"]["callbacks"]["merge"])

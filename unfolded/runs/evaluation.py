@@ -11,6 +11,7 @@ from typing import Any
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation import probe
+from unfolded.evaluation.lineup import Lineup
 from unfolded.evaluation.monte_carlo import Budget, Row
 from unfolded.evaluation.studies import Study
 from unfolded.evaluation.workbench import Workbench
@@ -20,7 +21,7 @@ from unfolded.link.models import ChannelModel, Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
-from unfolded.models.registry import BUILT_IN, model_named
+from unfolded.models.registry import DEFAULT_MODEL, model_named
 from unfolded.runs import settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, remove
@@ -28,11 +29,11 @@ from unfolded.runs.preset import completed
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.estimators import Smoothed
+from unfolded.training.preset import Preset
 from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
-from unfolded.training.recipe import Recipe
 from unfolded.training.task import Task
 
-FILE_DETAILS = ("path", "key", "axes", "split", "blocks", "skip_zeros")
+FILE_DETAILS = ("path", "key", "axes", "split", "blocks", "skip_zeros", "skip_nan")
 
 
 def evaluate(
@@ -56,8 +57,8 @@ def evaluate(
         detectors: Their names. By default, "learned" and its model's usual rivals.
         snr_db: By default, each detector is followed down its curve.
         output_dir: Where to write results.csv and the figure. Without it, nothing is kept.
-        **keys: `antennas`, `users`, `qam`, `layers`, `branches`, `ebn0_db`, `seed`, `device`,
-            `study`, `budget`, `detector`, `preset`, `tuning` and `overwrite`.
+        **keys: `antennas`, `users`, `qam`, `layers`, `branches`, `paths`, `ebn0_db`, `seed`,
+            `device`, `study`, `budget`, `detector`, `preset`, `tuning` and `overwrite`.
 
     Returns:
         A dict for each detector and SNR, with the columns of results.csv.
@@ -88,7 +89,7 @@ def evaluate(
         write_atomic(place / EVALUATION.result, csv_text(rows))
         for path in (path for path, time in before.items() if path.stat().st_mtime_ns == time):
             path.unlink()  # It belongs to the results that were just replaced.
-    remove(bench.journal)
+    remove(bench.progress)
     print(f"\n{outcome.report}")
     if "validation" in vars(bench) and (trouble := probe.inseparable(bench.validation)):
         warn(trouble)
@@ -111,7 +112,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     model, study = build("model", config["model"], Model), build("study", config["study"], Study)
     tables = [_table(source, config, model) for source in values.as_list(config["table"])]
     if tables and tables[0].model != model.name:
-        if type(model) is not BUILT_IN[0] and all(table.model != model.name for table in tables):
+        if type(model) is not DEFAULT_MODEL and all(table.model != model.name for table in tables):
             raise UnfoldedError(
                 f"The table is for the model {tables[0].model}, not {model.name}. Leave model out."
             )
@@ -130,40 +131,38 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     config["detectors"] = names = list(dict.fromkeys(map(str, names)))
     for table in tables:
         _match_training(channel, table.training)
-    if not tables and model.name == BUILT_IN[0].name and any("learned" in name for name in names):
+    if not tables and type(model) is DEFAULT_MODEL and any("learned" in name for name in names):
         _match_training(channel, {"channel": Rayleigh().describe()})
-    channel.size(Stream.TEST)
+    channel.check(link.system.users, Stream.TEST)
     settings.describe_blocks(channel)
     budget = build("budget", config["budget"], Budget)
     vectors = budget.vectors_per_channel or channel.vectors_per_channel
     config["budget"] = budget = replace(budget, vectors_per_channel=vectors)
-    branches = values.as_list(config["branches"])
-    config["preset"] = completed(config["preset"], [Task(link, model)])
+    baselines = {name: partial(_detector, name, node) for name, node in config["detector"].items()}
+    trainer = _Trainer(config["preset"], build("tuning", config["tuning"], Preset))
+    trainer.preset_for(Task(link, model))  # It may refuse the keys.
     bench = Workbench(
         link=link,
         layers=config["layers"],
-        model=model,
+        lineup=Lineup(names, model, tables, *settings.variants(config, model), baselines),
         given=tables,
-        names=names,
-        branches=[model.branches] if branches == [1] else branches,
         snr_db=settings.snrs(config, link, getattr(study, "rate", 1.0)),
         budget=budget,
         folder=folder,
-        journal=folder / EVALUATION.progress,
-        configured={name: partial(_detector, name, n) for name, n in config["detector"].items()},
-        trainer=_Trainer(*(build(key, config[key], Recipe) for key in ("preset", "tuning"))),
+        progress=folder / EVALUATION.progress,
+        trainer=trainer,
     )
     study.check(bench)
     return study, bench
 
 
 def _table(source: Any, config: Config, model: Model) -> Table:
-    """A PS-ADMM table must be for the system. Another model's may be tried on any."""
+    """One table of a file. A lone one is tried on any system that its model can serve."""
     if isinstance(source, Table):
         return source
     key = {name: config[name] for name in (*SIZES, "layers") if isinstance(config[name], int)}
     tables = Table.load_all(source, **key)
-    if len(tables) == 1 and tables[0].version > 1:
+    if len(tables) == 1 and not tables[0].is_for_one_system:
         return Table.load(source, layers=key.get("layers"))
     preferred = model.name if any(table.model == model.name for table in tables) else None
     return Table.load(source, **key, model=preferred)
@@ -195,21 +194,25 @@ def _detector(name: str, node: Any, qam: Any) -> tuple[Detector, str]:
     given = node if isinstance(node, dict) else {}
     arguments = {key: value for key, value in given.items() if key != "label"} or node
     detector = build(f"detector.{name}", arguments, Detector, qam=qam)
-    detector.tunable = {
-        key: choices for key, choices in detector.tunable.items() if key not in given
-    }
+    for attribute in ("tunable", "tunable_for_codes"):
+        choices = getattr(detector, attribute).items()
+        setattr(detector, attribute, {key: own for key, own in choices if key not in given})
     return detector, str(given.get("label", name))
 
 
 @dataclass(frozen=True)
 class _Trainer:
-    recipe: Recipe
-    tuning: Recipe
+    preset: Any  # Its node, whose open keys depend on the model that is trained.
+    tuning: Preset
+
+    def preset_for(self, task: Task) -> Preset:
+        return build("preset", completed(self.preset, [task]), Preset)
 
     def train(self, model: Model, link: Link, layers: int) -> Table:
         from unfolded.training.fit import fit  # Lightning takes seconds to load.
 
-        return fit([Task(link, model)], layers, self.recipe, Smoothed()).table
+        task = Task(link, model)
+        return fit([task], layers, self.preset_for(task), Smoothed()).table
 
     def tune(self, model: Model, link: Link, layers: int) -> Table:
         from unfolded.training.fit import tune_fixed

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from unfolded.errors import UnfoldedError
-from unfolded.export import SUFFIXES, collect, export, library, quantize
+from unfolded.errors import UnfoldedError, counted
+from unfolded.export import SUFFIXES, collect, library, quantize, rendered
 from unfolded.export.golden import write_golden
-from unfolded.files import user_path
+from unfolded.files import user_path, write_all
 from unfolded.models.base import Model
 from unfolded.runs import values
 from unfolded.runs.config import build, compose
@@ -16,10 +16,8 @@ from unfolded.tables.table import KEYS, Table, listed
 
 def export_tables(**keys: Any) -> None:
     config = compose("export", keys)
-    output, overwrite = (
-        user_path(str(config["output"])),
-        values.flag("overwrite", config["overwrite"]),
-    )
+    output = user_path(str(config["output"]))
+    overwrite = values.flag("overwrite", config["overwrite"])
     config["model"] = config["model"] and build("model", config["model"], Model).name
     wanted = {name: config[name] for name in KEYS if config[name] is not None}
     wanted |= {
@@ -36,10 +34,9 @@ def export_tables(**keys: Any) -> None:
     if values.flag("library", config["library"]):
         if (config["format"] or SUFFIXES.get(output.suffix.lower())) != "c":
             raise UnfoldedError("library=true goes with a C header. Name the output table.h.")
-        sources = library.pending(output, overwrite)
-    export(tables, output, config["format"], overwrite)
-    library.write(sources)
-    print(f"Wrote {len(tables)} table{'s' * (len(tables) > 1)} to {output}")
+        sources = library.files_beside(output, overwrite)
+    write_all({output: rendered(tables, output, config["format"], overwrite), **sources})
+    print(f"Wrote {counted(len(tables), 'table')} to {output}")
     if sources:
         print(f"Wrote the C library to {output.parent / library.FOLDER}")
 

@@ -10,20 +10,13 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path, write_atomic
 from unfolded.runs.conf_files import flattened, options
-from unfolded.runs.preset import FULL
 
 # Keys that change no result.
 TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
-# Keys that release 0.1 lacked, with the values that give its behaviour.
-LATER_KEYS = {
-    "model._target_": "unfolded.models.ps_admm.model.PenaltySharing",
-    "channel.skip_zeros": False,
-    "mixture": None,
-    "ebn0_db": None,
-}
 
 
 @dataclass(frozen=True)
@@ -150,14 +143,7 @@ def remove(path: Path) -> None:
 
 def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
     before, now = (flattened(x | {"overwrite": None}) for x in (saved, identity))
-    if "inputs" not in saved or "model" in saved:
-        return before == now
-    if now.get("channel.carrier_frequency"):  # Release 0.1 gave every channel 8 vectors.
-        before.pop("budget.vectors_per_channel", None)
-    if "detectors" in before:  # Only a few studies train, and either length of training serves.
-        for key in FULL:
-            before.pop(f"preset.{key}", None)
-    return all(now.get(key, value) == value for key, value in (LATER_KEYS | before).items())
+    return compat.same_run(before, now) if compat.is_earlier(saved) else before == now
 
 
 def _yaml(content: dict[str, Any]) -> str:

@@ -6,14 +6,14 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from unfolded.errors import UnfoldedError, check_whole, suggestion
-from unfolded.files import user_path
+from unfolded.files import decoded, user_path
 from unfolded.models.base import Model
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose
 from unfolded.tables import named
 from unfolded.training.task import Task
 
-PART_KEYS = ("antennas", "users", "qam", "channel", "branches", "weight")
+PART_KEYS = ("antennas", "users", "qam", "channel", "branches", "paths", "priors", "weight")
 
 
 def read(mixture: Any) -> tuple[str | None, list[Config]]:
@@ -22,13 +22,7 @@ def read(mixture: Any) -> tuple[str | None, list[Config]]:
     if isinstance(mixture, str | Path):
         shipped = mixture in conf_files.options("mixtures")
         path = conf_files.CONF / "mixtures" / f"{mixture}.yaml" if shipped else user_path(mixture)
-        try:
-            name, mixture = path.stem, OmegaConf.to_container(OmegaConf.load(path), resolve=True)
-        except Exception as error:  # YAML and OmegaConf each have errors of their own.
-            raise UnfoldedError(
-                f"mixture={mixture} cannot be read ({str(error).splitlines()[0]}). Give a YAML "
-                f"file, or one of: {', '.join(conf_files.options('mixtures'))}."
-            ) from None
+        name, mixture = path.stem, _load(path)
         try:
             named.check_name("table", name)
         except UnfoldedError:
@@ -44,14 +38,36 @@ def read(mixture: Any) -> tuple[str | None, list[Config]]:
     return name, parts
 
 
-def tasks(config: Config) -> tuple[str | None, list[Task]]:
+def _load(path: Path) -> Any:
+    try:
+        content = OmegaConf.to_container(OmegaConf.create(decoded(path.read_bytes())), resolve=True)
+    except Exception as error:  # YAML and OmegaConf each have errors of their own.
+        cause = str(error).splitlines()[0] if str(error) else "it holds no list"
+        if mark := getattr(error, "problem_mark", None):
+            start = getattr(error, "context_mark", None) or mark
+            where = f"line {start.line + 1}" + (
+                f" to {mark.line + 1}" if mark.line > start.line else ""
+            )
+            cause = f"{where}: {error.problem}"  # type: ignore[attr-defined]
+        raise UnfoldedError(
+            f"mixture={path} cannot be read ({cause}). Give a YAML file, or one of: "
+            f"{', '.join(conf_files.options('mixtures'))}."
+        ) from None
+    if not content:
+        raise UnfoldedError(
+            f"mixture={path} is empty. List a part, such as: - {{antennas: 64, users: 16}}"
+        )
+    return content
+
+
+def tasks(config: Config, first_parts: int | None = None) -> tuple[str | None, list[Task]]:
     """The table's name and its tasks, each as often as its weight. Sizes go into `config`."""
     model = build("model", config["model"], Model)
     if config["mixture"] is None:
         return None, _tasks(config, model)
     name, parts = read(config["mixture"])
     config["mixture"], found = config["mixture"] if name else parts, []
-    for part in parts:
+    for part in parts[: first_parts or None]:
         own = config | {key: value for key, value in part.items() if key != "weight"}
         if "channel" in part:
             own["channel"] = compose("train", {"channel": part["channel"]})["channel"]
@@ -65,5 +81,11 @@ def tasks(config: Config) -> tuple[str | None, list[Task]]:
 def _tasks(config: Config, model: Model) -> list[Task]:
     link = settings.make_link(config, settings.channel_model(config))
     model.check(link)
-    counts = values.as_list(config["branches"])
-    return [Task(link, model if counts == [1] else model.with_branches(n)) for n in counts]
+    branches, paths = settings.variants(config, model)
+    if config["priors"]:
+        model.check_priors()
+    return [
+        Task(link, model.with_branches(count).with_paths(width), config["priors"])
+        for count in branches
+        for width in paths
+    ]

@@ -11,8 +11,10 @@ import torch
 
 from unfolded.errors import UnfoldedError, check_range, warn
 from unfolded.link.files.channels import FileChannels
+from unfolded.link.files.matrix_file import MatrixFile
 from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
+from unfolded.models.base import Model
 from unfolded.progress import WIDTH
 from unfolded.runs import values
 from unfolded.runs.config import Config, build
@@ -20,6 +22,7 @@ from unfolded.system import MAX_LAYERS, System
 from unfolded.tables.table import Table
 
 DEFAULT_ANTENNAS, DEFAULT_QAM, DEFAULT_LAYERS = 128, 16, 10
+POSITIONS_LOAD = 4  # The antennas for each user that a file of positions has by default.
 
 
 def say(text: str) -> None:
@@ -30,7 +33,7 @@ def normalize(config: Config) -> None:
     """Bring the plain keys of `config` to their one spelling."""
     for name in ("antennas", "layers", "seed"):
         config[name] = None if config[name] is None else values.whole(name, config[name])
-    for name in ("users", "qam", "branches"):
+    for name in ("users", "qam", "branches", "paths"):
         if config[name] is not None:
             items = values.as_list(config[name])
             found = [values.order(x) if name == "qam" else values.whole(name, x) for x in items]
@@ -39,26 +42,44 @@ def normalize(config: Config) -> None:
             config[name] = found if len(set(found)) > 1 else found[0]
     for name in ("snr_db", "ebn0_db"):
         config[name] = values.decibels(name, config[name])
-    for name in {"overwrite", "share_rho"} & config.keys():
+    for name in {"overwrite", "share_rho", "priors"} & config.keys():
         config[name] = values.flag(name, config[name])
+
+
+def variants(config: Config, model: Model) -> tuple[list[int], list[int]]:
+    """The numbers of branches and of paths. A key at its default leaves the model's own."""
+    branches, paths = (values.as_list(config[key]) for key in ("branches", "paths"))
+    return [model.branches] if branches == [1] else branches, [model.paths] if paths == [
+        0
+    ] else paths
 
 
 def channel_model(config: Config) -> ChannelModel:
     """The channel. A file is checked in full, and its sizes go into `config`."""
     model = build("channel", config["channel"], ChannelModel)
     if isinstance(model, FileChannels):
-        for name in ("antennas", "users"):
-            size = getattr(model.file, name)
-            if max(values.as_list(config[name]), default=size) != size:
-                raise UnfoldedError(
-                    f"{name}={config[name]}, but there are {model.file}. "
-                    f"Leave {name} out, or name the axes with channel.axes."
-                )
-            config[name] = config[name] or size
         say(f"Read {model.file}. The RMS of their entries is {model.survey.rms:.3g}.")
+        _take_sizes(config, model.file)
     for caution in model.cautions:
         warn(caution)
     return model
+
+
+def _take_sizes(config: Config, file: MatrixFile) -> None:
+    """Those that `config` leaves open. It may ask for fewer antennas or users than there are."""
+    config["antennas"] = config["antennas"] or file.antennas
+    limits = {"antennas": file.antennas}
+    if not file.has_positions:
+        limits["users"] = file.users
+        config["users"] = config["users"] or min(file.users, config["antennas"])
+    for name, size in limits.items():
+        if (wanted := max(values.as_list(config[name]))) > size:
+            raise UnfoldedError(
+                f"{name}={config[name]}, but there are {file}. "
+                f"Leave {name} out, or name the axes with channel.axes."
+            )
+        if wanted < size:
+            say(f"Using {name} 1 to {wanted} of the file's {size}.")
 
 
 def make_link(config: Config, model: ChannelModel, table: Table | None = None) -> Link:
@@ -71,7 +92,9 @@ def make_link(config: Config, model: ChannelModel, table: Table | None = None) -
         if config[name] is None:
             config[name] = getattr(table, name, None) or default
     if config["users"] is None:
-        config["users"] = min(getattr(table, "users", None) or math.inf, config["antennas"])
+        positions = isinstance(model, FileChannels) and model.file.has_positions
+        usual = math.ceil(config["antennas"] / POSITIONS_LOAD) if positions else math.inf
+        config["users"] = min(getattr(table, "users", None) or usual, config["antennas"])
     counts, orders = (tuple(values.as_list(config[name])) for name in ("users", "qam"))
     System(config["antennas"], min(counts), min(orders))
     if len(orders) > max(counts):
@@ -94,7 +117,7 @@ def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:
     if link.user_counts:
         raise UnfoldedError("ebn0_db needs one number of users. Give one, or use snr_db.")
     offset = ebn0_offset(link, rate)
-    factors = "bits per vector" + f" x code rate {rate:g}" * (rate != 1)
+    factors = "bits per vector" if rate == 1 else f"bits per vector x code rate {rate:g}"
     say(f"SNR = Eb/N0 + 10 log10({factors}) = Eb/N0 + {offset:.2f} dB.")
     return [value + offset for value in config["ebn0_db"]]
 
@@ -117,17 +140,17 @@ def describe_blocks(model: ChannelModel) -> None:
         spans = (
             f"{s.name.lower()} {b.start + 1} to {b.stop}" for s, b in model.blocks.items() if b
         )
-        say(f"Matrices: {', '.join(spans)}.")
+        say(f"{'Positions' if model.file.has_positions else 'Matrices'}: {', '.join(spans)}.")
 
 
 def remind(links: Sequence[Link]) -> None:
     """Repeat the channels' cautions beside the result, since the start has scrolled away."""
-    for caution in dict.fromkeys(text for link in links for text in link.model.cautions):
+    for caution in dict.fromkeys(text for link in links for text in link.channel.cautions):
         warn(f"Before you use this result: {caution}")
 
 
 def digests(links: Sequence[Link], tables: Sequence[Table]) -> dict[str, str]:
     """Fingerprints of the channel files and the tables that a run reads."""
     content = "".join(json.dumps(table.to_dict()) for table in tables) or json.dumps(None)
-    channel = "".join(link.model.describe().get("sha256", "") for link in links)
+    channel = "".join(link.channel.describe().get("sha256", "") for link in links)
     return {"channel": channel, "table": hashlib.sha256(content.encode()).hexdigest()}

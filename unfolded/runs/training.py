@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, user_path, write_atomic
@@ -21,7 +22,7 @@ from unfolded.tables.table import Table
 from unfolded.training.cluster import Launch, requeue_on_signal
 from unfolded.training.estimators import Estimator
 from unfolded.training.options import TrainerOptions
-from unfolded.training.recipe import Recipe
+from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
 from unfolded.training.verdict import verdict
 
@@ -53,23 +54,24 @@ def train(
         model: "ps_admm" (the default), "adaptive", "oampnet2" or a `Model`.
         channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
         preset: "default", "quick" or "thorough".
-        logger: A Lightning logger, a list of them, "csv" or "tensorboard".
+        logger: A Lightning logger, a list of them, "csv", "tensorboard", "mlflow" or "wandb".
         callbacks: Lightning callbacks, or "early_stopping" and "checkpoint".
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
             resumes from. Without it, nothing is written.
-        **keys: `branches`, `mixture`, `snr_db`, `ebn0_db`, `share_rho`, `init`, `seed`, `device`,
-            `estimator`, `trainer`, `tuning` and `overwrite`.
+        **keys: `branches`, `paths`, `priors`, `mixture`, `snr_db`, `ebn0_db`, `share_rho`,
+            `init`, `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
     config = compose("train", keys | {"logger": logger, "callbacks": callbacks})
     settings.choose_scale(keys, config)
     settings.normalize(config)
-    name, tasks = mixture.tasks(config)
     folder = config["output_dir"] and user_path(config["output_dir"])
     marker = read_record(folder / TRAINING.marker) if folder else {}
+    released_parts = compat.go_on_without_guard(config, marker)
+    name, tasks = mixture.tasks(config, released_parts)
     config["preset"] = completed(config["preset"], tasks, marker.get("preset"))
-    recipe, tuning = (build(key, config[key], Recipe) for key in ("preset", "tuning"))
+    preset, tuning = (build(key, config[key], Preset) for key in ("preset", "tuning"))
     estimator = build("estimator", config["estimator"], Estimator)
     options = TrainerOptions(config["trainer"], folder=folder)
     options.check(config["device"])
@@ -77,18 +79,24 @@ def train(
     _check(config, tasks)
     snr_db = settings.snrs(config, tasks[0].link)
 
+    from unfolded.training.attachments import check_callbacks, finishing, restore_urls
     from unfolded.training.fit import fit  # Lightning takes seconds to load.
 
-    options = replace(options, **_attachments(config, folder))
+    attached, own_loggers = _attachments(config, folder)
+    check_callbacks(attached["callbacks"])
+    restore_urls(attached["callbacks"])
+    options = replace(options, **attached, settings=described(config))
     inputs = settings.digests([task.link for task in tasks], [init] if init else [])
-    with _workplace(folder, options.launch, described(config), inputs) as (checkpoint, leads):
+    inputs |= {} if released_parts is None else {"release": "0.2"}
+    workplace = _workplace(folder, options.launch, described(config), inputs)
+    with workplace as (checkpoint, leads), finishing(own_loggers):
         place = f" in {folder}" if folder and leads else ""
         subject = tasks[0].link if config["mixture"] is None else f"a mixture of {len(tasks)} tasks"
         settings.say(f"Training {subject} with {config['layers']} layers{place}")
         found = fit(
             tasks,
             config["layers"],
-            recipe,
+            preset,
             estimator,
             share="rho" if config["share_rho"] else "nothing",
             snr_db=snr_db,
@@ -96,10 +104,10 @@ def train(
             checkpoint=checkpoint,
             options=options,
         )
-        table = replace(found.table, name=name if found.table.version > 1 else None)
+        table = replace(found.table, name=None if found.table.is_for_one_system else name)
         if not leads:
             return table
-        report = _compare(table, tasks, found.snr_db, recipe, tuning)
+        report = _compare(table, tasks, found.snr_db, preset, tuning)
         if folder:
             _write(table, found.metrics, folder)
     print(report)
@@ -128,20 +136,24 @@ def _check(config: Config, tasks: Sequence[Task]) -> None:
         raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
     start = {name: p.initial(config["layers"]) for name, p in parameters.items()}
     model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
-    for channel in {id(task.link.model): task.link.model for task in tasks}.values():
-        channel.size(Stream.TRAIN)
-        channel.size(Stream.VALIDATION)
-        settings.describe_blocks(channel)
+    for link in {id(task.link.channel): task.link for task in tasks}.values():
+        for stream in (Stream.TRAIN, Stream.VALIDATION):
+            link.channel.check(link.system.users, stream)
+        settings.describe_blocks(link.channel)
 
 
-def _attachments(config: Config, folder: Path | None) -> dict[str, Any]:
-    """The user's loggers and callbacks, from objects, names or nodes."""
+def _attachments(config: Config, folder: Path | None) -> tuple[dict[str, Any], list[Any]]:
+    """The user's loggers and callbacks, from objects, names or nodes, and the new loggers."""
     from lightning.pytorch import Callback
     from lightning.pytorch.loggers import Logger
 
     def nodes(group: str, value: Any) -> Iterator[Any]:
         for item in values.as_list(value or None):
-            item = conf_files.option(group, item) if isinstance(item, str) else item
+            item = (
+                conf_files.resolved(conf_files.option(group, item))
+                if isinstance(item, str)
+                else item
+            )
             if isinstance(item, dict) and "_target_" not in item:
                 yield from nodes(group, list(item.values()))
             elif isinstance(item, dict) and item.get("save_dir", "") is None:
@@ -149,10 +161,12 @@ def _attachments(config: Config, folder: Path | None) -> dict[str, Any]:
             else:
                 yield item
 
-    return {
+    found = {
         group: [build(group, node, kind) for node in nodes(group, config[group])]
         for group, kind in (("logger", Logger), ("callbacks", Callback))
     }
+    given = list(nodes("logger", config["logger"]))
+    return found, [logger for logger in found["logger"] if not any(logger is x for x in given)]
 
 
 @contextmanager
@@ -187,7 +201,7 @@ def _workplace(
 
 
 def _compare(
-    table: Table, tasks: Sequence[Task], snrs: Sequence[float], recipe: Recipe, tuning: Recipe
+    table: Table, tasks: Sequence[Task], snrs: Sequence[float], preset: Preset, tuning: Preset
 ) -> str:
     from unfolded.training.fit import tune_fixed
 
@@ -201,7 +215,7 @@ def _compare(
         return tune_fixed(replace(task, link=link), layers, tuning)
 
     rivals = task.model.yardsticks(task.link, table.layers, tune)
-    return verdict(table, rivals, task, snrs[0], recipe.validation_symbols)
+    return verdict(table, rivals, task, snrs[0], preset.validation_symbols)
 
 
 def _write(table: Table, metrics: list[dict[str, float]], folder: Path) -> None:

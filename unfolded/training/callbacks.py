@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 
 from unfolded.evaluation import probe
 from unfolded.progress import progress_bar
@@ -15,7 +16,7 @@ class Race(Callback):
     """Drops the worse half of the starts after each round."""
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if (trainer.current_epoch + 1) % module.recipe.round_epochs == 0:
+        if (trainer.current_epoch + 1) % module.preset.round_epochs == 0:
             scores = module.history[trainer.current_epoch, :, 1].tolist()
             ranking = sorted(module.racers, key=scores.__getitem__)
             module.racing[ranking[(len(ranking) + 1) // 2 :]] = False
@@ -32,8 +33,8 @@ class FollowSnr(Callback):
         self.lowest_db = lowest_db
 
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        rounds, into_round = divmod(trainer.current_epoch + 1, module.recipe.round_epochs)
-        settling = into_round == 0 and rounds <= math.log2(module.recipe.starts) + 1
+        rounds, into_round = divmod(trainer.current_epoch + 1, module.preset.round_epochs)
+        settling = into_round == 0 and rounds <= math.log2(module.preset.starts) + 1
         if trainer.current_epoch > 0 and not settling:
             return
         table = module.table()
@@ -46,14 +47,28 @@ class FollowSnr(Callback):
         module.best_ber.fill_(module.score(table))
 
 
-class SaveEachEpoch(Callback):
-    """Keeps one checkpoint up to date."""
+class ValidateAtTheEnd(Callback):
+    """Lightning stops at `max_steps` without a validation, but not when it is asked to stop."""
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        if 0 <= trainer.max_steps <= trainer.global_step:
+            trainer.should_stop = True
+
+
+class SaveEachEpoch(Checkpoint):
+    """Keeps one checkpoint up to date. As a `Checkpoint`, it runs after all other callbacks."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["stopped"] = trainer.should_stop
+
+    def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        trainer.should_stop = checkpoint.get("stopped", False)
 
 
 class Progress(Callback):
@@ -65,8 +80,8 @@ class Progress(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.bar = progress_bar(
             self.title,
-            total=module.recipe.steps,
-            initial=trainer.current_epoch * module.recipe.steps_per_epoch,
+            total=module.preset.steps,
+            initial=trainer.current_epoch * module.preset.steps_per_epoch,
             disable=not trainer.is_global_zero,
         )
 

@@ -1,15 +1,17 @@
 """Lightning checkpoints as JSON, so that loading one can never run code."""
 
 import json
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from unfolded.compat.checkpoints import from_version_1
 from unfolded.errors import UnfoldedError
-from unfolded.files import write_atomic
+from unfolded.files import is_remote, user_path, write_atomic
 from unfolded.tables.reading import CHECKPOINT_FORMAT
 
 VERSION = 2
@@ -25,33 +27,28 @@ class JsonCheckpointIO(CheckpointIO):
         state = dict(checkpoint)
         document = {"format": CHECKPOINT_FORMAT, "version": VERSION}
         document |= {"tables": state.pop("tables", []), "state": _encode(state)}
-        write_atomic(Path(path), json.dumps(document))
+        if is_remote(path):  # An object store takes a file whole or not at all.
+            get_filesystem(path).pipe_file(path, json.dumps(document).encode())
+        else:
+            write_atomic(user_path(path), json.dumps(document))
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
         try:
-            document = json.loads(Path(path).read_text())
+            document = json.loads(get_filesystem(path).cat_file(str(path)))
             if document["format"] != CHECKPOINT_FORMAT or document["version"] not in (1, VERSION):
                 raise ValueError("unknown format or version")
             state = dict(_decode(document["state"]))
-            return _from_version_1(state) if document["version"] == 1 and state else state
+            return from_version_1(state) if document["version"] == 1 and state else state
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise UnfoldedError(
                 f"Cannot resume from {path} ({error}). Delete it to start again."
             ) from None
 
     def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
-
-
-def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had one task, kept the layout of the parameters, and had no scheduler."""
-    state = checkpoint["state_dict"]
-    del state["layout"]
-    state["snr_range"] = state["snr_range"][None]
-    checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"], "lr_lambdas": [None]}]
-    return checkpoint
+        if (disk := get_filesystem(path)).exists(str(path)):
+            disk.rm_file(str(path))
 
 
 def _encode(value: Any) -> Any:

@@ -8,7 +8,7 @@ import lightning
 import torch
 
 from unfolded.link.streams import Stream
-from unfolded.training.recipe import Recipe
+from unfolded.training.preset import Preset
 from unfolded.training.screening import ByChannel, ByVector, Screening
 from unfolded.training.task import Task
 
@@ -24,9 +24,9 @@ class Step:
 class LinkData(lightning.LightningDataModule):
     """A new batch in every step, on the tasks in turn."""
 
-    def __init__(self, tasks: Sequence[Task], recipe: Recipe, batch_factor: int = 1) -> None:
+    def __init__(self, tasks: Sequence[Task], preset: Preset, batch_factor: int = 1) -> None:
         super().__init__()
-        self.tasks, self.recipe, self.symbols = tasks, recipe, batch_factor * recipe.batch_symbols
+        self.tasks, self.preset, self.symbols = tasks, preset, batch_factor * preset.batch_symbols
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
@@ -38,10 +38,10 @@ class LinkData(lightning.LightningDataModule):
         self.screenings = [
             ByChannel(task.link, self.symbols)
             if task.model.noise_per_channel
-            else ByVector(task.link, self.symbols, self.recipe.steps, rank)
+            else ByVector(task.link, self.symbols, self.preset.steps, rank)
             for task in self.tasks
         ]
-        symbols = max(1, self.recipe.validation_symbols // len(self.tasks))
+        symbols = max(1, self.preset.validation_symbols // len(self.tasks))
         self.validation = [
             task.link.batches(Stream.VALIDATION, "selection", symbols) for task in self.tasks
         ]
@@ -66,7 +66,7 @@ class _Epoch:
     data: LinkData
 
     def __len__(self) -> int:
-        return self.data.recipe.steps_per_epoch
+        return self.data.preset.steps_per_epoch
 
     def __iter__(self) -> Iterator[Step]:
         trainer = self.data.trainer

@@ -1,5 +1,6 @@
 """From tasks to a table: probe the SNR, race the starts under a Trainer, fit the read-out."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -10,21 +11,24 @@ import torch
 from unfolded.errors import warn
 from unfolded.evaluation import probe
 from unfolded.link.streams import Stream
+from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.parameters import Layout
 from unfolded.tables.table import Table
 from unfolded.training import trainer
 from unfolded.training.callbacks import FollowSnr, Race
 from unfolded.training.data import LinkData
 from unfolded.training.estimators import Estimator, Smoothed
+from unfolded.training.guard import fit_guard
 from unfolded.training.module import TableModule
 from unfolded.training.options import TrainerOptions
+from unfolded.training.preset import Preset
 from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
-from unfolded.training.recipe import Recipe
 from unfolded.training.task import Task
 from unfolded.version import __version__
 
 HALF_RANGE_DB = 2.5
 PROBE_SYMBOLS = 2**15
+SCORE_SYMBOLS = 2**17
 TUNING_PAIRS = 2  # A table of equal layers has few parameters.
 
 
@@ -38,7 +42,7 @@ class Fit:
 def fit(
     tasks: Sequence[Task],
     layers: int,
-    recipe: Recipe,
+    preset: Preset,
     estimator: Estimator,
     *,
     share: str = "nothing",
@@ -57,46 +61,58 @@ def fit(
         soft: Whether to fit the read-out.
     """
     link, model = tasks[0].link, tasks[0].model
-    centres = [_probe(task, snr_db, recipe.validation_symbols) for task in tasks]
+    centres = [_probe(task, snr_db, preset.validation_symbols) for task in tasks]
     half = HALF_RANGE_DB if snr_db is None else (max(snr_db) - min(snr_db)) / 2
     parameters = model.trained(link.system.qam)
-    layout = Layout(parameters, layers, parameters if share == "everything" else [share])
     rng = link.rng(Stream.TRAIN, "starts")
     starts = (
         [model.values(init)]
         if init
-        else model.starts(link.system, layers, centres[0], recipe.starts, rng)
+        else model.starts(link.system, layers, centres[0], preset.starts, rng)
     )
+    shared = parameters if share == "everything" else [share]
+    layout = Layout(parameters, layers, shared, model.held(starts[0]))
     raw = torch.stack([layout.free(start) for start in starts])
     ranges = [(centre - half, centre + half) for centre in centres]
-    module = TableModule(tasks, layout, raw, ranges, recipe, estimator)
+    module = TableModule(tasks, layout, raw, ranges, preset, estimator)
 
     callbacks = [Race(), *([FollowSnr([c - 1 for c in centres])] if snr_db is None else [])]
     title = f"Tuning {layers} equal layers" if share == "everything" else "Training"
-    data = LinkData(tasks, recipe, estimator.batch_factor)
+    data = LinkData(tasks, preset, estimator.batch_factor)
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
 
     table = module.table()
     if soft:
-        symbols = min(READOUT_SYMBOLS, recipe.validation_symbols) // min(len(tasks), 4)
+        symbols = min(READOUT_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_readout(table, tasks, max(symbols, 1))
+        if isinstance(model, Adaptive) and model.guard:
+            table = fit_guard(table, tasks, preset.validation_symbols)
+    # Unlike the BER, whose SNR follows the table, this figure can be compared between runs.
+    symbols = max(min(preset.validation_symbols, SCORE_SYMBOLS) // len(tasks), 1) if soft else 1
+    needed = [
+        probe.required_snr(
+            task.detector(table), task.link.batches(Stream.VALIDATION, "score", symbols)
+        )
+        for task in tasks
+    ]
     record = {
         **_describe(tasks, module.snr_range.tolist()),
         "seed": link.seed,
         "share": share,
         "warm_start": init is not None,
-        "preset": asdict(recipe),
+        "preset": asdict(preset),
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
         "validation_ber": float(module.best_ber),
+        "validation_snr_db": round(statistics.fmean(needed), 3),
         "package_version": __version__,
     }
     return Fit(replace(table, training=record), module.metrics(), module.centres_db)
 
 
-def tune_fixed(task: Task, iterations: int, recipe: Recipe) -> Table:
+def tune_fixed(task: Task, iterations: int, preset: Preset) -> Table:
     """The table of equal layers that the same trainer finds. It has no read-out of its own."""
     estimator = Smoothed(pairs=TUNING_PAIRS)
-    return fit([task], iterations, recipe, estimator, share="everything", soft=False).table
+    return fit([task], iterations, preset, estimator, share="everything", soft=False).table
 
 
 def _probe(task: Task, snr_db: Sequence[float] | None, symbols: int) -> float:
@@ -109,8 +125,8 @@ def _probe(task: Task, snr_db: Sequence[float] | None, symbols: int) -> float:
 
 def _describe(tasks: Sequence[Task], ranges: list[list[float]]) -> dict[str, Any]:
     parts = [
-        {"channel": task.link.model.describe(), "snr_db": [round(value, 2) for value in snrs]}
-        | ({"branches": task.model.branches} if task.model.branches > 1 else {})
+        {"channel": task.link.channel.describe(), "snr_db": [round(value, 2) for value in snrs]}
+        | task.settings
         for task, snrs in zip(tasks, ranges, strict=True)
     ]
     if len(tasks) == 1:

@@ -13,11 +13,11 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation import probe
 from unfolded.models.parameters import Layout
 from unfolded.tables.table import Table
-from unfolded.training import callbacks
 from unfolded.training.data import LinkData, Step
 from unfolded.training.estimators import Estimator
 from unfolded.training.objective import Objective
-from unfolded.training.recipe import Recipe
+from unfolded.training.preset import Preset
+from unfolded.training.priors import SNR_OFFSET_DB
 from unfolded.training.task import Task, common_sizes
 
 WARMUP_STEPS = 10
@@ -48,20 +48,22 @@ class TableModule(lightning.LightningModule):
         layout: Layout,
         starts: Tensor,
         snr_range: Sequence[tuple[float, float]],
-        recipe: Recipe,
+        preset: Preset,
         estimator: Estimator,
     ) -> None:
         super().__init__()
         self.model, self.sizes = tasks[0].model, common_sizes(tasks)
-        self.layout, self.recipe, self.estimator = layout, recipe, estimator
+        self.layout, self.preset, self.estimator = layout, preset, estimator
         self.candidates = nn.Parameter(starts.float())
         self.register_buffer("racing", torch.ones(len(starts), dtype=torch.bool))
         self.register_buffer("snr_range", torch.tensor(snr_range))
         self.register_buffer("best", self.candidates[0].detach().clone())
         self.register_buffer("best_ber", torch.tensor(math.inf))
         # Per epoch and start: the training loss, the validation BER and the SNR of the latter.
-        self.register_buffer("history", torch.full((recipe.epochs, len(starts), 3), math.nan))
+        self.register_buffer("history", torch.full((preset.epochs, len(starts), 3), math.nan))
         self._losses: list[Tensor] = []
+        self.watched = True  # Logging the loss costs a tenth of a step, so it needs an audience.
+        self.last_step = preset.steps
 
     @property
     def data(self) -> LinkData:
@@ -103,7 +105,7 @@ class TableModule(lightning.LightningModule):
         """A row for each finished epoch and each start that ran in it."""
         return [
             {
-                "step": (epoch + 1) * self.recipe.steps_per_epoch,
+                "step": min((epoch + 1) * self.preset.steps_per_epoch, self.last_step),
                 "start": start,
                 **dict(zip(("loss", "validation_ber", "snr_db"), values, strict=True)),
             }
@@ -114,7 +116,7 @@ class TableModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         caution = min(1, math.sqrt(FULL_RATE_PARAMETERS / self.layout.size))
-        optimizer = torch.optim.Adam([self.candidates], self.recipe.learning_rate * caution)
+        optimizer = torch.optim.Adam([self.candidates], self.preset.learning_rate * caution)
 
         def share(step: int) -> float:
             decay = (1 + math.cos(math.pi * self._progress(step))) / 2
@@ -126,21 +128,24 @@ class TableModule(lightning.LightningModule):
     def training_step(self, step: Step) -> Tensor:
         """A surrogate loss whose gradient is the estimator's, so that Lightning does the rest."""
         snr_db = step.screening.snr_db(step.position, *self.snr_range[step.index].tolist())
-        objective = Objective(self.data.tasks[step.index], self.layout, step.batch.observe(snr_db))
+        task = self.data.tasks[step.index]
+        snr_db = snr_db + SNR_OFFSET_DB if task.priors else snr_db
+        objective = Objective(task, self.layout, step.batch.observe(snr_db))
         gradients = torch.zeros_like(self.candidates)
         losses = torch.full_like(gradients[:, 0], math.nan)
         for i in self.racers:
             parameters = self.candidates[i].detach()
             screened = objective.screened(parameters, step.screening)
+            screened = screened.with_feedback(parameters, step.rng) if task.priors else screened
             loss, gradient = self.estimator(
                 screened, parameters, self._progress(self.global_step), step.rng
             )
             if (loss + gradient.sum()).isfinite():
                 losses[i], gradients[i] = loss, gradient
-        for name in self.layout.places.keys() & objective.task.model.inert():  # Pure noise.
+        for name in self.layout.places.keys() & task.model.inert():  # Pure noise.
             gradients[:, self.layout.places[name].flatten()] = 0
         self._losses.append(losses)
-        if self._watched():
+        if self.watched:
             self.log("loss", losses.nan_to_num(math.inf).min(), batch_size=1)
         return (gradients * self.candidates).sum()
 
@@ -166,14 +171,9 @@ class TableModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["tables"] = [self.table().to_dict()]
 
-    def _watched(self) -> bool:
-        """Whether a logger or a user's callback is there. Logging costs a tenth of a step."""
-        listeners = [*self.trainer.loggers, *self.trainer.callbacks]  # type: ignore[attr-defined]
-        return any(type(x).__module__ != callbacks.__name__ for x in listeners)
-
     def _progress(self, step: int) -> float:
-        per_epoch = math.ceil(self.recipe.steps_per_epoch / self.trainer.accumulate_grad_batches)
-        return step / (per_epoch * self.recipe.epochs)
+        per_epoch = math.ceil(self.preset.steps_per_epoch / self.trainer.accumulate_grad_batches)
+        return step / (per_epoch * self.preset.epochs)
 
     def _consider(self, parameters: Tensor) -> float:
         ber = self.score(self.table(parameters))

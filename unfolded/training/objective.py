@@ -10,6 +10,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Layout, Values
+from unfolded.training.priors import draw_feedback
 from unfolded.training.screening import Screening
 from unfolded.training.task import Task
 
@@ -41,6 +42,7 @@ class Objective:
     task: Task
     layout: Layout
     observation: Observation
+    news: Tensor | None = None  # What a decoder adds to the LLRs, if the observation has a prior.
 
     @property
     def x(self) -> Tensor:
@@ -67,12 +69,15 @@ class Objective:
             if not parameter.per_layer:
                 values[name] = values[name].mean(1, keepdim=True)
         n0 = seen.n0.repeat_interleave(copies, dim=1) if seen.n0.shape[1] > 1 else seen.n0
-        repeated = Observation(seen.channel, seen.r.repeat_interleave(copies, dim=1), n0)
+        prior = None if seen.prior is None else seen.prior.repeat_interleave(copies, dim=1)
+        repeated = Observation(
+            seen.channel, seen.r.repeat_interleave(copies, dim=1), n0, None, prior
+        )
         x, qam, model = self.x[:, :, None], self.task.link.qam, self.task.model
         losses = []
         if share := model.soft_loss:
             llr = model.infer(repeated, values, qam, soft=True).unflatten(1, parameters.shape[2:])
-            nats = cross_entropy(llr, x, qam)
+            nats = cross_entropy(llr if self.news is None else llr + self.news[:, :, None], x, qam)
             noisy = NOISY_WEIGHT * nats.clamp(max=1).square()
             losses.append(share * (nats + LOSS_OFFSET).log() + noisy)
         if share < 1:
@@ -86,6 +91,15 @@ class Objective:
         estimate = self._run(self.observation, self.layout.values(parameters))
         errors = soft_symbol_errors(estimate, self.x, self.task.link.qam, SCREENING_SHARPNESS)
         return replace(self, observation=screening.hardest(self.observation, errors))
+
+    def with_feedback(self, parameters: Tensor, rng: torch.Generator) -> "Objective":
+        """With a prior, part of which is what the table with `parameters` [P] finds without."""
+        qam = self.task.link.qam
+        first = self.task.model.infer(self.observation, self.layout.values(parameters), qam, True)
+        if first is None:
+            first = torch.zeros_like(qam.bits(self.x), dtype=self.observation.n0.dtype)
+        prior, news = draw_feedback(self.x, first, qam, rng)
+        return replace(self, observation=replace(self.observation, prior=prior), news=news)
 
     def _run(self, observation: Observation, values: Values) -> Tensor:
         model = self.task.model

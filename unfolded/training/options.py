@@ -1,5 +1,6 @@
 """The options of Lightning's Trainer that a run can honour."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,12 +37,14 @@ class TrainerOptions:
 
     Attributes:
         folder: Where callbacks without a path of their own write. By default, lightning_logs.
+        settings: What the loggers are told about the run.
     """
 
     arguments: Mapping[str, Any] = field(default_factory=dict)
     logger: Any = None
     callbacks: Sequence[Any] = ()
     folder: Path | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def distributed(self) -> bool:
@@ -61,11 +64,21 @@ class TrainerOptions:
             remedy = remedy or f" Use any of: {', '.join(known)}."
             raise UnfoldedError(f"trainer.{name} cannot be honoured.{remedy}")
         check_whole("trainer.devices", devices := given.get("devices", 1), 1, 256)
-        strategies = ("auto", "ddp", "ddp_spawn")[devices > 1 :]
+        forks = str(given.get("strategy")).startswith(("ddp_notebook", "ddp_fork"))
+        if forks or (self.distributed and not launch and _interactive()):
+            raise UnfoldedError(
+                "Several processes cannot be started from a notebook or a prompt, since a forked "
+                "torch can hang. Use trainer=single there, or run unfolded-train trainer=ddp."
+            )
+        strategies = ("ddp", "ddp_spawn") if devices > 1 else ("auto", "ddp", "ddp_spawn")
         check_choice("trainer.strategy", given.get("strategy", "auto"), strategies)
         check_choice("trainer.precision", str(given.get("precision", 32)), PRECISIONS)
         kind = torch.device(device).type
-        if given.get("accelerator", "auto") not in ("auto", kind, "gpu" * (kind != "cpu")):
+        if given.get("accelerator", "auto") not in (
+            "auto",
+            kind,
+            "cpu" if kind == "cpu" else "gpu",
+        ):
             raise UnfoldedError(
                 f"trainer.accelerator differs from device={device}. Set only device."
             )
@@ -74,3 +87,7 @@ class TrainerOptions:
                 f"trainer.num_nodes={given['num_nodes']}, but no launcher has started this run on "
                 "so many nodes. Use trainer=ddp under torchrun or srun, which set the number."
             )
+
+
+def _interactive() -> bool:
+    return hasattr(sys, "ps1") or bool(sys.flags.interactive)

@@ -11,17 +11,27 @@ from unfolded.tables.table import Table
 
 @dataclass(frozen=True)
 class Task:
-    """A link, and the model as it runs there: tasks may differ in their branches."""
+    """A link, and the model as it runs there: tasks may differ in their branches and paths.
+
+    With `priors`, the model gets the feedback of an imagined decoder.
+    """
 
     link: Link
     model: Model
+    priors: bool = False
 
     def detector(self, table: Table) -> Learned:
         return self.model.detector(table, self.link.order)
 
+    @property
+    def settings(self) -> dict[str, int]:
+        """Those that are not the default."""
+        own = {"branches": self.model.branches, "paths": self.model.paths, "priors": self.priors}
+        return {name: n for name, n in own.items() if n > (1 if name == "branches" else 0)}
+
     def __str__(self) -> str:
-        branches = f", {self.model.branches} branches" if self.model.branches > 1 else ""
-        return f"{self.link}, {self.link.model.kind}{branches}"
+        words = [name if n is True else f"{n} {name}" for name, n in self.settings.items()]
+        return ", ".join([str(self.link), self.link.channel.kind, *words])
 
 
 def common_sizes(tasks: Sequence[Task]) -> dict[str, int | None]:

@@ -1,6 +1,8 @@
 """Runs a module under Lightning's Trainer, which is kept from acting on its own."""
 
 import logging
+import re
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,7 +18,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from unfolded.errors import UnfoldedError
-from unfolded.training.callbacks import Progress, SaveEachEpoch
+from unfolded.training.attachments import LogSettings, unknown_monitor
+from unfolded.training.callbacks import Progress, SaveEachEpoch, ValidateAtTheEnd
 from unfolded.training.checkpoint import JsonCheckpointIO
 from unfolded.training.cluster import Launch
 from unfolded.training.data import LinkData
@@ -65,15 +68,17 @@ def run(
     checkpoint: Path | None,
 ) -> None:
     """Fit with our `own` callbacks and the user's, resuming from `checkpoint` if it exists."""
-    callbacks = [*own, *options.callbacks, *([SaveEachEpoch(checkpoint)] if checkpoint else [])]
+    callbacks = [*own, ValidateAtTheEnd(), LogSettings(options.settings), *options.callbacks]
+    callbacks += [SaveEachEpoch(checkpoint)] if checkpoint else []
+    module.watched = bool(options.logger or options.callbacks)
 
     def has(kind: type) -> bool:
-        return any(isinstance(callback, kind) for callback in callbacks)
+        return any(isinstance(callback, kind) for callback in options.callbacks)
 
     arguments = {name: value for name, value in options.arguments.items() if name in PASSED_ON}
     if arguments.pop("enable_progress_bar", True) and not has(ProgressBar):
         callbacks.append(Progress(title))
-    arguments.setdefault("log_every_n_steps", min(50, module.recipe.steps_per_epoch))
+    arguments.setdefault("log_every_n_steps", min(50, module.preset.steps_per_epoch))
     # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder. So that is an
     # empty one, unless a callback or a profiler needs a place to write.
     writes = has(Checkpoint) or "profiler" in arguments
@@ -82,11 +87,11 @@ def run(
             trainer = lightning.Trainer(
                 **arguments,
                 **_placement(options, torch.device(data.tasks[0].link.device)),
-                max_epochs=module.recipe.epochs,
+                max_epochs=module.preset.epochs,
                 callbacks=callbacks,
                 logger=options.logger or False,
                 default_root_dir=(options.folder or "lightning_logs") if writes else empty,
-                enable_checkpointing=has(Checkpoint),
+                enable_checkpointing=has(Checkpoint) or bool(checkpoint),
                 enable_progress_bar=has(ProgressBar),
                 enable_model_summary=has(ModelSummary),
                 num_sanity_val_steps=0,
@@ -95,6 +100,8 @@ def run(
             )
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise UnfoldedError(f"Lightning refuses the trainer's options: {error}") from error
+        if trainer.max_steps >= 0:
+            module.last_step = trainer.max_steps * trainer.accumulate_grad_batches
         try:
             resume = checkpoint if checkpoint and checkpoint.exists() else None
             with torch.enable_grad():
@@ -105,6 +112,10 @@ def run(
             _, ours, message = str(error).rpartition(f"{UnfoldedError.__name__}: ")
             if ours:
                 raise UnfoldedError(message.strip()) from None
+            raise
+        except (MisconfigurationException, RuntimeError) as error:
+            if found := re.search(r"conditioned on metric `(.*?)`|monitor='(.*?)'", str(error)):
+                raise unknown_monitor(found[1] or found[2]) from None
             raise
 
 
@@ -125,14 +136,21 @@ def _placement(options: TrainerOptions, device: torch.device) -> dict[str, Any]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
+    """Lightning's remarks are hidden, but a profiler's report is printed."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
+    profilers = logging.getLogger("lightning.pytorch.profilers")
+    printer = logging.StreamHandler(sys.stdout)
+    levels = {logger: logger.level for logger in (*loggers, profilers)}
     try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
+        for logger in levels:
+            logger.setLevel(logging.INFO if logger is profilers else logging.ERROR)
+        profilers.addHandler(printer)
+        profilers.propagate = False
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
             yield
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
+        profilers.removeHandler(printer)
+        profilers.propagate = True
+        for logger, level in levels.items():
             logger.setLevel(level)

@@ -26,7 +26,7 @@ def verdict(table: Table, rivals: Sequence[Entry], task: Task, snr_db: float, sy
     lines = [f"Validation BER at {snr_db:.1f} dB: {ours.sum() / bits:.2e}"]
     for rival in rivals:
         if rival.detector.tunable:
-            planning.tune(rival.detector, planning.planning_batches(task.link, symbols), snr_db)
+            planning.tune(rival.detector, planning.tuning_batches(task.link, symbols))
         theirs = _errors(rival.detector, batches, snr_db)
         lead = theirs - ours
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)

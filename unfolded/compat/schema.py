@@ -1,10 +1,9 @@
 """Keeps `/schema/NAME` working in the defaults lists of users' own configs."""
 
+from collections.abc import Callable
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
-
-from unfolded.runs import conf_files
 
 OPTIONS = {
     "channel": ("rayleigh", "kronecker", "rician", "file", "umi", "uma"),
@@ -14,15 +13,17 @@ OPTIONS = {
 }
 
 
-def register() -> None:
+def register(read: Callable[[str], dict[str, Any]]) -> None:
+    """`read` gives a file of conf/ by its name there."""
     store = ConfigStore.instance()
     if "schema" in store.repo:
         return
-    nodes: list[Any] = [conf_files.read(conf_files.CONF / "evaluate.yaml")["budget"]]
+    nodes: list[Any] = [read("evaluate.yaml")["budget"]]
     for group, names in OPTIONS.items():
-        files = (conf_files.read(conf_files.CONF / group / f"{name}.yaml") for name in names)
+        files = (read(f"{group}/{name}.yaml") for name in names)
         nodes += [file.get(group, file) for file in files]
     for node in nodes:
-        store.store(group="schema", name=node["_target_"].rpartition(".")[2], node=node)
+        name = node["_target_"].rpartition(".")[2]
+        store.store(group="schema", name="Recipe" if name == "Preset" else name, node=node)
     for name in ("TrainConfig", "EvaluateConfig", "ExportConfig"):
         store.store(group="schema", name=name, node={}, package="_global_")

@@ -1,0 +1,106 @@
+"""What earlier releases wrote or offered keeps working."""
+
+import importlib
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import QUICK_TRAINING, ROOT, TINY_RUN
+
+import unfolded
+from unfolded import AdaptivePSADMM, Table
+from unfolded.detectors.base import Entry
+from unfolded.detectors.linear import ZF
+from unfolded.models.oampnet2 import OAMPNet2
+
+FIXTURES = ROOT / "tests/fixtures"
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
+
+def test_released_import_paths():
+    names = {
+        "": "Table pretrained PSADMM QAM Detector Observation Channel UnfoldedError __version__",
+        ".export": "export collect quantize",
+        ".sionna": "Detector",
+        ".table": "Readout Table",
+        ".detectors.theory": "Conditions augmented_lagrangian conditions descent_constant "
+        "iteration_bound multiplications objective residual",
+        ".link.file_model": "FileChannels",
+        ".cli.sweep": "Merge",
+        ".training.recipe": "Recipe",
+        ".models.ps_admm.model": "PenaltySharing",
+    }
+    for module, listed in names.items():
+        assert set(listed.split()) <= set(dir(importlib.import_module(f"unfolded{module}")))
+
+
+def test_a_run_that_release_0_1_left_unfinished_resumes(cli, rows):
+    shutil.copytree(ROOT / "tests/fixtures/version-1-run", "run")
+    arguments = [*QUICK_TRAINING, "preset.epochs=12", "preset.steps_per_epoch=15", "output_dir=run"]
+    printed = cli("train", *arguments)
+    assert "Resuming" in printed
+    assert "| 0/180" not in printed
+    assert rows("run/metrics.csv")[-1]["step"] == "180"
+
+
+@pytest.mark.parametrize("name", ["config", "evaluation"])
+def test_configs_that_release_0_1_saved_run_again(cli, name):
+    config = [f"--config-path={ROOT}/tests/fixtures/version-1-configs", f"--config-name={name}"]
+    cli(
+        {"config": "train", "evaluation": "evaluate"}[name], "-m", *config, "seed=1", "output_dir=o"
+    )
+    assert [path.name for path in Path().iterdir()] == ["o"]
+    assert Path(f"o/0/{name}.yaml").exists()
+    assert Path("o/sweep.csv").exists()
+
+
+def test_a_users_preset_may_build_on_a_schema(cli):
+    Path("mine/preset").mkdir(parents=True)
+    Path("mine/preset/short.yaml").write_text(
+        "defaults:\n  - /schema/Recipe@_here_\n  - _self_\nepochs: 2\n"
+    )
+    printed = cli("train", "--config-dir=mine", "preset=short", "--cfg=job")
+    assert "epochs: 2\n" in printed
+    assert "batch_symbols: 4096" in printed
+
+
+@pytest.mark.parametrize("branches", [1, 4])
+def test_a_table_of_release_0_2_gives_what_it_gave(branches):
+    stored = np.load(FIXTURES / "version-2-results.npz")
+    detector = AdaptivePSADMM(Table.load(FIXTURES / "version-2.json"), branches)
+    for dtype, tolerance in (("c16", 1e-9), ("c8", 2e-3)):
+        arguments = stored["r"].astype(dtype), stored["h"].astype(dtype), 0.5, 16
+        assert_allclose(detector(*arguments), stored[f"t{branches}"], atol=tolerance)
+        assert_allclose(detector.llr(*arguments), stored[f"llr{branches}"], tolerance, tolerance)
+
+
+def test_its_golden_vectors_stay_the_same(cli):
+    stored = np.load(FIXTURES / "version-2-results.npz")
+    cli("export", f"table={FIXTURES}/version-2.json", "qam=16", "golden=2", "output=g")
+    assert {path.name: path.read_bytes() for path in Path("g").glob("*.hex")} == {
+        name: stored[name].tobytes() for name in stored if name.endswith(".hex")
+    }
+
+
+def test_an_adaptive_run_that_release_0_2_left_unfinished_resumes(cli, rows):
+    shutil.copytree(FIXTURES / "version-2-run", "run")
+    printed = cli("train", "model=adaptive", *QUICK_TRAINING, "output_dir=run")
+    assert "Resuming" in printed
+    assert "| 0/12" not in printed
+    assert rows("run/metrics.csv")[-1]["step"] == "12"
+
+
+def test_a_subclass_still_decides_its_experiment(capsys):
+    class Mine(OAMPNet2):
+        rivals = ("zf",)
+
+        def yardsticks(self, link, layers, tune):
+            return [Entry(ZF(link.order), "my yardstick", {})]
+
+    table = unfolded.train(**TINY_RUN, model=Mine())
+    assert "my yardstick" in capsys.readouterr().out
+    rows = unfolded.evaluate(table, model=Mine(), snr_db=9, budget={"max_bits": 1e4})
+    assert [row["detector"] for row in rows] == ["learned", "zf"]

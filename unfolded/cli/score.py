@@ -1,0 +1,37 @@
+"""The one figure that a sweep's job returns, for sweepers that optimise. Lower is better."""
+
+import csv
+import json
+import math
+from pathlib import Path
+
+from unfolded.runs.folder import EVALUATION, TRAINING
+
+UNREACHED_DB = 100.0
+
+
+def score(command: str, folder: Path, at_given_snrs: bool) -> float:
+    """The SNR that a trained table, or an evaluation's first detector, needs for a BER of 1e-3.
+
+    At the user's SNRs, an evaluation gives the mean log10 of that detector's error rate instead.
+    """
+    if command == "train":
+        record = json.loads((folder / TRAINING.result).read_text("utf-8")).get("training", {})
+        return float(record.get("validation_snr_db", math.nan))
+    with (folder / EVALUATION.result).open(newline="", encoding="utf-8") as stream:
+        rows = list(csv.DictReader(stream))
+    rows = [row for row in rows if row.get("detector") == rows[0].get("detector")]
+    if "information_gain" in rows[0]:
+        return -min(float(row["information_gain"] or 0) for row in rows)
+    if "required_db" in rows[0] and not at_given_snrs:
+        return float(rows[0]["required_db"] or UNREACHED_DB)
+    rate = "bler" if "bler" in rows[0] else "ber"
+    rates = [float(row[rate]) or float(row.get(f"{rate}_high", 1e-12)) for row in rows]
+    if at_given_snrs or len({row.get("snr_db") for row in rows}) == 1:
+        return sum(map(math.log10, rates)) / len(rates)
+
+    from unfolded.evaluation.probe import TARGET_BER  # It loads torch.
+    from unfolded.evaluation.statistics import crossing
+
+    found = crossing([float(row["snr_db"]) for row in rows], rates, TARGET_BER)
+    return UNREACHED_DB if found is None else found

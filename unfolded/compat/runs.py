@@ -1,0 +1,67 @@
+"""Runs that releases 0.1 and 0.2 left unfinished. Their settings are given under dotted keys."""
+
+from collections.abc import Mapping
+from typing import Any
+
+RENAMED = {
+    "unfolded.training.recipe.Recipe": "unfolded.training.preset.Preset",
+    "unfolded.models.ps_admm.model.PenaltySharing": "unfolded.models.ps_admm.model.PSADMMModel",
+}
+# Keys that they lacked, with the values that give their behaviour.
+LATER_KEYS = {
+    "model._target_": "unfolded.models.ps_admm.model.PSADMMModel",
+    "channel.skip_zeros": False,
+    "channel.skip_nan": False,
+    "mixture": None,
+    "ebn0_db": None,
+    "paths": 0,
+    "priors": False,
+    "study.passes": [1],
+    "study.speed": 0,
+    "study.share": [],
+}
+# The values that they gave to keys, beside the default that has since taken their place.
+OLD_DEFAULTS = {
+    "preset.steps_per_epoch": ((100, 40), None),
+    "preset.learning_rate": ((0.06, 0.09), None),
+    "study.frames": ((24,), 64),
+}
+OLD_VECTORS, URBAN_VECTORS = 8, 128  # Release 0.1 gave UMi and UMa channels as few as any other.
+MIXTURE_PARTS = {"general": 22, "small": 8, "square": 13}  # Later parts follow these.
+
+
+def is_earlier(marker: Mapping[str, Any]) -> bool:
+    return "inputs" in marker and "paths" not in marker
+
+
+def same_run(before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Whether today's settings `now` go on with an earlier release's run."""
+    expected = LATER_KEYS | {key: RENAMED.get(str(value), value) for key, value in before.items()}
+    for key, (olds, default) in OLD_DEFAULTS.items():
+        if expected.get(key) in olds and now.get(key) == default:
+            del expected[key]
+    key = "budget.vectors_per_channel"
+    if "model._target_" not in before and (before.get(key), now.get(key)) == (
+        OLD_VECTORS,
+        URBAN_VECTORS,
+    ):
+        del expected[key]
+    return all(
+        RENAMED.get(str(now.get(key)), now.get(key, value)) == value
+        for key, value in expected.items()
+    )
+
+
+def go_on_without_guard(config: dict[str, Any], marker: Mapping[str, Any]) -> int | None:
+    """An adaptive table whose training began before the guard is finished without one.
+
+    Returns how many parts a shipped mixture then had, or None for all that it has.
+    """
+    node, saved = config["model"], marker.get("model")
+    if not (isinstance(node, dict) and node.get("guard") is True and isinstance(saved, dict)):
+        return None
+    began_earlier = is_earlier(marker) or marker.get("inputs", {}).get("release") == "0.2"
+    if not began_earlier or (config["overwrite"] and not marker.get("overwrite")):
+        return None
+    config["model"] = node | {"guard": False}
+    return MIXTURE_PARTS.get(str(config["mixture"]), 0)

@@ -1,0 +1,127 @@
+"""Fits the guard of an adaptive table, so that it gains where it can and never trails MMSE."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from unfolded.models.adaptive import guard
+from unfolded.progress import progress_bar
+from unfolded.tables.table import Table
+from unfolded.training.guard_examples import (
+    AWKWARD_BITS,
+    LOG_SOFTENINGS,
+    OWN_BITS,
+    Case,
+    Examples,
+    awkward_cases,
+    own_cases,
+)
+from unfolded.training.task import Task
+
+SYMBOLS_PER_SYSTEM, MOST_SYSTEMS = 2**12, 160
+ROUNDS, SCREENED = 4, 4  # Each round screens so many times the first systems for cases that lose.
+LEAST_LOSS = 1e-3  # Nats. Below it, a case has too few errors to go by.
+PENALTIES = 4.0, 40.0, 1e4  # On a loss above MMSE's: its logarithm, itself and its square.
+ITERATIONS = 150
+
+
+def fit_guard(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
+    """The table with new weights in its guard. The effort grows with `symbols`.
+
+    Systems on which a guard fails are rare. So after a first fit, the kernel screens many more,
+    and the worst of them join the next fit.
+    """
+    systems = min(max(symbols // SYMBOLS_PER_SYSTEM, 1), MOST_SYSTEMS)
+    rounds = min(ROUNDS, systems // 32)
+    own: dict[bool, list[Examples]] = {False: [], True: []}
+    awkward: dict[bool, list[Examples]] = {False: [], True: []}
+    for case in own_cases(table, tasks, symbols):
+        own[case.searched].append(case.examples(table, OWN_BITS))
+    for number in progress_bar("Fitting the guard", range(1 + rounds), counted=False):
+        if number:
+            first = systems * (1 + (number - 1) * SCREENED)
+            cases = _worst(
+                table,
+                awkward_cases(tasks[0], range(first, first + systems * SCREENED)),
+                systems // 3,
+            )
+        else:
+            cases = awkward_cases(tasks[0], range(systems))
+        for case in cases:
+            awkward[case.searched].append(case.examples(table, AWKWARD_BITS * (2 if number else 1)))
+        for searched, prefix in guard.PREFIXES.items():
+            table = solve(table, prefix, own[searched], awkward[searched])
+    return table
+
+
+def _worst(table: Table, cases: Iterable[Case], count: int) -> Iterable[Case]:
+    """Those of the `count` worst that come near to losing."""
+    scored = heapq.nlargest(
+        count, ((case.shortfall(table), case) for case in cases), key=itemgetter(0)
+    )
+    return [case for shortfall, case in scored if shortfall > 0.2]
+
+
+def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[Examples]) -> Table:
+    """L-BFGS from the weights whose names have this prefix. With few cases, it stays near them."""
+    names = [prefix + name for name in (*guard.WEIGHTS, "list_temper")]
+    cases = [*own, *awkward]
+    bits = Examples(*map(torch.cat, zip(*cases, strict=True)))
+    case = torch.arange(len(cases)).repeat_interleave(torch.tensor([len(c.mmse) for c in cases]))
+    shares = torch.tensor([1 / len(group) for group in (own, awkward) for _ in group])
+
+    def by_case(llr: Tensor) -> tuple[Tensor, Tensor]:
+        """The cross-entropy, and a smooth rate of errors."""
+        posterior = (llr + bits.news).clamp(max=30)
+        terms = softplus(-posterior), torch.sigmoid((-4 * posterior).clamp(min=-30))
+        nats, errors = (torch.zeros(len(cases)).index_add(0, case, bits.weight * x) for x in terms)
+        return nats + LEAST_LOSS, errors + LEAST_LOSS / 10
+
+    numbers = torch.tensor([float(table.parameters.get(name, 0)) for name in names])
+    start = numbers[:-1].view(len(guard.OUTPUTS), -1)
+    # Steps are taken in whitened features, where L-BFGS needs far fewer.
+    moments = bits.features.T @ bits.features / len(case) + 1e-3 * torch.eye(start.shape[1])
+    whitening = torch.linalg.inv(torch.linalg.cholesky(moments))
+    step = torch.zeros_like(start, requires_grad=True)
+    temper = numbers[-1].clone().requires_grad_()
+    optimizer = torch.optim.LBFGS(
+        [step, temper], max_iter=min(ITERATIONS, len(cases)), line_search_fn="strong_wolfe"
+    )
+    mmse_nats, mmse_errors = by_case(bits.mmse)
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        nats, errors = by_case(_mixed(bits, start + step @ whitening, temper))
+        behind = (nats / mmse_nats).log().relu() + (errors / mmse_errors).log().relu()
+        excess = (nats - mmse_nats).relu()
+        penalties = (
+            weight * x for weight, x in zip(PENALTIES, (behind, excess, excess**2), strict=True)
+        )
+        each = sum(penalties, nats.log() + errors.log())
+        total = shares @ each + (step.square().sum() + temper.square()) * 30 / len(cases) ** 1.5
+        total.backward()
+        return total
+
+    with torch.enable_grad():
+        optimizer.step(loss)
+    found = torch.cat([(start + step @ whitening).flatten(), temper[None]]).detach().double()
+    if not found.isfinite().all():
+        return table
+    fitted = dict(zip(names, found.numpy(), strict=True))
+    return replace(table, parameters={**table.parameters, **fitted})
+
+
+def _mixed(bits: Examples, weights: Tensor, temper: Tensor) -> Tensor:
+    """`guard.mix` for single bits, with the layers' LLR interpolated in the log of `soften`."""
+    found = guard.Trust.of(bits.features, weights, bits.listed)
+    first, second, *_ = LOG_SOFTENINGS
+    place = ((found.soften.log() - first) / (second - first)).clamp(0, len(LOG_SOFTENINGS) - 1.001)
+    below, above = (bits.layers.gather(1, place.long()[:, None] + i)[:, 0] for i in (0, 1))
+    layers = below.lerp(above, place.frac()) / found.soften
+    listed = bits.list * temper.exp(), found.list * bits.heard
+    return guard.pooled([(layers, torch.ones(())), (bits.mmse, found.mmse), listed])
