@@ -10,8 +10,11 @@ detector:
   admin: {_target_: unfolded.detectors.admin.ADMIN, label: ADMIN}
   vamp: {_target_: unfolded.detectors.vamp.VAMP, label: VAMP}
   ep: {_target_: unfolded.detectors.ep.EP, label: EP}
+  kbest: {_target_: unfolded.models.adaptive.stages.KBest, label: K-best}
+  mmse_pic: {_target_: unfolded.models.adaptive.stages.CompiledMMSE, label: MMSE-PIC}
   bound: {_target_: unfolded.detectors.bound.Bound, label: matched-filter bound}
   ml: {_target_: unfolded.detectors.ml.ML, label: ML}
   sionna_lmmse: {_target_: unfolded.detectors.sionna_baselines.SionnaLMMSE, label: Sionna LMMSE}
+  sionna_mmse_pic: {_target_: unfolded.detectors.sionna_baselines.SionnaMMSEPIC, label: Sionna MMSE-PIC}
   sionna_ep: {_target_: unfolded.detectors.sionna_baselines.SionnaEP, label: Sionna EP}
   sionna_kbest: {_target_: unfolded.detectors.sionna_baselines.SionnaKBest, label: Sionna K-best}

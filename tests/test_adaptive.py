@@ -108,10 +108,8 @@ def equations(table, r, h, n0, orders, branches):
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 5]), st.sampled_from([0.05, 1.0, 30.0]))
 def test_it_follows_the_documented_equations(seed, branches, n0):
-    orders, table = (
-        np.roll(ORDERS, seed)[: 1 + seed % 6].tolist(),
-        random_adaptive(seed, 1 + seed % 5),
-    )
+    orders = np.roll(ORDERS, seed)[: 1 + seed % 6].tolist()
+    table = random_adaptive(seed, 1 + seed % 5)
     (r,), (h,), _ = problem(seed, 7, len(orders), orders, n0, count=1)
     h = h * np.linspace(0.5, 2, len(orders))
     detector = AdaptivePSADMM(table, branches)

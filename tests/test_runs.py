@@ -48,10 +48,8 @@ def test_a_folder_in_use_is_refused(cli, refusal):
 def test_overwrite_resumes_after_an_interrupt_while_the_baseline_is_tuned(cli, monkeypatch, capsys):
     cli("train", *QUICK_TRAINING, "output_dir=o")
     cli("evaluate", "table=o", "detectors=learned", "snr_db=8", *QUICK_BUDGET, "output_dir=o")
-    first, command = (
-        Table.load("o"),
-        ["train", *QUICK_TRAINING, "seed=1", "output_dir=o", "overwrite=true"],
-    )
+    first = Table.load("o")
+    command = ["train", *QUICK_TRAINING, "seed=1", "output_dir=o", "overwrite=true"]
     fail_at(monkeypatch, fit, "tune_fixed", 1)
     with pytest.raises(SystemExit, match="130"):
         cli(*command)

@@ -1,28 +1,29 @@
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from support import QUICK_PRESET, gaussian, problem, random_table
+from support import gaussian, noisy_prior, problem, random_guarded, random_table
 
 from unfolded import PSADMM, QAM, UnfoldedError, pretrained
 from unfolded.detectors.ep import EP
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
-from unfolded.detectors.sionna_baselines import SionnaEP, SionnaKBest, SionnaLMMSE
+from unfolded.detectors.sionna_baselines import SionnaEP, SionnaKBest, SionnaLMMSE, SionnaMMSEPIC
 from unfolded.kernel import native
 from unfolded.link.models import Rayleigh
-from unfolded.link.ofdm import Slot, Transmission
 from unfolded.link.simulation import Link
-from unfolded.link.streams import Stream, normal
+from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMa, UMi
+from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.system import System
 
 phy = pytest.importorskip("sionna.phy")
 
 from unfolded.detectors.sionna_lists import MaxLog  # noqa: E402
-from unfolded.sionna import Detector, OFDMDetector  # noqa: E402
+from unfolded.sionna import Detector, OFDMDetector, OFDMDetectorWithPrior  # noqa: E402
 
 
 @pytest.mark.parametrize("width", [2, 4, 6, 8])
@@ -103,21 +104,12 @@ def test_3gpp_channels_are_seeded_and_normalised(model):
     assert_allclose(a.abs().square().mean(1), 1, rtol=1e-5)
 
 
-def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table):
-    table.save("t.json")
-    sizes = ["study.frames=2", "study.channels=4", "snr_db=[0,20]", *QUICK_PRESET]
-    cli("evaluate", "study=coded", "table=t.json", *sizes, "output_dir=o")
-    assert [float(row["bler"]) for row in rows("o/results.csv")] == [1, 0] * 3
-
-
 def grid_and_inputs(association=None, streams=1, orders=4, symbols=4, no=0.01, seed=0):
     """A grid with pilots and guards, whose channel differs on every resource element."""
     phy.config.seed = seed
     association = np.ones((1, 3), int) if association is None else np.array(association)
-    (receivers, users), management = (
-        association.shape,
-        phy.mimo.StreamManagement(association, streams),
-    )
+    (receivers, users) = association.shape
+    management = phy.mimo.StreamManagement(association, streams)
     grid = phy.ofdm.ResourceGrid(
         symbols, 28, 30e3, users, streams, 0, (2, 1), True, "kronecker", [1]
     )  # fmt: skip
@@ -178,18 +170,25 @@ def test_mixed_orders_on_two_receivers_come_back_as_they_were_sent():
 def test_a_repeating_channel_is_factorised_once_and_a_block_can_be_told_to_share(monkeypatch):
     grid, streams, _, y, h = grid_and_inputs(symbols=5)
     table, counts, run = random_table(0, 12, 3, 16), [], native.run
-    monkeypatch.setattr(
-        native, "run", lambda p, r, h, *a: counts.append(h[..., 0, 0].numel()) or run(p, r, h, *a)
-    )
+
+    def counting(program, given, soft):
+        counts.append(given.h[..., 0, 0].numel())
+        return run(program, given, soft)
+
+    monkeypatch.setattr(native, "run", counting)
     held = h[..., [1, 1, 1, 4, 4], :][..., np.minimum(np.arange(24) // 10 * 10 + 5, 22)]
     expected = phy.ofdm.OFDMDetector(Detector(table), "bit", grid, streams)(
         y, held, torch.tensor(0.0), torch.tensor(0.2)
     )
-    for channel, share in ((held, None), (h, (3, 10))):
+    for channel, share in ((held, None), (held + 1e-4 * h, (3, 10))):
         counts.clear()
         found = OFDMDetector(table, "bit", grid, streams, share=share)(y, channel, 0.0, 0.2)
-        torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+        torch.testing.assert_close(found, expected, rtol=0.02, atol=0.05)
         assert sum(counts) == 2 * 2 * 3
+    rough = (
+        OFDMDetector(table, "bit", grid, streams, share=s)(y, h, 0, 0.2) for s in (None, (3, 10))
+    )
+    assert torch.equal(*rough)  # Where the channel is not flat, nothing is shared.
 
 
 def test_it_serves_in_a_pusch_receiver():
@@ -213,10 +212,8 @@ def test_both_are_blocks_with_sionnas_precision(table, monkeypatch):
     r, matrices, _ = (torch.tensor(a, dtype=torch.complex64) for a in problem(0, 12, 6, 16))
 
     def dtypes(**options):
-        mimo, ofdm = (
-            Detector(table, **options),
-            OFDMDetector(table, "bit", grid, streams, **options),
-        )
+        mimo = Detector(table, **options)
+        ofdm = OFDMDetector(table, "bit", grid, streams, **options)
         assert all(isinstance(block, phy.Block) and block.device == "cpu" for block in (mimo, ofdm))
         return {mimo(r, matrices, torch.eye(12)).dtype, ofdm(y, h, 0.0, 0.1).dtype}
 
@@ -272,32 +269,65 @@ def test_our_ep_is_sionnas():
     assert ((ours > 0) == (theirs > 0)).float().mean() > 0.995
 
 
-@pytest.mark.parametrize("qam", ["16", "[4,64]"])
-def test_the_slot_fails_at_low_snr_and_delivers_at_high(cli, rows, qam):
-    sizes = ["antennas=8", "users=2", f"qam={qam}", "study.frames=1", "study.subcarriers=12"]
-    cli(
-        "evaluate",
-        "study=slot",
-        *sizes,
-        "detectors=[adaptive,adaptive_w12,mmse]",
-        "snr_db=[-15,40]",
-        "output_dir=o",
-    )
-    results = rows("o/results.csv")
-    assert [row["csi"] for row in results] == ["perfect"] * 6 + ["estimated"] * 6
-    assert [float(row["bler"]) for row in results] == [1, 0] * 6
-    assert float(results[1]["throughput"]) == pytest.approx(8 * 0.75 * 12 / 14)
-    assert Path("o/slot.png").exists()
+def test_arguments_mean_what_they_do_in_sionna(adaptive):
+    r, h, _ = (torch.tensor(a, dtype=torch.complex64) for a in problem(0, 12, 6, 16))
+    grid, streams, _, y, h_hat = grid_and_inputs()
+    qam = phy.mapping.Constellation("qam", 4)
+    for make, inputs in (
+        (partial(Detector, adaptive, "bit"), (r / 10**0.5, h, torch.eye(12))),
+        (partial(OFDMDetector, adaptive, "bit", grid, streams), (y, h_hat, 0.0, 0.1)),
+    ):
+        llr = make(num_bits_per_symbol=4)(*inputs)
+        soft = make(4), make("qam", 4), make(constellation=qam), make(4, False)
+        soft += (make(constellation_type="qam", num_bits_per_symbol=4),)
+        assert all(torch.equal(block(*inputs), llr) for block in soft)
+        assert torch.equal(make(4, True)(*inputs), (llr > 0).float())
+        rotated = phy.mapping.Constellation("custom", 4, points=qam.points * 1j)
+        for named in ({"constellation_type": "pam"}, {"constellation": rotated}):
+            with pytest.raises(UnfoldedError, match="QAM"):
+                make(num_bits_per_symbol=4, **named)
+    flags = [Detector(replace(adaptive, qam=16), "bit", flag) for flag in (True, 1, False, 0)]
+    assert [block.hard_out for block in flags] == [True, True, False, False]
 
 
-def test_the_slots_estimator_misses_what_it_expects_to_on_its_own_prior():
-    slot, rng = (
-        Slot(Link(System(400, 6, 16), UMi()), 24, 30e3, 300e-9),
-        torch.Generator().manual_seed(0),
+def test_a_jammer_of_60_db_is_whitened_in_single_precision():
+    r, h, x = problem(0, 12, 4, 16, n0=1.0, count=200)
+    rng = np.random.default_rng(1)
+    jammer = 1e3 * gaussian(rng, 200, 12, 1)
+    s = np.eye(12) + jammer @ jammer.conj().transpose(0, 2, 1)
+    y = r + jammer[..., 0] * gaussian(rng, 200, 1)
+    inputs = (torch.tensor(a, dtype=torch.complex64) for a in (y, 10**0.5 * h, s))
+    bits = Detector(pretrained(12, 4, 16, model="adaptive"), hard_out=True)(*inputs)
+    assert (bits.numpy() != QAM(16).bits(x)).mean() < 3e-3
+
+
+def test_symbols_keep_their_precision_under_autocast(table):
+    r, h, _ = (torch.tensor(a, dtype=torch.complex64) for a in problem(0, 12, 6, 16))
+    block, inputs = Detector(table, "symbol"), (r, h, torch.eye(12))
+    with torch.autocast("cpu"):
+        found = block(*inputs)
+    assert torch.equal(found, block(*inputs))
+
+
+def test_our_mmse_pic_is_sionnas_on_one_vector_a_channel():
+    link = Link(System(6, 4, 16))
+    batch = link.send(link.sample(Stream.TEST, 50, rng := link.rng(Stream.TEST, "t")), 1, rng)
+    seen = replace(batch.observe(12.0), prior=torch.tensor(noisy_prior(batch.x, 16)).float())
+    assert_allclose(CompiledMMSE(16).soft(seen), SionnaMMSEPIC(16).soft(seen), 0.02, 0.02)
+
+
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+def test_the_block_with_a_prior_equals_sionnas_route(output):
+    grid, streams, _, y, h = grid_and_inputs()
+    table, noise = random_guarded(0), (torch.tensor(0.01), torch.tensor(0.2))
+    ours = OFDMDetectorWithPrior(table, output, grid, streams, 4, paths=4, precision="double")
+    first = ours(y, h, None, *noise)
+    prior = torch.randn(first.shape, generator=torch.Generator().manual_seed(0)).to(first)
+    inner = Detector(table, output, 4, paths=4, precision="double")
+    theirs = phy.ofdm.OFDMDetectorWithPrior(
+        inner, output, grid, streams, "qam", 4, precision="double"
     )
-    delays = torch.empty(400, 6, 200).exponential_(1 / 300e-9, generator=rng)
-    turns = torch.exp(-2j * torch.pi * slot.frequencies[:, None, None, None] * delays)
-    h = (normal(delays.shape, rng) * turns).sum(-1) / 200**0.5
-    estimate, expected = slot.estimate(Transmission(h, None, normal((24, 14, 400), rng)), 3.0)
-    assert (estimate - h).abs().square().mean() == pytest.approx(float(expected.mean()), rel=0.05)
-    assert expected.mean() < 3.0 / (3 * 10)  # The variance of one pilot.
+    torch.testing.assert_close(
+        ours(y, h, prior, *noise), theirs(y, h, prior, *noise), rtol=1e-4, atol=1e-4
+    )
+    torch.testing.assert_close(ours(y, h, 0 * prior, *noise), first, rtol=1e-4, atol=1e-4)

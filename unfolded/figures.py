@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from unfolded.files import write_atomic
+from unfolded.files import write_all
 
 
 def new_figure(
@@ -25,8 +25,7 @@ def new_figure(
 
 def save_figure(figure: Figure, stem: Path) -> None:
     """Write `stem`.png and `stem`.pdf, the latter with TrueType fonts, as publishers ask."""
-    for suffix in ("png", "pdf"):
-        write_atomic(stem.with_suffix(f".{suffix}"), render(figure, suffix))
+    write_all({stem.with_suffix(f".{suffix}"): render(figure, suffix) for suffix in ("png", "pdf")})
 
 
 def render(figure: Figure, format: str = "png") -> bytes:

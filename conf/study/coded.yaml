@@ -6,6 +6,5 @@ study:
   channels: 16  # that a codeword spans
   vectors: 12  # on each of them
   frames: 24  # at each SNR
-  decoder_iterations: 20  # 1 or more
-
-detectors: [learned, sionna_lmmse, sionna_ep]
+  decoder_iterations: 20  # 1 or more, in all passes together
+  passes: [1]  # through detector and decoder, for detectors that take priors. A list gives a curve for each

@@ -12,6 +12,7 @@ import torch
 
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, check_range
+from unfolded.evaluation.journal import read_saved
 from unfolded.evaluation.tally import GROUPS, Tally
 from unfolded.files import write_atomic
 from unfolded.link.simulation import Batch, Link
@@ -65,11 +66,11 @@ class _Progress:
 
     @classmethod
     def load(cls, path: Path) -> "_Progress":
+        saved = read_saved(path)
         try:
-            saved = json.loads(path.read_text())
             points = {snr: {n: Tally(**t) for n, t in p.items()} for snr, p in saved["points"]}
             return cls(points, saved["batches"])
-        except (OSError, ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):
             raise UnfoldedError(f"{path} is damaged. Delete it to start again.") from None
 
 
@@ -109,7 +110,7 @@ def simulate(
                 for name, tally in state.points[snr].items():
                     tally.add(detectors[name], observation, groups, soft)
             state.batches += 1
-    size = link.model.size(Stream.TEST)
+    size = link.channel.size(Stream.TEST)
     return [
         {"detector": name, "snr_db": snr, **point[name].summary(size)}
         for name in detectors
@@ -120,7 +121,7 @@ def simulate(
 
 def draw_test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, list[int]]:
     """Batch `number` of the test stream, and the statistical group of each of its channels."""
-    system, vectors = link.system, budget.vectors_per_channel or link.model.vectors_per_channel
+    system, vectors = link.system, budget.vectors_per_channel or link.channel.vectors_per_channel
     count = min(
         BATCH_SYMBOLS // (vectors * system.users),
         BATCH_MATRIX_ENTRIES // (system.antennas * system.users),
@@ -129,7 +130,7 @@ def draw_test_batch(link: Link, budget: Budget, number: int) -> tuple[Batch, lis
     count = max(count, 1)
     index = torch.arange(number * count, (number + 1) * count)
     groups = index % GROUPS
-    if size := link.model.size(Stream.TEST):
+    if size := link.channel.size(Stream.TEST):
         # A stride near the golden ratio visits each matrix once a lap, and spreads any prefix.
         stride = next(s for s in range(int(0.618 * size), size + 1) if math.gcd(s, size) == 1)
         index = index * stride % size

@@ -14,6 +14,7 @@ from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 
 PLANNING_SYMBOLS = (2**11, 2**15)
+TUNING_VECTORS = 2**10
 STEP_DB, FINEST_DB = 2, 0.5
 FIRST_BER, LAST_BER = 0.06, 2e-5  # A curve starts and ends about here.
 DETAILED_BERS = (1e-2, 5e-5)  # Between these, points are 1 dB apart if the curve is steep.
@@ -26,11 +27,17 @@ def planning_batches(link: Link, most_symbols: float) -> list[Batch]:
     return link.batches(Stream.VALIDATION, "planning", symbols)
 
 
-def tune(detector: Detector, batches: Sequence[Batch], reference_db: float) -> None:
-    """Set the detector's `tunable` attributes to the values with the lowest BER.
+def tuning_batches(link: Link, most_symbols: float) -> list[Batch]:
+    """Validation data for `tune`. Errors come by the vector, so large systems get more symbols."""
+    fewest, most = PLANNING_SYMBOLS[0], max(PLANNING_SYMBOLS[1], TUNING_VECTORS * link.system.users)
+    return link.batches(Stream.VALIDATION, "planning", int(min(max(most_symbols, fewest), most)))
 
-    The score is the mean log BER from just below `reference_db` to well above it, so that a weak
-    detector is tuned where it works too. A tie goes to the earlier, cheaper candidate.
+
+def tune(detector: Detector, batches: Sequence[Batch]) -> None:
+    """Set the detector's `tunable` attributes to the values that need the least SNR.
+
+    Each round compares all candidates by their BER around the SNR at which the last round's winner
+    reaches 1e-3, and keeps the better third. A tie goes to the earlier, cheaper candidate.
     """
     least = 1 / sum(batch.x.numel() for batch in batches)
 
@@ -38,12 +45,21 @@ def tune(detector: Detector, batches: Sequence[Batch], reference_db: float) -> N
         for name, value in zip(detector.tunable, values, strict=True):
             setattr(detector, name, value)
 
-    def score(values: Sequence[Any]) -> float:
+    def score(values: Sequence[Any], snrs: Sequence[float]) -> float:
         adopt(values)
-        bers = (probe.ber(detector, batches, reference_db + offset) for offset in (-1, 1, 6))
-        return sum(math.log(ber + least) for ber in bers)
+        return sum(math.log(probe.ber(detector, batches, snr) + least) for snr in snrs)
 
-    adopt(min(itertools.product(*detector.tunable.values()), key=score))
+    candidates = list(itertools.product(*detector.tunable.values()))
+    snr_db = probe.reference_snr(batches)
+    scores = {values: score(values, [snr_db]) for values in candidates}
+    ranked = sorted(candidates, key=scores.__getitem__)
+    for _ in range(2):
+        adopt(ranked[0])
+        snr_db = probe.first_snr(detector, batches, snr_db)
+        scores = {values: score(values, [snr_db - 0.5, snr_db + 0.5]) for values in candidates}
+        ranked = sorted(candidates, key=scores.__getitem__)[: math.ceil(len(candidates) / 3)]
+        candidates = [values for values in candidates if values in ranked]
+    adopt(ranked[0])
 
 
 def parameters(detector: Detector) -> dict[str, float]:

@@ -1,41 +1,85 @@
 """Error-rate curves."""
 
+import re
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
 from unfolded.figures import literal, new_figure, save_figure
 
-# The colours of Okabe and Ito, which stay apart for colour-blind readers, and four more.
-COLOURS = (
-    *("#D55E00", "#0072B2", "#56B4E9", "#009E73", "#CC79A7", "#E69F00"),
-    *("#7F3C8D", "#8C564B", "#999933", "#777777", "#882255", "#000000"),
-)
+# A detector keeps its colour and marker in all figures. Ours are warm, and the rivals cool or grey.
+STYLES = {
+    "learned": ("#D55E00", "o"),
+    "learned_30": ("#8C2D04", "s"),
+    "fixed": ("#0072B2", "D"),
+    "fixed_same_depth": ("#56B4E9", "d"),
+    "fixed_tuned": ("#253494", "p"),
+    "adaptive": ("#E69F00", "s"),
+    "adaptive_5": ("#F0C808", "D"),
+    "adaptive_x4": ("#CC79A7", "^"),
+    "adaptive_x16": ("#882255", "<"),
+    "adaptive_p8": ("#E7001E", "P"),
+    "mmse": ("#777777", "X"),
+    "mmse_pic": ("#253494", "h"),
+    "zf": ("#BBBBBB", "x"),
+    "vamp": ("#009E73", ">"),
+    "ep": ("#17BECF", "*"),
+    "kbest": ("#7F3C8D", "h"),
+    "sionna_kbest": ("#B39DDB", "p"),
+    "admm": ("#999933", "^"),
+    "admin": ("#1B5E20", "<"),
+    "ocd_box": ("#9EDAE5", "P"),
+    "gauss_seidel": ("#8C7B6B", "+"),
+    "neumann": ("#98DF8A", "1"),
+    "bound": ("#000000", "."),
+    "ml": ("#333333", "2"),
+}
+SAME = {"ps_admm": "learned", "adaptive_x1": "adaptive", "learned_p8": "adaptive_p8"}
+SAME |= {"sionna_lmmse": "mmse", "sionna_ep": "ep", "sionna_mmse_pic": "mmse_pic", "sphere": "ml"}
 MARKERS = "osD^P<>X*hpd"
+
+
+def style_of(name: str) -> dict[str, Any]:
+    """The colour and marker of a detector. One of the user's gets them from its name."""
+    name, passes = re.fullmatch(r"(.*?)(?:_(\d+)passes)?", name, re.S).groups()  # type: ignore[union-attr]
+    line = {None: "-", "2": "--"}.get(passes, ":")
+    number = zlib.crc32(name.encode())
+    fallback = colormaps["turbo"](0.08 + 0.84 * (number % 97) / 96), MARKERS[number % len(MARKERS)]
+    colour, marker = STYLES.get(SAME.get(name, name), fallback)
+    return {
+        "color": colour,
+        "marker": marker,
+        "markersize": 3.5,
+        "linewidth": 1.2,
+        "linestyle": line,
+    }
 
 
 def draw_curves(
     panel: Axes, rows: Sequence[Row], labels: Mapping[str, str], rate: str = "ber"
 ) -> None:
-    """A curve with its 95% band for each of `labels`, which also fixes their styles.
+    """A curve for each of `labels`, with a thin bar for the 95% interval of each point.
 
     A point without errors appears as an open triangle at its upper bound, where that says more
     than the points before it.
     """
     curves = by(rows, "detector")
     for i, (name, label) in enumerate(labels.items()):
-        colour, curve = COLOURS[i % len(COLOURS)], curves.get(name, [])
+        style, curve = style_of(name), curves.get(name, [])
+        colour = style["color"]
         seen = [row for row in curve if row[rate] > 0]
         snr, value, low, high = (
             [row[column] for row in seen]
             for column in ("snr_db", rate, f"{rate}_low", f"{rate}_high")
         )
-        style = {"marker": MARKERS[i % len(MARKERS)], "markersize": 3.5, "linewidth": 1.2}
-        panel.plot(snr, value, color=colour, label=literal(label, 70), zorder=30 - i, **style)  # type: ignore[arg-type]
-        panel.fill_between(snr, low, high, color=colour, alpha=0.15, linewidth=0)
+        panel.plot(snr, value, label=literal(label, 70), zorder=30 - i, **style)
+        panel.vlines(snr, low, high, color=colour, alpha=0.5, linewidth=0.7)
         for row in curve:
             if row[rate] == 0 and row[f"{rate}_high"] < min(value, default=1.0):
                 bound = row[f"{rate}_high"]

@@ -1,5 +1,6 @@
 """Quick measurements of a detector on a fixed set of batches."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -25,16 +26,43 @@ def ber(detector: Detector, batches: Sequence[Batch], snr_db: float) -> float:
 
 
 def operating_snr(
-    detector: Detector, batches: Sequence[Batch], target: float = TARGET_BER
+    detector: Detector,
+    batches: Sequence[Batch],
+    target: float = TARGET_BER,
+    within_db: float = 0.25,
 ) -> float:
     """The SNR at which the BER falls to `target`, or to twice its floor if that is higher."""
     low, high = SNR_LIMITS
     floor = ber(detector, batches, high)
     target = max(target, min(2 * floor, floor + 0.05))
-    while high - low > 0.25:
+    while high - low > within_db:
         middle = (low + high) / 2
         low, high = (middle, high) if ber(detector, batches, middle) > target else (low, middle)
     return round(high, 1)
+
+
+def required_snr(detector: Detector, batches: Sequence[Batch]) -> float:
+    """The SNR for `TARGET_BER`. A floor above that gives the highest SNR plus its excess."""
+    low, high = SNR_LIMITS
+    while high - low > 0.02:
+        middle = (low + high) / 2
+        low, high = (middle, high) if ber(detector, batches, middle) > TARGET_BER else (low, middle)
+    excess = ber(detector, batches, high) / TARGET_BER
+    return high + 10 * math.log10(max(excess, 1))
+
+
+def first_snr(detector: Detector, batches: Sequence[Batch], start_db: float) -> float:
+    """The SNR near `start_db` at which the BER first falls to `TARGET_BER`, or stops falling."""
+    snr_db, found = start_db, ber(detector, batches, start_db)
+    while found <= TARGET_BER and snr_db > SNR_LIMITS[0]:
+        snr_db -= 1
+        found = ber(detector, batches, snr_db)
+    while found > TARGET_BER and snr_db < SNR_LIMITS[1]:
+        step = 0.5 if found < 5 * TARGET_BER else 2.0
+        if (higher := ber(detector, batches, snr_db + step)) >= found:
+            break
+        snr_db, found = snr_db + step, higher
+    return snr_db
 
 
 def reference_snr(batches: Sequence[Batch]) -> float:

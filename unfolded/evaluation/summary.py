@@ -1,5 +1,6 @@
 """From rows of results to the SNR that each detector needs."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 from unfolded.evaluation.monte_carlo import Row
@@ -38,6 +39,13 @@ def format_snr(snr: Row, digits: int = 2) -> str:
     return f"{value} ({low} to {high})"
 
 
+def legend(labels: Mapping[str, str]) -> str:
+    """What each name in a report stands for."""
+    width = max(map(len, labels))
+    wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent=" " * min(width, WIDTH // 2) + GAP)
+    return "\n".join(wrapper.fill(f"{name:{width}}{GAP}{label}") for name, label in labels.items())
+
+
 def report(
     rows: Sequence[Row], labels: Mapping[str, str], target: float = TARGET_BER, rate: str = "ber"
 ) -> str:
@@ -46,14 +54,14 @@ def report(
     needed = {name: required_snr(curve, target, rate) for name, curve in curves.items()}
     leader, first = next((name, snr["snr_db"]) for name, snr in needed.items())
     heading = f"SNR in dB at {rate.upper()} {target:.0e} (95%)".replace("e-0", "e-")
-    lines = [["detector", heading, f"gain of {leader}", "label"]]
+    lines = [["detector", heading, f"gain of {leader}"]]
     for name, snr in needed.items():
         known = name != leader and None not in (first, snr["snr_db"])
         gain = f"{snr['snr_db'] - first:+.2f} dB" if known else ""
         below = snr["snr_db"] is None and curves[name][0][rate] <= target
         text = f"below {curves[name][0]['snr_db']:g}" if below else format_snr(snr)
-        lines.append([name, text, gain, labels[name]])
-    return text_table(lines)
+        lines.append([name, text, gain])
+    return f"{legend(labels)}\n\n{text_table(lines)}"
 
 
 def text_table(lines: Sequence[Sequence[str]]) -> str:

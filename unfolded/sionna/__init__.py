@@ -1,6 +1,6 @@
 """Learned tables as blocks of Sionna 2."""
 
 from unfolded.sionna.mimo import Detector
-from unfolded.sionna.ofdm import OFDMDetector
+from unfolded.sionna.ofdm import OFDMDetector, OFDMDetectorWithPrior
 
-__all__ = ["Detector", "OFDMDetector"]
+__all__ = ["Detector", "OFDMDetector", "OFDMDetectorWithPrior"]

@@ -1,16 +1,18 @@
-"""What both blocks share: a table behind Sionna's unit-energy constellations and its outputs."""
+"""What the blocks share: a table behind Sionna's unit-energy constellations and its outputs."""
 
 import importlib.util
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.qam import MixedQAM
+from unfolded.link.tracing import full_precision
 from unfolded.models.registry import model_named
+from unfolded.sionna.arguments import Symbols
 from unfolded.tables.table import Table
 
 if TYPE_CHECKING or importlib.util.find_spec("sionna"):
@@ -35,9 +37,11 @@ class TableBlock(Block):
         self,
         table: Table | str | Path,
         output: str,
-        hard_out: bool,
-        num_bits_per_symbol: Any,
+        positional: Sequence[Any],
+        named: Mapping[str, Any],
         branches: int,
+        paths: int,
+        trainable: bool,
         precision: str | None,
         device: str | None,
     ) -> None:
@@ -51,32 +55,41 @@ class TableBlock(Block):
                 f"{error}. Use 'single' or 'double', on a device at hand."
             ) from None
         table = table if isinstance(table, Table) else Table.load(table)
-        self.output, self.hard_out = output, hard_out
-        model = model_named(table.model).with_branches(branches)
-        self.detector = model.detector(table, _orders(num_bits_per_symbol, table))
+        orders, self.hard_out = Symbols.of(table, positional, **named)
+        self.output = output
+        model = model_named(table.model).with_branches(branches).with_paths(paths)
+        self.detector = model.detector(table, orders)
+        if trainable:
+            self.detector.make_trainable()
 
-    def detect(self, y: Tensor, h: Tensor, n0: Tensor, orders: Tensor | None = None) -> Tensor:
+    @property
+    def table(self) -> Table:
+        """The table being run, with the current values if the block is trainable."""
+        return self.detector.table
+
+    def detect(
+        self, y: Tensor, h: Tensor, n0: Tensor, prior: Tensor | None, orders: Tensor | None = None
+    ) -> Tensor:
         """LLRs [..., U, (T), 2Q] for symbols of unit energy, and mixed `orders` [..., U]."""
         qam, detector = self.detector.qam, self.detector
+        named: Any = {} if prior is None else {"prior": prior}
         if not isinstance(qam, MixedQAM):  # A table's symbols lie on the odd integers.
-            return torch.as_tensor(detector.llr(qam.energy**0.5 * y, h, qam.energy * n0))
+            return torch.as_tensor(detector.llr(qam.energy**0.5 * y, h, qam.energy * n0, **named))
         qam = qam if orders is None else qam.with_orders(orders)
         qam = qam.fitted(h.shape[:-2], h.shape[-1], flat=False)
         amplitudes = (2 * (qam.orders.to(n0) - 1) / 3).rsqrt()[..., None, :]
-        return torch.as_tensor(detector.llr(y, h * amplitudes, n0, qam))  # type: ignore[call-arg]
+        return torch.as_tensor(detector.llr(y, h * amplitudes, n0, qam=qam, **named))
 
     def present(self, llr: Tensor, orders: Tensor | None) -> Tensor:
         """The output that was asked for, from LLRs [..., 2Q]. `orders` broadcast against [...]."""
         if self.output == "bit":
             return (llr > 0).to(llr.dtype) if self.hard_out else llr
         width = llr.shape[-1]
-        points = torch.arange(2**width, device=llr.device)
-        shifts = torch.arange(width - 1, -1, -1, device=llr.device)
-        # The bits of a smaller order lead the label, so its index is the label's upper part.
-        stride = 1 if orders is None else 2**width // orders.to(llr.device)
+        points, shifts, stride = _labelling(width, orders, llr.device)
         if self.hard_out:
             return (((llr > 0).long() << shifts).sum(-1) // stride).int()
-        logits = llr @ ((points >> shifts[:, None]) & 1).to(llr.dtype)
+        with full_precision(llr):
+            logits = llr @ ((points >> shifts[:, None]) & 1).to(llr.dtype)
         if isinstance(stride, Tensor):
             labels = (points * stride[..., None]).expand_as(logits)
             logits = logits.gather(-1, labels % 2**width).masked_fill(
@@ -84,15 +97,29 @@ class TableBlock(Block):
             )
         return logits.log_softmax(-1)
 
+    def prior_llrs(self, prior: Tensor, orders: Tensor | None) -> Tensor:
+        """A prior as LLRs [..., 2Q]. For "symbol" output it may be logits, as `present` gives."""
+        width = 2 * self.detector.qam.planes
+        if self.output == "bit" or prior.shape[-1:] != (2**width,):
+            return prior
+        points, shifts, stride = _labelling(width, orders, prior.device)
+        labels = points * (stride[..., None] if isinstance(stride, Tensor) else 1)
+        logits = prior.clamp(-1e30, 1e30).masked_fill(labels >= 2**width, -1e30)[..., None]
+        ones = (labels[..., None] >> shifts) & 1 == 1
+        one, zero = (logits.where(own, -1e30).logsumexp(-2) for own in (ones, ~ones))
+        return one - zero
 
-def _orders(num_bits_per_symbol: Any, table: Table) -> Any:
-    """None for the table's order, one order, or a flat list of them."""
-    if num_bits_per_symbol is None:
-        if table.qam is None:
-            raise UnfoldedError("This table serves any QAM order. Pass num_bits_per_symbol.")
-        return None
-    bits = np.ravel(torch.as_tensor(num_bits_per_symbol).tolist()).tolist()
-    for count in bits or [None]:
-        check_choice("num_bits_per_symbol", count, (2, 4, 6, 8, 10))
-    orders = [2 ** int(count) for count in bits]
-    return orders if len(set(orders)) > 1 else orders[0]
+
+def _labelling(
+    width: int, orders: Tensor | None, device: torch.device
+) -> tuple[Tensor, Tensor, Any]:
+    """The indices of the points, the place of each bit, and the stride of each order's labels.
+
+    The bits of a smaller order lead the label, so its index is the label's upper part.
+    """
+    stride = 1 if orders is None else 2**width // orders.to(device)
+    return (
+        torch.arange(2**width, device=device),
+        torch.arange(width - 1, -1, -1, device=device),
+        stride,
+    )

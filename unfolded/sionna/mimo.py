@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded.detectors.inputs import as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.tracing import tracing
+from unfolded.sionna.arguments import AS_FOR_LINEAR
 from unfolded.sionna.block import TableBlock
 from unfolded.tables.table import Table
 
@@ -17,19 +18,26 @@ from unfolded.tables.table import Table
 class Detector(TableBlock):
     """Detects x in y = H·x + n, where x has unit energy and n has covariance S.
 
-    Called as `detector(y, h, s)` with y [..., B], h [..., B, U] and s [..., B, B], whose leading
-    axes broadcast. It returns:
+    Called as `detector(y, h, s, prior=None)` with y [..., B], h [..., B, U] and
+    s [..., B, B], whose leading axes broadcast. It returns:
 
     - "bit": LLRs log P(1)/P(0), or their signs as bits, as real [..., U, 2Q];
     - "symbol": log-probabilities [..., U, 4^Q] made from those LLRs, or int32 indices [..., U].
 
+    A `prior` has the shape and the sign of that soft output, which then comes less the prior.
+
     Args:
         table: A table, or the path of one.
         output: "bit" or "symbol".
+        *positional: As in Sionna: `num_bits_per_symbol` and `hard_out`, or "qam",
+            `num_bits_per_symbol`, `constellation` and `hard_out`. A lone True, False, 0 or 1 is
+            `hard_out`.
         hard_out: Give decisions in place of LLRs or logits.
         num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
             stream. The output is then as wide as the largest order needs.
-        branches: Of the adaptive model.
+        constellation_type, constellation: Sionna's, which must be QAM.
+        branches, paths: Of the adaptive model.
+        trainable: Expose the table's numbers as a parameter. `table` has their current values.
         precision: "single" or "double". By default it is Sionna's global one, except that inputs
             in double precision keep it.
         device: By default, Sionna's.
@@ -46,19 +54,31 @@ class Detector(TableBlock):
         self,
         table: Table | str | Path,
         output: str = "bit",
-        hard_out: bool = False,
-        *,
+        *positional: Any,
+        hard_out: bool | None = None,
         num_bits_per_symbol: int | Sequence[int] | None = None,
+        constellation_type: str | None = None,
+        constellation: Any = None,
         branches: int = 1,
+        paths: int = 0,
+        trainable: bool = False,
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
-        super().__init__(table, output, hard_out, num_bits_per_symbol, branches, precision, device)
+        given = constellation_type, num_bits_per_symbol, constellation, hard_out
+        named = dict(zip(AS_FOR_LINEAR, given, strict=True))
+        super().__init__(
+            table, output, positional, named, branches, paths, trainable, precision, device
+        )
         self._keeps_double = precision is None
 
-    def call(self, y: Tensor, h: Tensor, s: Tensor) -> Tensor:
-        llr = self.detect(*_whiten(as_complex("y", y), as_complex("h", h), as_complex("s", s)))
-        return self.present(llr, getattr(self.detector.qam, "orders", None))
+    def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
+        y, h, n0 = _whiten(as_complex("y", y), as_complex("h", h), as_complex("s", s))
+        orders = getattr(self.detector.qam, "orders", None)
+        if prior is not None:
+            prior = self.prior_llrs(torch.as_tensor(prior), orders)
+            prior = prior.expand(*h.shape[:-2], -1, -1) if 2 <= prior.ndim < h.ndim else prior
+        return self.present(self.detect(y, h, n0, prior), orders)
 
     def _convert(self, value: Any) -> Any:
         if hasattr(value, "dtype") and self._keeps_double:
@@ -85,10 +105,12 @@ def _whiten(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     variances = s.diagonal(dim1=-2, dim2=-1).real.to(y.real.dtype)
     n0 = variances.mean(-1)
     if tracing() or s.count_nonzero() > variances.count_nonzero():
-        silent = (n0 == 0)[..., None, None]
-        shape = s.to(dtype) / torch.where(silent, 1, n0[..., None, None])
+        # In double precision, since a strong jammer takes up most digits of single.
+        silent, double = (n0 == 0)[..., None, None], torch.complex128
+        shape = s.to(double) / torch.where(silent, 1, n0[..., None, None])
         factor, failed = torch.linalg.cholesky_ex(shape + silent * torch.eye(antennas).to(shape))
-        both = torch.linalg.solve_triangular(factor, torch.cat([y[..., None], h], -1), upper=False)
+        both = torch.cat([y[..., None], h], -1).to(double)
+        both = torch.linalg.solve_triangular(factor, both, upper=False).to(dtype)
         y, h = both[..., 0], both[..., 1:]
     else:  # Uncorrelated: nothing to factorise.
         failed = ~(variances > 0) & variances.any()

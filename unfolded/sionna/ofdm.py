@@ -11,6 +11,7 @@ from unfolded.errors import UnfoldedError, check_whole, require_sionna
 from unfolded.link.qam import MixedQAM, power
 from unfolded.link.tracing import tracing, tracked
 from unfolded.sionna import sharing
+from unfolded.sionna.arguments import AS_FOR_LINEAR
 from unfolded.sionna.block import TableBlock
 from unfolded.tables.table import Table
 
@@ -37,12 +38,17 @@ class OFDMDetector(TableBlock):
         output: "bit" or "symbol".
         resource_grid: Sionna's `ResourceGrid`.
         stream_management: Sionna's `StreamManagement`.
+        *positional: As in Sionna: `num_bits_per_symbol` and `hard_out`, or "qam",
+            `num_bits_per_symbol`, `constellation` and `hard_out`.
         num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
             stream, as [transmitters, streams] or flat.
         hard_out: Give decisions in place of LLRs or logits.
-        branches: Of the adaptive model.
-        share: (symbols, subcarriers). Blocks of this size use the channel and the factorisation of
-            their middle element, such as (14, 12) for a resource block.
+        constellation_type, constellation: Sionna's, which must be QAM.
+        branches, paths: Of the adaptive model.
+        trainable: Expose the table's numbers as a parameter. `table` has their current values.
+        share: (symbols, subcarriers), such as (14, 12) for a resource block. A block of this size
+            uses the channel of its middle element, along each axis on which the difference is far
+            below the noise. That difference then counts as noise.
         precision: "single" or "double". By default, Sionna's global one.
         device: By default, Sionna's.
     """
@@ -53,16 +59,24 @@ class OFDMDetector(TableBlock):
         output: str,
         resource_grid: Any,
         stream_management: Any,
+        *positional: Any,
         num_bits_per_symbol: int | Sequence[Any] | None = None,
-        hard_out: bool = False,
-        *,
+        hard_out: bool | None = None,
+        constellation_type: str | None = None,
+        constellation: Any = None,
         branches: int = 1,
+        paths: int = 0,
+        trainable: bool = False,
         share: tuple[int, int] | None = None,
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
         require_sionna()
-        super().__init__(table, output, hard_out, num_bits_per_symbol, branches, precision, device)
+        given = constellation_type, num_bits_per_symbol, constellation, hard_out
+        named = dict(zip(AS_FOR_LINEAR, given, strict=True))
+        super().__init__(
+            table, output, positional, named, branches, paths, trainable, precision, device
+        )
         if share is not None and not (isinstance(share, Sequence) and len(share) == 2):
             raise UnfoldedError(
                 f"share is {share!r}. Give (symbols, subcarriers), such as (14, 12)."
@@ -80,6 +94,7 @@ class OFDMDetector(TableBlock):
         self._stream_order = torch.tensor(streams.stream_ind, device=self.device).long()
         pilots = grid.pilot_pattern.mask.flatten(-2).flatten(0, 1).to(self.device)
         self._data = pilots.argsort(stable=True)[:, : int(grid.pilot_pattern.num_data_symbols)]
+        self._nearest_data = _nearest_data(self._data, self._grid[0], self._grid[2])
         qam = self.detector.qam
         self._orders = qam.orders.to(self.device) if isinstance(qam, MixedQAM) else None
         if self._orders is not None and len(self._orders) != mine.shape[1]:
@@ -89,12 +104,26 @@ class OFDMDetector(TableBlock):
             )
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
+        return self._detect_grid(y, h_hat, None, err_var, no)
+
+    def _detect_grid(
+        self, y: Tensor, h_hat: Tensor, prior: Tensor | None, err_var: Any, no: Any
+    ) -> Tensor:
         self._check(y, h_hat)
         if self._grid[1] != self._grid[2]:
             y = y.index_select(-1, self._subcarriers)
         h = h_hat.flatten(3, 4)
         noise = self._noise(h_hat.shape, *(torch.as_tensor(v).to(y.real) for v in (err_var, no)))
-        llr = self._grid_llrs(y.to(self.cdtype), h.to(self.cdtype), noise)
+        on_grid = None if prior is None else self._prior_on_grid(prior, len(y))
+        inputs = y.to(self.cdtype), h.to(self.cdtype), noise, on_grid
+        if self.share[0] and len(y) > 1 and not tracing():  # Each slot is as flat as it is.
+            slots = (
+                [x if x is None or len(x) == 1 else x[i : i + 1] for x in inputs]
+                for i in range(len(y))
+            )
+            llr = torch.cat([self._grid_llrs(*slot) for slot in slots])  # type: ignore[arg-type]
+        else:
+            llr = self._grid_llrs(*inputs)
         llr = llr.flatten(1, 2).flatten(2, 3)[:, self._stream_order[:, None], self._data]
         orders = None if self._orders is None else self._orders[:, None]
         result = self.present(llr, orders).unflatten(1, self._streams)
@@ -127,25 +156,48 @@ class OFDMDetector(TableBlock):
         white = not tracked(noise) and bool((noise == noise[:, :, :1]).all())
         return noise[:, :, :1] if white else noise
 
-    def _grid_llrs(self, y: Tensor, h: Tensor, noise: Tensor) -> Tensor:
+    def _prior_on_grid(self, prior: Tensor, batch: int) -> Tensor:
+        """[batch, receivers, U, symbols, subcarriers, 2Q].
+
+        A pilot takes the prior of the nearest data, so that it does not spoil its channel's mean.
+        """
+        width, count = 2 * self.detector.qam.planes, self._data.shape[1]
+        lead = (batch, *self._streams)
+        shapes = [(count * width,)] if self.output == "bit" else [(count, 2**width), (count, width)]
+        if tuple(prior.shape) not in [(*lead, *shape) for shape in shapes]:
+            raise UnfoldedError(
+                f"prior has shape {list(prior.shape)}. Give {[*lead, *shapes[0]]}, as the soft "
+                "output has."
+            )
+        orders = None if self._orders is None else self._orders[:, None]
+        llr = self.prior_llrs(prior.reshape(batch, len(self._data), count, -1), orders)
+        llr = llr[:, self._desired[..., None], self._nearest_data[self._desired]]
+        return llr.unflatten(3, (self._grid[0], -1))
+
+    def _grid_llrs(self, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor | None) -> Tensor:
         """[batch, receivers, U, symbols, subcarriers, 2Q], from h with all streams on one axis."""
         (batch, receivers, _, symbols, width), users = y.shape, self._desired.shape[1]
         llr = y.real.new_empty(
             batch, receivers, users, symbols, width, 2 * self.detector.qam.planes
         )
-        for tall, rows in sharing.runs((h, noise), -2, self.share[0]).items():
-            strip = [sharing.centres(x, -2, tall, rows) for x in (h, noise)]
-            for wide, columns in sharing.runs(strip, -1, self.share[1]).items():
-                own = [sharing.centres(x, -1, wide, columns) for x in strip]
+        for tall, rows, strip_h, strip_noise in sharing.runs(h, noise, -2, self.share[0]):
+            blocks = sharing.runs(strip_h, strip_noise, -1, self.share[1])
+            for wide, columns, own_h, own_noise in blocks:
                 if rows is None and columns is None:
-                    return self._block_llrs(y[..., None], *own)[..., 0, :]
+                    each = None if prior is None else prior[..., None, :]
+                    return self._block_llrs(y[..., None], own_h, own_noise, each)[..., 0, :]
+                if tall == symbols and columns is None:  # The channel stands still.
+                    each = None if prior is None else prior.transpose(3, 4)[:, :, :, None]
+                    found = self._block_llrs(y.mT[:, :, :, None], own_h, own_noise, each)
+                    return found[:, :, :, 0].transpose(3, 4)
                 i = sharing.members(tall, rows, symbols, y.device)[:, None, :, None]
                 j = sharing.members(wide, columns, width, y.device)[None, :, None, :]
-                found = self._block_llrs(y[..., i, j].flatten(-2), *own)
+                each = None if prior is None else prior[:, :, :, i, j].flatten(-3, -2)
+                found = self._block_llrs(y[..., i, j].flatten(-2), own_h, own_noise, each)
                 llr[:, :, :, i, j] = found.unflatten(-2, (tall, wide))
         return llr
 
-    def _block_llrs(self, y: Tensor, h: Tensor, noise: Tensor) -> Tensor:
+    def _block_llrs(self, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor | None) -> Tensor:
         """[batch, receivers, U, m, n, T, 2Q] for m x n blocks, from y [.., B, m, n, T]."""
         y, h = y.movedim(2, -2), h.movedim((2, 3), (-2, -1))
         noise = noise.movedim(2, -1)[..., None]
@@ -162,7 +214,32 @@ class OFDMDetector(TableBlock):
             )
             y, h = _suppress(others, n0, y, h)
         orders = None if self._orders is None else self._orders[self._desired][:, None, None]
-        return self.detect(y, h, n0[..., 0, 0].expand(h.shape[:-2]), orders).movedim(4, 2)
+        prior = None if prior is None else prior.movedim(2, 4)
+        return self.detect(y, h, n0[..., 0, 0].expand(h.shape[:-2]), prior, orders).movedim(4, 2)
+
+
+class OFDMDetectorWithPrior(OFDMDetector):
+    """`OFDMDetector` with a decoder's feedback. It can stand in for Sionna's `MMSEPICDetector`.
+
+    Called as `detector(y, h_hat, prior, err_var, no)`. `prior` has the shape and the sign of the
+    soft output, which comes less the prior. Resource elements that share a factorisation also
+    share the mean variance of their priors, so each one's result depends on the others'.
+    """
+
+    def call(self, y: Tensor, h_hat: Tensor, prior: Tensor | None, err_var: Any, no: Any) -> Tensor:  # type: ignore[override]
+        return self._detect_grid(y, h_hat, prior, err_var, no)
+
+
+def _nearest_data(data: Tensor, symbols: int, width: int) -> Tensor:
+    """For each stream and element of the grid, the number of its subcarrier's nearest data symbol.
+
+    `data` [streams, count] has the place of each data symbol on the flattened grid.
+    """
+    numbers = data.new_full((len(data), symbols * width), -1)
+    numbers.scatter_(1, data, torch.arange(data.shape[1], device=data.device).expand_as(data))
+    numbers, times = numbers.view(-1, symbols, width), torch.arange(symbols, device=data.device)
+    distances = (times[:, None] - times).abs()[..., None] + symbols * (numbers < 0)[:, None]
+    return numbers.gather(1, distances.argmin(2)).clamp(min=0).flatten(1)
 
 
 def _suppress(others: Tensor, n0: Tensor, *signals: Tensor) -> list[Tensor]:

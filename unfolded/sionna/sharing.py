@@ -1,42 +1,80 @@
 """Cuts a resource grid into blocks of resource elements that share a factorisation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from unfolded.link.tracing import tracked
+from unfolded.link.qam import power
+from unfolded.link.tracing import tracing, tracked
 
-# For each length of a run along an axis, where those runs start. None stands for every position.
-Runs = Mapping[int, list[int] | None]
+# Along each axis, the ends of a block may differ from its middle by this share of the noise.
+FLATNESS = 0.03
+NOISE_FLATNESS = 0.1
+
+# The length of some runs, where they start, and their channel and noise. None is every position.
+Runs = tuple[int, list[int] | None, Tensor, Tensor]
 
 
-def runs(tensors: Sequence[Tensor], axis: int, length: int | None) -> Runs:
-    """Runs of a given `length`, or else those over which all `tensors` repeat."""
-    size = tensors[0].shape[axis]
-    if length is not None:
-        edges = [*range(0, size, length), size]
-    elif tracked(*tensors) or not tensors[0].numel():
-        return {1: None}  # Each element has a gradient of its own.
+def runs(h: Tensor, noise: Tensor, axis: int, length: int | None) -> Iterator[Runs]:
+    """Runs of a given `length` where the channel is flat, or else those over which it repeats.
+
+    `h` is [batch, receivers, B, streams, symbols, subcarriers], and `noise` lacks the streams.
+    """
+    size, excess = h.shape[axis], None
+    if tracing() or not h.numel() or (length is None and tracked(h, noise)):
+        edges = list(range(size + 1))  # Each element has a gradient of its own.
+    elif length is None:
+        edges = _edges_of_repeats(h, noise, axis)
     else:
-        repeats = torch.ones(size - 1, dtype=torch.bool, device=tensors[0].device)
-        corner = tensors[0][(slice(1),) * (tensors[0].ndim - 2)]  # It rules most repeats out.
-        for tensor in (corner, *tensors):
-            if repeats.any():
-                repeats &= _repeats(tensor, axis)
-        edges = [0, *(1 + (~repeats).nonzero()[:, 0]).tolist(), size]
+        edges, excess = _edges_of_flats(h, noise, axis, length)
     found: dict[int, list[int]] = {}
     for start, stop in pairwise(edges):
         found.setdefault(stop - start, []).append(start)
-    return {1: None} if set(found) == {1} else found
+    if set(found) == {1}:
+        yield 1, None, h, noise
+        return
+    for run, starts in found.items():
+        middles = [start + run // 2 for start in starts]
+        own_noise = _select(noise, axis, middles)
+        if excess is not None and length and run > 1:
+            own_noise = own_noise + _select(excess, axis, [start // length for start in starts])
+        yield run, starts, _select(h, axis, middles), own_noise
 
 
-def centres(tensor: Tensor, axis: int, length: int, starts: list[int] | None) -> Tensor:
-    """The middle element of each run."""
-    if starts is None or tensor.shape[axis] == 1:
-        return tensor
-    return tensor.index_select(axis, torch.tensor(starts, device=tensor.device) + length // 2)
+def _edges_of_repeats(h: Tensor, noise: Tensor, axis: int) -> list[int]:
+    repeats = torch.ones(h.shape[axis] - 1, dtype=torch.bool, device=h.device)
+    corner = h[(slice(1),) * (h.ndim - 2)]  # It rules most repeats out.
+    for tensor in (corner, h, noise):
+        if repeats.any():
+            repeats &= _repeats(tensor, axis)
+    return [0, *(1 + (~repeats).nonzero()[:, 0]).tolist(), h.shape[axis]]
+
+
+def _edges_of_flats(h: Tensor, noise: Tensor, axis: int, length: int) -> tuple[list[int], Tensor]:
+    """The edges, and the noise that each block gains. One that is not flat falls into elements."""
+    blocks = list(pairwise([*range(0, h.shape[axis], length), h.shape[axis]]))
+    middles, *ends = zip(*[((a + b) // 2, a, b - 1) for a, b in blocks], strict=True)
+    channel, level = (_select(x, axis, list(middles)) for x in (h, noise))
+    gaps, steady = [], torch.ones_like(level, dtype=torch.bool)
+    for end in map(list, ends):
+        # What differs lies along the users' own channels, so it fills U dimensions and not B.
+        weighed = power(_select(h, axis, end) - channel).mean(3) / level.clamp(min=1e-30)
+        gaps.append(weighed.sum(2, keepdim=True))
+        steady &= (_select(noise, axis, end) - level).abs() <= NOISE_FLATNESS * level
+    gap = torch.maximum(*gaps)
+    flat = ((gap <= FLATNESS) & steady).movedim(axis, 0).flatten(1).all(1).tolist()
+    edges = [0]
+    for (start, stop), whole in zip(blocks, flat, strict=True):
+        edges += [stop] if whole else range(start + 1, stop + 1)
+    return edges, level * gap / 3  # The mean square of a difference that grows evenly.
+
+
+def _select(tensor: Tensor, axis: int, places: list[int]) -> Tensor:
+    if tensor.shape[axis] == 1 or len(places) == 1:
+        return tensor.narrow(axis, places[0] % tensor.shape[axis], 1)
+    return tensor.index_select(axis, torch.tensor(places, device=tensor.device))
 
 
 def members(length: int, starts: list[int] | None, size: int, device: torch.device) -> Tensor:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from unfolded.evaluation.lineup import labels_of
 from unfolded.evaluation.plots import plot_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import ber_table, report
-from unfolded.evaluation.workbench import Workbench, labels_of
+from unfolded.evaluation.workbench import Workbench
 
 
 @dataclass
@@ -16,4 +17,5 @@ class Ber(Study):
         entries = bench.entries(soft=True)
         rows, labels = bench.measure(entries, soft=True), labels_of(entries)
         plot_curves(rows, labels, bench.title, bench.folder / "ber")
-        return Outcome(rows, f"{bench.title}\n\n{ber_table(rows)}\n\n{report(rows, labels)}")
+        tables = [bench.title, report(rows, labels), *([ber_table(rows)] if bench.snr_db else [])]
+        return Outcome(rows, "\n\n".join(tables))

@@ -1,32 +1,30 @@
 """Block error rate behind Sionna's 5G LDPC code."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
-import numpy as np
-import torch
+from torch import Tensor
 
-from unfolded.detectors.base import Entry
 from unfolded.errors import check_range, require_sionna
-from unfolded.evaluation import coding
-from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation import block_errors, paired
+from unfolded.evaluation.block_errors import Receiver, Trial
+from unfolded.evaluation.coding import Code, Detect, Message
+from unfolded.evaluation.lineup import labels_of
 from unfolded.evaluation.plots import plot_curves
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import report
-from unfolded.evaluation.workbench import Workbench, labels_of
-from unfolded.link.simulation import Link
+from unfolded.evaluation.workbench import Workbench
+from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
+from unfolded.models.base import Model
 
-STEP_DB, LAST_BLER = 0.5, 1e-2
+STEP_DB = 0.5
 
 
 @dataclass
 class Coded(Study):
     """In a frame, each user sends one codeword over `channels` matrices of `vectors` symbols each.
 
-    Without a given or shipped table, one is trained. Without given SNRs, each curve is followed
-    until its block error rate is below 1e-2.
+    Without a given or shipped table, one is trained. A detector that takes priors runs with each
+    number of `passes`, which share the `decoder_iterations`.
     """
 
     sizes = {"antennas": 64, "users": 32}
@@ -35,38 +33,46 @@ class Coded(Study):
     vectors: int = 12
     frames: int = 24
     decoder_iterations: int = 20
+    passes: tuple[int, ...] = (1,)
 
     def __post_init__(self) -> None:
         require_sionna()
         check_range("study.rate", self.rate, 0.2, 0.94)
         for name in ("channels", "vectors", "frames", "decoder_iterations"):
             check_range(f"study.{name}", getattr(self, name), 1, 1e6)
+        self.passes = (self.passes,) if isinstance(self.passes, int) else self.passes
+        block_errors.check_passes(self.passes, self.decoder_iterations)
+
+    def detectors(self, link: Link, model: Model) -> list[str]:
+        if max(self.passes) == 1:
+            return ["learned", "sionna_lmmse", "sionna_ep"]
+        ours = ["learned"] if model.takes_priors else ["adaptive", "learned"]
+        return [*ours, "sionna_mmse_pic", "sionna_lmmse", "sionna_ep"]
 
     def run(self, bench: Workbench) -> Outcome:
-        code = coding.Code(
-            bench.link, self.channels * self.vectors, self.rate, self.decoder_iterations
-        )
-        entries = bench.entries(soft=True, train=True)
-        snrs = coding.grid(bench, entries, self.rate, STEP_DB)
-        measure = partial(self._point, bench.link, code)
-        rows = coding.follow(bench, "coded", entries, snrs, measure, LAST_BLER)
-        title, labels = f"{bench.title}, {code}", labels_of(entries)
-        plot_curves(rows, labels, title, bench.folder / "coded", "bler")
-        return Outcome(rows, f"{title}\n{report(rows, labels, coding.TARGET_BLER, 'bler')}")
+        link, shape = bench.link, (self.channels, self.vectors)
+        code = Code(link, self.channels * self.vectors, self.rate, self.decoder_iterations)
+        receivers = block_errors.receivers_of(bench.entries(soft=True, train=True), self.passes)
 
-    @torch.no_grad()
-    def _point(
-        self, link: Link, code: coding.Code, entries: Mapping[str, Entry], snr_db: float
-    ) -> list[Row]:
-        wrong: dict[str, list[np.ndarray]] = {name: [] for name in entries}
-        for frame in range(self.frames):
-            rng = link.rng(Stream.TEST, "frame", frame)
-            messages, symbols = code.encode(rng)
-            x = symbols.unflatten(0, (self.channels, self.vectors))
-            seen = link.send(link.sample(Stream.TEST, self.channels, rng), x, rng).observe(snr_db)
-            for name, entry in entries.items():
-                wrong[name].append(code.failures(coding.llrs(name, entry, seen), messages))
-        return [
-            {"detector": name, "snr_db": snr_db, **coding.rates(np.stack(frames))}
-            for name, frames in wrong.items()
-        ]
+        def frame(stream: Stream, number: int) -> tuple[Message, Batch]:
+            message = code.encode(rng := link.rng(stream, "frame", number))
+            channels = link.sample(stream, self.channels, rng)
+            return message, link.send(channels, message.symbols.unflatten(0, shape), rng)
+
+        def detect(receiver: Receiver, batch: Batch, snr_db: float) -> Detect:
+            seen = batch.observe(snr_db)
+
+            def llrs(prior: Tensor | None) -> Tensor:
+                own = replace(seen, prior=None if prior is None else prior.unflatten(0, shape))
+                return block_errors.soft_output(receiver, own).flatten(0, 1)
+
+            return llrs
+
+        trial = Trial(bench, "coded", code, self.rate, self.frames, STEP_DB, frame, detect)
+        labels = labels_of({name: receiver.entry for name, receiver in receivers.items()})
+        rows, report = paired.compare(
+            trial.curves(receivers, tune=False), labels, block_errors.TARGET_BLER
+        )
+        title = f"{bench.title}, {code}"
+        plot_curves(rows, labels, title, bench.folder / "coded", "bler")
+        return Outcome(rows, f"{title}\n{report}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from matplotlib.ticker import EngFormatter
 
 from unfolded.errors import check_range
-from unfolded.evaluation.plots import COLOURS
+from unfolded.evaluation.plots import style_of
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, text_table
 from unfolded.evaluation.workbench import Workbench
@@ -28,7 +28,7 @@ class Depth(Study):
         snr_db, system = bench.single_snr(), bench.link.system
         entries, facts = {}, {}
         for depth in sorted(self.layers):
-            table, source = bench.table_or_train(depth, bench.model)
+            table, source = bench.shelf.found_or_trained(bench.model, depth)
             kinds = {"learned": (bench.learned(table), source)}
             if "fixed_same_depth" in bench.model.fixed_forms:
                 fixed = replace(bench, layers=depth).entry("fixed_same_depth")
@@ -48,13 +48,12 @@ class Depth(Study):
         axes = ("layers", "multiplications") if rows[0]["multiplications"] else ("layers",)
         figure, panels = new_figure(columns=len(axes))
         for panel, axis in zip(panels, axes, strict=True):
-            for colour, (kind, curve) in zip(COLOURS, by(rows, "kind").items(), strict=False):
+            for kind, curve in by(rows, "kind").items():
                 x, ber = [row[axis] for row in curve], [r["ber"] or r["ber_high"] for r in curve]
-                panel.semilogy(
-                    x, ber, "o-", color=colour, label=f"{kind} {bench.model.label}", markersize=4
-                )
+                style = style_of(kind)
+                panel.semilogy(x, ber, label=f"{kind} {bench.model.label}", **style)
                 low, high = ([row[f"ber_{edge}"] for row in curve] for edge in ("low", "high"))
-                panel.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+                panel.vlines(x, low, high, color=style["color"], alpha=0.5, linewidth=0.7)
             panel.set(xlabel=axis, ylabel="BER")
         panels[0].legend(fontsize=8)
         for panel in panels[1:]:

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
+from unfolded.evaluation.lineup import labels_of
 from unfolded.evaluation.plots import draw_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import report
-from unfolded.evaluation.workbench import Workbench, labels_of
+from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import new_figure, save_figure
 from unfolded.progress import progress_bar
 from unfolded.system import System

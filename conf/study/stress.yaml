@@ -1,0 +1,10 @@
+# @package _global_
+# A table beside MMSE on random awkward systems, worst first. Without a table, the shipped adaptive ones.
+defaults:
+  - override /model: adaptive
+  - _self_
+
+study:
+  _target_: unfolded.evaluation.studies.stress.Stress
+  systems: 100  # 1 or more. seed chooses them
+  symbols: 32768  # 256 or more, for each system and SNR

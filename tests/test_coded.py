@@ -1,0 +1,108 @@
+"""The coded studies, their slot and their statistics."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+from support import QUICK_PRESET, ROOT
+
+from unfolded import Table, pretrained
+from unfolded.evaluation import paired
+from unfolded.link.ofdm import DATA_SYMBOLS, Slot
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.link.tr38901 import UMi
+from unfolded.system import System
+
+pytest.importorskip("sionna.phy")
+
+from unfolded.evaluation.coding import Code
+from unfolded.sionna import OFDMDetectorWithPrior
+
+SLOT = ["evaluate", "study=slot", "antennas=8", "users=2", "study.frames=1", "output_dir=o"]
+
+
+def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table, blank_figures):
+    table.save("t.json")
+    sizes = ["study.frames=2", "study.channels=4", "snr_db=[0,20]", *QUICK_PRESET]
+    cli("evaluate", "study=coded", "table=t.json", *sizes, "output_dir=o")
+    assert [float(row["bler"]) for row in rows("o/results.csv")] == [1, 0] * 3
+
+
+def test_passes_through_the_decoder_pay(cli, rows, blank_figures):
+    sizes = ["antennas=8", "users=8", "study.frames=6", "study.channels=8", "study.rate=0.5"]
+    names = ["detectors=[adaptive,sionna_mmse_pic]", "study.passes=[1,3]", "snr_db=11"]
+    cli("evaluate", "study=coded", *sizes, *names, "output_dir=o")
+    bler = {row["detector"]: float(row["bler"]) for row in rows("o/results.csv")}
+    assert bler["adaptive_3passes"] < bler["adaptive"] / 2
+    assert bler["sionna_mmse_pic_3passes"] < bler["sionna_mmse_pic"] / 2
+
+
+@pytest.mark.parametrize("more", ["qam=16", "qam=[4,64] study.speed=3 study.share=[14,12]"])
+def test_the_slot_fails_at_low_snr_and_delivers_at_high(cli, rows, monkeypatch, more):
+    calls, call = [], OFDMDetectorWithPrior.call
+    monkeypatch.setattr(OFDMDetectorWithPrior, "call", lambda *a: calls.append(1) or call(*a))
+    names = "detectors=[adaptive,adaptive_w12,mmse]"
+    cli(*SLOT, *more.split(), "study.subcarriers=12", names, "snr_db=[-15,40]")
+    results = rows("o/results.csv")
+    assert [row["csi"] for row in results] == ["perfect"] * 6 + ["estimated"] * 6
+    assert [float(row["bler"]) for row in results] == [1, 0] * 6
+    assert float(results[1]["throughput"]) == pytest.approx(8 * 0.75 * 12 / 14)
+    assert Path("o/slot.png").exists()
+    assert calls
+
+
+def test_273_resource_blocks_become_a_transport_block():
+    link = Link(System(2, 2, 16))
+    code = Code(link, 273 * 12 * 12, 0.75, 4)
+    message = code.encode(link.rng(Stream.TEST, "t"))
+    llr = 8 * (2.0 * link.qam.bits(message.symbols) - 1)
+    llr[:5000, 1] *= -1
+    assert code.failures(lambda prior: llr, message, passes=2).tolist() == [False, True]
+    assert code.message_bits[0] == pytest.approx(0.75 * 4 * 273 * 144, rel=0.03)
+
+
+@pytest.mark.parametrize("speed", [0, 100])
+def test_the_stated_variance_is_that_of_what_the_estimate_leaves(speed):
+    link = Link(System(64, 4, 16), UMi())
+    slot, rng = Slot(link, 24, 30e3, 300e-9, speed), link.rng(Stream.TEST, "t")
+    seen = slot.receive(slot.send(link.qam.draw((slot.data_symbols, 4), rng), rng), 25.0, True)
+    left = seen.r[DATA_SYMBOLS] - (seen.h @ seen.x[..., None])[..., 0]
+    stated = seen.n0 + 10 * seen.errors.expand(14, -1, -1)[DATA_SYMBOLS].sum(-1).mean()
+    assert float(left.abs().square().mean()) == pytest.approx(float(stated), rel=0.15)
+    assert stated > 1.1 * seen.n0
+
+
+def test_paired_intervals_cover_a_known_gain_and_beat_unpaired_ones():
+    """A frame fails below an SNR of its own, which is 0.5 dB higher for the second detector."""
+    rng, snrs, covered = np.random.default_rng(0), np.arange(-2.0, 7), []
+    for _ in range(20):
+        needs = rng.normal(0, 1.5, (64, 1)) + rng.normal(0, 0.7, (64, 16))
+        rows = []
+        for name, offset in (("a", 0.0), ("b", 0.5)):
+            own = needs + offset + rng.normal(0, 0.1, needs.shape)
+            for snr in snrs:
+                errors = (own > snr).sum(1).tolist()
+                rows.append(
+                    {"detector": name, "snr_db": snr, "blocks": 1024, "frame_errors": errors}
+                )
+        last = paired.compare(rows, {"a": "a", "b": "b"}, 0.1)[0][-1]
+        covered.append(last["gain_db_low"] < 0.5 < last["gain_db_high"])
+        width = last["required_db_high"] - last["required_db_low"]
+        assert last["gain_db_high"] - last["gain_db_low"] < width
+        assert abs(last["required_db"] - 0.5 - norm.ppf(0.9) * np.hypot(1.5, 0.7)) < width
+    assert sum(covered) >= 17
+
+
+def test_a_table_trains_through_the_decoder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng():
+        before, after = runpy.run_path(ROOT / "examples/sionna/train_through_decoder.py")["train"](
+            4
+        )
+    assert after < before
+    trained, start = Table.load("through_decoder.json"), pretrained(8, 4, 16, 5, "adaptive")
+    assert (trained.parameters["trust"] != start.parameters["trust"]).any()

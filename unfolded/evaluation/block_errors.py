@@ -1,0 +1,170 @@
+"""What the coded studies share: receivers, their tuning, and block error rates along a curve."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.nn.functional import binary_cross_entropy_with_logits as bit_entropy
+
+from unfolded.detectors.base import Entry
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.evaluation import probe
+from unfolded.evaluation.coding import Code, Detect, Message
+from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.statistics import rate_interval
+from unfolded.evaluation.workbench import Workbench
+from unfolded.link.streams import Stream
+from unfolded.progress import progress_bar
+
+TARGET_BLER = 1e-1
+FIRST_BLER, LAST_BLER, MAX_POINTS = 0.3, 0.04, 30
+NOISE_SCALES = (1.0, 0.7, 1.4, 2.0, 3.0, 4.5)
+TUNING_FRAMES = 8
+CODE_MARGIN, CODE_SLOPE = 0.06, 0.02  # In bits: a codeword fails about so far above its rate.
+
+
+class Receiver(NamedTuple):
+    """A detector, its `passes` through the decoder, and the factor of the noise that it is told."""
+
+    entry: Entry
+    passes: int = 1
+    noise_scale: float = 1.0
+
+
+def check_passes(passes: Sequence[int], iterations: int) -> None:
+    for count in passes or [0]:
+        check_range("study.passes", count, 1, iterations)
+
+
+def receivers_of(entries: Mapping[str, Entry], passes: Sequence[int]) -> dict[str, Receiver]:
+    """A detector that takes priors runs with each number of passes, and any other with one."""
+    receivers = {}
+    for name, entry in entries.items():
+        counts = list(dict.fromkeys(passes)) if entry.detector.takes_priors else [1]
+        for count in counts:
+            label = entry.label if count == 1 else f"{entry.label}, {count} passes"
+            own = name if len(counts) == 1 or count == 1 else f"{name}_{count}passes"
+            shown = {**entry.parameters, "passes": count} if count > 1 else entry.parameters
+            receivers[own] = Receiver(replace(entry, label=label, parameters=shown), count)
+    return receivers
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Frames of one kind, which all receivers share.
+
+    Attributes:
+        name: Tells its points apart in the journal.
+        frame: From a stream and a number to a message, and what `detect` needs of that frame.
+        detect: From a receiver, that frame and an SNR to the function that gives LLRs.
+    """
+
+    bench: Workbench
+    name: str
+    code: Code
+    rate: float
+    frames: int
+    step_db: float
+    frame: Callable[[Stream, int], tuple[Message, Any]]
+    detect: Callable[[Receiver, Any, float], Detect]
+
+    def curves(self, receivers: Mapping[str, Receiver], tune: bool) -> list[Row]:
+        """Each receiver at the user's SNRs, or else down its curve to `LAST_BLER` or a floor."""
+        rows = []
+        for name, receiver in progress_bar(self.name.capitalize(), receivers.items()):
+            key = f"{self.name}-{name}"
+            plan = self.bench.journal.remember(key, partial(self._plan, receiver, tune))
+            receiver = _adopt(receiver, plan["settings"])
+            shown = replace(
+                receiver.entry, parameters={**receiver.entry.parameters, **plan["settings"]}
+            )
+
+            def point(snr_db: float, key: str = key, receiver: Receiver = receiver) -> Row:
+                return self.bench.journal.remember(
+                    f"{key}-{snr_db}", partial(self._point, receiver, snr_db)
+                )
+
+            curve = [point(snr) for snr in sorted(self.bench.snr_db or [plan["start_db"]])]
+            while not self.bench.snr_db and len(curve) < MAX_POINTS:
+                flat = len(curve) > 4 and 0.9 * curve[-3]["bler"] < curve[-1]["bler"] < 0.9
+                if curve[0]["bler"] < 1.8 * TARGET_BLER:
+                    curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
+                elif curve[-1]["bler"] > LAST_BLER and not flat:
+                    curve.append(point(curve[-1]["snr_db"] + self.step_db))
+                else:
+                    break
+            rows += [{"detector": name, **row, **self.bench.columns(shown)} for row in curve]
+        return rows
+
+    @torch.no_grad()
+    def _point(self, receiver: Receiver, snr_db: float) -> Row:
+        """A frame is the independent unit. `frame_errors` are kept for paired intervals."""
+        frames = (self.frame(Stream.TEST, number) for number in range(self.frames))
+        wrong = np.stack(
+            [
+                self.code.failures(self.detect(receiver, frame, snr_db), message, receiver.passes)
+                for message, frame in frames
+            ]
+        )
+        errors, users = wrong.sum(1), np.full(self.frames, wrong.shape[1])
+        low, high = rate_interval(1.0 * errors, users, self.frames, worst_rate=1.0)
+        return {
+            "snr_db": snr_db,
+            "blocks": wrong.size,
+            "block_errors": int(wrong.sum()),
+            **{"bler": float(wrong.mean()), "bler_low": low, "bler_high": high},
+            "delivered_bits": float((~wrong * self.code.message_bits).sum(1).mean()),
+            "frame_errors": errors.tolist(),
+        }
+
+    def _plan(self, receiver: Receiver, tune: bool) -> dict[str, Any]:
+        """The receiver's best settings and its curve's first SNR, from validation frames."""
+        if self.bench.snr_db and not tune:
+            return {"settings": {}, "start_db": None}
+        detector = receiver.entry.detector
+        snr_db = probe.operating_snr(detector, self.bench.validation, 0.25 * (1 - self.rate))
+        snr_db = self.step_db * math.floor(snr_db / self.step_db)
+        expected = self._expected_bler(receiver, snr_db)
+        for _ in range(MAX_POINTS):
+            if expected < FIRST_BLER:
+                break
+            snr_db += 1 if expected < 0.6 else 2
+            expected = self._expected_bler(receiver, snr_db)
+        settings: dict[str, float] = {}
+        choices = {"noise_scale": NOISE_SCALES, **detector.tunable_for_codes} if tune else {}
+        for name, values in choices.items():
+            scores = {
+                value: self._expected_bler(_adopt(receiver, settings | {name: value}), snr_db + 1)
+                for value in values
+            }
+            settings[name] = min(values, key=scores.__getitem__)
+        return {"settings": settings, "start_db": snr_db}
+
+    @torch.no_grad()
+    def _expected_bler(self, receiver: Receiver, snr_db: float) -> float:
+        """A smooth stand-in for the block error rate, from each codeword's mutual information."""
+        qam, failures = self.bench.link.qam, []
+        for number in range(min(TUNING_FRAMES, self.frames)):
+            message, frame = self.frame(Stream.VALIDATION, number)
+            llr = self.code.receive(self.detect(receiver, frame, snr_db), receiver.passes)[0]
+            bits, counted = (x(message.symbols).to(llr) for x in (qam.bits, qam.carried))
+            nats = bit_entropy(llr.clamp(-20, 20), bits, counted, reduction="none").sum((0, 2))
+            information = 1 - nats / counted.sum((0, 2)) / math.log(2)
+            failures.append(((self.rate + CODE_MARGIN - information) / CODE_SLOPE).sigmoid())
+        return float(torch.stack(failures).mean())
+
+
+def _adopt(receiver: Receiver, settings: Mapping[str, float]) -> Receiver:
+    for name in settings.keys() - {"noise_scale"}:
+        setattr(receiver.entry.detector, name, settings[name])
+    return receiver._replace(noise_scale=settings.get("noise_scale", 1.0))
+
+
+def soft_output(receiver: Receiver, observation: Any) -> torch.Tensor:
+    if (llr := receiver.entry.detector.soft(observation)) is None:
+        raise UnfoldedError(f"{receiver.entry.label} has no soft output. Take it out of detectors.")
+    return llr

@@ -1,0 +1,33 @@
+"""Finished pieces of work, from which an interrupted run goes on."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from unfolded.errors import UnfoldedError
+from unfolded.files import write_atomic
+from unfolded.system import System
+
+
+class Journal:
+    """The part of a folder that belongs to one system."""
+
+    def __init__(self, folder: Path, system: System) -> None:
+        self.folder, self.system = folder, system
+
+    def file(self, name: str) -> Path:
+        return self.folder / f"{self.system} {name}.json".replace(" ", "-")
+
+    def remember(self, name: str, compute: Callable[[], Any]) -> Any:
+        """The JSON-like result of `compute`, or what an interrupted run has saved of it."""
+        if not (path := self.file(name)).exists():
+            write_atomic(path, json.dumps(compute()))
+        return read_saved(path)
+
+
+def read_saved(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text())
+    except (OSError, ValueError):
+        raise UnfoldedError(f"{path} is damaged. Delete it to start again.") from None

@@ -1,0 +1,68 @@
+"""Differences in required SNR between detectors that saw the same frames."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.statistics import TAIL, crossing
+from unfolded.evaluation.summary import by, legend, text_table
+
+RESAMPLES = 1000
+
+
+def resampled_snrs(curve: Sequence[Row], target: float) -> np.ndarray:
+    """The SNR at which the block error rate falls to `target`: first as measured, and then with
+    the frames drawn again at random, in the same way for any curve.
+
+    A point without errors counts as half an error. A crossing beyond all points is infinitely far.
+    """
+    errors = np.array([row["frame_errors"] for row in curve])
+    frames, snrs = errors.shape[1], [row["snr_db"] for row in curve]
+    draws = np.random.default_rng(0).multinomial(frames, np.full(frames, 1 / frames), RESAMPLES)
+    counts = np.vstack([np.ones(frames), draws]) @ errors.T
+    rates = np.maximum(counts, 0.5) / curve[0]["blocks"]
+    found = [crossing(snrs, own, target) for own in rates]
+    beyond = np.where(rates[:, 0] > target, np.inf, -np.inf)
+    return np.array([far if snr is None else snr for snr, far in zip(found, beyond, strict=True)])
+
+
+def interval(values: np.ndarray) -> tuple[float, float, float]:
+    """The measured value, and the bootstrap's 95% interval. An unknown value widens both ends."""
+    low = np.quantile(np.where(np.isnan(values[1:]), -np.inf, values[1:]), TAIL, method="lower")
+    high = np.quantile(
+        np.where(np.isnan(values[1:]), np.inf, values[1:]), 1 - TAIL, method="higher"
+    )
+    return float(values[0]), float(low), float(high)
+
+
+def printed(value: float, low: float, high: float, sign: str = "") -> str:
+    """With a second decimal only where the interval is narrow enough to bear it."""
+    if not np.isfinite(value):
+        return "not reached"
+    digits = 2 if high - low < 0.3 else 1
+    texts = [f"{x:{sign}.{digits}f}" if np.isfinite(x) else "?" for x in (value, low, high)]
+    return "{} ({} to {})".format(*texts)
+
+
+def compare(rows: list[Row], labels: Mapping[str, str], target: float) -> tuple[list[Row], str]:
+    """The rows with each detector's required SNR and the first one's gain over it, and a report."""
+    curves = by(rows, "detector")
+    needed = {name: resampled_snrs(curve, target) for name, curve in curves.items()}
+    leader, results = next(iter(curves)), []
+    lines = [["detector", f"SNR in dB at BLER {target:g} (95%)", f"gain of {leader} (paired 95%)"]]
+    for name, curve in curves.items():
+        with np.errstate(invalid="ignore"):
+            own, gain = interval(needed[name]), interval(needed[name] - needed[leader])
+        shown = "" if name == leader or not np.isfinite(gain[0]) else printed(*gain, "+")
+        below = f"below {curve[0]['snr_db']:g}" if own[0] == -np.inf else ""
+        lines.append([name, below or printed(*own), shown])
+        columns = {
+            f"{kind}_db{edge}": round(value, 3) if np.isfinite(value) else None
+            for kind, values in (("required", own), ("gain", gain))
+            for edge, value in zip(("", "_low", "_high"), values, strict=True)
+        }
+        results += [
+            {k: v for k, v in row.items() if k != "frame_errors"} | columns for row in curve
+        ]
+    return results, f"{legend(labels)}\n\n{text_table(lines)}"

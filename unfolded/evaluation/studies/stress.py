@@ -1,0 +1,164 @@
+"""A table beside MMSE on random awkward systems."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as bit_entropy
+
+from unfolded.detectors.base import Detector
+from unfolded.detectors.linear import MMSE
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.evaluation import probe
+from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.plots import style_of
+from unfolded.evaluation.studies import Outcome, Study
+from unfolded.evaluation.summary import by, text_table
+from unfolded.evaluation.workbench import Workbench
+from unfolded.figures import literal, new_figure, save_figure
+from unfolded.link.awkward import awkward_link, describe
+from unfolded.link.simulation import Batch, Link
+from unfolded.link.streams import Stream
+from unfolded.models.adaptive.stages import CompiledMMSE
+from unfolded.models.base import Model
+from unfolded.progress import progress_bar
+
+MMSE_BERS = (0.3, 0.15, 0.05, 0.01, 0.001)  # Each system is measured where MMSE has these.
+INFORMATION_MARGIN, ERROR_MARGIN = 0.02, 1.05
+STANDARD_ERRORS = 3.0  # Many points are compared, so two would often be passed by chance.
+SHOWN = 10
+
+
+@dataclass
+class Stress(Study):
+    """Each of so many `systems` is measured on so many `symbols`, at five SNRs.
+
+    A table that serves one system alone, as PS-ADMM's do, gets that system on awkward channels.
+    """
+
+    systems: int = 100
+    symbols: int = 2**15
+
+    def __post_init__(self) -> None:
+        check_range("study.systems", self.systems, 1, 1e5)
+        check_range("study.symbols", self.symbols, 2**8, 2**22)
+
+    def detectors(self, link: Link, model: Model) -> list[str]:
+        return ["learned", "learned_p8"] if model.has_branches else ["learned"]
+
+    def check(self, bench: Workbench) -> None:
+        if bench.snr_db:
+            raise UnfoldedError("study=stress finds each system's SNRs itself. Leave snr_db out.")
+        bench.check()
+
+    def run(self, bench: Workbench) -> Outcome:
+        system, rows = None if bench.model.mixed_orders else bench.link.system, []
+        for number in progress_bar("Systems", range(self.systems)):
+            link = awkward_link(bench.link.seed, Stream.TEST, number, system)
+            own = replace(bench, link=replace(link, device=bench.link.device))
+            rows += bench.journal.remember(f"stress-{number}", partial(self._measure, own))
+        rows.sort(key=_badness, reverse=True)
+        _plot(rows, bench)
+        return Outcome(rows, _report(rows))
+
+    def _measure(self, bench: Workbench) -> list[Row]:
+        link, rows = bench.link, []
+        detectors = {name: entry.detector for name, entry in bench.entries().items()}
+        channels = min(max(2**18 // link.system.users**2, 32), 1024)
+        probes = link.batches(Stream.VALIDATION, "stress", self.symbols // 4, channels // 4)
+        batches = link.batches(Stream.TEST, "stress", self.symbols, channels)
+        snrs = {probe.operating_snr(CompiledMMSE(link.order), probes, ber) for ber in MMSE_BERS}
+        for snr_db in sorted(snrs):
+            reference = _counts(MMSE(link.order), batches, snr_db)
+            for name, detector in detectors.items():
+                about = {"detector": name, "system": describe(link), "snr_db": snr_db}
+                bits = sum(batch.bits for batch in batches)
+                rows.append(about | _compare(_counts(detector, batches, snr_db), reference, bits))
+        return rows
+
+
+@torch.no_grad()
+def _counts(detector: Detector, batches: list[Batch], snr_db: float) -> Tensor:
+    """The bit errors and the LLRs' cross-entropy in bits on each channel: [2, C]."""
+    qam, columns = detector.qam, []
+    for batch in batches:
+        seen = batch.observe(snr_db)
+        errors = qam.bit_errors(detector.estimate(seen), batch.x).sum((1, 2)).double()
+        entropy = torch.full_like(errors, math.nan)
+        if (llr := detector.soft(seen)) is not None:
+            counted = qam.carried(batch.x).to(llr)
+            nats = bit_entropy(llr, qam.bits(batch.x).to(llr), counted, reduction="none")
+            entropy = nats.double().sum((1, 2, 3)) / math.log(2)
+        columns.append(torch.stack([errors, entropy]))
+    return torch.cat(columns, 1)
+
+
+def _compare(own: Tensor, mmse: Tensor, bits: int) -> Row:
+    """Both saw the same data, so the sampling error is that of their difference by channel."""
+    (errors, entropy), (mmse_errors, mmse_entropy) = own.sum(1).tolist(), mmse.sum(1).tolist()
+    excess = own[0] - ERROR_MARGIN * mmse[0]
+    margin = STANDARD_ERRORS * math.sqrt((excess - excess.mean()).square().sum() + 1)
+    gain = None if math.isnan(entropy) else (mmse_entropy - entropy) / bits
+    return {
+        "bits": bits,
+        "bit_errors": int(errors),
+        "mmse_bit_errors": int(mmse_errors),
+        "mutual_information": None if gain is None else 1 - entropy / bits,
+        "mmse_mutual_information": 1 - mmse_entropy / bits,
+        "information_gain": gain,
+        "loses": float(excess.sum()) > margin or (gain or 0) < -INFORMATION_MARGIN,
+    }
+
+
+def _badness(row: Mapping) -> tuple[bool, float]:
+    """In units of the margins. A few errors more or less count little."""
+    excess = (row["bit_errors"] - row["mmse_bit_errors"]) / (row["mmse_bit_errors"] + 1000)
+    lost = -(row["information_gain"] or 0)
+    return row["loses"], max(lost / INFORMATION_MARGIN, excess / (ERROR_MARGIN - 1))
+
+
+def _report(rows: list[Row]) -> str:
+    lines = ["The worst points beside MMSE:"]
+    for row in rows[:SHOWN]:
+        gain = row["information_gain"]
+        information = "" if gain is None else f", information {gain:+.3f}"
+        lines += [
+            f"  {row['system']}",
+            f"    {row['detector']} at {row['snr_db']:g} dB: {row['bit_errors']} bit errors "
+            f"against {row['mmse_bit_errors']}{information}{', LOSES' if row['loses'] else ''}",
+        ]
+    summary = [["detector", "systems", "on which it loses", "least gain in information"]]
+    for name, own in by(rows, "detector").items():
+        lost = {row["system"] for row in own if row["loses"]}
+        gains = [row["information_gain"] for row in own if row["information_gain"] is not None]
+        least = f"{min(gains):+.3f}" if gains else ""
+        summary.append([name, str(len(by(own, "system"))), str(len(lost)), least])
+    rule = (
+        f"To lose is to have {INFORMATION_MARGIN} less mutual information per bit than MMSE, or\n"
+        f"{ERROR_MARGIN} times its bit errors beyond sampling error."
+    )
+    return "\n".join([*lines, "", text_table(summary), "", rule])
+
+
+def _plot(rows: list[Row], bench: Workbench) -> None:
+    figure, (information, errors) = new_figure(columns=2)
+    for name, own in sorted(by(rows, "detector").items()):
+        style = style_of(name) | {"linestyle": "none", "markersize": 2.5, "alpha": 0.6}
+        soft = [row for row in own if row["information_gain"] is not None]
+        columns = ("mmse_mutual_information", "information_gain")
+        information.plot(*([row[column] for row in soft] for column in columns), **style)
+        counted = [row for row in own if row["mmse_bit_errors"] >= 100]
+        bers = [row["mmse_bit_errors"] / row["bits"] for row in counted]
+        ratios = [max(row["bit_errors"] / row["mmse_bit_errors"], 0.01) for row in counted]
+        errors.plot(bers, ratios, label=literal(name), **style)
+    information.axhline(-INFORMATION_MARGIN, color="black", linestyle=":", linewidth=0.8)
+    errors.axhline(ERROR_MARGIN, color="black", linestyle=":", linewidth=0.8)
+    information.set(xlabel="MMSE's mutual information per bit", ylabel="gain over MMSE")
+    errors.set(xlabel="MMSE's BER", ylabel="bit errors over MMSE's (at least 0.01)")
+    errors.set(xscale="log", yscale="log")
+    errors.legend(fontsize=8, loc="lower right")
+    figure.suptitle(f"{len(by(rows, 'system'))} awkward systems; dotted: the margins", fontsize=10)
+    save_figure(figure, bench.folder / "stress")
