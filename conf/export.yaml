@@ -16,4 +16,4 @@ name: null  # keep only the table with this name
 antennas: null  # keep only the tables for so many antennas
 users: null  # likewise
 qam: null  # likewise
-layers: null  # likewise
+layers: null  # likewise. The shipped tables of 5 layers come only with layers=5

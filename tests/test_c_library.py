@@ -80,7 +80,7 @@ def test_fast_math_is_refused():
     build = ["gcc", "-ffast-math", "-fsyntax-only", SOURCES / "portable.c"]
     done = subprocess.run(build, capture_output=True, text=True)
     assert done.returncode != 0
-    assert "without -ffast-math" in done.stderr
+    assert "-fno-fast-math" in done.stderr
 
 
 @needs("cmake")
@@ -92,7 +92,7 @@ def test_the_example_builds_with_cmake_and_makes_no_errors(cli, machine):
             pytest.skip("aarch64-linux-gnu-gcc and qemu-user are not installed")
         options = ["-DCMAKE_SYSTEM_NAME=Linux", "-DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc"]
         options, emulator = [*options, "-DCMAKE_EXE_LINKER_FLAGS=-static"], ["qemu-aarch64"]
-    cli("export", "model=adaptive", "name=general", "layers=10", "output=c/table.h", "library=true")
+    cli("export", "model=adaptive", "name=general", "output=c/table.h", "library=true")
     run("cmake", "-S", "c/unfolded", "-B", "build", f"-DCMAKE_C_FLAGS={flags}", *options)
     run("cmake", "--build", "build", "--parallel", "2")
     assert "status 0, 0 errors in 9600 bits" in run(*emulator, "build/unfolded_example")

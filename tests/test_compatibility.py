@@ -104,3 +104,8 @@ def test_a_subclass_still_decides_its_experiment(capsys):
     assert "my yardstick" in capsys.readouterr().out
     rows = unfolded.evaluate(table, model=Mine(), snr_db=9, budget={"max_bits": 1e4})
     assert [row["detector"] for row in rows] == ["learned", "zf"]
+
+
+def test_a_shipped_tables_name_still_gives_the_one_of_10_layers(cli):
+    cli("export", "model=adaptive", "name=general", "output=t.mat")
+    assert Table.load("t.mat").layers == 10

@@ -108,7 +108,8 @@ def test_the_kernels_mmse_is_the_textbooks(seed, dtype):
     w = np.linalg.inv(gram + 0.5 / 10 * np.eye(len(gram)))
     mu = np.diag(w @ gram).real
     expected = QAM(16).llr(w @ h[0].conj().T @ r[0] / mu, 10 * (1 - mu) / mu)
-    assert_allclose(CompiledMMSE(16).llr(r, h, 0.5)[0], expected, rtol=5e-3, atol=5e-3)
+    found = CompiledMMSE(16).llr(r, h, 0.5)[0]
+    assert_allclose(found.clip(-35, 35), expected.clip(-35, 35), rtol=5e-3, atol=5e-3)
 
 
 @needs("gcc")

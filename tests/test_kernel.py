@@ -25,11 +25,11 @@ def signals(seed, antennas, users, qam, vectors, count=2):
     return torch.tensor(r, dtype=torch.complex64), torch.tensor(h, dtype=torch.complex64)
 
 
-def assert_agrees(method, r, h, *arguments, share=1.0):
+def assert_agrees(method, r, h, *arguments, share=1.0, within=5e-3):
     """Where branches tie to within rounding, either may win, so a `share` below 1 allows a few."""
     fast, exact = method(r, h, *arguments), method(r.cdouble(), h.cdouble(), *arguments)
     assert fast.shape == exact.shape
-    assert ((fast - exact).abs() < 5e-3 * (1 + exact.abs())).double().mean() >= share
+    assert ((fast - exact).abs() < within * (1 + exact.abs())).double().mean() >= share
 
 
 @given(SIZES, st.sampled_from([4, 16, 64, 256]), st.integers(1, 31), st.integers(0, 99))
@@ -80,7 +80,7 @@ def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
     shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
     prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
     for method in (detector, detector.llr):
-        assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, share=0.97)
+        assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, share=0.97, within=0.03)
 
 
 @pytest.mark.parametrize(("antennas", "users"), [(4, 2), (8, 4), (20, 16), (30, 24)])

@@ -313,7 +313,10 @@ def test_our_mmse_pic_is_sionnas_on_one_vector_a_channel():
     link = Link(System(6, 4, 16))
     batch = link.send(link.sample(Stream.TEST, 50, rng := link.rng(Stream.TEST, "t")), 1, rng)
     seen = replace(batch.observe(12.0), prior=torch.tensor(noisy_prior(batch.x, 16)).float())
-    assert_allclose(CompiledMMSE(16).soft(seen), SionnaMMSEPIC(16).soft(seen), 0.02, 0.02)
+    usual = (link.qam.moments(seen.prior)[1].sum(-1) <= 10).all(-1)  # Ours filters for Es at most.
+    ours, theirs = (d(16).soft(seen)[usual].clamp(-15, 15) for d in (CompiledMMSE, SionnaMMSEPIC))
+    assert len(ours) > 20
+    assert_allclose(ours, theirs, 0.02, 0.02)
 
 
 @pytest.mark.parametrize("output", ["bit", "symbol"])

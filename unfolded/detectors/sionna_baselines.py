@@ -33,8 +33,7 @@ class SionnaBaseline(Detector):
         return self.qam.modulate(self.soft(observation) > 0).to(observation.r.dtype)
 
     def soft(self, observation: Observation) -> Tensor:
-        basis, h = torch.linalg.qr(observation.channel.h)
-        r = observation.r @ basis.conj()
+        r, h = _square_system(observation.r, observation.channel.h)
         (count, vectors, antennas), users = r.shape, h.shape[-1]
         bits, block = 2 * self.qam.planes, self._block(users, r.dtype, r.device)
         y = r.reshape(-1, antennas) / math.sqrt(self.qam.energy)
@@ -67,6 +66,16 @@ class SionnaBaseline(Detector):
                     device=str(device),
                 )
         return self._blocks[key]
+
+
+def _square_system(r: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """Sionna needs full rank, so each idle user gets an antenna of its own, with a clean symbol."""
+    if (idle := (h == 0).all(1)).any():
+        own = 100 * idle.to(h)
+        h = torch.cat([h, own.diag_embed()], 1)
+        r = torch.cat([r, (1 + 1j) * own[:, None].expand(-1, r.shape[1], -1)], 2)
+    basis, triangle = torch.linalg.qr(h)
+    return r @ basis.conj(), triangle
 
 
 class SionnaLMMSE(SionnaBaseline):

@@ -37,6 +37,12 @@ class VAMP(Detector):
         self.normalize, self.guard = normalize, guard
 
     def estimate(self, observation: Observation) -> Tensor:
+        active = (observation.channel.h != 0).any(1, keepdim=True)
+        count = active.sum(-1, keepdim=True).clamp(min=1)
+
+        def average(x: Tensor) -> Tensor:
+            return (x * active).sum(-1, keepdim=True) / count
+
         gains = torch.ones_like(observation.channel.column_power)
         if self.normalize:
             observation, gains = observation.rescaled(observation.channel.equalized)
@@ -44,17 +50,18 @@ class VAMP(Detector):
         values = channel.spectrum.values
         n0 = observation.n0.clamp(min=1e-4)
         mean = x = torch.zeros_like(matched)
-        variance = (squares * torch.as_tensor(self.qam.energy).to(n0)).mean(-1, keepdim=True)
+        variance = average(squares * torch.as_tensor(self.qam.energy).to(n0)).clamp(min=1e-7)
         for _ in range(self.iterations):
             # The linear stage, less what the prior put into it.
             shift = n0 / variance
-            gain = (values / (values + shift)).mean(-1, keepdim=True).clamp(1e-6, 1 - 1e-6)
+            gain = (values / (values + shift)).sum(-1, keepdim=True) / count
+            gain = gain.clamp(1e-6, 1 - 1e-6)
             x = mean + divide(channel.solve(matched + shift * mean, shift) - mean, gain)
             noise = variance * (1 / gain - 1)
             # The constellation stage, less what the linear stage put into it.
             parts = torch.view_as_real(divide(x, gains))
             posterior, spread = self.qam.posterior(parts, (noise / squares / 2)[..., None])
-            slope = ((spread.sum(-1) * squares).mean(-1, keepdim=True) / noise).clamp(1e-5, 0.95)
+            slope = (average(spread.sum(-1) * squares) / noise).clamp(1e-5, 0.95)
             fresh = divide(torch.view_as_complex(posterior) * gains - slope * x, 1 - slope)
             mean = self.damping * mean + (1 - self.damping) * fresh
             deviation = (noise * slope / (1 - slope)).sqrt()

@@ -16,8 +16,8 @@ def files_beside(header: Path, overwrite: bool) -> dict[Path, bytes]:
         folder / path.relative_to(SOURCES): path.read_bytes() for path in SOURCES.rglob("*.[ch]")
     }
     name = "".join(f"\\{c}" if c in '\\"$;' else c for c in header.name)  # It stays text for CMake.
-    recipe = (SOURCES / "CMakeLists.txt").read_text("utf-8").replace("/table.h", f"/{name}")
-    files[folder / "CMakeLists.txt"] = recipe.encode()
+    cmake = (SOURCES / "CMakeLists.txt").read_text("utf-8").replace("/table.h", f"/{name}")
+    files[folder / "CMakeLists.txt"] = cmake.encode()
     for path, content in files.items():
         if not (path.is_file() and path.read_bytes() == content):
             refuse_existing(path, overwrite)

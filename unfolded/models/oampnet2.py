@@ -40,16 +40,20 @@ class OAMPNet2(Model):
     def _layers(self, observation: Observation, values: Values, qam: QAM) -> tuple[Tensor, Tensor]:
         channel, n0 = observation.channel, observation.n0.clamp(min=1e-4)
         eigenvalues, users = channel.spectrum.values, channel.h.shape[2]
+        active = (channel.h != 0).any(1, keepdim=True).sum(-1, keepdim=True).clamp(min=1)
         x = torch.zeros_like(observation.matched)
         for gamma, theta, phi, xi in zip(*[values[name] for name in self.parameters], strict=True):
             misfit = observation.r - x @ channel.h.mT
             error = ((power(misfit).mean(-1, keepdim=True) - n0) / users).clamp(min=1e-4)
             inverse = 1 / (eigenvalues + n0 / error)
-            scale = 1 / (eigenvalues * inverse).mean(-1, keepdim=True).clamp(min=1e-12)
+            scale = active / (eigenvalues * inverse).sum(-1, keepdim=True).clamp(min=1e-12)
             t = x + gamma * scale * channel.solve(misfit @ channel.h.conj(), n0 / error)
             response = theta * scale * inverse
             leaks = error * (1 - response * eigenvalues) ** 2 + n0 * response**2 * eigenvalues
-            variance = leaks.mean(-1, keepdim=True).clamp(min=1e-6)
+            variance = leaks.sum(-1, keepdim=True) - error * (
+                users - active
+            )  # Less the idle.
+            variance = (variance / active).clamp(min=1e-6)
             mean, _ = qam.posterior(torch.view_as_real(t), variance[..., None] / 2)
             x = phi * (torch.view_as_complex(mean) - xi * t)
         return t, variance

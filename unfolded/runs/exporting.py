@@ -13,6 +13,8 @@ from unfolded.system import System
 from unfolded.tables.shipped import pretrained, shipped
 from unfolded.tables.table import KEYS, Table, listed
 
+USUAL_LAYERS = 10
+
 
 def export_tables(**keys: Any) -> None:
     config = compose("export", keys)
@@ -46,6 +48,8 @@ def _tables(source: Any, wanted: dict[str, Any]) -> list[Table]:
     if source is None and model != "ps_admm" and {"antennas", "users"} <= wanted.keys():
         return [pretrained(**{key: value for key, value in wanted.items() if key != "name"})]
     held = list(shipped(model)) if source is None else collect(str(source), **wanted)
+    if source is None and "layers" not in wanted:  # So that name=general is one table.
+        held = [table for table in held if table.layers >= USUAL_LAYERS]
     if not held:
         raise UnfoldedError(f"No table ships for model={model}. Give yours as table=.")
     if not (tables := [table for table in held if table.fits(**wanted)]):
