@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 OUT := outputs/$(shell date +%Y-%m-%d_%H-%M-%S_$$$$)
-SOURCES := pyproject.toml setup.py constraints.txt $(wildcard unfolded/kernel/*.c unfolded/kernel/c/*)
+SOURCES := pyproject.toml setup.py constraints.txt $(wildcard unfolded/kernel/*.c unfolded/kernel/c/*.[ch])
 
 .PHONY: run test lint docs bench tables results
 
@@ -11,7 +11,7 @@ run: .venv/.core  ## Train and evaluate 128x128 16-QAM with 10 layers.
 	$(BIN)/python evaluate.py table=$(OUT)/table.json budget.max_bits=5e6 output_dir=$(OUT)
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -22,6 +22,7 @@ docs: .venv/.dev  ## Build the manual and the API reference into site/.
 	$(BIN)/mkdocs build --strict
 
 bench: .venv/.dev  ## Needs a quiet machine, g++ and Eigen.
+	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/umi.py
 	$(BIN)/python benchmarks/memory.py
@@ -34,13 +35,16 @@ tables: .venv/.dev  ## Remake the shipped tables. `make -j2 tables` uses two cor
 results: .venv/.dev  ## Measure the shipped tables, and write the figures in docs/.
 	$(BIN)/python benchmarks/results.py $(OUT)
 
-ADAPTIVE := general square small 4-10 16-10 64-10 16-30 64-30
+ADAPTIVE := general square small general-5 square-5 small-5 4-10 16-10 64-10 16-30 64-30
 MIXTURE := estimator.sigma=0.16 estimator.final_sigma=0.06
 LARGE := antennas=128 users=128 preset.validation_symbols=4194304
 SHALLOW := $(LARGE) layers=10 estimator.sigma=0.14 estimator.final_sigma=0.04 preset.learning_rate=0.09
 general := $(MIXTURE) mixture=general preset.steps_per_epoch=800
 square := $(MIXTURE) mixture=square preset.steps_per_epoch=450 model.soft_loss=0.2
 small := $(MIXTURE) mixture=small preset.steps_per_epoch=300
+general-5 := $(general) layers=5
+square-5 := $(square) layers=5
+small-5 := $(small) layers=5
 4-10 := $(SHALLOW) qam=4 'snr_db=[8.5,11.5]' model.soft_loss=0.2 preset.steps_per_epoch=150
 16-10 := $(LARGE) layers=10 qam=16 'snr_db=[17.2,19.2]' model.soft_loss=0.2 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.12 estimator.final_sigma=0.04 estimator.pairs=12

@@ -2,8 +2,9 @@ site_name: unfolded
 theme:
   name: material
   font: false
-hooks: [docs/home.py]
-exclude_docs: home.py
+hooks: [docs/hooks/home.py, docs/hooks/tutorial.py, docs/hooks/equations.py]
+exclude_docs: hooks/
+extra_css: [style.css]
 validation:
   anchors: warn
   omitted_files: warn
@@ -23,6 +24,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Home: index.md
+  - Learn: [tutorial.md, concepts.md]
   - Use: [training.md, evaluation.md, channels.md, python.md, sionna.md]
   - Detectors: [models.md, adaptive.md, paper.md, soft-output.md]
   - Deploy: [table-format.md, kernel.md, bit-true.md]

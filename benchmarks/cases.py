@@ -1,6 +1,7 @@
 """The evaluations behind docs/results.md. One that has finished in its folder is not repeated."""
 
 import csv
+import io
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,17 +12,22 @@ import numpy as np
 import unfolded
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by, required_snr
+from unfolded.files import write_atomic
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMa, UMi
 from unfolded.models.ps_admm.paper import PARAMETERS
 from unfolded.system import System
+from unfolded.tables.shipped import shipped
 
 Curves = dict[str, list[Row]]
 
-RIVALS = ["sionna_ep", "sionna_kbest", "vamp", "mmse"]
+RIVALS = ["kbest", "sionna_ep", "vamp", "mmse"]
 BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
+OURS = [*BRANCHES, "adaptive_p8"]
+SPHERE = {"sphere": {"_target_": "sphere.Sphere", "label": "sphere decoder"}}
 DROPS, TEST_SHARE = 1280, 0.8
+STRESS_SEED = 2718  # No table was trained or chosen with it.
 
 
 def kronecker(correlation: float) -> dict[str, Any]:
@@ -77,6 +83,12 @@ def floors(folder: Path, curve: list[Row], bits: float, **keys: Any) -> list[Row
     return evaluate(folder, detectors=name, snr_db=snr_db, budget=budget, **keys)[name]
 
 
+def exact(folder: Path, kbest: list[Row], **keys: Any) -> list[Row]:
+    """The sphere decoder, on K-best's data. It is left out at low SNRs, where it takes long."""
+    snr_db = [row["snr_db"] for row in kbest if 1e-5 < row["ber"] < 1e-2]
+    return evaluate(folder, detectors="sphere", detector=SPHERE, snr_db=snr_db, **keys)["sphere"]
+
+
 def paper_budget(system: System) -> dict[str, Any]:
     budget = {"max_bits": 3e6 if system.users == 128 else 1.5e6, "vectors_per_channel": 16}
     return budget | ({"min_channels": 500} if system.users == 128 and system.qam > 4 else {})
@@ -84,14 +96,19 @@ def paper_budget(system: System) -> dict[str, Any]:
 
 def paper_system(system: System, folder: Path) -> Curves:
     sizes: Any = vars(system)
-    names = ["learned", "learned_30", "fixed_same_depth", "fixed", "fixed_tuned", "mmse", "admm"]
+    names = ["learned", "learned_30", "fixed_same_depth", "fixed", "fixed_tuned"]
     if system.users < 128:  # There, ten of the paper's iterations are nearly as good as thirty.
         names.remove("fixed_same_depth")
-    curves = evaluate(folder, **sizes, detectors=[*names, "vamp"], budget=paper_budget(system))
+    curves = evaluate(folder, **sizes, detectors=names, budget=paper_budget(system))
     for name in names[:2]:
         bits = 2e7 if system.users == 128 else 4e6
         curves[f"{name} floor"] = floors(folder / name, curves[name], bits, **sizes)
     return curves
+
+
+def paper_rivals(system: System, folder: Path) -> Curves:
+    names = ["mmse", "admm", "vamp"]
+    return evaluate(folder, **vars(system), detectors=names, budget=paper_budget(system))
 
 
 def paper_adaptive(system: System, folder: Path) -> Curves:
@@ -104,54 +121,98 @@ def paper_adaptive(system: System, folder: Path) -> Curves:
     return curves
 
 
-def urban(model: UMi, folder: Path) -> Curves:
+def drops(model: UMi, root: Path) -> dict[str, Any]:
     """Drops are slow to draw, so they are saved, and all detectors and SNRs share them."""
     link = Link(System(64, 16, 16), model)
-    if not (path := folder.with_name(f"{model.kind}.npy")).exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.save(path, link.sample(Stream.TEST, DROPS, link.rng(Stream.TEST, "results")).h.numpy())
-    table = train(folder, **vars(link.system), channel=model.kind, preset="quick")
+    if not (path := root / f"{model.kind}.npy").exists():
+        h = link.sample(Stream.TEST, DROPS, link.rng(Stream.TEST, "results")).h
+        np.save(content := io.BytesIO(), h.numpy())
+        write_atomic(path, content.getvalue())
     channel = {"path": str(path), "normalize": "user", "split": [0, 1 - TEST_SHARE, TEST_SHARE]}
-    names, budget = [*BRANCHES, "ps_admm", *RIVALS], whole(round(TEST_SHARE * DROPS), 12)
-    curves = evaluate(folder, table=table, channel=channel, detectors=names, budget=budget)
-    for name in BRANCHES[::2]:
-        curves[f"{name} floor"] = floors(folder / name, curves[name], 5e7, channel=channel)
+    return {"channel": channel, "budget": whole(round(TEST_SHARE * DROPS), 12)}
+
+
+def urban(model: UMi, folder: Path) -> Curves:
+    keys = drops(model, folder.parent)
+    table = train(folder, antennas=64, users=16, channel=model.kind, preset="quick")
+    names = [*OURS, "adaptive_5", "ps_admm", *RIVALS]
+    curves = evaluate(folder, table=table, detectors=names, **keys)
+    curves["sphere"] = exact(folder / "sphere", curves["kbest"], **keys)
+    for name in ("adaptive_x1", "adaptive_p8"):
+        curves[f"{name} floor"] = floors(folder / name, curves[name], 5e7, channel=keys["channel"])
     return curves
+
+
+def urban_256(folder: Path) -> Curves:
+    keys = drops(UMi(), folder.parent) | {"qam": 256}
+    curves = evaluate(folder, detectors=[*OURS, "kbest", "ep", "mmse"], **keys)
+    return curves | {"sphere": exact(folder / "sphere", curves["kbest"], **keys)}
 
 
 def synthetic(name: str, folder: Path) -> Curves:
     keys = SYNTHETIC[name]
     table = train(folder, **keys, preset="quick")
     budget = whole(*((5000, 3) if keys["users"] == 8 else (500, 8)))
-    names = [*BRANCHES, "ps_admm", *RIVALS]
+    names = [*OURS, "ps_admm", *RIVALS]
     curves = evaluate(folder, table=table, **keys, detectors=names, budget=budget)
-    curves["adaptive_x16 floor"] = floors(folder / "floor", curves["adaptive_x16"], 1e8, **keys)
+    if keys["users"] == 8:
+        curves["sphere"] = exact(folder / "sphere", curves["kbest"], **keys, budget=budget)
+    curves["adaptive_p8 floor"] = floors(folder / "floor", curves["adaptive_p8"], 5e7, **keys)
     return curves
 
 
-def published(name: str, folder: Path) -> Curves:
-    snr_db, source, keys = PUBLISHED[name]
-    names, table, offsets = BRANCHES[:2], None, np.arange(-2.5, 0.6, 0.5)
-    if "OAMP" in source:
+def published(name: str, detectors: list[str], folder: Path) -> Curves:
+    snr_db, _, keys = PUBLISHED[name]
+    table, offsets = None, np.arange(-2.5, 0.6, 0.5)
+    if "oampnet2" in detectors:
         table = train(folder, **keys, model="oampnet2", preset="quick", **{"preset.starts": 1})
-        names, offsets = [*names, "oampnet2"], offsets[-3:]
+        offsets = offsets[-3:]
     elif keys["users"] == 8:
-        names = BRANCHES[2:]
+        detectors = ["adaptive_x16", "adaptive_p8"]
     budget = {"max_bits": 8e6, "target_errors": 10**9}
     return evaluate(
-        folder, table=table, **keys, detectors=names, snr_db=snr_db + offsets, budget=budget
+        folder, table=table, **keys, detectors=detectors, snr_db=snr_db + offsets, budget=budget
     )
 
 
+def stress(index: int | None, layers: int, folder: Path) -> Curves:
+    """A table for one system by its index, or else each system's own among the named tables."""
+    keys: dict[str, Any] = {"layers": layers, "study.systems": 100}
+    if index is not None:
+        keys = {"table": shipped("adaptive")[index], "study.systems": 40}
+    if not (folder / "results.csv").exists():
+        unfolded.evaluate(output_dir=folder, study="stress", seed=STRESS_SEED, **keys)
+    with (folder / "results.csv").open(newline="") as stream:
+        return by(list(csv.DictReader(stream)), "detector")
+
+
+# A name's first word is its kind. Kinds that `results.py` shows together share the rest.
 CASES: dict[str, Callable[[Path], Curves]] = {
-    **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
-    **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},
     "channel UMi 64x16": partial(urban, UMi()),
     "channel UMa 64x16": partial(urban, UMa()),
     **{f"channel {name}": partial(synthetic, name) for name in SYNTHETIC},
-    **{f"published {name}": partial(published, name) for name in PUBLISHED},
+    "channel UMi 64x16, 256-QAM": urban_256,
+    **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
+    **{f"rivals {system}": partial(paper_rivals, system) for system in PARAMETERS},
+    **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},
+    **{f"published {name}": partial(published, name, BRANCHES[:2]) for name in PUBLISHED},
+    **{
+        f"oampnet2 {name}": partial(published, name, ["oampnet2"])
+        for name, (_, source, _) in PUBLISHED.items()
+        if "OAMP" in source
+    },
+    **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5)},
+    **{
+        f"stress 128x128 {table.qam}-QAM, {table.layers} layers": partial(stress, i, table.layers)
+        for i, table in enumerate(shipped("adaptive"))
+        if table.name is None
+    },
 }
 
 
+def folder_of(root: Path, name: str) -> Path:
+    return root / name.replace(",", "").replace(" ", "-")
+
+
 def measure(root: Path, name: str) -> Curves:
-    return CASES[name](root / name.replace(",", "").replace(" ", "-"))
+    return CASES[name](folder_of(root, name))

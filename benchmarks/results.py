@@ -1,20 +1,24 @@
 """Measures the shipped tables, and writes docs/results.csv, its figures and its page's tables.
 
-Usage: python benchmarks/results.py FOLDER. Runs that have finished in FOLDER are not repeated.
+Usage: python benchmarks/results.py FOLDER [PATTERN ...]. A pattern such as 'stress *' measures only
+the cases that it matches, and the others keep their rows. Runs that have finished in FOLDER are not
+repeated.
 """
 
+import csv
 import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from fnmatch import fnmatch
 from pathlib import Path
 
-from cases import CASES, PUBLISHED, Curves, measure
+from cases import CASES, PUBLISHED, Curves, folder_of, measure
 from joblib import Parallel, delayed
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves
 from unfolded.evaluation.statistics import crossing
-from unfolded.evaluation.summary import required_snr
+from unfolded.evaluation.summary import by, required_snr
 from unfolded.figures import new_figure, render
 from unfolded.files import csv_text, write_atomic
 
@@ -23,9 +27,11 @@ ON_CHANNELS = {
     "adaptive_x1": "adaptive",
     "adaptive_x4": "4 branches",
     "adaptive_x16": "16 branches",
+    "adaptive_p8": "8 paths",
     "ps_admm": "PS-ADMM",
+    "sphere": "sphere",
+    "kbest": "K-best",
     "sionna_ep": "EP",
-    "sionna_kbest": "K-best",
     "vamp": "VAMP",
     "mmse": "MMSE",
 }
@@ -40,37 +46,85 @@ ON_PAPER = {
     "mmse": "MMSE",
 }
 
+ON_PUBLISHED = {
+    "adaptive_x1": "adaptive",
+    "adaptive_x4": "4 branches",
+    "adaptive_x16": "16 branches",
+    "adaptive_p8": "8 paths",
+    "oampnet2": "our OAMP-Net2",
+}
+SHOWN_WITH = {"rivals": "paper", "adaptive": "paper", "oampnet2": "published"}
+
 Group = dict[str, Curves]
 
 
-def csv_rows(cases: Mapping[str, Curves]) -> Iterator[Row]:
-    """Where each curve crosses a BER, and the BER at the SNRs that look for a floor."""
-    for case, curves in cases.items():
-        for name, curve in curves.items():
-            about = {"case": case, "detector": name.removesuffix(" floor")}
-            if name.endswith(" floor"):
-                for row in curve:
-                    yield about | {key: row[key] for key in ("ber", "snr_db", "bits", "bit_errors")}
-                continue
+def csv_rows(name: str, curves: Curves) -> Iterator[Row]:
+    """Where each curve crosses an error rate, and the BER at the SNRs that look for a floor."""
+    kind, _, case = name.partition(" ")
+    for detector, curve in curves.items():
+        about = {"kind": kind, "case": case, "detector": detector.removesuffix(" floor")}
+        if kind == "stress":
+            yield about | {
+                "systems": len({row["system"] for row in curve}),
+                "losses": len({row["system"] for row in curve if row["loses"] == "True"}),
+                "least_gain": round(min(float(row["information_gain"]) for row in curve), 3),
+            }
+        elif SHOWN_WITH.get(kind, kind) == "published":
+            found = crossing([row["snr_db"] for row in curve], [row["ser"] for row in curve], 1e-3)
+            yield about | {"ser": 1e-3, "snr_db": found and round(found, 2)}
+        elif detector.endswith(" floor"):
+            for row in curve:
+                yield about | {key: row[key] for key in ("ber", "snr_db", "bits", "bit_errors")}
+        else:
             for target in (1e-3, 1e-4):
-                found = {k: v and round(v, 2) for k, v in required_snr(curve, target).items()}
-                yield about | {"ber": target, **found, "parameters": curve[0]["parameters"]}
+                snrs = {k: v and round(v, 2) for k, v in required_snr(curve, target).items()}
+                yield about | {"ber": target, **snrs, "parameters": curve[0]["parameters"]}
 
 
-def snr(curve: Sequence[Row] | None, rate: str = "ber") -> str:
-    if curve is None:
-        return ""
-    found = crossing([row["snr_db"] for row in curve], [row[rate] for row in curve], 1e-3)
-    return "never" if found is None else f"{found:.2f}"
+def stored() -> list[Row]:
+    with (DOCS / "results.csv").open(newline="", encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def snr_table(title: str, group: Group, columns: Mapping[str, str]) -> str:
-    rows = [[case, *(snr(curves.get(name)) for name in columns)] for case, curves in group.items()]
-    return markdown([title, *columns.values()], rows)
+def snr_cells(rows: list[Row], kind: str, columns: Mapping[str, str]) -> list[list[str]]:
+    """A line for each case that has any of these detectors."""
+    cases: dict[str, dict[str, str]] = {}
+    for row in rows:
+        detector = "sionna_ep" if row["detector"] == "ep" else row["detector"]
+        wanted = SHOWN_WITH.get(row["kind"], row["kind"]) == kind and detector in columns
+        if wanted and "0.001" in (row["ber"], row["ser"]) and not row["bits"]:
+            shown = f"{float(row['snr_db']):.2f}" if row["snr_db"] else "never"
+            cases.setdefault(row["case"], {})[detector] = shown
+    return [[case, *(found.get(name, "") for name in columns)] for case, found in cases.items()]
+
+
+def write_page(rows: list[Row]) -> None:
+    def snr_table(kind: str, columns: Mapping[str, str]) -> str:
+        return markdown(["system", *columns.values()], snr_cells(rows, kind, columns))
+
+    published = [
+        [case, f"{PUBLISHED[case][0]:.2f}, {PUBLISHED[case][1]}", *cells]
+        for case, *cells in snr_cells(rows, "published", ON_PUBLISHED)
+    ]
+    stress = [
+        [case, own[0]["systems"], *(f"{r['losses']} ({float(r['least_gain']):+.3f})" for r in own)]
+        for case, own in by([row for row in rows if row["kind"] == "stress"], "case").items()
+    ]
+    tables = {
+        "channels": snr_table("channel", ON_CHANNELS),
+        "paper": snr_table("paper", ON_PAPER),
+        "deep": snr_table("paper", {"adaptive_30": "adaptive, 30"}),
+        "published": markdown(["system", "published", *ON_PUBLISHED.values()], published),
+        "stress": markdown(["tables for", "systems", "losses", "losses with 8 paths"], stress),
+    }
+    page = (DOCS / "results.md").read_text("utf-8")
+    for name, table in tables.items():
+        page = re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)*", rf"\g<1>{table}\n", page)
+    write_atomic(DOCS / "results.md", page)
 
 
 def plot(name: str, group: Group, labels: Mapping[str, str], columns: int, span: float) -> None:
@@ -85,56 +139,48 @@ def plot(name: str, group: Group, labels: Mapping[str, str], columns: int, span:
         panel.set_visible(False)
     handles = panels[0].get_legend_handles_labels()
     figure.legend(
-        *handles, loc="outside lower center", ncols=min(8, 3 * columns), fontsize=8, frameon=False
+        *handles, loc="outside lower center", ncols=min(5, 3 * columns), fontsize=8, frameon=False
     )
     write_atomic(DOCS / f"figures/{name}.png", render(figure))
 
 
-def main(folder: Path) -> None:
-    parallel = Parallel(n_jobs=-1, batch_size=1)  # Its workers share the cores among themselves.
-    groups: dict[str, Group] = {}
-    for name, curves in zip(
-        CASES, parallel(delayed(measure)(folder, n) for n in CASES), strict=True
-    ):
-        kind, _, case = name.partition(" ")
-        groups.setdefault("paper" if kind == "adaptive" else kind, {}).setdefault(case, {}).update(
-            curves
-        )
-    paper, channels = groups["paper"], groups["channel"]
-    write_atomic(DOCS / "results.csv", csv_text(list(csv_rows(channels | paper))))
+def write_figures(folder: Path, found: Group) -> None:
+    """Those whose cases were all measured."""
+    channels = [name for name in CASES if name.startswith("channel")][:4]
+    if all(name in found for name in channels):
+        plot("channels", {n.partition(" ")[2]: found[n] for n in channels}, ON_CHANNELS, 2, 30)
+    if all(f"{kind} 128x128 16-QAM" in found for kind in ("paper", "rivals")):
+        labels = {
+            "learned": "learned, 10 layers",
+            "learned_30": "learned, 30 layers",
+            "fixed_same_depth": "the paper's, 10 iterations",
+            "fixed": "the paper's, 30 iterations",
+            "mmse": "MMSE",
+            "vamp": "VAMP",
+        }
+        curves = found["paper 128x128 16-QAM"] | found["rivals 128x128 16-QAM"]
+        plot("ber", {"PS-ADMM at 128x128, 16-QAM": curves}, labels, 1, 20)
+    if (name := "stress any system, 10 layers") in found:
+        figure = (folder_of(folder, name) / "stress.png").read_bytes()
+        write_atomic(DOCS / "figures/stress.png", figure)
 
-    plot("channels", channels, ON_CHANNELS, 2, 30)
-    lead = {"learned": "learned, 10 layers", "learned_30": "learned, 30 layers"}
-    lead |= {
-        "fixed_same_depth": "the paper's, 10 iterations",
-        "fixed": "the paper's, 30 iterations",
-    }
-    lead |= {"mmse": "MMSE", "vamp": "VAMP"}
-    plot("ber", {"PS-ADMM at 128x128, 16-QAM": paper["128x128 16-QAM"]}, lead, 1, 20)
-    learned = ["adaptive_x1", "adaptive_x4", "adaptive_x16", "oampnet2"]
-    published = [
-        [
-            case,
-            f"{PUBLISHED[case][0]:.2f}, {PUBLISHED[case][1]}",
-            *(snr(curves.get(n), "ser") for n in learned),
-        ]
-        for case, curves in groups["published"].items()
-    ]
-    deep = {case: curves for case, curves in paper.items() if "adaptive_30" in curves}
-    tables = {
-        "channels": snr_table("channels", channels, ON_CHANNELS),
-        "paper": snr_table("system", paper, ON_PAPER),
-        "deep": snr_table("system", deep, {"adaptive_30": "adaptive, 30"}),
-        "published": markdown(
-            ["system", "published", "adaptive", "4 branches", "16 branches", "our OAMP-Net2"],
-            published,
-        ),
-    }
-    page = (DOCS / "results.md").read_text("utf-8")
-    for name, table in tables.items():
-        page = re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)*", rf"\g<1>{table}\n", page)
-    write_atomic(DOCS / "results.md", page)
+
+def main(folder: Path, patterns: Sequence[str]) -> None:
+    names = [name for name in CASES if any(fnmatch(name, pattern) for pattern in patterns)]
+    if not names:
+        sys.exit(f"No case matches. They are: {'; '.join(CASES)}")
+    parallel = Parallel(n_jobs=-1, batch_size=1)  # Its workers share the cores among themselves.
+    found = dict(zip(names, parallel(delayed(measure)(folder, n) for n in names), strict=True))
+    rows, earlier = [], stored()
+    for name in CASES:
+        if name in found:
+            rows += csv_rows(name, dict(sorted(found[name].items())))
+        else:
+            rows += [row for row in earlier if f"{row['kind']} {row['case']}" == name]
+    write_atomic(DOCS / "results.csv", csv_text(rows))
+    write_page(stored())
+    write_figures(folder, found)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:] or ["*"])

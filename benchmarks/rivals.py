@@ -1,30 +1,24 @@
 """What the benchmarks share: problems, the rivals as functions of (r, h, n0), and the clock."""
 
 import ctypes
-import shutil
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from compiled import compiled
 from sionna.phy import mimo
 from torch import Tensor
 
 import unfolded
-from unfolded.kernel import native
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 
 QAM = unfolded.QAM(16)
 ROUNDS = 15
-# The kernel's flags, with the instruction set that it chooses when it runs.
-FLAGS = ["-O2", "-fno-math-errno", "-fopenmp", "-DNDEBUG", "-DEIGEN_DONT_PARALLELIZE"]
-TARGETS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512dq", "-mfma"]}
+EIGEN = "/usr/include/eigen3"
 
 
 class Problem(NamedTuple):
@@ -75,17 +69,13 @@ def eigen_mmse(r: Tensor, h: Tensor, n0: float) -> Tensor:
     return x
 
 
-def sionna(kind: str, users: int, reduced: bool) -> Callable[[Tensor, Tensor, float], Tensor]:
-    """EP or K-best on one vector per channel. If `reduced`, a QR first makes the system U x U."""
-    if kind == "EP":
-        block = mimo.EPDetector("bit", 4, hard_out=True)
-    else:
-        block = mimo.KBestDetector("bit", users, 64, "qam", 4, hard_out=True)
+def sionna_ep() -> Callable[[Tensor, Tensor, float], Tensor]:
+    """On one vector per channel. A QR first makes the system U x U, which spares it most work."""
+    block = mimo.EPDetector("bit", 4, hard_out=True)
 
     def detect(r: Tensor, h: Tensor, n0: float) -> Tensor:
-        if reduced:
-            basis, h = torch.linalg.qr(h)
-            r = basis.mH @ r
+        basis, h = torch.linalg.qr(h)
+        r = basis.mH @ r
         s = n0 / QAM.energy * torch.eye(h.shape[1], dtype=h.dtype)
         size = max(32, 2**16 // h.shape[1] ** 2)
         chunks = zip((r[..., 0] / QAM.energy**0.5).split(size), h.split(size), strict=True)
@@ -95,13 +85,8 @@ def sionna(kind: str, users: int, reduced: bool) -> Callable[[Tensor, Tensor, fl
     return detect
 
 
-@cache
 def _eigen() -> ctypes.CDLL:
-    if not (shutil.which("g++") and Path("/usr/include/eigen3").is_dir()):
-        sys.exit("This needs g++ and Eigen. On Debian: apt-get install g++ libeigen3-dev")
-    flags = [*FLAGS, *TARGETS.get(native.instruction_set(), [])]
-    with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("eigen_mmse.cpp"), Path(folder, "mmse.so")
-        build = ["g++", *flags, "-isystem/usr/include/eigen3", "-shared", "-fPIC", str(source)]
-        subprocess.run([*build, "-o", str(library)], check=True)
-        return ctypes.CDLL(str(library))
+    if not Path(EIGEN).is_dir():
+        sys.exit("This needs Eigen. On Debian: apt-get install libeigen3-dev")
+    flags = "-fopenmp", "-DNDEBUG", "-DEIGEN_DONT_PARALLELIZE", "-w", f"-isystem{EIGEN}"
+    return compiled("eigen_mmse.cpp", *flags)

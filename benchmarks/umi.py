@@ -1,105 +1,119 @@
 """Speed on UMi 64x16 with 16-QAM: on Sionna's OFDM grid, and against the required SNR."""
 
-import csv
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from rivals import draw, eigen_mmse, fastest, sionna, torch_mmse
+from results import DOCS, stored
+from rivals import Problem, draw, fastest, sionna_ep, torch_mmse
 from sionna.phy import mimo, ofdm
+from sphere import decode
+from torch import Tensor
 
 import unfolded
 import unfolded.sionna
 from unfolded.detectors.vamp import VAMP
+from unfolded.evaluation.plots import style_of
 from unfolded.evaluation.summary import text_table
 from unfolded.figures import new_figure, render
 from unfolded.files import write_atomic
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, normal
 from unfolded.link.tr38901 import UMi
+from unfolded.models.adaptive.stages import CompiledMMSE, KBest
 from unfolded.system import System
 
-DOCS = Path(__file__).parents[1] / "docs"
 LINK = Link(System(64, 16, 16), UMi())
 TABLE = unfolded.pretrained(64, 16, 16, model="adaptive")
-SYMBOLS, SUBCARRIERS, SNR_DB = 14, 288, 13.0
+DROPS, SYMBOLS, SUBCARRIERS, SPACING, SNR_DB = 6, 14, 96, 30e3, 12.0
+
+
+def grid_inputs(speed_kmh: float, no: float) -> tuple[Tensor, Tensor, Tensor]:
+    """y, h and the sent bits of a few drops."""
+    rng, frequencies = LINK.rng(Stream.TEST, "grid"), SPACING * torch.arange(SUBCARRIERS)
+    timing = (SYMBOLS, SPACING * 14 / 15, speed_kmh / 3.6) if speed_kmh else ()
+    h = torch.stack([UMi().response(LINK.system, frequencies, rng, *timing) for _ in range(DROPS)])
+    h = h.expand(-1, SYMBOLS, -1, -1, -1).permute(0, 3, 4, 1, 2)[:, None, :, :, None].contiguous()
+    x = LINK.qam.draw((DROPS, 16, 1, SYMBOLS, SUBCARRIERS), rng)
+    noise = no**0.5 * normal((DROPS, 1, 64, SYMBOLS, SUBCARRIERS), rng)
+    return (h * x[:, None, None] / 10**0.5).sum((3, 4)) + noise, h, LINK.qam.bits(x).flatten(3)
 
 
 def grid() -> None:
-    """LLRs of a slot. The channel differs on every subcarrier, and perhaps on every symbol too."""
-    resources = ofdm.ResourceGrid(SYMBOLS, SUBCARRIERS, 30e3, num_tx=16)
+    """From the grid to LLRs. The channel differs on every subcarrier, and with speed in time."""
+    resources = ofdm.ResourceGrid(SYMBOLS, SUBCARRIERS, SPACING, num_tx=16)
     shared = resources, mimo.StreamManagement(np.ones((1, 16), int), 1)
-    rng = LINK.rng(Stream.TEST, "grid")
-    response = UMi().response(LINK.system, 30e3 * torch.arange(SUBCARRIERS), rng)
-    steady = response.permute(1, 2, 0)[None, None, :, :, None, None].repeat(
-        1, 1, 1, 1, 1, SYMBOLS, 1
-    )
-    turning = steady * torch.exp(0.02j * torch.arange(SYMBOLS))[:, None]
-    x, no = (
-        LINK.qam.draw((16, 1, SYMBOLS, SUBCARRIERS), rng) / 10**0.5,
-        torch.tensor(16 / 10 ** (SNR_DB / 10)),
-    )
     ours = partial(unfolded.sionna.OFDMDetector, TABLE, "bit", *shared)
-    detectors = {
+    inner = unfolded.sionna.Detector(TABLE)
+    plain = {
         "Sionna LMMSE": ofdm.LinearDetector("lmmse", "bit", "app", *shared, "qam", 4),
         "OFDMDetector": ours(),
-        "OFDMDetector, 4 branches": ours(branches=4),
-        "OFDMDetector, share=(14, 12)": ours(share=(14, 12)),
-        "Detector in Sionna's OFDMDetector": ofdm.OFDMDetector(
-            unfolded.sionna.Detector(TABLE), "bit", *shared
-        ),
+        "paths=8": ours(paths=8),
+        "share=(14, 12)": ours(share=(14, 12)),
+        "Detector in Sionna's OFDMDetector": ofdm.OFDMDetector(inner, "bit", *shared),
     }
-    for title, h in (("by subcarrier", steady), ("by element", turning)):
-        y = (h * x).sum((3, 4)) + no.sqrt() * normal((1, 1, 64, SYMBOLS, SUBCARRIERS), rng)
-        seconds = fastest(
-            {n: partial(d, y, h, torch.tensor(0.0), no) for n, d in detectors.items()}
-        )
-        lines = [
-            [name, f"{1e6 * s / SYMBOLS / SUBCARRIERS:.3g}", f"{seconds['Sionna LMMSE'] / s:.1f}"]
-            for name, s in seconds.items()
-        ]
-        print(text_table([[f"channel differs {title}", "us/element", "times LMMSE"], *lines]), "\n")
+    informed = {
+        "Sionna MMSE-PIC": ofdm.MMSEPICDetector("bit", "app", *shared, 1, "qam", 4),
+        "OFDMDetectorWithPrior": unfolded.sionna.OFDMDetectorWithPrior(TABLE, "bit", *shared),
+    }
+    for speed in (0, 30):
+        y, h, bits = grid_inputs(speed, no := 16 / 10 ** (SNR_DB / 10))
+        noise = torch.tensor(0.0), torch.tensor(no)
+        rng = LINK.rng(Stream.TEST, "priors")
+        prior = 2.0 * (2 * bits - 1) + 2 * torch.randn(bits.shape, generator=rng)  # A BER of 0.16
+        tasks: Any = {name: partial(d, y, h, *noise) for name, d in plain.items()}
+        tasks |= {name: partial(d, y, h, prior, *noise) for name, d in informed.items()}
+        lines = [[f"{speed} km/h", "us/element", "BER"]]
+        for name, seconds in fastest(tasks, 4).items():
+            ber = ((tasks[name]() > 0) != bits).float().mean()
+            lines.append([name, f"{1e6 * seconds / y[:, 0, 0].numel():.3g}", f"{ber:.1e}"])
+        print(text_table(lines), "\n")
+
+
+def sphere_times(problem: Problem) -> tuple[float, float]:
+    """The mean and the 99th percentile in µs. Each vector keeps its best of three runs."""
+    runs = [decode(problem.r.mT, problem.h, 16)[1] for _ in range(3)]
+    each = 1e6 * torch.stack(runs).amin(0)
+    return float(each.mean()), float(each.quantile(0.99))
 
 
 def trade_off() -> None:
-    """The SNRs are those of docs/results.csv. Each vector is timed on a new channel."""
-    problem = draw(Link(LINK.system, UMi()), 2048, 1, SNR_DB)
+    """On one thread, with a new channel for each vector. The SNRs are those of results.csv."""
+    torch.set_num_threads(1)
+    problem = draw(LINK, 2048, 1, SNR_DB)
     shipped = replace(unfolded.pretrained(128, 16, 16), antennas=64)  # Any table takes as long.
-    adaptive = {f"adaptive_x{n}": unfolded.AdaptivePSADMM(TABLE, n) for n in (1, 4, 16)}
+    shallow = unfolded.pretrained(64, 16, 16, 5, "adaptive")
     detectors: dict[str, tuple[str, Any]] = {
-        **{f"adaptive, {name.partition('_x')[2]}": (name, d) for name, d in adaptive.items()},
+        "adaptive, 5 layers": ("adaptive_5", unfolded.AdaptivePSADMM(shallow)),
+        "adaptive": ("adaptive_x1", unfolded.AdaptivePSADMM(TABLE)),
+        "16 branches": ("adaptive_x16", unfolded.AdaptivePSADMM(TABLE, 16)),
+        "8 paths": ("adaptive_p8", unfolded.AdaptivePSADMM(TABLE, paths=8)),
         "PS-ADMM": ("ps_admm", unfolded.PSADMM(shipped)),
-        "VAMP": ("vamp", VAMP(16)),
-        "MMSE, torch": ("mmse", torch_mmse),
-        "MMSE, Eigen": ("mmse", eigen_mmse),
-        "Sionna EP": ("sionna_ep", sionna("EP", 16, reduced=True)),
-        "Sionna K-best": ("sionna_kbest", sionna("K-best", 16, reduced=True)),
+        "K-best": ("kbest", KBest(16).llr),
+        "VAMP (torch)": ("vamp", VAMP(16)),
+        "MMSE": ("mmse", CompiledMMSE(16).llr),
+        "MMSE (torch)": ("mmse", torch_mmse),
+        "EP (Sionna)": ("sionna_ep", sionna_ep()),
     }
-    with (DOCS / "results.csv").open(newline="", encoding="utf-8") as stream:
-        rows = [
-            r for r in csv.DictReader(stream) if (r["case"], r["ber"]) == ("UMi 64x16", "0.001")
-        ]
+    rows = [r for r in stored() if (r["case"], r["ber"]) == ("UMi 64x16", "0.001")]
     needed = {row["detector"]: float(row["snr_db"]) for row in rows if row["snr_db"]}
-    seconds = fastest({name: partial(d, *problem[:3]) for name, (_, d) in detectors.items()})
-    figure, (panel,) = new_figure(size=(5.6, 3.8))
-    for name, (key, _) in detectors.items():
-        point = 1e6 * seconds[name] / problem.vectors, needed[key]
-        panel.plot(*point, "o", color="#D55E00" if key in (*adaptive, "ps_admm") else "#0072B2")
-        below = name == "MMSE, Eigen"
-        panel.annotate(
-            name, point, (0, -13 if below else 6), textcoords="offset points", ha="center", size=8
-        )
-        print(f"{name}: {point[0]:.3g} us, {point[1]:.2f} dB")
-    panel.set(
-        xscale="log",
-        xlabel="µs per vector, each on a new channel",
-        ylabel="SNR for BER $10^{-3}$ (dB)",
-    )
-    panel.set_title("UMi 64x16, 16-QAM; adaptive with 1, 4 and 16 branches", fontsize=10)
-    panel.margins(0.12)
+    seconds = fastest({name: partial(d, *problem[:3]) for name, (_, d) in detectors.items()}, 5)
+    times = {name: (detectors[name][0], 1e6 * s / problem.vectors) for name, s in seconds.items()}
+    mean, slowest = sphere_times(problem)
+    times["sphere decoder, mean to 99%"] = "sphere", mean
+    figure, (panel,) = new_figure(size=(6.4, 3.8))
+    panel.hlines(needed["sphere"], mean, slowest, color=style_of("sphere")["color"], linewidth=1)
+    for name, (key, microseconds) in times.items():
+        style = style_of(key) | {"linestyle": "none", "markersize": 7}
+        style["fillstyle"] = "none" if name == "MMSE (torch)" else "full"
+        panel.plot(microseconds, needed[key], label=name, **style)
+        print(f"{name}: {microseconds:.3g} us, {needed[key]:.2f} dB")
+    print(f"sphere decoder, 99th percentile: {slowest:.3g} us")
+    panel.set(xscale="log", xlabel="µs per vector, each on a new channel")
+    panel.set(ylabel="SNR for BER $10^{-3}$ (dB)", title="UMi 64x16, 16-QAM, one thread")
+    figure.legend(loc="outside right center", fontsize=8, frameon=False)
     write_atomic(DOCS / "figures/trade_off.png", render(figure))
 
 

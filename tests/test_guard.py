@@ -183,3 +183,9 @@ def test_an_evaluation_with_mostly_idle_users_runs():
     budget = {"max_bits": 1e4, "min_channels": 16}
     ours, vamp, mmse = unfolded.evaluate(**keys, budget=budget, tuning={"validation_symbols": 2048})
     assert max(ours["ber"], vamp["ber"]) < mmse["ber"]
+
+
+def test_a_curve_far_ahead_of_the_reference_still_starts_above_the_target():
+    link = Link(System(8, 2, 4))
+    grid = planning.find_grid({"ml": ML(4)}, link.batches(Stream.VALIDATION, "t", 2**11), 30.0)
+    assert probe.ber(ML(4), link.batches(Stream.TEST, "t", 2**12), min(grid)) > 5e-3

@@ -123,7 +123,7 @@ def test_a_sweeps_folders_may_have_long_names_or_follow_a_key(cli, rows, refusal
     sweep = ["train", "-m", *QUICK_TRAINING, "seed=0,1"]
     cli(*sweep, "hydra.sweep.subdir=" + "x" * 254 + "${seed}", "output_dir=s")
     assert len(list(Path("s").rglob("table.json"))) == 2
-    assert "exclude_keys" in refusal(*sweep, "hydra.sweep.subdir=${hydra.job.override_dirname}")
+    assert "exclude_keys" in refusal(*sweep, "hydra.sweep.subdir=" + "x" * 300 + "${seed}")
     cli("evaluate", "-m", *EVALUATE, "seed=0,1", "output_dir=runs/${seed}")
     (merged,) = Path("runs").rglob("sweep.csv")
     assert len({row["bit_errors"] for row in rows(merged)}) == 2

@@ -83,7 +83,10 @@ def find_grid(
         start -= STEP_DB
     grid: dict[float, list[str]] = {}
     for name, detector in detectors.items():
-        for snr in _follow(detector, batches, start, reference_db + LONGEST_DB):
+        first = start  # On hard channels, a strong detector lies far ahead of the reference.
+        while first > start - 20 and probe.ber(detector, batches, first) < DETAILED_BERS[0]:
+            first -= STEP_DB
+        for snr in _follow(detector, batches, first, reference_db + LONGEST_DB):
             grid.setdefault(float(snr), []).append(name)
     return dict(sorted(grid.items()))
 

@@ -50,9 +50,7 @@ class OAMPNet2(Model):
             t = x + gamma * scale * channel.solve(misfit @ channel.h.conj(), n0 / error)
             response = theta * scale * inverse
             leaks = error * (1 - response * eigenvalues) ** 2 + n0 * response**2 * eigenvalues
-            variance = leaks.sum(-1, keepdim=True) - error * (
-                users - active
-            )  # Less the idle.
+            variance = leaks.sum(-1, keepdim=True) - error * (users - active)  # Less the idle.
             variance = (variance / active).clamp(min=1e-6)
             mean, _ = qam.posterior(torch.view_as_real(t), variance[..., None] / 2)
             x = phi * (torch.view_as_complex(mean) - xi * t)
