@@ -128,12 +128,13 @@ class Trial:
         detector = receiver.entry.detector
         snr_db = probe.operating_snr(detector, self.bench.validation, 0.25 * (1 - self.rate))
         snr_db = self.step_db * math.floor(snr_db / self.step_db)
-        expected = self._expected_bler(receiver, snr_db)
+        # A detector that is too sure of itself at a scale of 1 must not be tuned far up its curve.
+        tried = [receiver._replace(noise_scale=scale) for scale in ((1.0, 2.0) if tune else (1.0,))]
         for _ in range(MAX_POINTS):
+            expected = min(self._expected_bler(each, snr_db) for each in tried)
             if expected < FIRST_BLER:
                 break
             snr_db += 1 if expected < 0.6 else 2
-            expected = self._expected_bler(receiver, snr_db)
         settings: dict[str, float] = {}
         choices = {"noise_scale": NOISE_SCALES, **detector.tunable_for_codes} if tune else {}
         for name, values in choices.items():

@@ -156,6 +156,8 @@ def _plot(rows: list[Row], bench: Workbench) -> None:
         errors.plot(bers, ratios, label=literal(name), **style)
     information.axhline(-INFORMATION_MARGIN, color="black", linestyle=":", linewidth=0.8)
     errors.axhline(ERROR_MARGIN, color="black", linestyle=":", linewidth=0.8)
+    lowest = min(row["information_gain"] or 0 for row in rows)
+    information.set(xlim=(0, 1.02), ylim=(min(1.1 * lowest, -2 * INFORMATION_MARGIN), 0.4))
     information.set(xlabel="MMSE's mutual information per bit", ylabel="gain over MMSE")
     errors.set(xlabel="MMSE's BER", ylabel="bit errors over MMSE's (at least 0.01)")
     errors.set(xscale="log", yscale="log")

@@ -19,7 +19,7 @@ typedef struct {
 enum { TILE = 4, MANY_USERS = 8 };
 
 /* A channel's number, as `entry` gives it, where `own` is known when compiling. */
-INLINE vec number_at(const float *x, int own) { return own ? AT(x) : splat(*x); }
+INLINE vec number_at(const float *x, int own) { return own ? AT(x) : splat_at(x); }
 
 INLINE void add_three(vec *partial, vec a, vec b, vec c, vec d)
 {
@@ -65,23 +65,24 @@ INLINE void subtract_rows(const state *s, vec *sums, const float *a, const vec *
         else if (s->users < MANY_USERS) TILES_OF(0, 0, statement);         \
         else TILES_OF(0, 1, statement);                                    \
     } while (0)
-#define TILES_OF(are_own, are_many, statement)    \
-    do {                                          \
-        const int own = are_own, many = are_many; \
-        ptrdiff_t u = 0;                          \
-        for (; u + TILE <= s->users; u += TILE) { \
-            const int rows = TILE;                \
-            statement;                            \
-        }                                         \
-        if (!many && u + 2 <= s->users) {         \
-            const int rows = 2;                   \
-            statement;                            \
-            u += 2;                               \
-        }                                         \
-        for (; u < s->users; u++) {               \
-            const int rows = 1;                   \
-            statement;                            \
-        }                                         \
+#define TILES_OF(are_own, are_many, statement)                                        \
+    do {                                                                              \
+        const int own = are_own, many = are_many;                                     \
+        const int tile = many && LANES < 16 ? 3 : TILE; /* What the registers hold */ \
+        ptrdiff_t u = 0;                                                              \
+        for (; u + tile <= s->users; u += tile) {                                     \
+            const int rows = tile;                                                    \
+            statement;                                                                \
+        }                                                                             \
+        if ((!many || tile == 3) && u + 2 <= s->users) {                              \
+            const int rows = 2;                                                       \
+            statement;                                                                \
+            u += 2;                                                                   \
+        }                                                                             \
+        for (; u < s->users; u++) {                                                   \
+            const int rows = 1;                                                       \
+            statement;                                                                \
+        }                                                                             \
     } while (0)
 
 INLINE void apply_rows(const state *s, vec *to, const vec *from, const float *a, const vec *x,

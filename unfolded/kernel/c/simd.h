@@ -124,6 +124,16 @@ INLINE vec load_part(const void *from, int count)
 INLINE void store_part(float *to, vec x, int count) { memcpy(to, &x, sizeof *to * (size_t)count); }
 #endif
 
+/* splat(*x), by the load unit. GCC would add two such numbers first, and then need a shuffle. */
+INLINE vec splat_at(const float *x)
+{
+    vec all = splat(*x);
+#if defined(WITH_AVX512) || defined(WITH_AVX2)
+    __asm__("" : "+v"(all));
+#endif
+    return all;
+}
+
 #ifndef WITH_AVX512
 INLINE vec clip(vec x, vec limit) { return least(most(x, -limit), limit); }
 #endif

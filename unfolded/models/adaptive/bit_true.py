@@ -102,7 +102,7 @@ class BitTrue(Detector):
             integer.nearest(torch.view_as_real(scale * linear.metric.mT), COST),
             integer.nearest(scale * linear.flat, COST),
             code("precision", 1 / linear.typical),
-            integer.nearest(torch.stack(steady, -1).clamp(-guard.SUM_LIMIT, guard.SUM_LIMIT), LOG),  # type: ignore[arg-type]
+            integer.nearest(torch.stack(steady, -1).clamp(-guard.SUM_LIMIT, guard.SUM_LIMIT), LOG),
             integer.nearest(torch.tensor(weights), LOG).clamp(-LOG.largest, LOG.largest),
         )
 
