@@ -67,7 +67,10 @@ def cases() -> None:
     for antennas, users, vectors, paths, snr_db in CASES:
         system = System(antennas, users, 16)
         problem = draw(Link(system), 2**20 // antennas // max(users, vectors), vectors, snr_db)
-        detectors = {"ours": adaptive(system, paths=paths), "mmse": CompiledMMSE(16)}
+        detectors: dict[str, Any] = {
+            "ours": adaptive(system, paths=paths),
+            "mmse": CompiledMMSE(16),
+        }
         seconds, cells = timed(detectors, problem), []
         for name, detector in detectors.items():
             decided = QAM.modulate(detector.llr(*problem[:3]) > 0)

@@ -146,7 +146,7 @@ def plot(name: str, group: Group, labels: Mapping[str, str], columns: int, span:
 
 def write_figures(folder: Path, found: Group) -> None:
     """Those whose cases were all measured."""
-    channels = [name for name in CASES if name.startswith("channel")][:4]
+    channels = ["channel UMi 64x16", "channel 8x8"]
     if all(name in found for name in channels):
         plot("channels", {n.partition(" ")[2]: found[n] for n in channels}, ON_CHANNELS, 2, 30)
     if all(f"{kind} 128x128 16-QAM" in found for kind in ("paper", "rivals")):
@@ -171,7 +171,8 @@ def main(folder: Path, patterns: Sequence[str]) -> None:
         sys.exit(f"No case matches. They are: {'; '.join(CASES)}")
     parallel = Parallel(n_jobs=-1, batch_size=1)  # Its workers share the cores among themselves.
     found = dict(zip(names, parallel(delayed(measure)(folder, n) for n in names), strict=True))
-    rows, earlier = [], stored()
+    rows: list[Row] = []
+    earlier = stored()
     for name in CASES:
         if name in found:
             rows += csv_rows(name, dict(sorted(found[name].items())))

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from rivals import Problem, draw, eigen_mmse, fastest, sionna_ep, torch_mmse
+from rivals import QAM, Problem, draw, eigen_mmse, fastest, sionna_ep, torch_mmse
 
 import unfolded
 from unfolded.evaluation.summary import text_table
@@ -28,11 +28,13 @@ def ours(antennas: int, users: int, problem: Problem) -> Cases:
         "adaptive, 8 paths": unfolded.AdaptivePSADMM(table, paths=8),
         "adaptive, 16 branches": unfolded.AdaptivePSADMM(table, 16),
         "PS-ADMM": unfolded.PSADMM(unfolded.pretrained(antennas, users, 16, LAYERS)),
-        "K-best": KBest(16),
-        "kernel MMSE": CompiledMMSE(16),
+        "K-best": KBest(16).llr,
+        "kernel MMSE": CompiledMMSE(16).llr,
         "torch MMSE": torch_mmse,
         "Eigen MMSE": eigen_mmse,
     }
+    if users > 16:  # There they take long, and a search with few paths loses its way.
+        del functions["K-best"], functions["adaptive, 8 paths"]
     return {name: (function, problem) for name, function in functions.items()}
 
 
@@ -40,7 +42,8 @@ def microseconds(title: str, cases: Cases) -> dict[str, float]:
     """Print and return the time per vector."""
     tasks: Any = {name: partial(f, *problem[:3]) for name, (f, problem) in cases.items()}
     results = {name: task() for name, task in tasks.items()}
-    each = {name: 1e6 * s / cases[name][1].vectors for name, s in fastest(tasks, 7).items()}
+    results |= {name: QAM.modulate(x > 0) for name, x in results.items() if not x.is_complex()}
+    each = {name: 1e6 * s / cases[name][1].vectors for name, s in fastest(tasks, 5).items()}
     lines = [
         [name, f"{each[name]:.3g}", f"{cases[name][1].ber(x):.1e}"] for name, x in results.items()
     ]

@@ -62,7 +62,7 @@ def grid() -> None:
         y, h, bits = grid_inputs(speed, no := 16 / 10 ** (SNR_DB / 10))
         noise = torch.tensor(0.0), torch.tensor(no)
         rng = LINK.rng(Stream.TEST, "priors")
-        prior = 2.0 * (2 * bits - 1) + 2 * torch.randn(bits.shape, generator=rng)  # A BER of 0.16
+        prior = 2 * (2.0 * bits - 1) + 2 * torch.randn(bits.shape, generator=rng)  # A BER of 0.16
         tasks: Any = {name: partial(d, y, h, *noise) for name, d in plain.items()}
         tasks |= {name: partial(d, y, h, prior, *noise) for name, d in informed.items()}
         lines = [[f"{speed} km/h", "us/element", "BER"]]
