@@ -35,8 +35,10 @@ class Detector(TableBlock):
         hard_out: Give decisions in place of LLRs or logits.
         num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
             stream. The output is then as wide as the largest order needs.
-        constellation_type, constellation: Sionna's, which must be QAM.
-        branches, paths: Of the adaptive model.
+        constellation_type: "qam", as in Sionna.
+        constellation: Sionna's, which must be QAM.
+        branches: Of the adaptive model.
+        paths: Of the adaptive model's search.
         trainable: Expose the table's numbers as a parameter. `table` has their current values.
         precision: "single" or "double". By default it is Sionna's global one, except that inputs
             in double precision keep it.

@@ -43,8 +43,10 @@ class OFDMDetector(TableBlock):
         num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
             stream, as [transmitters, streams] or flat.
         hard_out: Give decisions in place of LLRs or logits.
-        constellation_type, constellation: Sionna's, which must be QAM.
-        branches, paths: Of the adaptive model.
+        constellation_type: "qam", as in Sionna.
+        constellation: Sionna's, which must be QAM.
+        branches: Of the adaptive model.
+        paths: Of the adaptive model's search.
         trainable: Expose the table's numbers as a parameter. `table` has their current values.
         share: (symbols, subcarriers), such as (14, 12) for a resource block. A block of this size
             uses the channel of its middle element, along each axis on which the difference is far
