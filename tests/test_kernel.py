@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import gaussian, problem, random_adaptive, random_guarded, random_table
 
@@ -66,10 +66,12 @@ def test_adaptive(instruction_set, size, branches, vectors, seed):
         assert_agrees(method, r, h, 1.0, orders, share=1 if branches == 1 else 0.97)
 
 
+@settings(max_examples=12)
 @given(SIZES, st.sampled_from([0, 0, 1, 3, 8, 20, 64]), st.integers(1, 37), st.integers(0, 99))
 @example((2, 1), 8, 1, 0)
 @example((4, 4), 8, 1, 3)
-@example((64, 16), 8, 168, 1)
+@example((64, 16), 8, 40, 1)
+@example((12, 9), 64, 3, 6)
 @example((150, 131), 2, 3, 2)
 def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
     orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])

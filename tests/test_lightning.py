@@ -140,5 +140,5 @@ def test_a_bad_mixture_file_is_named(refusal, text, message):
 
 def test_a_mixture_may_be_in_utf_16(cli):
     Path("mine.yaml").write_text("- {antennas: 5, users: 2}\n", "utf-16")
-    cli("train", "model=adaptive", "mixture=mine.yaml", "layers=2", *QUICK_PRESET, "output_dir=o")
+    cli("train", "mixture=mine.yaml", "layers=2", *QUICK_PRESET, "output_dir=o")
     assert (Table.load("o").antennas, Table.load("o").users) == (5, 2)
