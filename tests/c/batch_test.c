@@ -6,16 +6,9 @@
 #include <string.h>
 
 #include "bit_true_inputs.h"
+#include "require.h"
 #include "table.h"
 #include "unfolded.h"
-
-#define REQUIRE(condition)                                          \
-    do {                                                            \
-        if (!(condition)) {                                         \
-            fprintf(stderr, "line %d: %s\n", __LINE__, #condition); \
-            exit(1);                                                \
-        }                                                           \
-    } while (0)
 
 enum { C = 19, B = 6, U = 3, MOST_T = 5, WIDTH = 4, LLRS = C * MOST_T * U * WIDTH };
 

@@ -6,16 +6,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "require.h"
 #include "table.h"
 #include "unfolded.h"
-
-#define REQUIRE(condition)                                          \
-    do {                                                            \
-        if (!(condition)) {                                         \
-            fprintf(stderr, "line %d: %s\n", __LINE__, #condition); \
-            exit(1);                                                \
-        }                                                           \
-    } while (0)
 
 static float *noise(size_t count)
 {

@@ -102,7 +102,8 @@ class Learned(Detector):
 
         The arguments are those of `forward`, but the noise variance `n0` is required. A model that
         takes a `prior` of the result's shape returns its LLRs less that prior. One with
-        `mixed_orders` takes an order for each user as `qam`.
+        `mixed_orders` takes an order for each user as `qam`. Q is then the largest order's, with
+        zeros beyond a user's own bits.
         """
         return self._apply_to(r, h, n0, qam, prior, soft=True)
 

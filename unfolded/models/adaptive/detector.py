@@ -99,23 +99,6 @@ class AdaptivePSADMM(Learned):
         """
         return self._apply_to(r, h, n0, qam, prior, soft=False)
 
-    def llr(
-        self,
-        r: Array,
-        h: Array | Channel,
-        n0: Array | float,
-        qam: Any = None,
-        *,
-        prior: Array | None = None,
-    ) -> Array:
-        """log P(1)/P(0) of each bit less its `prior`, for the arguments of `forward`.
-
-        Returns:
-            Real [..., U, 2Q] or [..., U, T, 2Q] for the largest order 4^Q, with zeros beyond a
-            user's own bits.
-        """
-        return self._apply_to(r, h, n0, qam, prior, soft=True)
-
     def _settings(self) -> dict[str, Any]:
         return {"branches": self.branches, "paths": self.paths}
 
