@@ -26,11 +26,13 @@ bench: .venv/.dev  ## Needs a quiet machine, g++ and Eigen.
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/umi.py
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/networks.py
 
 tables: .venv/.dev  ## Remake the shipped tables. `make -j2 tables` uses two cores.
-	$(MAKE) OUT=$(OUT) $(addprefix $(OUT)/,ps_admm $(addprefix adaptive/,$(ADAPTIVE)))
+	$(MAKE) OUT=$(OUT) $(addprefix $(OUT)/,gepnet ps_admm $(addprefix adaptive/,$(ADAPTIVE)))
 	$(BIN)/unfolded-export table=$(OUT)/ps_admm output=unfolded/tables/learned.json overwrite=true
 	$(BIN)/unfolded-export table=$(OUT)/adaptive output=unfolded/tables/adaptive.json overwrite=true
+	$(BIN)/unfolded-export table=$(OUT)/gepnet output=unfolded/tables/gepnet.json overwrite=true
 
 results: .venv/.dev  ## Measure the shipped tables, and write the figures in docs/.
 	$(BIN)/python benchmarks/results.py $(OUT)
@@ -57,6 +59,11 @@ small-5 := $(small) layers=5
 $(OUT)/ps_admm:
 	$(BIN)/python train.py --multirun hydra/launcher=joblib output_dir=$@ \
 		users=128,64,32,16 qam=64,16,4 layers=30,10 preset.steps_per_epoch=100
+
+$(OUT)/gepnet:
+	OMP_NUM_THREADS=1 $(BIN)/python train.py model=gepnet antennas=8 users=8 qam=16 layers=10 \
+		'snr_db=[17.5,22.5]' loss=cross_entropy optimizer.clip_norm=0.3 optimizer.warmup_steps=100 \
+		preset.epochs=26 preset.steps_per_epoch=1000 preset.validation_symbols=32768 output_dir=$@
 
 $(OUT)/adaptive/%:
 	OMP_NUM_THREADS=1 $(BIN)/python train.py model=adaptive preset=adaptive $($*) output_dir=$@

@@ -27,6 +27,13 @@ BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
 OURS = [*BRANCHES, "adaptive_p8"]
 SPHERE = {"sphere": {"_target_": "sphere.Sphere", "label": "sphere decoder"}}
 DROPS, TEST_SHARE = 1280, 0.8
+# The settings of the textbook baseline that are tuned. `above` shifts the training SNRs, in dB.
+TEXTBOOK: dict[str, tuple[Any, ...]] = {
+    "rate": (0.1, 0.03, 0.3),
+    "weights": ("log", "equal", "linear", "last"),
+    "above": (0.0, -2.0, 2.0),
+}
+GEPNET_BUDGET = {"min_channels": 40_000, "vectors_per_channel": 1, "max_bits": 1}
 STRESS_SEED = 2718  # No table was trained or chosen with it.
 
 
@@ -175,6 +182,47 @@ def published(name: str, detectors: list[str], folder: Path) -> Curves:
     )
 
 
+def textbook(system: System, folder: Path) -> Curves:
+    """PS-ADMM trained by plain backpropagation, beside our default.
+
+    Short runs choose each setting in turn, by the SNR that they need on validation data.
+    """
+    sizes: Any = vars(system)
+    ours = train(folder / "default", **sizes)
+    centre = sum(unfolded.Table.load(ours).training["snr_db"]) / 2
+    fixed = {"estimator": {"name": "batch", "vectors_per_channel": 8}, **sizes}
+
+    def trained(preset: str, rate: float, weights: str, above: float) -> Path:
+        return train(
+            folder / f"{preset}-{rate}-{weights}-{above}",
+            preset={"name": preset, "learning_rate": rate},
+            loss={"name": "layers", "weights": weights},
+            snr_db=[centre + above - 2.5, centre + above + 2.5],
+            **fixed,
+        )
+
+    def needed(choice: dict[str, Any]) -> float:
+        return unfolded.Table.load(trained("quick", **choice)).training["validation_snr_db"]
+
+    best = {name: options[0] for name, options in TEXTBOOK.items()}
+    for name, options in TEXTBOOK.items():
+        best = min((best | {name: option} for option in options), key=needed)
+    tables = [ours, trained("default", **best), trained("default", **best | {"weights": "log"})]
+    names = dict(
+        zip(("learned1", "learned2", "learned3"), ("default", "tuned", "log"), strict=True)
+    )
+    curves = evaluate(folder, table=tables, detectors="learned", budget=paper_budget(system))
+    chosen = " ".join(f"{name}={value}" for name, value in best.items())
+    curves["learned2"] = [row | {"parameters": chosen} for row in curves["learned2"]]
+    return {names[name]: curve for name, curve in curves.items()}
+
+
+def gepnet(folder: Path) -> Curves:
+    """At the SNR of the published figure. Each vector has a channel of its own."""
+    names = ["gepnet", "ep", "adaptive_p8", "kbest"]
+    return evaluate(folder, **SYNTHETIC["8x8"], detectors=names, snr_db=20, budget=GEPNET_BUDGET)
+
+
 def stress(index: int | None, layers: int, folder: Path) -> Curves:
     """A table for one system by its index, or else each system's own among the named tables."""
     keys: dict[str, Any] = {"layers": layers, "study.systems": 100}
@@ -201,6 +249,11 @@ CASES: dict[str, Callable[[Path], Curves]] = {
         for name, (_, source, _) in PUBLISHED.items()
         if "OAMP" in source
     },
+    **{
+        f"textbook {system}": partial(textbook, system)
+        for system in (System(128, 128, 16), System(64, 32, 16))
+    },
+    "gepnet 8x8 16-QAM": gepnet,
     **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5)},
     **{
         f"stress 128x128 {table.qam}-QAM, {table.layers} layers": partial(stress, i, table.layers)

@@ -53,6 +53,13 @@ ON_PUBLISHED = {
     "adaptive_p8": "8 paths",
     "oampnet2": "our OAMP-Net2",
 }
+ON_TEXTBOOK = {"default": "our default", "log": "per-layer MSE", "tuned": "the best weighting"}
+ON_GEPNET = {
+    "gepnet": "our GEPNet",
+    "ep": "EP",
+    "adaptive_p8": "adaptive, 8 paths",
+    "kbest": "K-best",
+}
 SHOWN_WITH = {"rivals": "paper", "adaptive": "paper", "oampnet2": "published"}
 
 Group = dict[str, Curves]
@@ -69,6 +76,8 @@ def csv_rows(name: str, curves: Curves) -> Iterator[Row]:
                 "losses": len({row["system"] for row in curve if row["loses"] == "True"}),
                 "least_gain": round(min(float(row["information_gain"]) for row in curve), 3),
             }
+        elif kind == "gepnet":
+            yield about | {key: curve[0][key] for key in ("ser", "snr_db", "bits", "parameters")}
         elif SHOWN_WITH.get(kind, kind) == "published":
             found = crossing([row["snr_db"] for row in curve], [row["ser"] for row in curve], 1e-3)
             yield about | {"ser": 1e-3, "snr_db": found and round(found, 2)}
@@ -114,7 +123,10 @@ def write_page(rows: list[Row]) -> None:
         [case, own[0]["systems"], *(f"{r['losses']} ({float(r['least_gain']):+.3f})" for r in own)]
         for case, own in by([row for row in rows if row["kind"] == "stress"], "case").items()
     ]
+    rates = {row["detector"]: f"{float(row['ser']):.4f}" for row in rows if row["kind"] == "gepnet"}
     tables = {
+        "textbook": snr_table("textbook", ON_TEXTBOOK),
+        "gepnet": markdown(list(ON_GEPNET.values()), [[rates.get(name, "") for name in ON_GEPNET]]),
         "channels": snr_table("channel", ON_CHANNELS),
         "paper": snr_table("paper", ON_PAPER),
         "deep": snr_table("paper", {"adaptive_30": "adaptive, 30"}),

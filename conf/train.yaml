@@ -4,6 +4,8 @@ defaults:
   - model: ps_admm
   - channel: rayleigh
   - estimator: smoothed
+  - loss: null
+  - optimizer: null
   - preset: default
   - trainer: single
   - logger: null

@@ -21,7 +21,7 @@ import unfolded
 from unfolded import Table, UnfoldedError, UnfoldedWarning
 from unfolded.models.oampnet2 import OAMPNet2
 from unfolded.runs import conf_files
-from unfolded.runs.preset import FULL
+from unfolded.runs.preset import FULL, OF_TABLES
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 
@@ -83,8 +83,9 @@ def test_a_channel_is_a_name_a_path_or_an_array():
 def test_every_yaml_default_is_its_dataclasss():
     nodes = [
         conf_files.read(conf_files.CONF / "evaluate.yaml")["budget"],
-        conf_files.option("preset", "default") | FULL,
+        conf_files.option("preset", "default") | FULL | OF_TABLES,
     ]
+    nodes += [conf_files.option("loss", name) for name in ("layers", "cross_entropy")]
     for group in ("channel", "estimator", "study"):
         nodes += [
             (file := conf_files.option(group, name)).get(group, file)

@@ -37,8 +37,9 @@ def test_released_import_paths():
         assert set(listed.split()) <= set(dir(importlib.import_module(f"unfolded{module}")))
 
 
-def test_a_run_that_release_0_1_left_unfinished_resumes(cli, rows):
-    shutil.copytree(ROOT / "tests/fixtures/version-1-run", "run")
+@pytest.mark.parametrize("run", ["version-1-run", "release-0.3-run"])
+def test_a_run_that_an_earlier_release_left_unfinished_resumes(cli, rows, run):
+    shutil.copytree(FIXTURES / run, "run")
     arguments = [*QUICK_TRAINING, "preset.epochs=12", "preset.steps_per_epoch=15", "output_dir=run"]
     printed = cli("train", *arguments)
     assert "Resuming" in printed

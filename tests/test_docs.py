@@ -50,6 +50,23 @@ def test_a_model_of_ones_own(cli, rows, monkeypatch):
     assert "projected gradient" in rows("mine/results.csv")[0]["label"]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_network_of_ones_own(cli, rows, monkeypatch):
+    network, *programs = blocks("docs/networks.md", "python")
+    Path("denoised.py").write_text(network)
+    monkeypatch.syspath_prepend(".")
+    for program in programs:
+        assert "assert" in program
+        exec(program, {})
+    train, *evaluations = map(shlex.split, blocks("docs/networks.md", "sh")[0].splitlines())
+    cli("train", *train[1:], *QUICK_PRESET)
+    for evaluate in evaluations:
+        cli("evaluate", *evaluate[1:], *QUICK_BUDGET, *QUICK_TUNING)
+    for folder in ("mine", "mine/layers"):
+        labels = " ".join(row["label"] for row in rows(f"{folder}/results.csv"))
+        assert "with a denoiser" in labels and "fixed PS-ADMM, paper" in labels
+
+
 def test_from_a_mat_file_to_a_table(cli, rows):
     exec(blocks("docs/channels.md", "python")[0], {})
     train, evaluate = map(shlex.split, blocks("docs/channels.md", "sh")[0].splitlines())

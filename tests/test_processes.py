@@ -73,6 +73,24 @@ def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(tmp_path):
     assert (Table.load(folder / "table.json").rho == Table.load(folder / "last.ckpt").rho).all()
 
 
+def test_a_race_of_networks_runs_in_two_processes(cli):
+    Path("witness.py").write_text(
+        "import lightning, pathlib\n"
+        "class Witness(lightning.Callback):\n"
+        "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
+        "        weights = [w.sum().item() for w in module.candidates.parameters()]\n"
+        "        seen = step.batch.noise.real.sum().item(), weights\n"
+        "        pathlib.Path(f'seen-{trainer.global_rank}').write_text('\\n'.join(map(str, seen)))\n"
+    )
+    own = ["model=detnet", "preset.starts=2", "+callbacks.w._target_=witness.Witness"]
+    cli("train", *QUICK_TRAINING, *own, "trainer=ddp", "output_dir=o")
+    (noise, weights), (other_noise, other_weights) = (
+        Path(f"seen-{rank}").read_text().splitlines() for rank in (0, 1)
+    )
+    assert noise != other_noise and weights == other_weights
+    assert Table.load("o").to_dict()["weights"] == Table.load("o/last.ckpt").to_dict()["weights"]
+
+
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])
 def test_two_nodes_on_loopback_share_one_run(tmp_path, launcher):
     """Each node has a folder of its own, as if they had no disk in common."""

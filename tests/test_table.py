@@ -32,7 +32,7 @@ def test_version_1_files_stay_readable(table, suffix):
         ({"rho": [float("nan")], "alpha": [[0, 0]]}, "layer 1, rho"),
         ({"rho": ["1"], "alpha": [[0, 0]]}, "real numbers"),
         ({"rho": [1] * 201, "alpha": [[0, 0]] * 201}, "1 to 200"),
-        ({"version": 3}, "newer"),
+        ({"version": 4}, "newer"),
         ({"format": "other"}, "not a table"),
         ({"qam": 32}, "4, 16, 64, 256"),
         ({"qam": 64}, "3 alpha"),

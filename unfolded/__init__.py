@@ -12,10 +12,13 @@ if TYPE_CHECKING:
     from unfolded.link.qam import QAM
     from unfolded.models.adaptive.detector import AdaptivePSADMM
     from unfolded.models.base import Model
+    from unfolded.models.network.base import Network
     from unfolded.models.parameters import Parameter
     from unfolded.models.ps_admm.detector import PSADMM
+    from unfolded.models.registry import detector
     from unfolded.runs.evaluation import evaluate
     from unfolded.runs.training import train
+    from unfolded.system import System
     from unfolded.tables.shipped import pretrained
     from unfolded.tables.table import Table
 
@@ -26,12 +29,15 @@ __all__ = [
     "Channel",
     "Detector",
     "Model",
+    "Network",
     "Observation",
     "Parameter",
+    "System",
     "Table",
     "UnfoldedError",
     "UnfoldedWarning",
     "__version__",
+    "detector",
     "evaluate",
     "pretrained",
     "train",
@@ -45,9 +51,12 @@ _HOMES = {
     "Channel": "link.channel",
     "Detector": "detectors.base",
     "Model": "models.base",
+    "Network": "models.network.base",
     "Observation": "link.channel",
     "Parameter": "models.parameters",
+    "System": "system",
     "Table": "tables.table",
+    "detector": "models.registry",
     "evaluate": "runs.evaluation",
     "pretrained": "tables.shipped",
     "train": "runs.training",
@@ -55,7 +64,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("export", "sionna"):
+    if name in ("export", "lightning", "sionna"):
         return import_module(f"unfolded.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'unfolded' has no attribute {name!r}")

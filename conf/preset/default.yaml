@@ -1,8 +1,8 @@
 _target_: unfolded.training.preset.Preset
 epochs: 16  # 1 or more. Each ends with a validation and a checkpoint
-steps_per_epoch: null  # 1 or more. By default 100, or 40 for PS-ADMM with 4 or more antennas a user
-starts: 4  # 1 to 64 starting tables race
+steps_per_epoch: null  # 1 or more. By default 100, or 40 for PS-ADMM with 4 or more antennas a user. A network may have its own default for each null key
+starts: null  # 1 to 64 starting tables race. By default 4, or 1 for a network
 round_epochs: 2  # after each so many epochs, the worse half drops out
-learning_rate: null  # 0 to 10, before the cosine decay. By default 0.06, or 0.09 with those 40 steps
-batch_symbols: 4096  # 1 to 262144 symbols in a step
-validation_symbols: 524288  # 1 to 4194304
+learning_rate: null  # 0 to 10, before the cosine decay. By default 0.06, or 0.09 with those 40 steps, or 0.001 for a network
+batch_symbols: null  # 1 to 262144 symbols in a step. By default 4096, or 2048 for a network
+validation_symbols: null  # 1 to 4194304. By default 524288, or 65536 for a network

@@ -86,11 +86,19 @@ class Arguments:
     def names_folder(self) -> bool:
         return self.own_config or any(key in self.choices for key in FOLDER_KEYS)
 
+    def _sets_key_of(self, group: str) -> bool:
+        """Not counting a loss of the user's, which has none of our keys."""
+        keys = {key for key in self.choices if key.startswith(f"{group}.")}
+        return bool(keys) and "loss._target_" not in keys
+
     def _implied(self, command: Command, sweep: bool) -> list[str]:
         """The overrides that the typed ones call for."""
         typed, implied = self.choices, {}
         if "channel.path" in typed and not self.own_config:
             implied["channel"] = "file"
+        for group, option in conf_files.OPTIONAL_GROUPS.items():
+            if command.name == "train" and not self.own_config and self._sets_key_of(group):
+                implied[group] = option
         if "ebn0_db" in typed:
             implied["snr_db"] = "null"
         if "hydra.run.dir" in typed and command.name != "export":

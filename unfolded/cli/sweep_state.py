@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path, write_atomic
 from unfolded.runs import folder
@@ -85,6 +86,7 @@ def _stamp(sweep: Path, job: str) -> Path:
 def _digest(value: Any) -> str:
     if isinstance(value, Mapping):
         value = {key: own for key, own in value.items() if key not in folder.TRANSIENT_KEYS}
+        value = compat.as_in_release_3(value)
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 

@@ -1,4 +1,4 @@
-"""Runs that releases 0.1 and 0.2 left unfinished. Their settings are given under dotted keys."""
+"""Runs that earlier releases left unfinished. Their settings are given under dotted keys."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,8 +26,29 @@ OLD_DEFAULTS = {
     "preset.learning_rate": ((0.06, 0.09), None),
     "study.frames": ((24,), 64),
 }
+# Keys that release 0.3 lacked, with their defaults, and those that it could not leave null.
+ADDED_KEYS = [("loss", None), ("optimizer", None)]
+OPENED_KEYS = {
+    "preset.starts": 4,
+    "preset.batch_symbols": 4096,
+    "preset.validation_symbols": 524288,
+}
 OLD_VECTORS, URBAN_VECTORS = 8, 128  # Release 0.1 gave UMi and UMa channels as few as any other.
 MIXTURE_PARTS = {"general": 22, "small": 8, "square": 13}  # Later parts follow these.
+
+
+def as_in_release_3(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings as release 0.3 had them, so that a key added since sets no run apart."""
+    found: dict[str, Any] = {}
+    for name, value in config.items():
+        key = prefix + name
+        if isinstance(value, Mapping):
+            found[name] = as_in_release_3(value, f"{key}.")
+        elif value is None and key in OPENED_KEYS:
+            found[name] = OPENED_KEYS[key]
+        elif (key, value) not in ADDED_KEYS:
+            found[name] = value
+    return found
 
 
 def is_earlier(marker: Mapping[str, Any]) -> bool:

@@ -5,6 +5,8 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from unfolded.compat.runs import as_in_release_3
+
 OPTIONS = {
     "channel": ("rayleigh", "kronecker", "rician", "file", "umi", "uma"),
     "estimator": ("smoothed", "backprop"),
@@ -24,6 +26,7 @@ def register(read: Callable[[str], dict[str, Any]]) -> None:
         nodes += [file.get(group, file) for file in files]
     for node in nodes:
         name = node["_target_"].rpartition(".")[2]
+        node = as_in_release_3(node, "preset.") if name == "Preset" else node
         store.store(group="schema", name="Recipe" if name == "Preset" else name, node=node)
     for name in ("TrainConfig", "EvaluateConfig", "ExportConfig"):
         store.store(group="schema", name=name, node={}, package="_global_")

@@ -1,6 +1,8 @@
 """Céspedes, Olmos, Sánchez-Fernández and Pérez-Cruz, "Expectation propagation detection for
 high-order high-dimensional MIMO systems", IEEE Transactions on Communications, 2014."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -33,23 +35,54 @@ class EP(Detector):
 
     def _cavity(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """The mean and variance of each part without its own prior: [C, T, U, 2]."""
-        g, noise = observation.channel.gram, observation.n0.double().clamp(min=1e-5)[..., None] / 2
-        blocks = torch.stack(
-            [torch.stack([g.real, -g.imag], -1), torch.stack([g.imag, g.real], -1)], 2
-        )
-        gram = blocks.flatten(3).flatten(1, 2)[:, None] / noise
-        matched = torch.view_as_real(observation.matched) / noise
-        precision = (2 / torch.as_tensor(self.qam.energy).to(matched))[..., None].expand_as(matched)
-        pull = torch.zeros_like(matched)
+        gram, matched, noise = real_valued(observation, torch.float64)
+        problem = gram / noise[..., None], matched / noise
+        precision = (2 / torch.as_tensor(self.qam.energy).to(matched))[..., None]
+        precision = precision.expand(*observation.matched.shape, 2).flatten(-2)
+        site = Gaussian(precision, torch.zeros_like(precision))
         for _ in range(self.iterations):
-            covariance = torch.linalg.inv(gram + torch.diag_embed(precision.flatten(-2)))
-            mean = (covariance @ (matched + pull).flatten(-2)[..., None]).view_as(matched)
-            spread = covariance.diagonal(dim1=-2, dim2=-1).reshape(matched.shape)
-            variance = 1 / (1 / spread - precision).clamp(1e-9, 1e9)
-            cavity = variance * (mean / spread - pull)
-            mean, spread = self.qam.posterior(cavity, variance)
-            spread = spread.clamp(min=1e-6)
-            fresh = 1 / spread - 1 / variance, mean / spread - cavity / variance
-            rate = (1 - self.damping) * (fresh[0] > 0).to(matched)  # Else the old fit stays.
-            precision, pull = precision.lerp(fresh[0], rate), pull.lerp(fresh[1], rate)
-        return cavity, variance
+            mean, variance = cavity(*problem, site, (1e-9, 1e9))
+            by_user = mean.unflatten(-1, (-1, 2)), variance.unflatten(-1, (-1, 2))
+            centre, spread = (x.flatten(-2) for x in self.qam.posterior(*by_user))
+            site = refitted(site, (mean, variance), (centre, spread.clamp(min=1e-6)), self.damping)
+        return by_user
+
+
+class Gaussian(NamedTuple):
+    """What stands in for each part's prior: its precision, and that times its mean. [C, T, 2U]"""
+
+    precision: Tensor
+    pull: Tensor
+
+
+def real_valued(observation: Observation, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """HᵀH [C, 1, 2U, 2U], Hᵀr [C, T, 2U] and the noise's variance [C, 1 or T, 1] of real parts."""
+    g = observation.channel.gram
+    rows = torch.stack([g.real, -g.imag], -1), torch.stack([g.imag, g.real], -1)
+    gram = torch.stack(rows, 2).flatten(3).flatten(1, 2)[:, None]
+    matched = torch.view_as_real(observation.matched).flatten(-2)
+    return gram.to(dtype), matched.to(dtype), observation.n0.to(dtype).clamp(min=1e-5) / 2
+
+
+def cavity(
+    gram: Tensor, matched: Tensor, site: Gaussian, limits: tuple[float, float]
+) -> tuple[Tensor, Tensor]:
+    """Each part's mean and variance without its own Gaussian, whose precision is within `limits`.
+
+    `gram` and `matched` are divided by the noise's variance.
+    """
+    covariance = torch.linalg.inv(gram + torch.diag_embed(site.precision))
+    mean = (covariance @ (matched + site.pull)[..., None])[..., 0]
+    spread = covariance.diagonal(dim1=-2, dim2=-1)
+    variance = 1 / (1 / spread - site.precision).clamp(*limits)
+    return variance * (mean / spread - site.pull), variance
+
+
+def refitted(
+    site: Gaussian, outside: tuple[Tensor, Tensor], wanted: tuple[Tensor, Tensor], damping: float
+) -> Gaussian:
+    """Towards the Gaussian that turns the cavity's mean and variance into the `wanted` ones."""
+    precision = 1 / wanted[1] - 1 / outside[1]
+    pull = wanted[0] / wanted[1] - outside[0] / outside[1]
+    rate = (1 - damping) * (precision > 0).to(precision)  # Else the old fit stays.
+    return Gaussian(site.precision.lerp(precision, rate), site.pull.lerp(pull, rate))

@@ -9,7 +9,8 @@ from unfolded.errors import UnfoldedError, counted
 from unfolded.evaluation.names import LEARNED, Name
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.registry import BUILT_IN, model_named
+from unfolded.models.registry import BUILT_IN, model_for, model_named
+from unfolded.models.variants import Variant, bit_true, has_variants, varied
 from unfolded.tables.table import Table
 
 FIXED_FORMS = {name: model for model in BUILT_IN for name in model.fixed_forms}
@@ -50,8 +51,8 @@ class Lineup:
         for text in names:
             learned = text not in baselines and text not in FIXED_FORMS
             self.curves |= self._contenders(text) if learned else {text: None}
-        if not any(c and c.model.has_branches for c in self.curves.values()):
-            model.with_branches(max(branches)).with_paths(max(paths))  # It may refuse them.
+        if not any(c and has_variants(c.model) for c in self.curves.values()):
+            varied(model, max(branches), max(paths))  # It may refuse them.
 
     def check(self, link: Link) -> None:
         """Refuse, before any work, a detector that cannot run."""
@@ -64,7 +65,7 @@ class Lineup:
                 FIXED_FORMS[name]().check(link)
 
     def model_for(self, table: Table) -> Model:
-        return self._named(table.model).with_branches(self._branches[0]).with_paths(self._paths[0])
+        return varied(model_for(table, self.model), self._branches[0], self._paths[0])
 
     def _named(self, kind: str) -> Model:
         return self.model if kind in (LEARNED, self.model.name) else model_named(kind)
@@ -74,29 +75,30 @@ class Lineup:
         name, found = Name.parse(text, [*FIXED_FORMS, *self.baselines]), {}
         tables = [] if name.depth else [t for t in self._given if name.kind in (LEARNED, t.model)]
         for number, table in enumerate(tables or [None], start=1):
-            model = self._named(table.model if table else name.kind)
-            varies = model.has_branches and not name.bits
+            model = model_for(table, self.model) if table else self._named(name.kind)
+            varies = has_variants(model) and not name.bits
             branches = self._branches if varies and name.branches is None else [name.branches or 1]
             paths = self._paths if varies and name.paths is None else [name.paths or 0]
             for count, width in product(branches, paths):
                 marks = ((tables, f"{number}"), (branches, f"_x{count}"), (paths, f"_p{width}"))
                 own = text + "".join(mark for choices, mark in marks if len(choices) > 1)
-                found[own] = Contender(name, model.with_branches(count).with_paths(width), table)
+                found[own] = Contender(name, varied(model, count, width), table)
         return found
 
 
 def learned_entry(model: Model, table: Table, link: Link, word_length: int | None) -> Entry:
     label, shown = f"learned {model.label}, {table.layers} layers", {"layers": table.layers}
     if word_length:
-        detector = model.bit_true(table, link.order, word_length)
+        detector = bit_true(model, table, link.order, word_length)
         return Entry(detector, f"{label}, {word_length}-bit", shown | {"bits": word_length})
-    if model.has_branches:
-        shown["branches"] = model.branches
-    if model.branches > 1:
-        label += f", {model.branches} branches"
-    if model.paths:
-        label += f", {counted(model.paths, 'path')}"
-        shown["paths"] = model.paths
+    branches, paths = Variant.of(model)
+    if has_variants(model):
+        shown["branches"] = branches
+    if branches > 1:
+        label += f", {branches} branches"
+    if paths:
+        label += f", {counted(paths, 'path')}"
+        shown["paths"] = paths
     detector = model.detector(table, link.order)
     detector.check(link.system.antennas, link.system.users)
     return Entry(detector, label, shown)

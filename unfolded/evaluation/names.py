@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from unfolded.errors import UnfoldedError, suggestion
-from unfolded.models.mechanics import DEFINED
+from unfolded.models.identity import DEFINED
 
 LEARNED = "learned"
 PATTERN = re.compile(

@@ -8,6 +8,8 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation.journal import Journal
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
+from unfolded.models.registry import DEFAULT_MODEL
+from unfolded.models.variants import Variant
 from unfolded.tables.shipped import pretrained
 from unfolded.tables.table import Table
 
@@ -61,7 +63,8 @@ class Shelf:
 
 
 def _journal_name(kind: str, model: Model, layers: int) -> str:
-    if model.fixed_forms:
+    if type(model) is DEFAULT_MODEL:
         return f"{kind}-{layers}"
-    name = f"{kind}-{layers}-{model.name}-{model.branches}"
-    return f"{name}-{model.paths}" if model.paths else name
+    branches, paths = Variant.of(model)
+    name = f"{kind}-{layers}-{model.name}-{branches}"
+    return f"{name}-{paths}" if paths else name

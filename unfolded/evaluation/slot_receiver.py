@@ -11,24 +11,24 @@ from unfolded.evaluation.block_errors import Receiver, soft_output
 from unfolded.evaluation.coding import Detect
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.ofdm import DATA_SYMBOLS, PILOT_SYMBOLS, SYMBOLS, Reception, Slot
-from unfolded.models.detector import Learned
+from unfolded.models.table_detector import TableDetector
 
 
 class SlotReceiver:
     """LLRs and priors are [data symbols, U, 2Q], subcarrier by subcarrier in each OFDM symbol."""
 
     def __init__(self, slot: Slot, share: tuple[int, ...] = ()) -> None:
-        self.slot, self.share = slot, share or None
-        self._blocks: dict[Learned, Any] = {}
+        self.slot, self.share = slot, (share[0], share[1]) if share else None
+        self._blocks: dict[TableDetector, Any] = {}
 
     def detect(self, receiver: Receiver, seen: Reception) -> Detect:
         scale = receiver.noise_scale
         seen = seen._replace(n0=scale * seen.n0, errors=scale * seen.errors)
-        if isinstance(detector := receiver.entry.detector, Learned):
+        if isinstance(detector := receiver.entry.detector, TableDetector):
             return self._through_block(detector, seen)
         return self._by_element(receiver, seen)
 
-    def _through_block(self, detector: Learned, seen: Reception) -> Detect:
+    def _through_block(self, detector: TableDetector, seen: Reception) -> Detect:
         energy = self.slot.energy.to(seen.n0)  # Sionna's symbols have unit energy.
         h = (seen.h * energy.sqrt()).permute(2, 3, 0, 1)[None, None, :, :, None].contiguous()
         h = h.expand(*h.shape[:-2], SYMBOLS, -1)
@@ -42,19 +42,17 @@ class SlotReceiver:
 
         return llrs
 
-    def _block(self, detector: Learned) -> Any:
+    def _block(self, detector: TableDetector) -> Any:
         from unfolded.sionna import OFDMDetectorWithPrior  # It imports Sionna without reseeding.
 
         if detector not in self._blocks:
-            link, model = self.slot.link, detector.model
+            link = self.slot.link
             bits = np.log2(np.broadcast_to(link.order, link.system.users)).astype(int).tolist()
-            settings: Any = {"branches": model.branches, "paths": model.paths, "share": self.share}
             place: Any = {"precision": "single", "device": str(link.device)}
             grid, streams = self._grid(place)
             block = OFDMDetectorWithPrior(
-                detector.table, "bit", grid, streams, bits, **settings, **place
+                detector, "bit", grid, streams, bits, share=self.share, **place
             )
-            block.detector = detector  # With whatever settings a model of the user's has.
             self._blocks[detector] = block
         return self._blocks[detector]
 

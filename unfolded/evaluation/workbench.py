@@ -15,7 +15,7 @@ from unfolded.evaluation.names import LEARNED
 from unfolded.evaluation.shelf import Shelf, Trainer
 from unfolded.link.simulation import Batch, Link
 from unfolded.models.base import Model
-from unfolded.models.detector import Learned
+from unfolded.models.table_detector import TableDetector
 from unfolded.tables.table import Table
 
 REFINEMENTS = 3
@@ -108,7 +108,7 @@ class Workbench:
             return Entry(detector, label, planning.parameters(detector))
         model = FIXED_FORMS[name]()
         entry = model.fixed_form(name, self.link, self.layers, partial(self.shelf.tuned, model))
-        if soft and isinstance(fixed := entry.detector, Learned):
+        if soft and isinstance(fixed := entry.detector, TableDetector):
             fixed.table = self.shelf.with_readout(name, model, fixed.table)
         return entry
 

@@ -52,7 +52,22 @@ def rendered(
     tables = [tables] if isinstance(tables, Table) else tables
     if not tables:
         raise UnfoldedError("There is no table to export. Give at least one.")
+    _check_networks(tables, format)
     return WRITERS[format](tables)
+
+
+def _check_networks(tables: Sequence[Table], format: str) -> None:
+    for table in (table for table in tables if table.version == 3 and format != "json"):
+        if format not in ("npz", "mat"):
+            raise UnfoldedError(
+                f"{table.purpose} is a network, whose weights the format {format} cannot hold. "
+                "Export it as json, npz or mat."
+            )
+        if len(tables) > 1:
+            raise UnfoldedError(
+                f"{table.purpose} is a network, and fills a {format} file alone. Export one table "
+                "at a time, or all as json."
+            )
 
 
 def collect(source: str | Path, **sizes: int | None) -> list[Table]:

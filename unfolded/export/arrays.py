@@ -4,18 +4,15 @@ import io
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from unfolded.export.common import key, labels, sections, whole_table_numbers
+from unfolded.tables import array_files
 from unfolded.tables.reading import FORMAT
 from unfolded.tables.reading.arrays import SECTIONS
 from unfolded.tables.table import Table
 
 
 def render_npz(tables: Sequence[Table]) -> bytes:
-    content = io.BytesIO()
-    np.savez(content, **_arrays(tables))
-    return content.getvalue()
+    return array_files.npz(_arrays(tables))
 
 
 def render_mat(tables: Sequence[Table]) -> bytes:
@@ -29,6 +26,8 @@ def render_mat(tables: Sequence[Table]) -> bytes:
 
 
 def _arrays(tables: Sequence[Table]) -> dict[str, Any]:
+    if tables[0].version == 3:
+        return array_files.variables(tables[0].outline(), tables[0].weights)
     arrays: dict[str, Any] = {}
     for table in tables:
         named = {

@@ -1,1 +1,3 @@
-"""The `Model` interface, and a file or folder for each model."""
+"""Unrolled detectors: the interfaces `Model` and `Network`, and the ones that ship."""
+
+from . import detector as detector  # It registers itself as the detector that runs any `Model`.

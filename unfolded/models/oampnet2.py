@@ -5,8 +5,8 @@ from torch import Tensor
 
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM, power
-from unfolded.models.base import Model, ReadOut
-from unfolded.models.parameters import Parameter, Values
+from unfolded.models.base import Model
+from unfolded.models.parameters import Parameter, ReadOut, Values
 
 
 class OAMPNet2(Model):

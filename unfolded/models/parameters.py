@@ -1,7 +1,7 @@
 """A model's learned numbers, and the unconstrained values that training moves in their place."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 Values = Mapping[str, Tensor]
+ReadOut = Callable[[Values], Tensor]  # From the values of a read-out to LLRs [C, T, U, 2Q].
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,13 @@ class Parameter:
     or a sigmoid of w·pace between two limits, so the limits hold at any w.
 
     Attributes:
-        start: Where training starts: a number, or numbers at evenly spaced depths.
+        start: Where training starts: a number, or numbers at evenly spaced depths. Those of a
+            vector for the whole table are spread over its entries.
         low: The lower limit, if any.
         high: The upper limit, if any. It needs a lower one.
         pace: Choose it so that a change of 0.25 in w has a noticeable but mild effect.
         per_layer: False for one number that all layers use.
-        width: If above zero, each layer has a vector of so many numbers.
+        width: If above zero, a vector of so many numbers takes the place of each number.
         absent: Its value in a table that leaves it out. By default, none may.
         span: The largest |w·pace| that counts where there is a limit.
     """
@@ -39,15 +41,32 @@ class Parameter:
     span: float = 14.0
 
     def shape(self, layers: int) -> tuple[int, ...]:
-        if not self.per_layer:
-            return ()
-        return (layers, self.width) if self.width else (layers,)
+        entries = (self.width,) if self.width else ()
+        return (layers, *entries) if self.per_layer else entries
 
     def initial(self, layers: int) -> Tensor:
         """The value `start`, at full shape."""
         knots = torch.tensor(self.start, dtype=torch.float64, device="cpu").view(-1)
-        knots = knots[:, None] if self.width else knots
-        return stretch(knots, layers).expand(self.shape(layers)) if self.per_layer else knots[0]
+        if not self.per_layer:
+            return stretch(knots, self.width) if self.width else knots[0]
+        return stretch(knots[:, None] if self.width else knots, layers).expand(self.shape(layers))
+
+    def stored(self, name: str, value: np.ndarray) -> dict[str, np.ndarray]:
+        """As a table holds it. There, an array's first axis is the layer's and its last is wide."""
+        if self.width and not self.per_layer:
+            return {f"{name}_{i}": entry for i, entry in enumerate(value, start=1)}
+        return {name: value[:, 0] if self.width == 1 else value}
+
+    def taken_from(self, stored: dict[str, np.ndarray], name: str) -> np.ndarray | None:
+        """The inverse of `stored`. What it uses leaves the dict."""
+        value = stored.pop(name, None)
+        if self.per_layer or not self.width:
+            return value[:, None] if value is not None and self.width == value.ndim == 1 else value
+        if value is not None:  # One number stands for all entries.
+            return value if value.ndim else np.full(self.width, value)
+        names = [f"{name}_{i + 1}" for i in range(self.width)]
+        entries = [stored.pop(own) for own in names if own in stored]
+        return np.array(entries) if entries else None
 
     def value(self, raw: Tensor) -> Tensor:
         raw = raw * self.pace
@@ -94,7 +113,9 @@ class Layout:
                 in_record += len(columns)
                 places[name] = (rows + columns).view(parameter.shape(layers))
             else:
-                places[name], after = torch.tensor(after, device="cpu"), after + 1
+                entries = after + torch.arange(parameter.width or 1, device="cpu")
+                after += len(entries)
+                places[name] = entries.view(parameter.shape(layers))
         used = torch.cat([place.flatten() for place in places.values()]).unique()
         self.places = {name: torch.searchsorted(used, place) for name, place in places.items()}
         self.size = len(used)
@@ -115,7 +136,7 @@ class Layout:
         total, count = torch.zeros(2, self.size, dtype=torch.float64, device="cpu")
         for name, place in self.places.items():
             raw = self.parameters[name].raw(values[name].double())
-            raw = stretch(raw, self.layers) if raw.ndim else raw
+            raw = stretch(raw, self.layers) if self.parameters[name].per_layer else raw
             total.index_add_(0, place.flatten(), raw.flatten())
             count += place.flatten().bincount(minlength=self.size)
         return total / count

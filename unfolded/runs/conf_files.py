@@ -12,6 +12,8 @@ from unfolded.errors import UnfoldedError, suggestion
 PACKAGE = Path(__file__).resolve().parents[1]
 # An install has conf/ inside the package; a checkout has it beside the package.
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+# Groups that are null by default, with the option that a lone key such as optimizer.lr implies.
+OPTIONAL_GROUPS = {"loss": "layers", "optimizer": "adam"}
 
 
 def options(group: str) -> list[str]:

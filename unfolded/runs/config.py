@@ -1,6 +1,8 @@
 """From the keywords of a call to a complete config, and from a config's nodes to objects."""
 
 import dataclasses
+import functools
+import inspect
 import sys
 import types
 import typing
@@ -14,7 +16,7 @@ from omegaconf import OmegaConf
 
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.runs import conf_files, values
-from unfolded.runs.conf_files import CONF, merged
+from unfolded.runs.conf_files import CONF, OPTIONAL_GROUPS, merged
 
 Config = dict[str, Any]
 
@@ -28,7 +30,9 @@ def compose(command: str, keywords: Mapping[str, Any]) -> Config:
     keywords reach into it as on the command line.
     """
     config = conf_files.read(CONF / f"{command}.yaml") | {"output_dir": None}
-    groups = [name for name in GROUPS if config.get(name)]
+    asked = {key.partition(".")[0] for key, value in keywords.items() if value is not None}
+    config |= {group: own for group, own in OPTIONAL_GROUPS.items() if group in asked & set(config)}
+    groups = [name for name in (*GROUPS, *OPTIONAL_GROUPS) if config.get(name)]
     given: Config = {}
     for key, value in sorted(keywords.items(), key=lambda item: "." in item[0]):
         head, *path = key.split(".")
@@ -51,6 +55,8 @@ def compose(command: str, keywords: Mapping[str, Any]) -> Config:
             base = conf_files.option(group, str(node.pop("name", default)))
             if group == "study":  # Its file also sets defaults for other keys.
                 config, base = merged(config, base), base["study"]
+            if group == "optimizer" and "_target_" in node:  # The schedule suits any optimiser.
+                base["_target_"] = node["_target_"]
             node = merged(base, node)
         config[group] = node
     return merged(config, given)
@@ -67,10 +73,33 @@ def build(key: str, node: Any, kind: type = object, **arguments: Any) -> Any:
     return node
 
 
+def target_of(key: str, node: Any) -> Any:
+    """The class or function that a node's `_target_` names. Anything else stands for itself."""
+    if not (isinstance(node, dict) and "_target_" in node):
+        return node
+    if not isinstance(node["_target_"], str):
+        return node["_target_"]
+    if str(Path.cwd()) not in sys.path:  # A `_target_` may name a module in the user's folder.
+        sys.path.append(str(Path.cwd()))
+    try:
+        return get_object(node["_target_"])
+    except (ImportError, ValueError) as error:
+        cause = str(error.__cause__ or error).splitlines()[0]
+        raise UnfoldedError(
+            f"{key}._target_={node['_target_']} cannot be imported ({cause}). Check its spelling, "
+            "and install its module or put it in the current folder."
+        ) from error
+
+
 def described(value: Any) -> Any:
     """A config in plain values, for the record of a run."""
     if isinstance(value, dict):
-        return {key: described(item) for key, item in value.items()}
+        plain = {key: described(item) for key, item in value.items()}
+        if isinstance(plain.get("_target_"), dict):  # It was a class or a function.
+            plain = plain["_target_"] | plain | {"_target_": plain["_target_"]["_target_"]}
+        return plain
+    if isinstance(value, functools.partial):
+        return described({"_target_": value.func, **value.keywords})
     if isinstance(value, list | tuple):
         return [described(item) for item in value]
     if isinstance(value, str | int | float | None):
@@ -81,7 +110,7 @@ def described(value: Any) -> Any:
         return f"an array of shape {list(value.shape)}"
     if hasattr(value, "purpose"):
         return f"a table for {value.purpose}"
-    cls = value if isinstance(value, type) else type(value)
+    cls = value if isinstance(value, type) or inspect.isroutine(value) else type(value)
     own = dataclasses.is_dataclass(value) and not isinstance(value, type)
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)} if own else {}
     return {"_target_": f"{cls.__module__}.{cls.__qualname__}", **described(fields)}
@@ -102,6 +131,10 @@ def _as_node(group: str, value: Any) -> Any:
             return {"path": value, "axes": "N" * (value.ndim - 2) + "BU"}
         if isinstance(value, str | Path | list | tuple) and not named:
             return {"path": value}
+    if group in ("model", "optimizer") and isinstance(value, functools.partial):
+        return {"_target_": value.func, **value.keywords}
+    if group in ("model", "optimizer") and isinstance(value, type):
+        return {"_target_": value}
     return {"name": value} if isinstance(value, str) else value
 
 
@@ -111,16 +144,7 @@ def _updated(below: Config, above: Config) -> Config:
 
 
 def _instantiate(key: str, node: Config, arguments: Config) -> Any:
-    if str(Path.cwd()) not in sys.path:  # A `_target_` may name a module in the user's folder.
-        sys.path.append(str(Path.cwd()))
-    try:
-        target = get_object(node["_target_"])
-    except (ImportError, ValueError) as error:
-        cause = str(error.__cause__ or error).splitlines()[0]
-        raise UnfoldedError(
-            f"{key}._target_={node['_target_']} cannot be imported ({cause}). Check its spelling, "
-            "and install its module or put it in the current folder."
-        ) from error
+    target = target_of(key, node)
     settings = {name: value for name, value in node.items() if name != "_target_"}
     for name in (n for n, value in settings.items() if isinstance(value, str) and value == "???"):
         raise UnfoldedError(f"{key}.{name} has no default. Pass {key}.{name}=VALUE.")

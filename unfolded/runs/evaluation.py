@@ -21,14 +21,17 @@ from unfolded.link.models import ChannelModel, Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
-from unfolded.models.registry import DEFAULT_MODEL, model_named
+from unfolded.models.network.base import Network
+from unfolded.models.network.model import NetworkModel
+from unfolded.models.registry import DEFAULT_MODEL, model_for
 from unfolded.runs import settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, remove
+from unfolded.runs.method import build_model, default_estimator
 from unfolded.runs.preset import completed
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.cluster import requeue_on_signal
-from unfolded.training.estimators import Smoothed
+from unfolded.training.estimators import Batch
 from unfolded.training.preset import Preset
 from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
 from unfolded.training.task import Task
@@ -52,7 +55,8 @@ def evaluate(
 
     Args:
         table: A table, its path, or a list of them. By default, the shipped table of `model`.
-        model: "ps_admm" (the default), "adaptive" or a `Model`. A table names its own.
+        model: "ps_admm" (the default), another name, a `Model` or a `Network`. A table names
+            its own. Without a table, a network that is an object runs with its own weights.
         channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
         detectors: Their names. By default, "learned" and its model's usual rivals.
         snr_db: By default, each detector is followed down its curve.
@@ -109,14 +113,16 @@ def _figures(folder: Path) -> list[Path]:
 def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     """What `config` leaves open is filled in on the way."""
     channel = settings.channel_model(config)
-    model, study = build("model", config["model"], Model), build("study", config["study"], Study)
+    model, study = build_model(config["model"]), build("study", config["study"], Study)
+    if isinstance(network := config["model"], Network) and config["table"] is None:
+        config["table"] = NetworkModel.of(network).table_of(network)
     tables = [_table(source, config, model) for source in values.as_list(config["table"])]
-    if tables and tables[0].model != model.name:
+    if tables:
         if type(model) is not DEFAULT_MODEL and all(table.model != model.name for table in tables):
             raise UnfoldedError(
                 f"The table is for the model {tables[0].model}, not {model.name}. Leave model out."
             )
-        model = model_named(tables[0].model)
+        model = model_for(tables[0], model)
     if config["antennas"] is None and config["users"] is None:
         config.update({} if tables and tables[0].antennas else study.sizes)
     link = settings.make_link(config, channel, tables[0] if tables else None)
@@ -205,14 +211,16 @@ class _Trainer:
     preset: Any  # Its node, whose open keys depend on the model that is trained.
     tuning: Preset
 
-    def preset_for(self, task: Task) -> Preset:
-        return build("preset", completed(self.preset, [task]), Preset)
+    def preset_for(self, task: Task, batches: bool = False) -> Preset:
+        return build("preset", completed(self.preset, [task], batches=batches), Preset)
 
     def train(self, model: Model, link: Link, layers: int) -> Table:
         from unfolded.training.fit import fit  # Lightning takes seconds to load.
 
         task = Task(link, model)
-        return fit([task], layers, self.preset_for(task), Smoothed()).table
+        estimator = default_estimator(task, layers)
+        preset = self.preset_for(task, isinstance(estimator, Batch))
+        return fit([task], layers, preset, estimator).table
 
     def tune(self, model: Model, link: Link, layers: int) -> Table:
         from unfolded.training.fit import tune_fixed

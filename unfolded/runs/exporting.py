@@ -6,9 +6,9 @@ from unfolded.errors import UnfoldedError, counted
 from unfolded.export import SUFFIXES, collect, library, quantize, rendered
 from unfolded.export.golden import write_golden
 from unfolded.files import user_path, write_all
-from unfolded.models.base import Model
 from unfolded.runs import values
-from unfolded.runs.config import build, compose
+from unfolded.runs.config import compose
+from unfolded.runs.method import build_model
 from unfolded.system import System
 from unfolded.tables.shipped import pretrained, shipped
 from unfolded.tables.table import KEYS, Table, listed
@@ -20,7 +20,7 @@ def export_tables(**keys: Any) -> None:
     config = compose("export", keys)
     output = user_path(str(config["output"]))
     overwrite = values.flag("overwrite", config["overwrite"])
-    config["model"] = config["model"] and build("model", config["model"], Model).name
+    config["model"] = config["model"] and build_model(config["model"]).name
     wanted = {name: config[name] for name in KEYS if config[name] is not None}
     wanted |= {
         n: values.whole(n, wanted[n]) for n in ("antennas", "users", "layers") if n in wanted

@@ -142,7 +142,9 @@ def remove(path: Path) -> None:
 
 
 def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
-    before, now = (flattened(x | {"overwrite": None}) for x in (saved, identity))
+    before, now = (
+        flattened(compat.as_in_release_3(x | {"overwrite": None})) for x in (saved, identity)
+    )
     return compat.same_run(before, now) if compat.is_earlier(saved) else before == now
 
 

@@ -8,8 +8,10 @@ from omegaconf import OmegaConf
 from unfolded.errors import UnfoldedError, check_whole, suggestion
 from unfolded.files import decoded, user_path
 from unfolded.models.base import Model
+from unfolded.models.variants import varied
 from unfolded.runs import conf_files, settings, values
-from unfolded.runs.config import Config, build, compose
+from unfolded.runs.config import Config, compose
+from unfolded.runs.method import build_model
 from unfolded.tables import named
 from unfolded.training.task import Task
 
@@ -62,7 +64,7 @@ def _load(path: Path) -> Any:
 
 def tasks(config: Config, first_parts: int | None = None) -> tuple[str | None, list[Task]]:
     """The table's name and its tasks, each as often as its weight. Sizes go into `config`."""
-    model = build("model", config["model"], Model)
+    model = build_model(config["model"])
     if config["mixture"] is None:
         return None, _tasks(config, model)
     name, parts = read(config["mixture"])
@@ -85,7 +87,7 @@ def _tasks(config: Config, model: Model) -> list[Task]:
     if config["priors"]:
         model.check_priors()
     return [
-        Task(link, model.with_branches(count).with_paths(width), config["priors"])
+        Task(link, varied(model, count, width), config["priors"])
         for count in branches
         for width in paths
     ]

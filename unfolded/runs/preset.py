@@ -1,23 +1,41 @@
 """The keys of `preset` that may be left to depend on the task."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:  # The commands import this before they load torch.
-    from unfolded.training.task import Task
+from unfolded.models.network.model import NetworkModel
+from unfolded.training.task import Task
 
 FULL = {"steps_per_epoch": 100, "learning_rate": 0.06}
 BRISK = {"steps_per_epoch": 40, "learning_rate": 0.09}
+OF_TABLES = {"starts": 4, "batch_symbols": 4096, "validation_symbols": 524288}
+OF_NETWORKS = {
+    "steps_per_epoch": 100,
+    "learning_rate": 1e-3,
+    "starts": 1,
+    "batch_symbols": 2048,
+    "validation_symbols": 65536,
+}
 
 
-def completed(node: Any, tasks: Sequence["Task"], unfinished: Any = None) -> Any:
-    """A preset with its nulls filled in. The `unfinished` preset of a full run keeps it full."""
+def completed(
+    node: Any, tasks: Sequence[Task], unfinished: Any = None, batches: bool = False
+) -> Any:
+    """A preset with its nulls filled in.
+
+    Args:
+        unfinished: The preset of the run that is resumed. That of a full run keeps it full.
+        batches: Whether the estimator is `batch`, which is never brisk.
+    """
     if not isinstance(node, dict):
         return node
     brisk = (
         node.get("steps_per_epoch") is None
+        and not batches
         and all(task.model.settles_early(task.link.system) for task in tasks)
         and not (isinstance(unfinished, dict) and FULL.items() <= unfinished.items())
     )
-    defaults = BRISK if brisk else FULL
+    defaults: dict[str, Any] = OF_TABLES | (BRISK if brisk else FULL)
+    if isinstance(model := tasks[0].model, NetworkModel):
+        defaults = OF_NETWORKS | dict(model.kind.preset)
     return {key: defaults.get(key) if value is None else value for key, value in node.items()}

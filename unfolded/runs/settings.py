@@ -15,6 +15,7 @@ from unfolded.link.files.matrix_file import MatrixFile
 from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
+from unfolded.models.variants import Variant
 from unfolded.progress import WIDTH
 from unfolded.runs import values
 from unfolded.runs.config import Config, build
@@ -49,9 +50,12 @@ def normalize(config: Config) -> None:
 def variants(config: Config, model: Model) -> tuple[list[int], list[int]]:
     """The numbers of branches and of paths. A key at its default leaves the model's own."""
     branches, paths = (values.as_list(config[key]) for key in ("branches", "paths"))
-    return [model.branches] if branches == [1] else branches, [model.paths] if paths == [
-        0
-    ] else paths
+    own = Variant.of(model)
+    if branches == [1]:
+        branches = [own.branches]
+    if paths == [0]:
+        paths = [own.paths]
+    return branches, paths
 
 
 def channel_model(config: Config) -> ChannelModel:

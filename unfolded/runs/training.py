@@ -14,13 +14,16 @@ from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, user_path, write_atomic
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
+from unfolded.models.network.base import Network
+from unfolded.models.network.model import NetworkModel
 from unfolded.runs import conf_files, mixture, settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import TRAINING, claim, read_record, remove_evaluation_of
+from unfolded.runs.method import method
 from unfolded.runs.preset import completed
 from unfolded.tables.table import Table
 from unfolded.training.cluster import Launch, requeue_on_signal
-from unfolded.training.estimators import Estimator
+from unfolded.training.estimators import Batch
 from unfolded.training.options import TrainerOptions
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
@@ -36,6 +39,8 @@ def train(
     model: Any = None,
     channel: Any = None,
     preset: Any = None,
+    loss: Any = None,
+    optimizer: Any = None,
     logger: Any = None,
     callbacks: Any = None,
     output_dir: str | Path | None = None,
@@ -51,9 +56,13 @@ def train(
         users: U, or a list from which each channel draws its number. By default, as `antennas`.
         qam: The order, or a list of orders that the users take in turn. By default, 16.
         layers: The depth. By default, 10.
-        model: "ps_admm" (the default), "adaptive", "oampnet2" or a `Model`.
+        model: "ps_admm" (the default), "adaptive", "oampnet2", "detnet", "gepnet", a `Model` or
+            a `Network`. A network that is an object, and not a class, is the start of training.
         channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
         preset: "default", "quick" or "thorough".
+        loss: "layers", "mse", "cross_entropy", or a function of (outputs, x) or (outputs, x, qam).
+            Giving one chooses `estimator="batch"`, as a network does.
+        optimizer: "adam", "adamw", "sgd", or an optimiser's class.
         logger: A Lightning logger, a list of them, "csv", "tensorboard", "mlflow" or "wandb".
         callbacks: Lightning callbacks, or "early_stopping" and "checkpoint".
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
@@ -63,6 +72,9 @@ def train(
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
+    keys |= {"loss": loss, "optimizer": optimizer}
+    if isinstance(model, Network):
+        keys |= _keys_of(model, keys)
     config = compose("train", keys | {"logger": logger, "callbacks": callbacks})
     settings.choose_scale(keys, config)
     settings.normalize(config)
@@ -70,13 +82,14 @@ def train(
     marker = read_record(folder / TRAINING.marker) if folder else {}
     released_parts = compat.go_on_without_guard(config, marker)
     name, tasks = mixture.tasks(config, released_parts)
-    config["preset"] = completed(config["preset"], tasks, marker.get("preset"))
+    chosen = method(config, tasks[0])
+    batches = isinstance(chosen.estimator, Batch)
+    config["preset"] = completed(config["preset"], tasks, marker.get("preset"), batches)
     preset, tuning = (build(key, config[key], Preset) for key in ("preset", "tuning"))
-    estimator = build("estimator", config["estimator"], Estimator)
     options = TrainerOptions(config["trainer"], folder=folder)
     options.check(config["device"])
     init = _initial_table(config["init"], tasks[0])
-    _check(config, tasks)
+    _check(config, tasks, init)
     snr_db = settings.snrs(config, tasks[0].link)
 
     from unfolded.training.attachments import check_callbacks, finishing, restore_urls
@@ -97,7 +110,9 @@ def train(
             tasks,
             config["layers"],
             preset,
-            estimator,
+            chosen.estimator,
+            loss=chosen.loss,
+            optimization=chosen.optimization,
             share="rho" if config["share_rho"] else "nothing",
             snr_db=snr_db,
             init=init,
@@ -105,6 +120,7 @@ def train(
             options=options,
         )
         table = replace(found.table, name=None if found.table.is_for_one_system else name)
+        table = replace(table, training=table.training | chosen.record)
         if not leads:
             return table
         report = _compare(table, tasks, found.snr_db, preset, tuning)
@@ -115,6 +131,15 @@ def train(
     if folder:
         print(f"Wrote {folder / TRAINING.result}")
     return table
+
+
+def _keys_of(network: Network, keys: Config) -> Config:
+    """A network that is built has settled its sizes, and its weights are the start."""
+    table = NetworkModel.of(network).table_of(network)
+    own = {**vars(table.system), "layers": table.layers}
+    for key in (key for key, value in own.items() if keys[key] not in (None, value)):
+        raise UnfoldedError(f"The network has {key}={own[key]}, not {keys[key]}. Leave {key} out.")
+    return own | {"init": keys.get("init") or table}
 
 
 def _initial_table(source: Any, task: Task) -> Table | None:
@@ -129,17 +154,33 @@ def _initial_table(source: Any, task: Task) -> Table | None:
     return table
 
 
-def _check(config: Config, tasks: Sequence[Task]) -> None:
+def _check(config: Config, tasks: Sequence[Task], init: Table | None) -> None:
     model, system = tasks[0].model, tasks[0].link.system
     parameters = model.parameters_for(system.qam)
     if config["share_rho"] and "rho" not in parameters:
         raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
-    start = {name: p.initial(config["layers"]) for name, p in parameters.items()}
-    model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
+    if isinstance(model, NetworkModel):
+        _check_network(model, config["layers"], tasks, init)
+    else:
+        start = {name: p.initial(config["layers"]) for name, p in parameters.items()}
+        model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
     for link in {id(task.link.channel): task.link for task in tasks}.values():
         for stream in (Stream.TRAIN, Stream.VALIDATION):
             link.channel.check(link.system.users, stream)
         settings.describe_blocks(link.channel)
+
+
+def _check_network(
+    model: NetworkModel, layers: int, tasks: Sequence[Task], init: Table | None
+) -> None:
+    if None in common_sizes(tasks).values():
+        raise UnfoldedError("A network serves one system. Let the mixture vary only the channel.")
+    if init and init.layers != layers:
+        raise UnfoldedError(
+            f"init has {init.layers} layers, and a network's cannot be stretched to {layers}. "
+            f"Pass layers={init.layers}."
+        )
+    model.table_of(model.loaded(init) if init else model.built(tasks[0].link.system, layers))
 
 
 def _attachments(config: Config, folder: Path | None) -> tuple[dict[str, Any], list[Any]]:

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.qam import MixedQAM
 from unfolded.link.tracing import full_precision
-from unfolded.models.registry import model_named
+from unfolded.models.registry import model_for
+from unfolded.models.table_detector import TableDetector
+from unfolded.models.variants import Variant, varied
 from unfolded.sionna.arguments import Symbols
 from unfolded.tables.table import Table
 
@@ -32,10 +34,13 @@ else:
             return self.call(*arguments, **named)
 
 
+Source = Table | TableDetector | str | Path
+
+
 class TableBlock(Block):
     def __init__(
         self,
-        table: Table | str | Path,
+        table: Source,
         output: str,
         positional: Sequence[Any],
         named: Mapping[str, Any],
@@ -54,11 +59,14 @@ class TableBlock(Block):
             raise UnfoldedError(
                 f"{error}. Use 'single' or 'double', on a device at hand."
             ) from None
-        table = table if isinstance(table, Table) else Table.load(table)
-        orders, self.hard_out = Symbols.of(table, positional, **named)
         self.output = output
-        model = model_named(table.model).with_branches(branches).with_paths(paths)
-        self.detector = model.detector(table, orders)
+        if isinstance(table, TableDetector):
+            orders, self.hard_out = Symbols.of(table.table, positional, **named)
+            self.detector = _fitting(table, orders, Variant(branches, paths))
+        else:
+            table = table if isinstance(table, Table) else Table.load(table)
+            orders, self.hard_out = Symbols.of(table, positional, **named)
+            self.detector = varied(model_for(table), branches, paths).detector(table, orders)
         if trainable:
             self.detector.make_trainable()
 
@@ -108,6 +116,17 @@ class TableBlock(Block):
         ones = (labels[..., None] >> shifts) & 1 == 1
         one, zero = (logits.where(own, -1e30).logsumexp(-2) for own in (ones, ~ones))
         return one - zero
+
+
+def _fitting(detector: TableDetector, orders: Any, variant: Variant) -> TableDetector:
+    """A user's own detector, which runs as it is."""
+    qam = detector.qam
+    own = qam.orders.unique() if isinstance(qam, MixedQAM) else torch.tensor([qam.order])
+    if orders is not None and set(own.tolist()) != set(torch.tensor(orders).view(-1).tolist()):
+        raise UnfoldedError("num_bits_per_symbol differs from the detector's order. Leave it out.")
+    if variant not in (Variant(), Variant.of(detector.model)):
+        raise UnfoldedError("A detector has its own branches and paths. Set them there.")
+    return detector
 
 
 def _labelling(

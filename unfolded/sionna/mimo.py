@@ -1,7 +1,6 @@
 """A learned table as a drop-in for Sionna 2's MIMO detectors."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,8 +10,7 @@ from unfolded.detectors.inputs import as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.tracing import tracing
 from unfolded.sionna.arguments import AS_FOR_LINEAR
-from unfolded.sionna.block import TableBlock
-from unfolded.tables.table import Table
+from unfolded.sionna.block import Source, TableBlock
 
 
 class Detector(TableBlock):
@@ -27,7 +25,7 @@ class Detector(TableBlock):
     A `prior` has the shape and the sign of that soft output, which then comes less the prior.
 
     Args:
-        table: A table, or the path of one.
+        table: A table, the path of one, or a detector that runs one.
         output: "bit" or "symbol".
         *positional: As in Sionna: `num_bits_per_symbol` and `hard_out`, or "qam",
             `num_bits_per_symbol`, `constellation` and `hard_out`. A lone True, False, 0 or 1 is
@@ -54,7 +52,7 @@ class Detector(TableBlock):
 
     def __init__(
         self,
-        table: Table | str | Path,
+        table: Source,
         output: str = "bit",
         *positional: Any,
         hard_out: bool | None = None,

@@ -1,7 +1,6 @@
 """A learned table as a detector for Sionna 2's OFDM resource grids."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,8 +11,7 @@ from unfolded.link.qam import MixedQAM, power
 from unfolded.link.tracing import tracing, tracked
 from unfolded.sionna import sharing
 from unfolded.sionna.arguments import AS_FOR_LINEAR
-from unfolded.sionna.block import TableBlock
-from unfolded.tables.table import Table
+from unfolded.sionna.block import Source, TableBlock
 
 
 class OFDMDetector(TableBlock):
@@ -34,7 +32,7 @@ class OFDMDetector(TableBlock):
     channels and noise share one factorisation.
 
     Args:
-        table: A table, or the path of one.
+        table: A table, the path of one, or a detector that runs one.
         output: "bit" or "symbol".
         resource_grid: Sionna's `ResourceGrid`.
         stream_management: Sionna's `StreamManagement`.
@@ -57,7 +55,7 @@ class OFDMDetector(TableBlock):
 
     def __init__(
         self,
-        table: Table | str | Path,
+        table: Source,
         output: str,
         resource_grid: Any,
         stream_management: Any,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded.errors import check_whole
+from unfolded.errors import UnfoldedError, check_whole
 from unfolded.tables import penalties
 from unfolded.tables.table import QUANTIZATION, WORD_LENGTHS, Table
 
@@ -20,6 +20,11 @@ MAX_LOG2_SLOPE = 40
 def quantize(table: Table, bits: int) -> Table:
     """The table rounded to unsigned `bits`-bit codes, which it records with their scales."""
     check_whole("bits", bits, *WORD_LENGTHS)
+    if table.version == 3:
+        raise UnfoldedError(
+            f"{table.purpose} is a network, which has no fixed-point form. Export its weights as "
+            "they are, and quantise them with torch's tools."
+        )
     section: dict[str, Any] = {"bits": bits}
     if table.version == 1:
         slope = np.minimum(np.log2(table.bound / (table.bound - table.alpha)), MAX_LOG2_SLOPE)

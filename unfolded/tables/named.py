@@ -39,19 +39,24 @@ def check_parameter_name(name: str) -> None:
         )
 
 
-def check(model: str, parameters: Mapping[str, np.ndarray]) -> None:
-    """Refuse all but numbers, [layers] and [layers, 2 or more] within their limits."""
+def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = True) -> None:
+    """Refuse all but numbers, [layers] and [layers, 2 or more] within their limits.
+
+    A network's table has its layers in its weights, and only the read-out here.
+    """
     check_name("model", model)
     depths = {len(values) for values in parameters.values() if values.ndim}
-    if len(depths) != 1:
+    if has_layers and len(depths) != 1:
         found = ", ".join(f"{name} {list(values.shape)}" for name, values in parameters.items())
         raise UnfoldedError(
             f"The parameters ({found or 'none'}) give no one depth. Give each one value for the "
             "whole table, or one for every layer."
         )
-    check_range("layers", depths.pop(), 1, MAX_LAYERS)
+    for depth in depths:
+        check_range("layers", depth, 1, MAX_LAYERS)
     for name, values in parameters.items():
-        check_parameter_name(name)
+        entry = None if values.ndim else NUMBERED.fullmatch(name)  # Of a vector for all layers.
+        check_parameter_name(entry[1] if entry else name)
         if values.ndim > 2 or values.shape[1:] in ((0,), (1,)):
             raise UnfoldedError(
                 f"{name} has shape {list(values.shape)}. Give a number, [layers] or [layers, n] "

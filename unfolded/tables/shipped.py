@@ -7,9 +7,9 @@ from pathlib import Path
 
 from unfolded.errors import UnfoldedError, check_range, check_whole
 from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, System, planes_of
-from unfolded.tables.table import SIZES, Table
+from unfolded.tables.table import SIZES, Table, listed
 
-FILES = {"ps_admm": "learned.json", "adaptive": "adaptive.json"}
+FILES = {"ps_admm": "learned.json", "adaptive": "adaptive.json", "gepnet": "gepnet.json"}
 GENERAL_LOAD = 0.625  # The most users per antenna that the table "general" is trained for.
 SMALL_USERS = 20
 
@@ -34,6 +34,8 @@ def pretrained(
 
     The model "adaptive" has tables of 5 and 10 layers for every size, order and kind of channel.
     The most specific one is returned, marked with the system that was asked for.
+
+    The network "gepnet" has weights for 8x8 at 16-QAM with 10 layers, on i.i.d. Rayleigh channels.
 
     Example:
         >>> pretrained(antennas=128, users=64, qam=16, layers=10).alpha.shape
@@ -64,7 +66,10 @@ def _family(antennas: int, users: int) -> str:
 def _advice(model: str, sizes: dict[str, int | None], layers: int) -> str:
     asked = " ".join(f"{name}={size}" for name, size in sizes.items() if size) + f" layers={layers}"
     if model != "ps_admm":
-        depth = "Use layers=10 or 5, or train" if shipped(model) else "Train"
+        if model == "adaptive":
+            depth = "Use layers=10 or 5, or train"
+        else:
+            depth = f"There is {listed(shipped(model))}. Train" if shipped(model) else "Train"
         return (
             f"No table ships for model={model} {asked}. "
             f"{depth} yours with: unfolded-train model={model} {asked}"

@@ -13,13 +13,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from unfolded.errors import UnfoldedError, check_choice, check_whole
 from unfolded.files import refuse_existing, user_path, write_atomic
-from unfolded.system import MAX_ANTENNAS, System, planes_of
-from unfolded.tables import named, penalties
+from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, System, planes_of
+from unfolded.tables import array_files, named, penalties
+from unfolded.tables import weights as stored
 from unfolded.tables.penalties import Readout
 from unfolded.tables.reading import FORMAT, VERSIONS, read_documents
 
 SIZES = ("antennas", "users", "qam")
 KEYS = (*SIZES, "layers", "model", "name")  # What tells the tables of a look-up table apart.
+REQUIRED = {  # By version.
+    1: (*SIZES, "rho", "alpha", "normalize"),
+    2: ("model", "parameters"),
+    3: ("model", *SIZES, "layers", "weights"),
+}
 QUANTIZATION, WORD_LENGTHS = "quantization", (2, 32)
 
 
@@ -28,7 +34,7 @@ class Table:
     """The learned numbers of an unrolled detector.
 
     A table of PS-ADMM has `rho` and `alpha`, with 0 <= α_q < 4^(q-1)·ρ in every layer. Any other
-    names its `model`, and has that model's `parameters`.
+    names its `model`, and has that model's `parameters`, or a network's `weights`.
 
     Attributes:
         antennas: B of the system that the table is for. PS-ADMM needs it; others may have None.
@@ -44,6 +50,9 @@ class Table:
         model: The name of the model.
         parameters: Read-only arrays by name: a number, [layers] or [layers, n].
         name: Tells apart tables that are for no one system.
+        depth: A network's number of layers. `layers` gives that of any table.
+        arguments: What a network's constructor takes after the system and the depth.
+        weights: A network's state dict, as read-only arrays.
 
     Example:
         >>> table = Table(128, 64, 16, rho=[4.8, 9.0], alpha=[[4.0, 14.6], [4.9, 30.6]])
@@ -63,6 +72,9 @@ class Table:
     model: str = penalties.MODEL
     parameters: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     name: str | None = None
+    depth: int | None = None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    weights: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if self.version == 1:
@@ -72,8 +84,14 @@ class Table:
             vars(self).update(arrays)
         else:
             arrays = {name: _numbers(name, values) for name, values in self.parameters.items()}
-            named.check(self.model, arrays)
+            named.check(self.model, arrays, has_layers=self.version == 2)
             self._check_labels()
+        if self.version == 3:
+            check_whole("layers", self.depth, 1, MAX_LAYERS)
+            _ = self.system  # It checks the sizes.
+            vars(self).update(weights=stored.checked(self.weights))
+        elif self.weights or self.arguments:
+            raise UnfoldedError("Only a network has weights. Give its model and its depth too.")
         vars(self).update(parameters=arrays)
         if isinstance(section := self.extra.get(QUANTIZATION), dict) and "bits" in section:
             check_whole(f"{QUANTIZATION}.bits", _whole(section["bits"]), *WORD_LENGTHS)
@@ -95,13 +113,15 @@ class Table:
 
     @property
     def version(self) -> int:
-        """That of the format: 1 for PS-ADMM, and 2 for any other model."""
-        return 1 if self.model == penalties.MODEL else 2
+        """That of the format: 1 for PS-ADMM, 2 for any other model, and 3 for a network."""
+        if self.model == penalties.MODEL:
+            return 1
+        return 2 if self.depth is None else 3
 
     @property
     def is_for_one_system(self) -> bool:
         """Whether it must state its sizes and serves no others, and so needs no name."""
-        return self.version == 1
+        return self.version != 2
 
     @property
     def system(self) -> System:
@@ -110,7 +130,7 @@ class Table:
     @property
     def layers(self) -> int:
         """The depth."""
-        return next(len(values) for values in self.parameters.values() if values.ndim)
+        return self.depth or next(len(values) for values in self.parameters.values() if values.ndim)
 
     @property
     def bound(self) -> NDArray[np.float64]:
@@ -125,7 +145,7 @@ class Table:
     @property
     def purpose(self) -> str:
         """What the table is for, in a few words."""
-        if self.is_for_one_system:
+        if self.version == 1:
             return str(self.system)
         size = self.antennas and self.users and f"{self.antennas}x{self.users}"
         return " ".join(filter(None, (self.model, self.name, size, self.qam and f"{self.qam}-QAM")))
@@ -135,6 +155,13 @@ class Table:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
+        document = self.outline()
+        if self.version == 3:
+            document["weights"] = {name: stored.encoded(w) for name, w in self.weights.items()}
+        return document
+
+    def outline(self) -> dict[str, Any]:
+        """The JSON document without a network's weights."""
         sizes = {name: int(size) for name in SIZES if (size := getattr(self, name)) is not None}
         numbers = {name: values.tolist() for name, values in self.parameters.items()}
         if self.version == 1:
@@ -142,6 +169,8 @@ class Table:
             body |= {"readout": asdict(self.readout)} if self.readout else {}
         else:
             body = {"model": self.model, **({"name": self.name} if self.name else {}), **sizes}
+            if self.version == 3:
+                body |= {"layers": self.depth, "arguments": dict(self.arguments)}
             body |= {"parameters": numbers}
         training = {"training": self.training} if self.training else {}
         return {"format": FORMAT, "version": self.version, **body, **training, **self.extra}
@@ -156,11 +185,9 @@ class Table:
             newer = isinstance(version, int | float) and version > max(VERSIONS)
             remedy = "It is newer: upgrade unfolded." if newer else "Set it to 1 for PS-ADMM."
             raise UnfoldedError(
-                f"The table has version {version!r}, but this release reads 1 and 2. {remedy}"
+                f"The table has version {version!r}, but this release reads 1 to 3. {remedy}"
             )
-        required = (
-            (*SIZES, "rho", "alpha", "normalize") if version == 1 else ("model", "parameters")
-        )
+        required = REQUIRED[version]
         if missing := [name for name in required if rest.get(name) is None]:
             sizes = " ".join(f"{name}=N" for name in missing if name in SIZES)
             remedy = f", or give {sizes} with the command or to Table.load" if sizes else ""
@@ -171,7 +198,9 @@ class Table:
         values |= {name: rest.pop(name) for name in required if name not in SIZES}
         if not isinstance(training := rest.pop("training", None) or {}, dict):
             raise UnfoldedError("training must be an object of names and values. Mend or drop it.")
-        if version == 2:
+        if version == 3:
+            values = _network_fields(values, rest)
+        elif version == 2:
             if not isinstance(values["parameters"], dict) or values["model"] == penalties.MODEL:
                 raise UnfoldedError(
                     "Version 2 needs parameters by name, of a model other than ps_admm, whose "
@@ -227,15 +256,30 @@ class Table:
         )
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write JSON, atomically. `unfolded.export.export` writes the other formats."""
+        """Write JSON, or a network's npz, atomically. `unfolded.export` has the other formats."""
         path = user_path(path)
-        check_choice("suffix", path.suffix.lower(), (".json",))
+        suffix = path.suffix.lower()
+        check_choice("suffix", suffix, (".json", ".npz") if self.version == 3 else (".json",))
         refuse_existing(path, overwrite)
-        write_atomic(path, json.dumps(self.to_dict(), indent=1) + "\n")
+        if suffix == ".npz":
+            write_atomic(path, array_files.npz(array_files.variables(self.outline(), self.weights)))
+        else:
+            write_atomic(path, json.dumps(self.to_dict(), indent=1) + "\n")
 
 
 def listed(tables: Sequence[Table]) -> str:
     return "; ".join(f"{table.purpose} with {table.layers} layers" for table in tables)
+
+
+def _network_fields(values: dict[str, Any], rest: dict[str, Any]) -> dict[str, Any]:
+    """From the required entries of a version 3 document. The optional ones leave `rest`."""
+    fields = values | {name: rest.pop(name, {}) for name in ("arguments", "parameters")}
+    for name in ("weights", "arguments", "parameters"):
+        if not isinstance(fields[name], dict):
+            raise UnfoldedError(f"{name} must be an object of names and values. Export it again.")
+    fields["weights"] = {name: stored.decoded(name, w) for name, w in fields["weights"].items()}
+    fields["depth"] = _whole(fields.pop("layers"))
+    return fields
 
 
 def _whole(value: Any) -> Any:

@@ -12,9 +12,12 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from unfolded.compat.checkpoints import from_version_1
 from unfolded.errors import UnfoldedError
 from unfolded.files import is_remote, user_path, write_atomic
-from unfolded.tables.reading import CHECKPOINT_FORMAT
+from unfolded.tables import weights
+from unfolded.tables.reading import CHECKPOINT_FORMAT, VERSIONS
 
 VERSION = 2
+BINARY_VERSION = 3  # It may hold a network, and tensors in Base64.
+LONGEST_LIST = 4096  # Entries of a tensor.
 DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
 
 
@@ -25,8 +28,12 @@ class JsonCheckpointIO(CheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         state = dict(checkpoint)
-        document = {"format": CHECKPOINT_FORMAT, "version": VERSION}
-        document |= {"tables": state.pop("tables", []), "state": _encode(state)}
+        tables = state.pop("tables", [])
+        binary: list[torch.Tensor] = []
+        encoded = _encode(state, binary)
+        version = BINARY_VERSION if binary or any("weights" in t for t in tables) else VERSION
+        document = {"format": CHECKPOINT_FORMAT, "version": version}
+        document |= {"tables": tables, "state": encoded}
         if is_remote(path):  # An object store takes a file whole or not at all.
             get_filesystem(path).pipe_file(path, json.dumps(document).encode())
         else:
@@ -37,7 +44,7 @@ class JsonCheckpointIO(CheckpointIO):
     ) -> dict[str, Any]:
         try:
             document = json.loads(get_filesystem(path).cat_file(str(path)))
-            if document["format"] != CHECKPOINT_FORMAT or document["version"] not in (1, VERSION):
+            if document["format"] != CHECKPOINT_FORMAT or document["version"] not in VERSIONS:
                 raise ValueError("unknown format or version")
             state = dict(_decode(document["state"]))
             return from_version_1(state) if document["version"] == 1 and state else state
@@ -51,13 +58,18 @@ class JsonCheckpointIO(CheckpointIO):
             disk.rm_file(str(path))
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: Any, binary: list[torch.Tensor]) -> Any:
+    """The tensors that become Base64 are added to `binary`."""
     if isinstance(value, torch.Tensor):
+        if value.is_complex() or not 0 < value.numel() <= LONGEST_LIST:
+            binary.append(value)
+            array = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+            return {"tensor": weights.encoded(array), "dtype": str(value.dtype)}
         return {"tensor": value.tolist(), "dtype": str(value.dtype)}
     if isinstance(value, dict):  # As pairs, since an optimiser's keys are integers.
-        return {"items": [[key, _encode(item)] for key, item in value.items()]}
+        return {"items": [[key, _encode(item, binary)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
+        return [_encode(item, binary) for item in value]
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, PurePath):
@@ -72,7 +84,9 @@ def _encode(value: Any) -> Any:
 
 def _decode(value: Any) -> Any:
     if isinstance(value, dict) and "tensor" in value:
-        return torch.tensor(value["tensor"], dtype=DTYPES[value["dtype"]])
+        entries = value["tensor"]
+        entries = weights.decoded("in it", entries) if isinstance(entries, dict) else entries
+        return torch.tensor(entries, dtype=DTYPES[value["dtype"]])
     if isinstance(value, dict):
         return {key: _decode(item) for key, item in value["items"]}
     if isinstance(value, list):

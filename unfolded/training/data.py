@@ -7,16 +7,24 @@ from typing import Any
 import lightning
 import torch
 
+from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
+from unfolded.training.estimators import Batch, Estimator
 from unfolded.training.preset import Preset
-from unfolded.training.screening import ByChannel, ByVector, Screening
+from unfolded.training.screening import ByChannel, ByVector, Screening, Unscreened
 from unfolded.training.task import Task
+
+
+def placed(link: Link, trainer: lightning.Trainer) -> Link:
+    """On the trainer's device, and in its precision."""
+    dtype = torch.complex128 if trainer.precision == "64-true" else torch.complex64
+    return replace(link, device=trainer.strategy.root_device, dtype=dtype)
 
 
 class Step:
     """The data of one step, on the task with this `index`. `position` places each SNR."""
 
-    def __init__(self, index: int, screening: Screening, rng: torch.Generator) -> None:
+    def __init__(self, index: int, screening: Any, rng: torch.Generator) -> None:
         self.index, self.screening, self.rng = index, screening, rng
         self.batch, self.position = screening.draw(rng)
 
@@ -24,27 +32,28 @@ class Step:
 class LinkData(lightning.LightningDataModule):
     """A new batch in every step, on the tasks in turn."""
 
-    def __init__(self, tasks: Sequence[Task], preset: Preset, batch_factor: int = 1) -> None:
+    def __init__(self, tasks: Sequence[Task], preset: Preset, estimator: Estimator | Batch) -> None:
         super().__init__()
-        self.tasks, self.preset, self.symbols = tasks, preset, batch_factor * preset.batch_symbols
+        self.tasks, self.preset, self.estimator = tasks, preset, estimator
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
-        device, rank = self.trainer.strategy.root_device, self.trainer.global_rank
-        dtype = torch.complex128 if self.trainer.precision == "64-true" else torch.complex64
-        self.tasks = [
-            replace(t, link=replace(t.link, device=device, dtype=dtype)) for t in self.tasks
-        ]
-        self.screenings = [
-            ByChannel(task.link, self.symbols)
-            if task.model.noise_per_channel
-            else ByVector(task.link, self.symbols, self.preset.steps, rank)
-            for task in self.tasks
-        ]
+        rank = self.trainer.global_rank
+        self.tasks = [replace(task, link=placed(task.link, self.trainer)) for task in self.tasks]
+        self.screenings = [self._screening(task, rank) for task in self.tasks]
         symbols = max(1, self.preset.validation_symbols // len(self.tasks))
         self.validation = [
             task.link.batches(Stream.VALIDATION, "selection", symbols) for task in self.tasks
         ]
+
+    def _screening(self, task: Task, rank: int) -> Screening | Unscreened:
+        symbols = self.preset.batch_symbols
+        if isinstance(self.estimator, Batch):
+            return Unscreened(task.link, symbols, self.estimator.vectors_per_channel)
+        symbols *= self.estimator.batch_factor
+        if task.model.noise_per_channel:
+            return ByChannel(task.link, symbols)
+        return ByVector(task.link, symbols, self.preset.steps, rank)
 
     def step(self, number: int, rank: int) -> Step:
         index = number % len(self.tasks)

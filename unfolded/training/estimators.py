@@ -1,4 +1,4 @@
-"""Two ways to estimate the gradient of the loss."""
+"""Three ways to estimate the gradient of the loss."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_range
+from unfolded.errors import check_range, check_whole
 from unfolded.training.objective import Objective
 
 
@@ -65,6 +65,20 @@ class Smoothed(Estimator):
             plus, minus = objective(both, self.sharpness).chunk(2, dim=-1)
         gradient = noise.flatten(1) @ (plus - minus).flatten() / (2 * sigma * plus.numel())
         return (plus + minus).mean() / 2, gradient
+
+
+@dataclass
+class Batch:
+    """Backpropagation of a batch's mean loss, the ordinary way: see `BatchModule`.
+
+    Nothing is screened, and each step has new channels with so many `vectors_per_channel`.
+    """
+
+    kind: ClassVar[str] = "batch"
+    vectors_per_channel: int = 1
+
+    def __post_init__(self) -> None:
+        check_whole("estimator.vectors_per_channel", self.vectors_per_channel, 1, 4096)
 
 
 @dataclass

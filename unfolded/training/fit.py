@@ -7,22 +7,30 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import Callback
 
 from unfolded.errors import warn
 from unfolded.evaluation import probe
 from unfolded.link.streams import Stream
+from unfolded.models import variants
 from unfolded.models.adaptive.model import Adaptive
+from unfolded.models.network.base import Network
+from unfolded.models.network.model import NetworkModel
 from unfolded.models.parameters import Layout
 from unfolded.tables.table import Table
 from unfolded.training import trainer
+from unfolded.training.batch_module import BatchModule, RawTable
 from unfolded.training.callbacks import FollowSnr, Race
 from unfolded.training.data import LinkData
-from unfolded.training.estimators import Estimator, Smoothed
+from unfolded.training.estimators import Batch, Estimator, Smoothed
 from unfolded.training.guard import fit_guard
-from unfolded.training.module import TableModule
+from unfolded.training.losses import Layers, Loss
+from unfolded.training.module import RunModule
+from unfolded.training.optimization import Optimization
 from unfolded.training.options import TrainerOptions
 from unfolded.training.preset import Preset
 from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
+from unfolded.training.table_module import TableModule
 from unfolded.training.task import Task
 from unfolded.version import __version__
 
@@ -43,8 +51,10 @@ def fit(
     tasks: Sequence[Task],
     layers: int,
     preset: Preset,
-    estimator: Estimator,
+    estimator: Estimator | Batch,
     *,
+    loss: Loss | None = None,
+    optimization: Optimization | None = None,
     share: str = "nothing",
     snr_db: Sequence[float] | None = None,
     init: Table | None = None,
@@ -55,55 +65,47 @@ def fit(
     """Train a table, resuming from `checkpoint` if that file exists.
 
     Args:
+        loss: For the estimator `Batch`. By default, the layers' weighted MSE.
+        optimization: By default Adam, whose gradient is clipped under `Batch`.
         share: What all layers have in common: "nothing", "everything" or a parameter's name.
         snr_db: The lowest and highest training SNR. By default a probe finds them.
         init: A table to start from, in place of the race.
         soft: Whether to fit the read-out.
     """
-    link, model = tasks[0].link, tasks[0].model
     centres = [_probe(task, snr_db, preset.validation_symbols) for task in tasks]
     half = HALF_RANGE_DB if snr_db is None else (max(snr_db) - min(snr_db)) / 2
-    parameters = model.trained(link.system.qam)
-    rng = link.rng(Stream.TRAIN, "starts")
-    starts = (
-        [model.values(init)]
-        if init
-        else model.starts(link.system, layers, centres[0], preset.starts, rng)
-    )
-    shared = parameters if share == "everything" else [share]
-    layout = Layout(parameters, layers, shared, model.held(starts[0]))
-    raw = torch.stack([layout.free(start) for start in starts])
     ranges = [(centre - half, centre + half) for centre in centres]
-    module = TableModule(tasks, layout, raw, ranges, preset, estimator)
 
-    callbacks = [Race(), *([FollowSnr([c - 1 for c in centres])] if snr_db is None else [])]
+    module: RunModule
+    callbacks: list[Callback] = [Race()]
+    if isinstance(estimator, Batch):
+        if isinstance(tasks[0].model, NetworkModel):
+            starts: Any = _networks(tasks[0], layers, preset.starts, init)
+        else:
+            layout, raw = _raw_tables(tasks[0], layers, preset.starts, init, share, centres[0])
+            starts = [RawTable(layout, row) for row in raw]
+        optimization = optimization or Optimization(clip_norm=1.0)
+        module = BatchModule(tasks, starts, ranges, preset, loss or Layers(), optimization)
+    else:
+        layout, raw = _raw_tables(tasks[0], layers, preset.starts, init, share, centres[0])
+        module = TableModule(tasks, layout, raw, ranges, preset, estimator, optimization)
+        if snr_db is None:
+            callbacks.append(FollowSnr([centre - 1 for centre in centres]))
+
     title = f"Tuning {layers} equal layers" if share == "everything" else "Training"
-    data = LinkData(tasks, preset, estimator.batch_factor)
+    data = LinkData(tasks, preset, estimator)
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
 
-    table = module.table()
-    if soft:
-        symbols = min(READOUT_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
-        table = fit_readout(table, tasks, max(symbols, 1))
-        if isinstance(model, Adaptive) and model.guard:
-            table = fit_guard(table, tasks, preset.validation_symbols)
-    # Unlike the BER, whose SNR follows the table, this figure can be compared between runs.
-    symbols = max(min(preset.validation_symbols, SCORE_SYMBOLS) // len(tasks), 1) if soft else 1
-    needed = [
-        probe.required_snr(
-            task.detector(table), task.link.batches(Stream.VALIDATION, "score", symbols)
-        )
-        for task in tasks
-    ]
+    table = _with_soft_output(module.table(), tasks, preset) if soft else module.table()
     record = {
         **_describe(tasks, module.snr_range.tolist()),
-        "seed": link.seed,
+        "seed": tasks[0].link.seed,
         "share": share,
         "warm_start": init is not None,
         "preset": asdict(preset),
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
         "validation_ber": float(module.best_ber),
-        "validation_snr_db": round(statistics.fmean(needed), 3),
+        "validation_snr_db": _needed_snr(table, tasks, preset.validation_symbols if soft else 1),
         "package_version": __version__,
     }
     return Fit(replace(table, training=record), module.metrics(), module.centres_db)
@@ -121,6 +123,51 @@ def _probe(task: Task, snr_db: Sequence[float] | None, symbols: int) -> float:
     if trouble := probe.inseparable(batches):
         warn(trouble)
     return probe.reference_snr(batches) if snr_db is None else (min(snr_db) + max(snr_db)) / 2
+
+
+def _networks(task: Task, layers: int, count: int, init: Table | None) -> list[Network]:
+    """The starts of a network."""
+    model, link = task.model, task.link
+    assert isinstance(model, NetworkModel)
+    if init:
+        return [model.loaded(init)]
+    seeds = [link.rng(Stream.TRAIN, "weights", start).initial_seed() for start in range(count)]
+    return [model.built(link.system, layers, seed) for seed in seeds]
+
+
+def _raw_tables(
+    task: Task, layers: int, count: int, init: Table | None, share: str, snr_db: float
+) -> tuple[Layout, torch.Tensor]:
+    """The starts of a model as raw vectors [S, P], and where its values lie in them."""
+    model, link = task.model, task.link
+    if init:
+        starts: Any = [model.values(init)]
+    else:
+        starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
+    parameters = model.trained(link.system.qam)
+    shared = parameters if share == "everything" else [share]
+    layout = Layout(parameters, layers, shared, variants.held(model, starts[0]))
+    return layout, torch.stack([layout.free(start) for start in starts])
+
+
+def _with_soft_output(table: Table, tasks: Sequence[Task], preset: Preset) -> Table:
+    symbols = min(READOUT_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
+    table, model = fit_readout(table, tasks, max(symbols, 1)), tasks[0].model
+    if isinstance(model, Adaptive) and model.guard:
+        table = fit_guard(table, tasks, preset.validation_symbols)
+    return table
+
+
+def _needed_snr(table: Table, tasks: Sequence[Task], symbols: int) -> float:
+    """Unlike the BER, whose SNR follows the table, this figure can be compared between runs."""
+    each = max(min(symbols, SCORE_SYMBOLS) // len(tasks), 1)
+    needed = [
+        probe.required_snr(
+            task.detector(table), task.link.batches(Stream.VALIDATION, "score", each)
+        )
+        for task in tasks
+    ]
+    return round(statistics.fmean(needed), 3)
 
 
 def _describe(tasks: Sequence[Task], ranges: list[list[float]]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.adaptive.stages import CompiledMMSE
+from unfolded.models.variants import Variant, varied
 from unfolded.tables.table import Table
 from unfolded.training.priors import draw_feedback
 from unfolded.training.task import Task
@@ -54,7 +55,7 @@ class Case(NamedTuple):
 
     @property
     def searched(self) -> bool:
-        return self.task.model.paths > 0
+        return Variant.of(self.task.model).paths > 0
 
     @torch.no_grad()
     def examples(self, table: Table, kept: int) -> Examples:
@@ -128,7 +129,7 @@ def awkward_cases(task: Task, numbers: range) -> Iterator[Case]:
         for step, (variants, half) in enumerate(product(VARIANTS.values(), range(2))):
             place, variant, coded = torch.rand(3, generator=rng).tolist()
             branches, paths = variants[int(variant * len(variants))]
-            model = task.model.with_branches(branches).with_paths(paths)
+            model = varied(task.model, branches, paths)
             snr_db = low - 2 + (high - low + 2) * (half + place) / 2
             yield Case(Task(link, model, coded < 0.15), batches, snr_db, step)
 
@@ -137,10 +138,10 @@ def _sample(
     table: Table, task: Task, seen: Observation, news: Tensor, kept: int, rng: torch.Generator
 ) -> Examples:
     """Most bits teach nothing, so those with an unsure or wrong source are kept more often."""
-    model, qam, detector, x = task.model, task.link.qam, task.detector(table), seen.sent
+    model, qam, x = task.model, task.link.qam, seen.sent
     assert isinstance(model, Adaptive) and x is not None
     signs = 2 * qam.bits(x).float() - 1
-    values = detector.current_values(seen.n0)
+    values = {name: value.to(seen.n0) for name, value in model.values(table).items()}
     found = model.findings(seen, values, qam)[0].evidence(values, qam)
     assert found.mmse is not None
     listed = torch.zeros_like(signs) if found.list is None else found.list

@@ -9,6 +9,7 @@ from torch.nn.functional import softplus
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
+from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout, Values
 from unfolded.training.priors import draw_feedback
 from unfolded.training.screening import Screening
@@ -33,6 +34,44 @@ def cross_entropy(llr: Tensor, x: Tensor, qam: QAM) -> Tensor:
     counted, signs = qam.carried(x).flatten(-2).to(llr), 1 - 2 * qam.bits(x).flatten(-2).to(llr)
     nats = softplus((signs * llr.flatten(-2)).clamp(min=-30))  # Denormals would be slow.
     return (nats * counted).sum(-1) / counted.sum(-1).clamp(min=1)
+
+
+@torch.no_grad()
+def takes_values_by_vector(task: Task, layers: int) -> bool:
+    """Whether `run` gives the same if each entry of a parameter with a width is [C, T, 1].
+
+    It does if it takes the entries one by one. The package's own models all do.
+    """
+    model, link = task.model, task.link
+    parameters = model.trained(link.system.qam)
+    if type(model).__module__.startswith("unfolded.") or not any(
+        p.width for p in parameters.values()
+    ):
+        return True
+    layout, rng = Layout(parameters, layers), link.rng(Stream.TRAIN, "shapes")
+    start = model.starts(link.system, layers, 10.0, 1, rng)[0]
+    raw = (layout.free(start) + 0.1 * torch.randn(layout.size, generator=rng)).float()
+    seen, raw = (
+        link.send(link.sample(Stream.TRAIN, 3, rng), 5, rng).observe(10.0),
+        raw.to(link.device),
+    )
+    plain = model.run(seen, layout.values(raw), link.qam)
+    try:
+        by_vector = model.run(
+            seen, _by_vector(layout, raw.view(-1, 1, 1).expand(-1, 3, 5)), link.qam
+        )
+    except (RuntimeError, IndexError, ValueError, TypeError):
+        return False
+    return by_vector.shape == plain.shape and torch.allclose(by_vector, plain, 1e-2, 1e-2, True)
+
+
+def _by_vector(layout: Layout, parameters: Tensor) -> dict[str, Tensor]:
+    """From [P, C, T]. A number for the whole table differs only by channel."""
+    values = layout.values(parameters[..., None])
+    for name, parameter in layout.parameters.items():
+        if not parameter.per_layer:
+            values[name] = values[name].mean(-2, keepdim=True)
+    return values
 
 
 @dataclass(frozen=True)
@@ -64,10 +103,7 @@ class Objective:
         The logarithm keeps the few vectors that fail altogether from ruling the gradient.
         """
         seen, copies = self.observation, parameters.shape[-1]
-        values = self.layout.values(parameters.flatten(-2)[..., None])
-        for name, parameter in self.layout.parameters.items():
-            if not parameter.per_layer:
-                values[name] = values[name].mean(1, keepdim=True)
+        values = _by_vector(self.layout, parameters.flatten(-2))
         n0 = seen.n0.repeat_interleave(copies, dim=1) if seen.n0.shape[1] > 1 else seen.n0
         prior = None if seen.prior is None else seen.prior.repeat_interleave(copies, dim=1)
         repeated = Observation(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -11,6 +12,8 @@ from unfolded.figures import literal, new_figure, save_figure
 from unfolded.tables.table import Table
 
 Metrics = Sequence[Mapping[str, float]]
+
+MOST_NAMES = 72
 
 
 def draw_validation(panel: Axes, metrics: Metrics) -> None:
@@ -40,8 +43,28 @@ def _draw_starts(panel: Axes, metrics: Metrics, column: str, name: str) -> None:
     panel.set(xlabel="step", ylabel=name)
 
 
+def _plot_weights(table: Table, stem: Path) -> None:
+    """The RMS of each array, which shows those that have died or exploded."""
+    arrays = {name: w for name, w in table.weights.items() if w.dtype.kind in "fc" and w.size}
+    sizes = [float(np.linalg.norm(w.ravel()) / math.sqrt(w.size)) for w in arrays.values()]
+    named = len(arrays) <= MOST_NAMES
+    figure, (panel,) = new_figure(size=(6.0, 1.5 + 0.13 * min(len(arrays), MOST_NAMES)))
+    panel.plot(sizes, range(len(sizes)), "o", markersize=3)
+    panel.set(xlabel="RMS", xscale="log" if any(sizes) else "linear", ylim=(len(sizes), -1))
+    if named:
+        panel.set_yticks(range(len(sizes)), [literal(name) for name in arrays], fontsize=7)
+    else:
+        panel.set_ylabel("array, in the order of the state dict")
+    count = sum(w.size for w in arrays.values())
+    figure.suptitle(literal(f"{table.purpose}, {count:,} weights"), fontsize=10)
+    save_figure(figure, stem)
+
+
 def plot_table(table: Table, stem: Path) -> None:
     """A panel for each parameter that changes by layer, and the others in the title."""
+    if table.weights:
+        _plot_weights(table, stem)
+        return
     by_layer = {name: values for name, values in table.parameters.items() if values.ndim}
     columns = min(len(by_layer), math.ceil(math.sqrt(len(by_layer))))
     figure, panels = new_figure(math.ceil(len(by_layer) / columns), columns, (3.8, 3.0))

@@ -1,7 +1,6 @@
 """Fits the soft read-out of a finished table by bit cross-entropy."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -10,8 +9,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded.evaluation import probe
 from unfolded.link.streams import Stream
-from unfolded.models.base import ReadOut
-from unfolded.tables.table import SIZES, Table
+from unfolded.models.parameters import ReadOut
+from unfolded.tables.table import Table
 from unfolded.training.task import Task
 
 READOUT_SYMBOLS = 2**15
@@ -26,7 +25,7 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
     The loss is the mean logarithm of each span's cross-entropy, so that high SNRs count too.
     """
     model, device = tasks[0].model, tasks[0].link.device
-    if not model.readout:
+    if not _has_readout(table, tasks[0]):
         return table
     spans = [span for task in tasks for span in _spans(table, task, symbols)]
     known = model.values(table)
@@ -57,9 +56,13 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
     with torch.enable_grad():
         optimizer.step(loss)
     found = free.detach().cpu().double() if free.isfinite().all() else start
-    fitted = model.table(known | values(found), {n: getattr(table, n) for n in SIZES})
-    extra = table.extra | fitted.extra
-    return replace(table, readout=fitted.readout, parameters=fitted.parameters, extra=extra)
+    return model.with_values(table, values(found))
+
+
+@torch.no_grad()
+def _has_readout(table: Table, task: Task) -> bool:
+    (batch,) = task.link.batches(Stream.TRAIN, "readout", 1)
+    return task.detector(table).read_out(batch.observe(10.0)) is not None
 
 
 @torch.no_grad()
@@ -71,7 +74,7 @@ def _spans(table: Table, task: Task, symbols: int) -> Iterator[list[Example]]:
         examples = []
         for batch in batches:
             seen = batch.observe(torch.linspace(low, high, len(batch.x))[:, None, None])
-            read_out = detector.model.read_out(seen, detector.current_values(seen.n0), qam)
-            assert read_out is not None, "A model with a `readout` must implement `read_out`."
+            read_out = detector.read_out(seen)
+            assert read_out is not None
             examples.append((read_out, qam.bits(batch.x).float(), qam.carried(batch.x).float()))
         yield examples

@@ -76,6 +76,24 @@ class Screening(ABC):
         return torch.cat(places, dim=-1)
 
 
+class Unscreened:
+    """Ordinary batches of about so many `symbols`: new channels, each with an SNR of its own."""
+
+    def __init__(
+        self, link: Link, symbols: int, vectors: int, stream: Stream = Stream.TRAIN
+    ) -> None:
+        self.link, self.vectors, self.stream = link, vectors, stream
+        self.channels = max(symbols // (vectors * link.system.users), 1)
+
+    def draw(self, rng: torch.Generator) -> tuple[Batch, Tensor]:
+        channels = self.link.sample(self.stream, self.channels, rng)
+        batch = self.link.send(channels, self.vectors, rng)
+        return batch, torch.rand(self.channels, 1, 1, generator=rng).to(self.link.device)
+
+    def snr_db(self, uniform: Tensor, low: float, high: float) -> Tensor:
+        return low + (high - low) * uniform
+
+
 class ByVector(Screening):
     """Each channel has vectors in every band. Channels come from a pool, factorised once.
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.detector import Learned
+from unfolded.models.table_detector import TableDetector
+from unfolded.models.variants import Variant
 from unfolded.tables.table import Table
 
 
@@ -20,13 +21,13 @@ class Task:
     model: Model
     priors: bool = False
 
-    def detector(self, table: Table) -> Learned:
+    def detector(self, table: Table) -> TableDetector:
         return self.model.detector(table, self.link.order)
 
     @property
     def settings(self) -> dict[str, int]:
         """Those that are not the default."""
-        own = {"branches": self.model.branches, "paths": self.model.paths, "priors": self.priors}
+        own = Variant.of(self.model)._asdict() | {"priors": self.priors}
         return {name: n for name, n in own.items() if n > (1 if name == "branches" else 0)}
 
     def __str__(self) -> str:

@@ -23,7 +23,7 @@ from unfolded.training.callbacks import Progress, SaveEachEpoch, ValidateAtTheEn
 from unfolded.training.checkpoint import JsonCheckpointIO
 from unfolded.training.cluster import Launch
 from unfolded.training.data import LinkData
-from unfolded.training.module import TableModule
+from unfolded.training.module import RunModule
 from unfolded.training.options import PASSED_ON, TrainerOptions
 
 
@@ -60,7 +60,7 @@ class _Alone(LightningEnvironment):
 
 
 def run(
-    module: TableModule,
+    module: RunModule,
     data: LinkData,
     own: Sequence[lightning.Callback],
     options: TrainerOptions,
@@ -82,11 +82,12 @@ def run(
     # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder. So that is an
     # empty one, unless a callback or a profiler needs a place to write.
     writes = has(Checkpoint) or "profiler" in arguments
+    device = torch.device(data.tasks[0].link.device)
     with _quiet(), tempfile.TemporaryDirectory() as empty:
         try:
             trainer = lightning.Trainer(
                 **arguments,
-                **_placement(options, torch.device(data.tasks[0].link.device)),
+                **_placement(options, device, len(list(module.parameters())) > 1),
                 max_epochs=module.preset.epochs,
                 callbacks=callbacks,
                 logger=options.logger or False,
@@ -119,17 +120,23 @@ def run(
             raise
 
 
-def _placement(options: TrainerOptions, device: torch.device) -> dict[str, Any]:
-    """The devices and processes. An explicit environment keeps Lightning from detecting one."""
+def _placement(options: TrainerOptions, device: torch.device, idle_weights: bool) -> dict[str, Any]:
+    """The devices and processes. An explicit environment keeps Lightning from detecting one.
+
+    With `idle_weights`, some parameters may get no gradient, as those of a dropped start do.
+    """
     launch, devices = options.launch, options.arguments.get("devices", 1)
     index = launch.local_rank if launch else device.index
     if launch or devices == 1:
         devices = 1 if device.type == "cpu" or index is None else [index]
+    strategy = "ddp" if launch else "ddp_spawn" if options.distributed else "auto"
+    if strategy != "auto" and idle_weights:
+        strategy += "_find_unused_parameters_true"
     return {
         "accelerator": device.type,
         "devices": devices,
         "num_nodes": launch.size if launch else 1,
-        "strategy": "ddp" if launch else "ddp_spawn" if options.distributed else "auto",
+        "strategy": strategy,
         "plugins": [JsonCheckpointIO(), _Launched(launch) if launch else _Alone()],
     }
 

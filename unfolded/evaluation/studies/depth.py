@@ -10,7 +10,7 @@ from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
-from unfolded.models.detector import Learned
+from unfolded.models.table_detector import TableDetector
 from unfolded.system import MAX_LAYERS
 
 
@@ -34,7 +34,7 @@ class Depth(Study):
                 fixed = replace(bench, layers=depth).entry("fixed_same_depth")
                 kinds["fixed"] = fixed, "tuned" if "tuned" in fixed.label else "paper"
             for kind, (entry, origin) in kinds.items():
-                assert isinstance(entry.detector, Learned)
+                assert isinstance(entry.detector, TableDetector)
                 cost = bench.model.multiplications(entry.detector.table, system)
                 entries[f"{kind}_{depth}"] = entry
                 facts[f"{kind}_{depth}"] = {

@@ -24,6 +24,7 @@ from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.models.base import Model
+from unfolded.models.variants import has_variants
 from unfolded.progress import progress_bar
 
 MMSE_BERS = (0.3, 0.15, 0.05, 0.01, 0.001)  # Each system is measured where MMSE has these.
@@ -47,7 +48,7 @@ class Stress(Study):
         check_range("study.symbols", self.symbols, 2**8, 2**22)
 
     def detectors(self, link: Link, model: Model) -> list[str]:
-        return ["learned", "learned_p8"] if model.has_branches else ["learned"]
+        return ["learned", "learned_p8"] if has_variants(model) else ["learned"]
 
     def check(self, bench: Workbench) -> None:
         if bench.snr_db:

@@ -16,7 +16,7 @@ from unfolded.models.adaptive.integer_guard import COST, LOG, GuardInputs
 from unfolded.models.adaptive.iteration import Coefficients, coefficients
 from unfolded.models.adaptive.linear import Linear
 from unfolded.models.adaptive.output import channel_features, within_cells
-from unfolded.models.mechanics import DEFINED
+from unfolded.models.identity import DEFINED
 from unfolded.tables.table import Table
 
 TOLERATED_SATURATION = 0.05

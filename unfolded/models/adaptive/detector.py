@@ -7,7 +7,8 @@ from torch import Tensor
 from unfolded.detectors.inputs import Array
 from unfolded.link.channel import Channel
 from unfolded.models.adaptive.model import Adaptive
-from unfolded.models.detector import Learned, runs
+from unfolded.models.base import runs
+from unfolded.models.detector import Learned
 from unfolded.tables.table import Table
 
 
@@ -33,6 +34,7 @@ class AdaptivePSADMM(Learned):
         paths: 0 to 64. So many paths of an ordered tree search compete with the branches.
         qam: The order or orders for calls that give none, if not the table's.
         trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
+        model: A subclass of `Adaptive` to run in its place.
 
     Example:
         >>> import torch, unfolded
@@ -44,6 +46,8 @@ class AdaptivePSADMM(Learned):
                 [ 1., -1.,  1., -1.]])
     """
 
+    model: Adaptive
+
     def __init__(
         self,
         table: Table,
@@ -52,8 +56,10 @@ class AdaptivePSADMM(Learned):
         *,
         qam: Any = None,
         trainable: bool = False,
+        model: Adaptive | None = None,
     ) -> None:
-        super().__init__(Adaptive(branches, paths=paths), table, qam, trainable)
+        model = (model or Adaptive()).with_branches(branches).with_paths(paths)
+        super().__init__(model, table, qam, trainable)
 
     @property
     def branches(self) -> int:
@@ -109,4 +115,4 @@ class AdaptivePSADMM(Learned):
 
 @runs(Adaptive)
 def _detector(model: Adaptive, table: Table, qam: Any) -> AdaptivePSADMM:
-    return AdaptivePSADMM(table, model.branches, model.paths, qam=qam)
+    return AdaptivePSADMM(table, model.branches, model.paths, qam=qam, model=model)

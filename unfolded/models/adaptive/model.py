@@ -17,8 +17,8 @@ from unfolded.models.adaptive import guard
 from unfolded.models.adaptive.bit_true import BitTrue
 from unfolded.models.adaptive.output import Findings
 from unfolded.models.adaptive.search import MAX_PATHS
-from unfolded.models.base import Model, ReadOut
-from unfolded.models.parameters import Parameter, Values
+from unfolded.models.base import Model
+from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.tables.shipped import pretrained
 from unfolded.tables.table import Table
 

@@ -1,5 +1,6 @@
 """The unrolled PS-ADMM detector of Zhang, Wang and Wang (arXiv:2104.08064)."""
 
+from copy import copy
 from typing import Any
 
 from torch import Tensor
@@ -7,9 +8,11 @@ from torch import Tensor
 from unfolded.detectors.inputs import Array, as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
-from unfolded.models.detector import Learned, runs
+from unfolded.models.base import runs
+from unfolded.models.detector import Learned
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.ps_admm.model import PSADMMModel
+from unfolded.models.table_detector import check_order, check_size
 from unfolded.tables.table import Table
 
 
@@ -26,6 +29,7 @@ class PSADMM(Learned):
         table: The penalties.
         tolerance: If given, each vector's estimate stops changing once its residual is below it.
         trainable: Expose the penalties as a parameter `raw`. Any value keeps the constraint.
+        model: A subclass of `PSADMMModel` to run in place of the paper's iteration.
 
     Example:
         >>> import torch
@@ -38,9 +42,15 @@ class PSADMM(Learned):
     model: PSADMMModel
 
     def __init__(
-        self, table: Table, *, tolerance: float | None = None, trainable: bool = False
+        self,
+        table: Table,
+        *,
+        tolerance: float | None = None,
+        trainable: bool = False,
+        model: PSADMMModel | None = None,
     ) -> None:
-        super().__init__(PSADMMModel(tolerance=tolerance), table, trainable=trainable)
+        super().__init__(model or PSADMMModel(), table, trainable=trainable)
+        self.tolerance = tolerance
 
     @property
     def tolerance(self) -> float | None:
@@ -48,7 +58,8 @@ class PSADMM(Learned):
 
     @tolerance.setter
     def tolerance(self, tolerance: float | None) -> None:
-        self.model = PSADMMModel(self.model.normalize, tolerance)
+        self.model = copy(self.model)  # Others may hold it, and the kernel's values follow it.
+        self.model.tolerance = tolerance
 
     def factorize(self, h: Array) -> Channel:
         """Factorise h [..., B, U] once. Pass the result in place of h, as often as needed."""
@@ -61,11 +72,7 @@ class PSADMM(Learned):
         return channel
 
     def check(self, antennas: int, users: int) -> None:
-        if (antennas, users) != (self._table.antennas, self._table.users):
-            raise UnfoldedError(
-                f"h is {antennas}x{users}, but the table is for {self._table.system}. Check that "
-                "the call is detector(r, h) with h as [..., B, U], or use a table for this system."
-            )
+        check_size(self._table, antennas, users)
 
     def last_layer(self, observation: Observation) -> tuple[State, Tensor]:
         """The state after the last layer, and that layer's ρ."""
@@ -77,7 +84,8 @@ class PSADMM(Learned):
 
     def _adopt(self, table: Table) -> None:
         super()._adopt(table)
-        self.model = PSADMMModel(table.normalize == "matrix", self.tolerance)
+        self.model = copy(self.model)
+        self.model.normalize = table.normalize == "matrix"
 
     def _settings(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance}
@@ -85,10 +93,6 @@ class PSADMM(Learned):
 
 @runs(PSADMMModel)
 def _detector(model: PSADMMModel, table: Table, qam: Any) -> PSADMM:
-    detector = PSADMM(table, tolerance=model.tolerance)
-    if qam not in (None, table.qam):
-        raise UnfoldedError(
-            f"This PS-ADMM table is for {table.qam}-QAM alone, not for {qam}. "
-            "Use a table of that order, or model=adaptive."
-        )
+    detector = PSADMM(table, tolerance=model.tolerance, model=model)
+    check_order(table, qam, "PS-ADMM")
     return detector

@@ -13,9 +13,9 @@ from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM
 from unfolded.link.simulation import Link
 from unfolded.link.tracing import tracked
-from unfolded.models.base import Model, ReadOut
-from unfolded.models.experiment import Tuner
-from unfolded.models.parameters import Parameter, Values
+from unfolded.models.base import Model, Tuner
+from unfolded.models.identity import overrides
+from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.models.ps_admm import iteration, paper, readout, starts, theory
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.system import System, planes_of
@@ -58,6 +58,12 @@ class PSADMMModel(Model):
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
         state, rho = self.last_layer(observation, values)
         return lambda fitted: readout.read_out(observation, state, rho, fitted, qam)
+
+    def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
+        if self.tolerance is not None or overrides(self, PSADMMModel, ["run"]):
+            return super().by_layer(observation, values, qam)
+        steps = iteration.iterate(observation.matched, *self.prepare(observation.channel, values))
+        return [after.x0 for _, after in steps]
 
     def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
         solve, scaled = self.prepare(observation.channel, values)
@@ -104,6 +110,8 @@ class PSADMMModel(Model):
             raise UnfoldedError(
                 "A PS-ADMM table serves one system. Train a mixture of them with model=adaptive."
             )
+        if self.name != penalties.MODEL:  # Version 1 of the format is for the paper's model alone.
+            return super().table(values, sizes)
         rho, gain = (values[name].double().numpy(force=True) for name in ("rho", "gain"))
         alpha = (1 - 1 / gain) * penalties.bound(rho, gain.shape[1])
         soft, extra = readout.sections_of(values)
@@ -112,6 +120,8 @@ class PSADMMModel(Model):
         return Table(*system, rho, alpha, normalize, soft, extra=extra)
 
     def values(self, table: Table) -> dict[str, Tensor]:
+        if self.name != penalties.MODEL:
+            return super().values(table)
         self._check_kind(table)
         arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
         numbers = {**arrays, **readout.values_of(table)}
@@ -133,9 +143,11 @@ class PSADMMModel(Model):
             )
 
     def multiplications(self, table: Table, system: System) -> float:
-        return theory.multiplications(system, table.layers, len(set(table.rho)))
+        return theory.multiplications(system, table.layers, len(set(table.parameters["rho"])))
 
     def yardsticks(self, link: Link, layers: int, tune: Tuner) -> list[Entry]:
+        if self.name != penalties.MODEL or self._detects_otherwise_than(PSADMMModel):
+            return super().yardsticks(link, layers, tune)
         names = ("fixed_same_depth", "fixed") if paper.covers(link) else ("fixed_same_depth",)
         return [self.fixed_form(name, link, layers, tune) for name in names]
 
@@ -145,7 +157,7 @@ class PSADMMModel(Model):
         tuned = name == "fixed_tuned" or not paper.covers(link)
         table = tune(link, iterations) if tuned else paper.paper_table(link.system, iterations)
         shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
-        detector = type(self)(tolerance=paper.TOLERANCE).detector(table)
+        detector = PSADMMModel(tolerance=paper.TOLERANCE).detector(table)
         return Entry(detector, paper.label(iterations, tuned), shown | {"iterations": iterations})
 
 

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from unfolded.errors import UnfoldedError
+from unfolded.tables.array_files import DOCUMENT, document_of
 from unfolded.tables.named import RESERVED, WHOLE_TABLE
 
 READOUT_PREFIX = "readout_"
 SECTIONS = "sections"  # The training record and any extra sections, as JSON text.
 MAX_BYTES = 2**25  # Thousands of tables.
+MAX_NETWORK_BYTES = 2**34
 
 
-def check_size(size: int) -> None:
-    if size > MAX_BYTES:
+def check_size(size: int, of_network: bool = False) -> None:
+    if size > (MAX_NETWORK_BYTES if of_network else MAX_BYTES):
         raise UnfoldedError(
             f"It holds {size / 2**20:.0f} MiB, which is too large for a table. "
             "If these are channels, give the file as channel.path."
@@ -26,8 +28,11 @@ def check_size(size: int) -> None:
 def read_arrays(content: bytes, suffix: str) -> list[dict[str, Any]]:
     """A lone table has plain names. In a look-up table, names are `KEY__NAME`, or in structs."""
     try:
+        variables = _load(content, suffix)
+        if DOCUMENT in variables:
+            return [document_of(variables)]
         groups: dict[str, dict[str, np.ndarray]] = {}
-        for full_name, array in _load(content, suffix).items():
+        for full_name, array in variables.items():
             key, _, name = full_name.rpartition("__")
             groups.setdefault(key, {})[name] = array
         tables = [arrays for arrays in groups.values() if "format" in arrays]
@@ -46,7 +51,8 @@ def _load(content: bytes, suffix: str) -> dict[str, np.ndarray]:
         return dict(np.load(io.BytesIO(content), allow_pickle=False))
     from scipy.io import loadmat, whosmat
 
-    check_size(8 * sum(math.prod(shape) for _, shape, _ in whosmat(io.BytesIO(content))))
+    shapes = {name: shape for name, shape, _ in whosmat(io.BytesIO(content))}
+    check_size(8 * sum(map(math.prod, shapes.values())), DOCUMENT in shapes)
     arrays = {}
     for name, array in loadmat(io.BytesIO(content)).items():
         if name.startswith("__"):

@@ -1,0 +1,7 @@
+# Adam with decoupled weight decay.
+_target_: torch.optim.AdamW
+weight_decay: 0.01  # 0 or more
+lr: null  # 0 to 10. null is preset.learning_rate
+schedule: cosine  # of the learning rate: cosine, linear or constant
+warmup_steps: 10  # over which the rate first rises
+clip_norm: 1.0  # the largest norm of a gradient; null is any

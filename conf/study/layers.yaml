@@ -1,0 +1,7 @@
+# @package _global_
+# The BER after each layer of a trained detector, at one SNR.
+study:
+  _target_: unfolded.evaluation.studies.layers.Layers
+
+budget:
+  max_bits: 3e6

@@ -1,0 +1,100 @@
+"""`unfolded.lightning` under a default Trainer, and tables under ordinary backpropagation."""
+
+import lightning
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from support import TINY, TINY_RUN, algorithm_1, random_table
+from toys import Denoiser
+
+import unfolded
+from unfolded import System, Table, UnfoldedError
+from unfolded.lightning import DetectorModule, LinkDataModule
+from unfolded.link.streams import Stream
+
+pytestmark = [pytest.mark.usefixtures("blank_figures"), pytest.mark.filterwarnings("ignore")]
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def data(**keys):
+    sizes = {"batch_symbols": 512, "steps_per_epoch": 15, "validation_symbols": 4096}
+    return LinkDataModule(
+        **{"antennas": 8, "users": 4, "qam": 16, "snr_db": [12, 18]} | sizes | keys
+    )
+
+
+@pytest.mark.parametrize("kind", ["network", "table"])
+def test_a_default_trainer_lowers_the_error_rate(kind):
+    torch.manual_seed(0)
+    if kind == "network":
+        detector = Denoiser(System(8, 4, 16), 2)
+        detector.step.data.fill_(0.7)
+    else:
+        detector = unfolded.PSADMM(Table(8, 4, 16, [30.0] * 3, [[1.0, 1.0]] * 3), trainable=True)
+    module, trainer = DetectorModule(detector, learning_rate=0.1), lightning.Trainer(max_steps=30)
+    (before,) = trainer.test(module, data(), verbose=False)
+    trainer.fit(module, data())
+    (after,) = trainer.test(module, data(), verbose=False)
+    assert after["test_ber"] < before["test_ber"] / 2
+    budget = {"max_bits": 5e4, "min_channels": 500}
+    (row,) = unfolded.evaluate(module.table, detectors="learned", snr_db=15, budget=budget)
+    assert row["ber"] == pytest.approx(after["test_ber"], rel=0.35)
+    saved = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
+    assert saved["global_step"] == 30
+
+
+def test_batches_are_new_in_training_and_fixed_in_validation():
+    source = data()
+    training, validation = source.train_dataloader(), source.val_dataloader()
+    firsts = [next(iter(loader)).x for loader in (training, training, validation, validation)]
+    firsts.append(source.batch(Stream.TEST, 0).x)
+    equal = [(i, j) for i in range(5) for j in range(i) if torch.equal(firsts[i], firsts[j])]
+    assert equal == [(3, 2)]
+    seen = source.batch(Stream.TRAIN, 0).observation
+    snr_db = 10 * (40 / (seen.n0 * seen.channel.scale**2)).log10()
+    assert 12 <= snr_db.min() < 12.5 and 17.5 < snr_db.max() <= 18
+
+
+def test_what_cannot_be_trained_is_refused(table):
+    with pytest.raises(UnfoldedError, match="trainable=True"):
+        DetectorModule(unfolded.PSADMM(table))
+    module = DetectorModule(Denoiser(System(8, 4, 64), 2))
+    with pytest.raises(UnfoldedError, match="The data are for 8x4 16-QAM"):
+        module(data().batch(Stream.TRAIN, 0))
+
+
+def test_each_layers_estimate_is_that_of_the_shorter_table():
+    table, seen = random_table(0, 8, 4, 16), data().batch(Stream.TEST, 0).observation
+    r, h = seen.r[0, 0].numpy(), seen.channel.h[0].numpy()
+    for tolerance in (None, 1e-9):  # The second takes the way of any model.
+        layers = unfolded.PSADMM(table, tolerance=tolerance).by_layer(seen)
+        assert len(layers) == 5
+        for depth, estimate in enumerate(layers, start=1):
+            shorter = Table(8, 4, 16, table.rho[:depth], table.alpha[:depth])
+            assert_allclose(estimate[0, 0], algorithm_1(shorter, r, h), atol=1e-3)
+
+
+@pytest.mark.parametrize("model", ["ps_admm", {"name": "adaptive", "guard": False}, "oampnet2"])
+def test_batches_lower_the_loss_of_every_table_model(model, rows):
+    preset = TINY | {"epochs": 1, "starts": 1, "steps_per_epoch": 12, "batch_symbols": 1024}
+    losses = []
+    for rate in (0, 0.1):
+        keys = TINY_RUN | {"preset": preset | {"learning_rate": rate}, "snr_db": [14, 18]}
+        table = unfolded.train(**keys, model=model, loss="mse", output_dir=f"o{rate}")
+        losses.append(float(rows(f"o{rate}/metrics.csv")[0]["loss"]))
+    assert table.training["estimator"]["kind"] == "batch"
+    assert losses[1] < 0.995 * losses[0]
+
+
+def test_the_layers_study_ends_where_the_ber_study_stands():
+    keys = {"users": 16, "snr_db": 8, "budget": {"max_bits": 2e4, "min_channels": 16}}
+    found = unfolded.evaluate(study="layers", **keys)
+    assert [row["layer"] for row in found] == [*range(1, 11), *range(1, 31), None]
+    last = {row["detector"]: row["bit_errors"] for row in found}
+    whole = unfolded.evaluate(detectors=list(last), tuning=TINY, **keys)
+    assert last == pytest.approx({row["detector"]: row["bit_errors"] for row in whole}, abs=1)
+    assert found[0]["bit_errors"] > last["learned"]

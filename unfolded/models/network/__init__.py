@@ -1,0 +1,1 @@
+"""Detectors with weights of any shape, trained by backpropagation."""

@@ -1,0 +1,115 @@
+"""From the keys `model`, `estimator`, `loss` and `optimizer` to what training runs."""
+
+import inspect
+from dataclasses import fields
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+
+from unfolded.errors import UnfoldedError
+from unfolded.models.base import Model
+from unfolded.models.network.base import Network
+from unfolded.models.network.model import NetworkModel
+from unfolded.runs import conf_files
+from unfolded.runs.config import Config, build, described, target_of
+from unfolded.training.estimators import Batch, Estimator
+from unfolded.training.losses import Loss, as_loss
+from unfolded.training.objective import takes_values_by_vector
+from unfolded.training.optimization import Optimization
+from unfolded.training.task import Task
+
+OPTIMIZATION_KEYS = [field.name for field in fields(Optimization)][2:]  # The others are torch's.
+
+
+class Method(NamedTuple):
+    """How a table is trained. `record` is what it says of the loss and the optimiser."""
+
+    estimator: Estimator | Batch
+    loss: Loss | None
+    optimization: Optimization | None
+    record: dict[str, Any]
+
+
+def build_model(node: Any) -> Model:
+    """From a node, a class or an object, be it a `Model` or a `Network`."""
+    if isinstance(node, Network):
+        return NetworkModel.of(node)
+    kind = target_of("model", node)
+    if isinstance(kind, type) and issubclass(kind, Network):
+        return NetworkModel(kind, _arguments(node))
+    if isinstance(kind, type | torch.nn.Module) and not _is_a(kind, Model):
+        raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
+    model = build("model", node, Model)
+    model.refuse_weights()
+    return model
+
+
+def build_loss(node: Any) -> Loss:
+    """From a node, a class or a function."""
+    function = target_of("loss", node)
+    if inspect.isroutine(function):
+        return as_loss(partial(function, **_arguments(node)))
+    return as_loss(build("loss", node))
+
+
+def build_optimization(node: Any) -> Optimization:
+    """From a node whose `_target_` is the optimiser's class."""
+    if isinstance(node, Optimization):
+        return node
+    arguments = _arguments(node)
+    own = {key: arguments.pop(key) for key in OPTIMIZATION_KEYS if key in arguments}
+    return Optimization(target_of("optimizer", node), arguments, **own)
+
+
+def method(config: Config, task: Task) -> Method:
+    """The keys that `config` leaves open are filled in."""
+    need = _need_of_batches(config, task)
+    if need and config["estimator"] == conf_files.option("estimator", "smoothed"):  # The default.
+        config["estimator"] = conf_files.option("estimator", "batch")
+    estimator = build("estimator", config["estimator"])
+    if isinstance(estimator, Batch):
+        config["loss"] = config["loss"] or conf_files.option("loss", "layers")
+        config["optimizer"] = config["optimizer"] or conf_files.option("optimizer", "adam")
+    elif not isinstance(estimator, Estimator):
+        raise UnfoldedError("estimator needs a _target_ that subclasses Estimator, or its name.")
+    elif need:
+        raise UnfoldedError(f"{need} Use estimator=batch, or leave estimator out.")
+    elif task.model.soft_loss and not task.model.has_soft_output:
+        raise UnfoldedError(
+            f"{type(task.model).__name__} has no read_out that goes with its run, so its LLRs "
+            "cannot be trained. Give it one, or set its soft_loss to 0."
+        )
+    return Method(
+        estimator,
+        config["loss"] and build_loss(config["loss"]),
+        config["optimizer"] and build_optimization(config["optimizer"]),
+        {key: described(config[key]) for key in ("loss", "optimizer") if config[key]},
+    )
+
+
+def default_estimator(task: Task, layers: int) -> Estimator | Batch:
+    config = {"estimator": conf_files.option("estimator", "smoothed"), "layers": layers}
+    return method(config | {"loss": None, "optimizer": None}, task).estimator
+
+
+def _need_of_batches(config: Config, task: Task) -> str | None:
+    """Why no estimator will do that gives each vector values of its own."""
+    if isinstance(task.model, NetworkModel):
+        return f"model={task.model.name} is a network, which trains by backpropagation."
+    if config["loss"] is not None:
+        return "This estimator has its own loss."
+    if not takes_values_by_vector(task, config["layers"]):
+        return (
+            f"{type(task.model).__name__}.run uses a parameter with a width as a whole, but this "
+            "estimator gives each entry the shape [C, T, 1]."
+        )
+    return None
+
+
+def _arguments(node: Any) -> dict[str, Any]:
+    return {k: v for k, v in node.items() if k != "_target_"} if isinstance(node, dict) else {}
+
+
+def _is_a(value: Any, kind: type) -> bool:
+    return issubclass(value, kind) if isinstance(value, type) else isinstance(value, kind)
