@@ -80,12 +80,12 @@ def test_a_race_of_networks_runs_in_two_processes(cli):
         "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
         "        weights = [w.sum().item() for w in module.candidates.parameters()]\n"
         "        seen = step.batch.noise.real.sum().item(), weights\n"
-        "        pathlib.Path(f'seen-{trainer.global_rank}').write_text('\\n'.join(map(str, seen)))\n"
+        "        pathlib.Path(f's{trainer.global_rank}').write_text('\\n'.join(map(str, seen)))\n"
     )
     own = ["model=detnet", "preset.starts=2", "+callbacks.w._target_=witness.Witness"]
     cli("train", *QUICK_TRAINING, *own, "trainer=ddp", "output_dir=o")
     (noise, weights), (other_noise, other_weights) = (
-        Path(f"seen-{rank}").read_text().splitlines() for rank in (0, 1)
+        Path(f"s{rank}").read_text().splitlines() for rank in (0, 1)
     )
     assert noise != other_noise and weights == other_weights
     assert Table.load("o").to_dict()["weights"] == Table.load("o/last.ckpt").to_dict()["weights"]
