@@ -58,9 +58,10 @@ def test_one_channel_at_a_time(sanitized, table, tmp_path):
     assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), detectors)
 
 
-def test_a_header_of_release_0_2(sanitized, tmp_path):
-    shutil.copy(ROOT / "tests/fixtures/version-2.h", tmp_path / "table.h")
-    detector = AdaptivePSADMM(Table.load(ROOT / "tests/fixtures/version-2.json"), 4, qam=1024)
+@pytest.mark.parametrize("name", ["version-2", "release-0.3-guarded"])
+def test_a_header_of_an_earlier_release(sanitized, tmp_path, name):
+    shutil.copy(ROOT / f"tests/fixtures/{name}.h", tmp_path / "table.h")
+    detector = AdaptivePSADMM(Table.load(ROOT / f"tests/fixtures/{name}.json"), 4, qam=1024)
     assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), [detector])
 
 
@@ -74,6 +75,12 @@ def test_batches_misuse_and_the_inputs_of_the_bit_true_model(sanitized, tmp_path
     expected = 4 * Adaptive().bit_true(table, 16, 12).soft(seen).flatten(1).numpy()
     assert (abs(printed[:, 48:] - expected) <= 1).mean() > 0.97
     assert len(np.unique(expected)) > 30
+
+
+@pytest.mark.parametrize("layers", [0, 10])
+def test_priors_with_paths_make_no_denormals(sanitized, tmp_path, layers):
+    export(pretrained(8, 6, layers=layers, model="adaptive"), tmp_path / "table.h")
+    assert run(sanitized("denormal_test.c", tmp_path)) == ""
 
 
 def test_fast_math_is_refused():

@@ -110,3 +110,16 @@ def test_a_subclass_still_decides_its_experiment(capsys):
 def test_a_shipped_tables_name_still_gives_the_one_of_10_layers(cli):
     cli("export", "model=adaptive", "name=general", "output=t.mat")
     assert Table.load("t.mat").layers == 10
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_a_guarded_table_of_release_0_3_gives_what_it_gave(dtype):
+    table = Table.load(FIXTURES / "release-0.3-guarded.json")
+    then = np.load(FIXTURES / "release-0.3-results.npz")
+    r, h = then["r"].astype(dtype), then["h"].astype(dtype)
+    for paths in (0, 3, 8, 16):
+        detector = AdaptivePSADMM(table, paths=paths, qam=64)
+        for prior in (None, then["prior"]):
+            expected = then[f"llr_{paths}_{prior is not None}"]
+            assert_allclose(detector.llr(r, h, 2.0, prior=prior), expected, rtol=5e-3, atol=5e-3)
+    assert list(AdaptivePSADMM(table, trainable=True).raw.shape) == then["raw_shape"].tolist()

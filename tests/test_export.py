@@ -134,7 +134,7 @@ def test_the_octave_detector_gives_the_same_decisions(table, tmp_path, which):
 def test_the_adaptive_octave_detector_gives_the_same_numbers(tmp_path, guarded):
     orders, path = [4, 16, 64, 256, 1024, 16], ROOT / "tests/fixtures/version-2.mat"
     if guarded:
-        export(random_guarded(0), path := tmp_path / "table.mat")
+        export(random_guarded(3), path := tmp_path / "table.mat")
     r, (h, *_), _ = problem(0, 12, 6, orders, count=4)
     h[:, 2] = 0
     prior = np.random.default_rng(0).normal(0, 3, (6, 4, 10))

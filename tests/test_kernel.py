@@ -1,5 +1,6 @@
 """The compiled kernel against the torch reference in double precision."""
 
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,10 +11,18 @@ import pytest
 import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import gaussian, problem, random_adaptive, random_guarded, random_table
+from support import (
+    ROOT,
+    gaussian,
+    problem,
+    random_adaptive,
+    random_guarded,
+    random_layerless,
+    random_table,
+)
 
 from unfolded import PSADMM, AdaptivePSADMM, UnfoldedError
-from unfolded.kernel import native
+from unfolded.kernel import layout, native
 
 SIZES = st.integers(1, 41).flatmap(lambda u: st.tuples(st.integers(u + u // 2, 70), st.just(u)))
 
@@ -67,12 +76,16 @@ def test_adaptive(instruction_set, size, branches, vectors, seed):
 
 
 @settings(max_examples=12)
-@given(SIZES, st.sampled_from([0, 0, 1, 3, 8, 20, 64]), st.integers(1, 37), st.integers(0, 99))
+@given(
+    SIZES, st.sampled_from([0, 0, 1, 3, 4, 6, 8, 20, 64]), st.integers(1, 37), st.integers(0, 99)
+)
 @example((2, 1), 8, 1, 0)
 @example((4, 4), 8, 1, 3)
 @example((64, 16), 8, 40, 1)
 @example((12, 9), 64, 3, 6)
 @example((150, 131), 2, 3, 2)
+@example((6, 5), 4, 21, 3)
+@example((6, 5), 3, 5, 4)
 def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
     orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
     r, h = signals(seed, *size, orders, vectors, count=21 if vectors == 1 else 2)
@@ -83,6 +96,44 @@ def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
     prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
     for method in (detector, detector.llr):
         assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, share=0.97, within=0.03)
+
+
+@settings(max_examples=10)
+@given(SIZES, st.sampled_from([0, 1, 4, 8, 16]), st.integers(1, 19), st.integers(0, 99))
+@example((4, 4), 4, 1, 1)
+@example((8, 5), 8, 11, 3)
+def test_without_layers(instruction_set, size, paths, vectors, seed):
+    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
+    r, h = signals(seed, *size, orders, vectors, count=21 if vectors == 1 else 2)
+    h[0, :, seed % size[1]] = 0
+    detector = AdaptivePSADMM(random_layerless(seed), paths=paths)
+    shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
+    prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
+    assert_agrees(partial(detector, prior=prior), r, h, 1.0, orders, share=0.99, within=0.03)
+
+    def limited(*arguments):  # MMSE alone has LLRs beyond the range of a float's odds.
+        return detector.llr(*arguments, prior=prior).clamp(-35, 35)
+
+    assert_agrees(limited, r, h, 1.0, orders, share=0.99, within=0.03)
+
+
+def test_the_header_declares_the_layout_that_python_packs():
+    text = re.sub(r"/\*.*?\*/", "", (ROOT / "unfolded/kernel/c/layout.h").read_text(), flags=re.S)
+    bodies = {name: body for body, name in re.findall(r"struct \{(.*?)\} (\w+);", text, re.S)}
+
+    def members(structure):
+        names = []
+        for declaration in bodies[structure].split(";")[:-1]:
+            kind, *own = re.findall(r"[a-z]\w*", declaration)
+            nested = [""] if kind == "float" else [f"_{name}" for name in members(kind)]
+            names += [outer + inner for outer in own for inner in nested]
+        return [re.sub(r"^(noisy|plain)_|(?<=^paths_)fit_", "", name) for name in names]
+
+    for name, order in (("ps_admm", layout.PS_ADMM), ("adaptive", layout.ADAPTIVE)):
+        assert (members(f"{name}_table"), members(f"{name}_layer")) == order[1:]
+    assert members("layout_mark") == ["mark", "version", "kind", "layers", "planes"]
+    assert f"#define LAYOUT_VERSION {layout.VERSION}\n" in text
+    assert float(re.search(r"LAYOUT_MARK (\S+)f", text)[1]) == layout.MARK
 
 
 @pytest.mark.parametrize(("antennas", "users"), [(4, 2), (8, 4), (20, 16), (30, 24)])
@@ -112,6 +163,7 @@ def detectors(antennas=9, users=5):
         PSADMM(random_table(0, antennas, users, 16, shared=True)),
         AdaptivePSADMM(random_adaptive(0, qam=16), 3),
         AdaptivePSADMM(random_guarded(0, qam=16), paths=8),
+        AdaptivePSADMM(random_layerless(1, qam=16), paths=4),
     ]
 
 

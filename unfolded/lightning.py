@@ -140,7 +140,7 @@ class LinkDataModule(lightning.LightningDataModule):
     The three come from separate random streams, and each process trains on batches of its own.
 
     Args:
-        antennas, users, qam, channel, seed: As for `unfolded.train`.
+        antennas, users, qam, channel, impairments, seed: As for `unfolded.train`.
         snr_db: The training SNR, or its lowest and highest value. By default, a probe finds them.
             Validation and test are at the centre.
         batch_symbols: The symbols in a batch.
@@ -157,6 +157,7 @@ class LinkDataModule(lightning.LightningDataModule):
         snr_db: float | Sequence[float] | None = None,
         channel: Any = None,
         *,
+        impairments: Any = None,
         seed: int = 0,
         batch_symbols: int = 2048,
         vectors_per_channel: int = 1,
@@ -169,7 +170,9 @@ class LinkDataModule(lightning.LightningDataModule):
         check_whole("steps_per_epoch", steps_per_epoch, 1, 1e9)
         check_whole("validation_symbols", validation_symbols, 1, 2**24)
         keys = {"antennas": antennas, "users": users, "qam": qam, "snr_db": snr_db}
-        config = compose("train", keys | {"channel": channel, "seed": seed})
+        config = compose(
+            "train", keys | {"channel": channel, "impairments": impairments, "seed": seed}
+        )
         settings.normalize(config)
         self.link = settings.make_link(config, settings.channel_model(config))
         if (snrs := config["snr_db"]) is None:

@@ -1,5 +1,5 @@
 _target_: unfolded.training.preset.Preset
-epochs: 16  # 1 or more. Each ends with a validation and a checkpoint
+epochs: 16  # Each ends with a validation and a checkpoint. 0 keeps the layers of init, and fits only its guard
 steps_per_epoch: null  # 1 or more. By default 100, or 40 for PS-ADMM with 4 or more antennas a user. A network may have its own default for each null key
 starts: null  # 1 to 64 starting tables race. By default 4, or 1 for a network
 round_epochs: 2  # after each so many epochs, the worse half drops out

@@ -7,4 +7,5 @@ defaults:
 study:
   _target_: unfolded.evaluation.studies.stress.Stress
   systems: 100  # 1 or more. seed chooses them
+  impaired: 60  # 0 or more further systems, with impairments that no detector is told of
   symbols: 32768  # 256 or more, for each system and SNR

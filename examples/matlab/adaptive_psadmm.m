@@ -11,6 +11,13 @@ t = zeros(size(H, 2), size(r, 2));
 llr = zeros([size(t), log2(max(qam))]);
 if nargin < 7, paths = 0; end
 if nargin < 8, prior = llr; end
+if ~isfield(T, 'step'), error('This reference needs a table with layers.'); end
+if optional(T, 'table_unpool_small', 1) && size(H, 2) <= 8 && size(r, 2) > 1 && nargin == 8
+    for n = 1:size(r, 2)  % Each vector gets a filter for its own prior.
+        [t(:, n), llr(:, n, :)] = adaptive_psadmm(T, H, r(:, n), N0, qam, branches, paths, prior(:, n, :));
+    end
+    return
+end
 g = sum(abs(H) .^ 2, 1)';
 active = g > 1e-16 * max(g);
 if ~any(active), return; end
@@ -156,9 +163,11 @@ varying = struct('doubt', log(mean(layers.doubt) + 0.02), 'lead', compress(lead)
 [prefix, varying.depth] = deal('table_', numel(cost) > 1);
 if paths > 0
     prefix = 'table_paths_';
-    [found, costs] = search(centre, covariance, flat, c, paths);
+    [found, costs] = search(centre, covariance, flat, c, paths, optional(T, 'table_wide_start', 1));
     [x, cost] = deal([x, found], [cost, costs]);
     varying.depth = compress(costs(end) - costs(1) + 1e3 * (numel(costs) < paths));
+    deviations = min(cost) / sqrt(numel(mu));
+    [varying.excess, varying.outlier] = deal(compress(deviations), min(max(deviations - 2, 0), 4));
 end
 varying.gain = compress(cost(1) - min(cost));
 output = @(name) exp(weighted(T, [prefix, name], steady) + weighted(T, [prefix, name], varying));
@@ -183,11 +192,11 @@ end
 total = min(max(total, -10), 10);
 end
 
-function [x, cost] = search(x, covariance, flat, c, paths)
+function [x, cost] = search(x, covariance, flat, c, paths, wide_start)
 % A column of x holds a path's decisions, and its estimates of the users that are still waiting.
-width = 2 + 2 * (paths > 8);
 [cost, waiting] = deal(0, 1:numel(x));
 while ~isempty(waiting)
+    width = 2 + 2 * (paths > 8 || (wide_start && numel(waiting) == numel(flat)));
     [spread, i] = min(real(diag(covariance(waiting, waiting))));
     u = waiting(i);
     response = zeros(numel(flat), 1);

@@ -101,6 +101,53 @@ static void check_streams(const unfolded_model *model, unfolded_batch batch)
     free(narrow), free(wide);
 }
 
+/* A bad covariance, r or N0 costs its own channel alone. */
+static void check_statuses(const unfolded_model *model, unfolded_batch batch, const float *expected)
+{
+    static float covariances[C][B][B][2], llrs[LLRS];
+    const size_t each = batch.vectors * U * WIDTH;
+    const float sample = r[17][0][1][0];
+    int8_t codes[C * MOST_T * WIDTH];
+    unsigned char statuses[C];
+    const unfolded_stream streams[U] = {{codes, (ptrdiff_t)batch.vectors * WIDTH, WIDTH}};
+    for (int c = 0; c < C; c++)
+        for (int b = 0; b < B; b++) covariances[c][b][b][0] = c == 2 ? -1 : (float)N0;
+    memset(codes, 1, sizeof codes), r[17][0][1][0] = NAN;
+    batch.covariance = (unfolded_samples){covariances, B * B, B, 1, UNFOLDED_FLOAT, 0};
+    batch.statuses = statuses, batch.streams = streams, batch.llr_scale = 4;
+    REQUIRE(detect(model, batch, llrs) == UNFOLDED_OK);
+    for (size_t c = 0; c < C; c++) {
+        const int status = c == 2 ? UNFOLDED_BAD_COVARIANCE : c == 17 ? UNFOLDED_BAD_RECEIVED : 0;
+        REQUIRE(statuses[c] == status);
+        for (size_t i = c * each; i < (c + 1) * each; i++)
+            REQUIRE(status ? llrs[i] == 0
+                           : fabsf(llrs[i] - expected[i]) < 0.01f * (1 + fabsf(expected[i])));
+        for (size_t i = 0; status && i < each / U; i++) REQUIRE(codes[c * each / U + i] == 0);
+    }
+    batch.covariance.data = covariances[2], batch.covariance.channel = 0;
+    REQUIRE(detect(model, batch, llrs) == UNFOLDED_OK);
+    for (size_t c = 0; c < C; c++) REQUIRE(statuses[c] == UNFOLDED_BAD_COVARIANCE);
+    r[17][0][1][0] = sample;
+}
+
+/* Unpooled, a vector's LLRs are those that it has alone with its prior. */
+static void check_unpooled(const unfolded_model *model, unfolded_batch batch)
+{
+    static float priors[LLRS], together[LLRS], alone[U * WIDTH];
+    fill(priors, LLRS, 80);
+    batch.priors = priors, batch.pool_priors = UNFOLDED_UNPOOLED;
+    REQUIRE(detect(model, batch, together) == UNFOLDED_OK);
+    for (size_t n = 0; n < C * batch.vectors; n += 7) {
+        unfolded_batch one = batch;
+        one.channels = one.vectors = 1, one.priors = priors + n * U * WIDTH;
+        one.h.data = h[n / batch.vectors], one.r.data = r[n / batch.vectors][n % batch.vectors];
+        REQUIRE(detect(model, one, alone) == UNFOLDED_OK);
+        REQUIRE(!memcmp(alone, together + n * U * WIDTH, sizeof alone));
+    }
+    check_streams(model, batch);
+    check_statuses(model, batch, together);
+}
+
 static void check_batch(const unfolded_model *model, size_t vectors, int paths)
 {
     static float expected[LLRS], priors[LLRS], llrs[LLRS];
@@ -121,6 +168,8 @@ static void check_batch(const unfolded_model *model, size_t vectors, int paths)
     check_formats(model, batch, expected);
     check_covariance(model, batch, expected);
     check_streams(model, batch);
+    check_statuses(model, batch, expected);
+    check_unpooled(model, batch);
 
     priors[7] = 0, batch.priors = priors;
     require_same(model, batch, expected);
@@ -147,6 +196,16 @@ static void check_misuse(const unfolded_model *model)
     REQUIRE(unfolded_detect(workspace, received, 1, 0, llrs) == UNFOLDED_OK);
     REQUIRE(unfolded_factorize(workspace, model, B, U, channel, -1, 0) == UNFOLDED_BAD_ARGUMENT);
     REQUIRE(unfolded_detect(workspace, received, 1, 0, llrs) == UNFOLDED_BAD_ARGUMENT);
+    unfolded_model other = *model;
+    other.layers = 2 * model->layers;
+    REQUIRE(!unfolded_workspace_size(&other, B, U));
+    REQUIRE(unfolded_factorize(workspace, &other, B, U, channel, N0, 0) == UNFOLDED_BAD_ARGUMENT);
+    other.layers = 0;
+    REQUIRE(!unfolded_workspace_size(&other, B, U));
+    other.layers = model->layers - 1;
+    REQUIRE(unfolded_workspace_size(&other, B, U));
+    other.kind = UNFOLDED_PS_ADMM;
+    REQUIRE(!unfolded_workspace_size(&other, B, U));
     free(workspace), free(copy);
 }
 
@@ -184,7 +243,7 @@ int main(void)
     fill((float *)h, sizeof h / sizeof(float), 20);
     fill((float *)r, sizeof r / sizeof(float), 60);
     for (model.lanes = 4; model.lanes <= 16; model.lanes *= 2) {
-        for (int paths = 0; paths <= 8; paths += 8)
+        for (int paths = 0; paths <= 8; paths += 4)
             check_batch(&model, 1, paths), check_batch(&model, MOST_T, paths);
         check_misuse(&model);
     }

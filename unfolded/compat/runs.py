@@ -27,7 +27,13 @@ OLD_DEFAULTS = {
     "study.frames": ((24,), 64),
 }
 # Keys that release 0.3 lacked, with their defaults, and those that it could not leave null.
-ADDED_KEYS = [("loss", None), ("optimizer", None)]
+ADDED_KEYS = [
+    ("loss", None),
+    ("optimizer", None),
+    ("model.pool_priors", None),
+    ("study.impaired", 60),
+]
+ADDED_NODES = ("detector.kbest_p4", "detector.kbest_p8")
 OPENED_KEYS = {
     "preset.starts": 4,
     "preset.batch_symbols": 4096,
@@ -42,6 +48,8 @@ def as_in_release_3(config: Mapping[str, Any], prefix: str = "") -> dict[str, An
     found: dict[str, Any] = {}
     for name, value in config.items():
         key = prefix + name
+        if key in ADDED_NODES or (key == "impairments" and _is_off(value)):
+            continue
         if isinstance(value, Mapping):
             found[name] = as_in_release_3(value, f"{key}.")
         elif value is None and key in OPENED_KEYS:
@@ -49,6 +57,13 @@ def as_in_release_3(config: Mapping[str, Any], prefix: str = "") -> dict[str, An
         elif (key, value) not in ADDED_KEYS:
             found[name] = value
     return found
+
+
+def _is_off(impairments: Any) -> bool:
+    """An interferer of 0 dB is one."""
+    if not isinstance(impairments, Mapping) or impairments.get("interferer_db") is not None:
+        return False
+    return not any(value for name, value in impairments.items() if name != "_target_")
 
 
 def is_earlier(marker: Mapping[str, Any]) -> bool:

@@ -73,7 +73,7 @@ class Lineup:
     def _contenders(self, text: str) -> dict[str, Contender]:
         """A curve for each table that fits, and for each number of branches and paths left open."""
         name, found = Name.parse(text, [*FIXED_FORMS, *self.baselines]), {}
-        tables = [] if name.depth else [t for t in self._given if name.kind in (LEARNED, t.model)]
+        tables = [t for t in self._given if name.depth is None and name.kind in (LEARNED, t.model)]
         for number, table in enumerate(tables or [None], start=1):
             model = model_for(table, self.model) if table else self._named(name.kind)
             varies = has_variants(model) and not name.bits

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,10 @@ STYLES = {
     "adaptive_x4": ("#CC79A7", "^"),
     "adaptive_x16": ("#882255", "<"),
     "adaptive_p8": ("#E7001E", "P"),
+    "adaptive_0_p4": ("#FF7F50", "v"),
+    "adaptive_0_p8": ("#B22222", "d"),
+    "kbest_p4": ("#C5B0D5", "1"),
+    "kbest_p8": ("#5E3C99", "2"),
     "mmse": ("#777777", "X"),
     "mmse_pic": ("#253494", "h"),
     "zf": ("#BBBBBB", "x"),
@@ -45,13 +49,18 @@ SAME |= {"sionna_lmmse": "mmse", "sionna_ep": "ep", "sionna_mmse_pic": "mmse_pic
 MARKERS = "osD^P<>X*hpd"
 
 
-def style_of(name: str) -> dict[str, Any]:
-    """The colour and marker of a detector. One of the user's gets them from its name."""
+def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
+    """The colour and marker of a detector. One of the user's gets them from its name.
+
+    So does one whose usual style belongs to a detector `beside` it.
+    """
     name, passes = re.fullmatch(r"(.*?)(?:_(\d+)passes)?", name, re.S).groups()  # type: ignore[union-attr]
     line = {None: "-", "2": "--"}.get(passes, ":")
     number = zlib.crc32(name.encode())
     fallback = colormaps["turbo"](0.08 + 0.84 * (number % 97) / 96), MARKERS[number % len(MARKERS)]
-    colour, marker = STYLES.get(SAME.get(name, name), fallback)
+    colour, marker = STYLES.get(
+        name if SAME.get(name) in beside else SAME.get(name, name), fallback
+    )
     return {
         "color": colour,
         "marker": marker,
@@ -71,7 +80,7 @@ def draw_curves(
     """
     curves = by(rows, "detector")
     for i, (name, label) in enumerate(labels.items()):
-        style, curve = style_of(name), curves.get(name, [])
+        style, curve = style_of(name, labels), curves.get(name, [])
         colour = style["color"]
         seen = [row for row in curve if row[rate] > 0]
         snr, value, low, high = (

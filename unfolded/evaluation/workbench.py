@@ -49,7 +49,8 @@ class Workbench:
     @property
     def title(self) -> str:
         described = self.link.channel.describe()
-        return f"{self.link}, {described.get('path', described['kind'])}"
+        faults = self.link.impairments.words()
+        return ", ".join([str(self.link), described.get("path", described["kind"]), *faults])
 
     @cached_property
     def journal(self) -> Journal:
@@ -150,6 +151,8 @@ class Workbench:
         name, model, table = contender
         if table and self.given:
             return table
-        if name.depth or (name.kind == LEARNED and not train):
-            return self.shelf.shipped(model, name.depth or self.layers)
+        if name.depth is not None:
+            return self.shelf.shipped(model, name.depth)
+        if name.kind == LEARNED and not train:
+            return self.shelf.shipped(model, self.layers)
         return self.shelf.found_or_trained(model, self.layers)[0]

@@ -16,6 +16,8 @@ def render(tables: Sequence[Table]) -> str:
         scaling = {"normalize": named.pop("normalize")} if table.version == 1 else {}
         common = {**named, "layers": table.layers, **scaling, "version": table.version}
         common |= whole_table_numbers(table)
+        if not table.layers:  # Its numbers stand in a row of their own.
+            rows.append({"layer": 0, **blank, **common, SECTIONS: sections(table)})
         for k in range(table.layers):
             own = {name: values[k] for name, values in numbers.items()}
             record = {SECTIONS: sections(table)} if k == 0 and sections(table) else {}

@@ -1,55 +1,84 @@
-"""Packs a table's values for the kernel, in the order that c/layout.h defines."""
+"""Packs a table's values for the kernel. c/layout.h declares the same order as structures."""
 
-import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-HEADER = re.sub(r"/\*.*?\*/", "", (Path(__file__).parent / "c/layout.h").read_text(), flags=re.S)
-MACROS = dict(re.findall(r"#define (\w+) (\S+?)f?\s", HEADER))
-VERSION, MARK = int(MACROS["LAYOUT_VERSION"]), float(MACROS["LAYOUT_MARK"])
-STRUCTURES = {name: body for body, name in re.findall(r"struct \{(.*?)\} (\w+);", HEADER, re.S)}
+from unfolded.kernel import native
+
+VERSION, MARK = 3, -1e9
+
+PS_ADMM_READOUT = (
+    *("symbol_weight", "estimate_weight", "dual_weight"),
+    *("rho_scale", "noise_weight", "correction_weight"),
+)
+GUARD_OUTPUTS = ("mmse", "rescue", "list", "soften")
+CHANNEL_FEATURES = ("base", "size", "unknown", "noise", "loss", "blur", "order", "known")
+VECTOR_FEATURES = ("doubt", "misfit", "lead", "lag", "depth", "gain")
+FIT_FEATURES = ("excess", "outlier")  # Only the guard of a search has these.
 
 
-def _members(structure: str) -> list[str]:
-    """Their names in a table. That of a nested one starts with the name of what holds it,
-    unless that is "noisy" or "plain"."""
-    names = []
-    for declaration in STRUCTURES[structure].split(";")[:-1]:
-        kind, *own = re.findall(r"[a-z]\w*", declaration)
-        nested = [""] if kind == "float" else [f"_{name}" for name in _members(kind)]
-        names += [re.sub("^(noisy|plain)_", "", outer + inner) for outer in own for inner in nested]
-    return names
+def guard_weights(prefix: str, features: tuple[str, ...]) -> list[str]:
+    """The names of each output's weight for each feature."""
+    return [f"{prefix}{output}_{feature}" for output in GUARD_OUTPUTS for feature in features]
+
+
+def _guard(prefix: str) -> list[str]:
+    return [*guard_weights(prefix, CHANNEL_FEATURES + VECTOR_FEATURES), f"{prefix}list_temper"]
 
 
 class Order(NamedTuple):
-    """The names of the values for the `whole` table, and of those for each layer."""
+    """The names of a model's values for the `whole` table, and of those for each layer."""
 
+    kind: int
     whole: list[str]
     per_layer: list[str]
 
-    def pack(self, values: Mapping[str, Tensor], defaults: Mapping[str, float]) -> Tensor:
+    def pack(
+        self, values: Mapping[str, Tensor], defaults: Mapping[str, float], planes: int = 0
+    ) -> Tensor:
         """float32 on the CPU: [N], or [C, T, N] for values that differ by vector.
 
         A number for the whole table that is not in `values` takes its default, or else zero.
         """
-        layers, *vectors = values[self.per_layer[0]].shape  # Nothing, or [C, T, 1].
-        parts = [values[name].reshape(layers, -1, *vectors) for name in self.per_layer]
-        head = [MARK, VERSION, *(defaults.get(name, 0.0) for name in self.whole)]
+        first = values.get(self.per_layer[0], torch.empty(0, device="cpu"))
+        layers, *vectors = first.shape  # Nothing, or [C, T, 1].
+        parts = [values[name].reshape(layers, -1, *vectors) for name in self.per_layer if layers]
+        mark = [MARK, VERSION, self.kind, layers, planes]
+        head = [*mark, *(defaults.get(name, 0.0) for name in self.whole)]
         record = sum(part.shape[1] for part in parts)
-        place = {"dtype": torch.float32, "device": "cpu"}
-        packed = torch.empty(*vectors, len(head) + layers * record, **place)  # type: ignore[call-overload]
+        size = (*vectors, len(head) + layers * record)
+        packed = torch.empty(size, dtype=torch.float32, device="cpu")
         packed[..., : len(head)] = torch.tensor(head, device="cpu")
-        for index, name in enumerate(self.whole, start=2):
+        for index, name in enumerate(self.whole, start=len(mark)):
             if name in values:
                 packed[..., index] = values[name]
-        records = packed[..., len(head) :].unflatten(-1, (layers, record))
-        records.copy_(torch.cat(parts, 1).movedim((0, 1), (-2, -1)))
+        if layers:
+            records = packed[..., len(head) :].unflatten(-1, (layers, record))
+            records.copy_(torch.cat(parts, 1).movedim((0, 1), (-2, -1)))
         return packed[..., 0, :] if vectors else packed
 
 
-PS_ADMM = Order(_members("ps_admm_table"), _members("ps_admm_layer"))
-ADAPTIVE = Order(_members("adaptive_table"), _members("adaptive_layer"))
+PS_ADMM = Order(
+    native.PS_ADMM,
+    whole=[*PS_ADMM_READOUT, *(f"quiet_{name}" for name in PS_ADMM_READOUT), "quiet_below"],
+    per_layer=["rho", "gain"],
+)
+ADAPTIVE = Order(
+    native.ADAPTIVE,
+    whole=[
+        *("rho", "balance", "ease", "reach", "falloff"),
+        *("own_noise", "own_leak", "prior_leak", "doubt_leak", "doubt_sharpness"),
+        *("scatter", "temper", "thaw", "anchor", "llr_limit", "heed", "guarded"),
+        *_guard(""),
+        *_guard("paths_"),
+        *guard_weights("paths_", FIT_FEATURES),
+        *("wide_start", "unpool_small"),
+    ],
+    per_layer=[
+        *("step", "sharpness", "reflection", "memory", "shrink", "spread"),
+        *("step_trend", "sharpness_trend", "reflection_trend", "memory_trend", "trust"),
+    ],
+)

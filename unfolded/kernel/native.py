@@ -20,6 +20,7 @@ from unfolded.link.tracing import tracked
 from unfolded.system import MAX_ANTENNAS
 
 PS_ADMM, ADAPTIVE, SEARCH, MMSE = 1, 2, 3, 4
+POOLING = {None: 0, True: 1, False: 2}
 FAULTS = {1: "n0 must be finite and not negative.", 2: BAD_CHANNEL, 3: BAD_RECEIVED, 4: BAD_PRIOR}
 WORK_PER_THREAD = 2**17  # Complex products. With fewer, waking a thread does not pay.
 TASKS_PER_THREAD = 8
@@ -33,6 +34,8 @@ class Program(NamedTuple):
     Attributes:
         values: float32 [N], or [C, T, N] if each vector has its own. The search and MMSE have none.
         user_planes: Q of each user as uint8 [U] or [C, U], if they differ.
+        pool_priors: Whether a channel's vectors share a filter under priors. None is the table's.
+        wide_start: For the search alone. A table has its own.
     """
 
     kind: int
@@ -44,6 +47,8 @@ class Program(NamedTuple):
     user_planes: Tensor | None = None
     tolerance: float = 0.0
     paths: int = 0
+    pool_priors: bool | None = None
+    wide_start: bool = False
 
     def for_users(self, qam: QAM) -> "Program":
         """The program for another constellation."""
@@ -165,6 +170,8 @@ def run(program: Program, problem: Problem, soft: bool) -> Tensor:
             planes=_address(planes),
             planes_stride=users if planes is not None and planes.numel() > users else 0,
             paths=program.paths,
+            pool_priors=POOLING[program.pool_priors],
+            wide_start=program.wide_start,
             priors=_address(prior),
             **{"llrs" if soft else "estimates": _address(result)},
         ),

@@ -39,6 +39,8 @@ class Batch(Structure):
         *_fields(c_int, "unit_energy", "paths"),
         *_fields(c_void_p, "priors", "estimates", "llrs", "streams"),
         ("llr_scale", c_float),
+        *_fields(c_int, "pool_priors", "wide_start"),
+        ("statuses", c_void_p),
     )
 
 

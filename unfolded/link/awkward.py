@@ -1,10 +1,12 @@
 """Random systems on which learned detectors tend to fail."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from unfolded.link.impairments import EVM_LIMITS, Impairments
 from unfolded.link.models import ChannelModel, Kronecker, Rayleigh, Rician, Twins
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, generator
@@ -12,6 +14,7 @@ from unfolded.system import QAM_ORDERS, System
 
 # The fewest and the most users of a system, and how often it has such a number.
 SIZES = {(1, 4): 0.32, (5, 16): 0.42, (17, 48): 0.21, (64, 128): 0.05}
+FREQUENT = {"silent_users": 2.5, "wrong_orders": 2.5, "evm": 1.5}  # Beside 1 for other impairments.
 
 
 def awkward_link(seed: int, stream: Stream, number: int, system: System | None = None) -> Link:
@@ -33,6 +36,28 @@ def awkward_link(seed: int, stream: Stream, number: int, system: System | None =
     counts = (int(rng.integers(1, users // 3 + 1)),) if idle else ()
     mixed = tuple(orders) if kinds > 1 else ()
     return Link(System(antennas, users, max(orders)), channel, own_seed, "cpu", mixed, counts)
+
+
+def impaired_link(seed: int, stream: Stream, number: int, system: System | None = None) -> Link:
+    """System `number` of a stream, with one impairment or two. Half are otherwise plain."""
+    rng = np.random.default_rng(generator(seed, stream, "impaired", number).initial_seed())
+    link = awkward_link(int(rng.integers(2**62)), stream, number, system)
+    if rng.random() < 0.5:
+        link = replace(link, channel=Kronecker(correlation=float(rng.choice([0, 0.5, 0.9]))))
+    order, users = link.system.qam, min(link.user_counts, default=link.system.users)
+    choices: dict[str, Any] = {
+        "evm": EVM_LIMITS[order],
+        "phase_noise": round(0.45 / math.sqrt(order), 4),
+        "interferer_db": float(rng.choice([5, 10, 20])),
+        "n0_error_db": float(rng.choice([-10, -6, -3, 3, 6, 10])),
+        "h_error": float(f"{10 ** rng.uniform(-1.5, 0) / order:.2g}"),
+    }
+    if users > 1:
+        lost = 1 if rng.random() < 0.7 else max(1, users // 4)
+        choices[str(rng.choice(["silent_users", "wrong_orders"]))] = lost
+    weights = np.array([FREQUENT.get(name, 1.0) for name in choices])
+    names = rng.choice(list(choices), 1 + (rng.random() < 0.2), False, weights / weights.sum())
+    return replace(link, impairments=Impairments(**{name: choices[name] for name in names}))
 
 
 def _channel(rng: np.random.Generator) -> ChannelModel:
@@ -60,4 +85,4 @@ def describe(link: Link) -> str:
     words = [settings.pop("kind"), *(f"{key}={v:g}" for key, v in settings.items() if v)]
     system = f"{link.system.antennas}x{link.system.users} {link.sizes['qam']}-QAM"
     active = [f"{count} active" for count in link.user_counts]
-    return ", ".join([system, *active, " ".join(words)])
+    return ", ".join([system, *active, " ".join(words), *link.impairments.words()])

@@ -20,7 +20,8 @@ CYCLIC_PREFIX = 1 / 14  # As a share of a symbol without it.
 class Transmission(NamedTuple):
     h: Tensor  # [symbols or 1, F, B, U]
     x: Tensor  # [data symbols, F, U]
-    noise: Tensor  # [symbols, F, B], of unit variance
+    noise: Tensor  # [symbols, F, B], of unit variance, and any interferer
+    on_air: Tensor  # x as impaired transmitters send it
 
 
 class Reception(NamedTuple):
@@ -47,6 +48,9 @@ class Slot:
             raise UnfoldedError("A slot needs delays. Use channel=umi or channel=uma.")
         if link.channel.estimation_error:
             raise UnfoldedError("A slot has its own channel estimation. Use study.csi=estimated.")
+        link.impairments.check_coded()
+        if link.impairments.h_error:
+            raise UnfoldedError("A slot has its own errors in H. Use study.csi=estimated.")
         self.comb = math.ceil(link.system.users / len(PILOT_SYMBOLS))
         if subcarriers < self.comb:
             raise UnfoldedError(
@@ -77,7 +81,9 @@ class Slot:
         h = self.channel.response(self.link.system, self.frequencies, rng, *timing)
         h = h * self.link.gains(torch.ones(1, 1, len(self.energy), dtype=torch.bool), rng)
         x = symbols.cpu().unflatten(0, (len(DATA_SYMBOLS), -1))
-        return Transmission(h, x, normal((h.shape[1], SYMBOLS, h.shape[2]), rng).transpose(0, 1))
+        noise, impairments = normal((h.shape[1], SYMBOLS, h.shape[2]), rng), self.link.impairments
+        noise = impairments.interfered(noise, rng).transpose(0, 1)
+        return Transmission(h, x, noise, impairments.transmitted(x, self.link.qam, rng)[0])
 
     def receive(self, sent: Transmission, snr_db: float, estimated: bool) -> Reception:
         """An estimate comes with its true mean squared error over the antennas.
@@ -87,13 +93,14 @@ class Slot:
         n0, h = self.energy.sum() / 10 ** (snr_db / 10), sent.h
         r, errors = n0.sqrt() * sent.noise, torch.zeros(1, *sent.x.shape[1:])
         if len(h) == 1:
-            r[DATA_SYMBOLS] += (sent.x.transpose(0, 1) @ h[0].mT).transpose(0, 1)
+            r[DATA_SYMBOLS] += (sent.on_air.transpose(0, 1) @ h[0].mT).transpose(0, 1)
         else:
-            r[DATA_SYMBOLS] += (h[DATA_SYMBOLS] @ sent.x[..., None])[..., 0]
+            r[DATA_SYMBOLS] += (h[DATA_SYMBOLS] @ sent.on_air[..., None])[..., 0]
         if estimated:
             h = self.estimate(sent, float(n0))[None]
             errors = power(h - sent.h).mean(2)
-        return Reception(*(x.to(self.link.device) for x in (r, h, n0, errors, sent.x)))
+        told = n0 * self.link.impairments.n0_factor
+        return Reception(*(x.to(self.link.device) for x in (r, h, told, errors, sent.x)))
 
     def estimate(self, sent: Transmission, n0: float) -> Tensor:
         """H [F, B, U] from the pilots. It is taken to hold for the whole slot."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded.link.channel import Channel, Observation
+from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel, Rayleigh
 from unfolded.link.qam import QAM, constellation
 from unfolded.link.streams import Stream, generator, normal
@@ -38,9 +39,10 @@ class Batch:
 
     link: Link
     channel: Channel
-    x: Tensor  # [C, T, U], zero for idle users
+    x: Tensor  # [C, T, U], zero for users whose bits do not count
     signal: Tensor  # [C, T, B]
     noise: Tensor  # [C, T, B]
+    scheduled: Tensor | None = None  # [C, 1, U], if some of those users are not idle
 
     @cached_property
     def bits(self) -> int:
@@ -49,12 +51,15 @@ class Batch:
     def observe(self, snr_db: Tensor | float) -> Observation:
         """`snr_db` is Σ Es/N0 over the active users: a number, [C, 1, 1] or [C, T, 1]."""
         energy = torch.as_tensor(self.link.qam.energy).to(self.channel.scale)
-        signal_power = ((self.x[:, :1] != 0) * energy).sum(-1, keepdim=True)
+        scheduled = self.x[:, :1] != 0 if self.scheduled is None else self.scheduled
+        signal_power = (scheduled * energy).sum(-1, keepdim=True)
         n0 = signal_power / 10 ** (torch.as_tensor(snr_db, device=self.x.device) / 10)
         signal, noise = (torch.view_as_real(part).flatten(-2) for part in (self.signal, self.noise))
         r = torch.view_as_complex(torch.addcmul(signal, n0.sqrt(), noise).unflatten(-1, (-1, 2)))
         # To the receiver, the error in its copy of H is more noise.
-        n0 = n0 + signal_power * self.link.channel.estimation_error
+        n0 = (
+            n0 * self.link.impairments.n0_factor + signal_power * self.link.channel.estimation_error
+        )
         return Observation.of(self.channel, r, n0, self.x)
 
 
@@ -66,6 +71,7 @@ class Link:
         system: The most users and the largest order that occur.
         orders: If users differ in their QAM order, the orders that they take in turn.
         user_counts: If the number of users varies, the numbers that each channel draws from.
+        impairments: What goes wrong without the detector being told.
     """
 
     system: System
@@ -75,6 +81,7 @@ class Link:
     orders: tuple[int, ...] = ()
     user_counts: tuple[int, ...] = ()
     dtype: torch.dtype = torch.complex64
+    impairments: Impairments = field(default_factory=Impairments)
 
     @property
     def model(self) -> ChannelModel:
@@ -119,6 +126,7 @@ class Link:
         known = h
         if self.channel.estimation_error:
             known = h + math.sqrt(self.channel.estimation_error) * normal(h.shape, rng) * active
+        known = self.impairments.misjudged(known, active, rng)
         return Channels(self._place(h), Channel(self._place(known)), active.to(self.device))
 
     def gains(self, active: Tensor, rng: torch.Generator) -> Tensor:
@@ -142,7 +150,10 @@ class Link:
         x = self._place(x) * channels.active
         if noise is None:
             noise = normal((*x.shape[:2], self.system.antennas), rng)
-        return Batch(self, channels.known, x, x @ channels.h.mT, self._place(noise))
+        sent, x = self.impairments.transmitted(x, self.qam, rng)
+        noise = self._place(self.impairments.interfered(noise, rng))
+        scheduled = channels.active if self.impairments.lost_users else None
+        return Batch(self, channels.known, x, sent @ channels.h.mT, noise, scheduled)
 
     def batches(
         self, stream: Stream, purpose: str, symbols: int, most_channels: int | None = None

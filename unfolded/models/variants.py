@@ -38,6 +38,15 @@ def varied(model: Any, branches: int, paths: int) -> Model:
     return model
 
 
+def pooling(model: Any, pool_priors: bool | None) -> Model:
+    """With a filter for each channel, or for each vector, under priors. None changes nothing."""
+    if pool_priors is None:
+        return model
+    if not hasattr(model, "with_pooling"):
+        raise UnfoldedError(f"model={model.name} has no pool_priors. Use model=adaptive.")
+    return model.with_pooling(pool_priors)
+
+
 def has_bit_true_form(model: Model) -> bool:
     return getattr(model, "has_bit_true_form", False)
 

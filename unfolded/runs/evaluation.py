@@ -62,7 +62,8 @@ def evaluate(
         snr_db: By default, each detector is followed down its curve.
         output_dir: Where to write results.csv and the figure. Without it, nothing is kept.
         **keys: `antennas`, `users`, `qam`, `layers`, `branches`, `paths`, `ebn0_db`, `seed`,
-            `device`, `study`, `budget`, `detector`, `preset`, `tuning` and `overwrite`.
+            `impairments`, `device`, `study`, `budget`, `detector`, `preset`, `tuning` and
+            `overwrite`.
 
     Returns:
         A dict for each detector and SNR, with the columns of results.csv.
@@ -126,6 +127,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     if config["antennas"] is None and config["users"] is None:
         config.update({} if tables and tables[0].antennas else study.sizes)
     link = settings.make_link(config, channel, tables[0] if tables else None)
+    settings.check_layers(config, model)
     for key, given in (("users", link.user_counts), ("qam", link.orders)):
         if given and not (study.varied_users if key == "users" else study.mixed_orders):
             raise UnfoldedError(

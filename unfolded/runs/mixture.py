@@ -15,7 +15,10 @@ from unfolded.runs.method import build_model
 from unfolded.tables import named
 from unfolded.training.task import Task
 
-PART_KEYS = ("antennas", "users", "qam", "channel", "branches", "paths", "priors", "weight")
+PART_KEYS = (
+    *("antennas", "users", "qam", "channel", "impairments"),
+    *("branches", "paths", "priors", "weight"),
+)
 
 
 def read(mixture: Any) -> tuple[str | None, list[Config]]:
@@ -71,8 +74,8 @@ def tasks(config: Config, first_parts: int | None = None) -> tuple[str | None, l
     config["mixture"], found = config["mixture"] if name else parts, []
     for part in parts[: first_parts or None]:
         own = config | {key: value for key, value in part.items() if key != "weight"}
-        if "channel" in part:
-            own["channel"] = compose("train", {"channel": part["channel"]})["channel"]
+        for key in part.keys() & {"channel", "impairments"}:
+            own[key] = compose("train", {key: part[key]})[key]
         settings.normalize(own)
         check_whole("weight", weight := part.get("weight", 1), 1, 100)
         found += weight * _tasks(own, model)
@@ -82,6 +85,7 @@ def tasks(config: Config, first_parts: int | None = None) -> tuple[str | None, l
 
 def _tasks(config: Config, model: Model) -> list[Task]:
     link = settings.make_link(config, settings.channel_model(config))
+    settings.check_layers(config, model)
     model.check(link)
     branches, paths = settings.variants(config, model)
     if config["priors"]:

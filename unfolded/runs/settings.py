@@ -12,10 +12,11 @@ import torch
 from unfolded.errors import UnfoldedError, check_range, warn
 from unfolded.link.files.channels import FileChannels
 from unfolded.link.files.matrix_file import MatrixFile
+from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.variants import Variant
+from unfolded.models.variants import Variant, has_variants
 from unfolded.progress import WIDTH
 from unfolded.runs import values
 from unfolded.runs.config import Config, build
@@ -94,7 +95,8 @@ def make_link(config: Config, model: ChannelModel, table: Table | None = None) -
         ("layers", DEFAULT_LAYERS),
     ):
         if config[name] is None:
-            config[name] = getattr(table, name, None) or default
+            own = getattr(table, name, None)
+            config[name] = default if own is None else own
     if config["users"] is None:
         positions = isinstance(model, FileChannels) and model.file.has_positions
         usual = math.ceil(config["antennas"] / POSITIONS_LOAD) if positions else math.inf
@@ -104,14 +106,20 @@ def make_link(config: Config, model: ChannelModel, table: Table | None = None) -
     if len(orders) > max(counts):
         raise UnfoldedError(f"qam lists {len(orders)} orders for {max(counts)} users. Give fewer.")
     system = System(config["antennas"], max(counts), max(orders))
-    check_range("layers", config["layers"], 1, MAX_LAYERS)
     check_range("seed", config["seed"], 0, 2**63)
     try:
         torch.ones(1, device=(device := str(config["device"]))).item()
     except Exception:  # Each backend has an error of its own for being absent.
         raise UnfoldedError(f"device={device} is not available. Try device=cpu.") from None
     orders, counts = (sizes if len(sizes) > 1 else () for sizes in (orders, counts))
-    return Link(system, model, config["seed"], device, orders, counts)
+    impairments = build("impairments", config["impairments"], Impairments)
+    impairments.check(min(counts, default=system.users))
+    return Link(system, model, config["seed"], device, orders, counts, impairments=impairments)
+
+
+def check_layers(config: Config, model: Model) -> None:
+    """Only a model with a search can do without layers."""
+    check_range("layers", config["layers"], 0 if has_variants(model) else 1, MAX_LAYERS)
 
 
 def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:

@@ -67,8 +67,8 @@ def train(
         callbacks: Lightning callbacks, or "early_stopping" and "checkpoint".
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
             resumes from. Without it, nothing is written.
-        **keys: `branches`, `paths`, `priors`, `mixture`, `snr_db`, `ebn0_db`, `share_rho`,
-            `init`, `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
+        **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `snr_db`, `ebn0_db`,
+            `share_rho`, `init`, `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
@@ -93,8 +93,10 @@ def train(
     snr_db = settings.snrs(config, tasks[0].link)
 
     from unfolded.training.attachments import check_callbacks, finishing, restore_urls
-    from unfolded.training.fit import fit  # Lightning takes seconds to load.
+    from unfolded.training.fit import check_guard_alone, fit  # Lightning takes seconds to load.
 
+    if not (config["layers"] and preset.epochs):
+        check_guard_alone(tasks, config["layers"], init)
     attached, own_loggers = _attachments(config, folder)
     check_callbacks(attached["callbacks"])
     restore_urls(attached["callbacks"])
@@ -159,9 +161,11 @@ def _check(config: Config, tasks: Sequence[Task], init: Table | None) -> None:
     parameters = model.parameters_for(system.qam)
     if config["share_rho"] and "rho" not in parameters:
         raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
+    if init and config["layers"] and not init.layers:
+        raise UnfoldedError("init has no layers to start from. Pass layers=0, or another table.")
     if isinstance(model, NetworkModel):
         _check_network(model, config["layers"], tasks, init)
-    else:
+    elif config["layers"]:
         start = {name: p.initial(config["layers"]) for name, p in parameters.items()}
         model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
     for link in {id(task.link.channel): task.link for task in tasks}.values():

@@ -13,7 +13,7 @@ from unfolded.link.qam import MixedQAM
 from unfolded.link.tracing import full_precision
 from unfolded.models.registry import model_for
 from unfolded.models.table_detector import TableDetector
-from unfolded.models.variants import Variant, varied
+from unfolded.models.variants import Variant, pooling, varied
 from unfolded.sionna.arguments import Symbols
 from unfolded.tables.table import Table
 
@@ -46,6 +46,7 @@ class TableBlock(Block):
         named: Mapping[str, Any],
         branches: int,
         paths: int,
+        pool_priors: bool | None,
         trainable: bool,
         precision: str | None,
         device: str | None,
@@ -62,11 +63,12 @@ class TableBlock(Block):
         self.output = output
         if isinstance(table, TableDetector):
             orders, self.hard_out = Symbols.of(table.table, positional, **named)
-            self.detector = _fitting(table, orders, Variant(branches, paths))
+            self.detector = _fitting(table, orders, Variant(branches, paths), pool_priors)
         else:
             table = table if isinstance(table, Table) else Table.load(table)
             orders, self.hard_out = Symbols.of(table, positional, **named)
-            self.detector = varied(model_for(table), branches, paths).detector(table, orders)
+            model = pooling(varied(model_for(table), branches, paths), pool_priors)
+            self.detector = model.detector(table, orders)
         if trainable:
             self.detector.make_trainable()
 
@@ -118,14 +120,16 @@ class TableBlock(Block):
         return one - zero
 
 
-def _fitting(detector: TableDetector, orders: Any, variant: Variant) -> TableDetector:
+def _fitting(
+    detector: TableDetector, orders: Any, variant: Variant, pool_priors: bool | None
+) -> TableDetector:
     """A user's own detector, which runs as it is."""
     qam = detector.qam
     own = qam.orders.unique() if isinstance(qam, MixedQAM) else torch.tensor([qam.order])
     if orders is not None and set(own.tolist()) != set(torch.tensor(orders).view(-1).tolist()):
         raise UnfoldedError("num_bits_per_symbol differs from the detector's order. Leave it out.")
-    if variant not in (Variant(), Variant.of(detector.model)):
-        raise UnfoldedError("A detector has its own branches and paths. Set them there.")
+    if variant not in (Variant(), Variant.of(detector.model)) or pool_priors is not None:
+        raise UnfoldedError("A detector has its own branches, paths and pooling. Set them there.")
     return detector
 
 

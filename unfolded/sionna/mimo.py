@@ -68,7 +68,7 @@ class Detector(TableBlock):
         given = constellation_type, num_bits_per_symbol, constellation, hard_out
         named = dict(zip(AS_FOR_LINEAR, given, strict=True))
         super().__init__(
-            table, output, positional, named, branches, paths, trainable, precision, device
+            table, output, positional, named, branches, paths, None, trainable, precision, device
         )
         self._keeps_double = precision is None
 

@@ -45,6 +45,7 @@ class OFDMDetector(TableBlock):
         constellation: Sionna's, which must be QAM.
         branches: Of the adaptive model.
         paths: Of the adaptive model's search.
+        pool_priors: As for `AdaptivePSADMM`.
         trainable: Expose the table's numbers as a parameter. `table` has their current values.
         share: (symbols, subcarriers), such as (14, 12) for a resource block. A block of this size
             uses the channel of its middle element, along each axis on which the difference is far
@@ -66,6 +67,7 @@ class OFDMDetector(TableBlock):
         constellation: Any = None,
         branches: int = 1,
         paths: int = 0,
+        pool_priors: bool | None = None,
         trainable: bool = False,
         share: tuple[int, int] | None = None,
         precision: str | None = None,
@@ -75,7 +77,16 @@ class OFDMDetector(TableBlock):
         given = constellation_type, num_bits_per_symbol, constellation, hard_out
         named = dict(zip(AS_FOR_LINEAR, given, strict=True))
         super().__init__(
-            table, output, positional, named, branches, paths, trainable, precision, device
+            table,
+            output,
+            positional,
+            named,
+            branches,
+            paths,
+            pool_priors,
+            trainable,
+            precision,
+            device,
         )
         if share is not None and not (isinstance(share, Sequence) and len(share) == 2):
             raise UnfoldedError(
@@ -222,8 +233,8 @@ class OFDMDetectorWithPrior(OFDMDetector):
     """`OFDMDetector` with a decoder's feedback. It can stand in for Sionna's `MMSEPICDetector`.
 
     Called as `detector(y, h_hat, prior, err_var, no)`. `prior` has the shape and the sign of the
-    soft output, which comes less the prior. Resource elements that share a factorisation also
-    share the mean variance of their priors, so each one's result depends on the others'.
+    soft output, which comes less the prior. Where priors are pooled, resource elements with one
+    channel share the mean variance of their priors, so each one's result depends on the others'.
     """
 
     def call(self, y: Tensor, h_hat: Tensor, prior: Tensor | None, err_var: Any, no: Any) -> Tensor:  # type: ignore[override]

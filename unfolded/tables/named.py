@@ -18,6 +18,7 @@ RESERVED = (
 )
 # The constraints that are part of the format, so that no file can break them.
 LIMITS = {"adaptive": {"rho": (1e-7, 1e7), "sharpness": (0, 1e7)}}
+MAY_LACK_LAYERS = "adaptive"
 
 
 def check_name(kind: str, name: object) -> None:
@@ -46,7 +47,7 @@ def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = T
     """
     check_name("model", model)
     depths = {len(values) for values in parameters.values() if values.ndim}
-    if has_layers and len(depths) != 1:
+    if has_layers and len(depths) != 1 and not (model == MAY_LACK_LAYERS and _is_guard(parameters)):
         found = ", ".join(f"{name} {list(values.shape)}" for name, values in parameters.items())
         raise UnfoldedError(
             f"The parameters ({found or 'none'}) give no one depth. Give each one value for the "
@@ -63,6 +64,11 @@ def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = T
                 "with n above 1."
             )
         check_values(name, values, *LIMITS.get(model, {}).get(name, (-LARGEST, LARGEST)))
+
+
+def _is_guard(parameters: Mapping[str, np.ndarray]) -> bool:
+    """Whether these are the numbers of a table without layers."""
+    return "rho" not in parameters and {values.ndim for values in parameters.values()} == {0}
 
 
 def check_values(name: str, values: np.ndarray, low: float, high: float) -> None:

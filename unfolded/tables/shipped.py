@@ -32,7 +32,7 @@ def pretrained(
     PS-ADMM has tables for i.i.d. Rayleigh channels at 128 antennas; 16, 32, 64 or 128 users; 4-,
     16- (the default) or 64-QAM; and 10 or 30 layers.
 
-    The model "adaptive" has tables of 5 and 10 layers for every size, order and kind of channel.
+    The model "adaptive" has tables of 0, 5 and 10 layers for every size, order and kind of channel.
     The most specific one is returned, marked with the system that was asked for.
 
     The network "gepnet" has weights for 8x8 at 16-QAM with 10 layers, on i.i.d. Rayleigh channels.
@@ -48,16 +48,18 @@ def pretrained(
         qam = 16
     check_whole("antennas", antennas, 1, MAX_ANTENNAS)
     System(antennas, users, 4 ** planes_of(4 if qam is None else qam))
-    check_range("layers", layers, 1, MAX_LAYERS)
+    check_range("layers", layers, 0 if model == "adaptive" else 1, MAX_LAYERS)
     sizes = dict(zip(SIZES, (antennas, users, qam), strict=True))
     deep = [table for table in shipped(model) if table.layers == layers]
     own = [t for t in deep if all(getattr(t, name) == size for name, size in sizes.items())]
-    for table in own or [t for t in deep if t.name == _family(antennas, users)]:
+    for table in own or [t for t in deep if t.name == _family(antennas, users, layers)]:
         return replace(deepcopy(table), antennas=antennas, users=users, qam=qam)
     raise UnfoldedError(_advice(model, sizes, layers))
 
 
-def _family(antennas: int, users: int) -> str:
+def _family(antennas: int, users: int, layers: int) -> str:
+    if not layers:
+        return "search"
     if users <= GENERAL_LOAD * antennas:
         return "general"
     return "small" if users <= SMALL_USERS else "square"
@@ -67,7 +69,7 @@ def _advice(model: str, sizes: dict[str, int | None], layers: int) -> str:
     asked = " ".join(f"{name}={size}" for name, size in sizes.items() if size) + f" layers={layers}"
     if model != "ps_admm":
         if model == "adaptive":
-            depth = "Use layers=10 or 5, or train"
+            depth = "Use layers=10, 5 or 0, or train"
         else:
             depth = f"There is {listed(shipped(model))}. Train" if shipped(model) else "Train"
         return (

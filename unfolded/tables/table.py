@@ -130,7 +130,8 @@ class Table:
     @property
     def layers(self) -> int:
         """The depth."""
-        return self.depth or next(len(values) for values in self.parameters.values() if values.ndim)
+        depths = (len(values) for values in self.parameters.values() if values.ndim)
+        return self.depth or next(depths, 0)
 
     @property
     def bound(self) -> NDArray[np.float64]:

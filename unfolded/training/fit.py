@@ -1,5 +1,6 @@
 """From tasks to a table: probe the SNR, race the starts under a Trainer, fit the read-out."""
 
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from lightning import Callback
 
-from unfolded.errors import warn
+from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation import probe
 from unfolded.link.streams import Stream
 from unfolded.models import variants
@@ -17,6 +18,7 @@ from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
 from unfolded.models.parameters import Layout
+from unfolded.models.variants import Variant
 from unfolded.tables.table import Table
 from unfolded.training import trainer
 from unfolded.training.batch_module import BatchModule, RawTable
@@ -31,7 +33,7 @@ from unfolded.training.options import TrainerOptions
 from unfolded.training.preset import Preset
 from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
 from unfolded.training.table_module import TableModule
-from unfolded.training.task import Task
+from unfolded.training.task import Task, common_sizes
 from unfolded.version import __version__
 
 HALF_RANGE_DB = 2.5
@@ -76,6 +78,15 @@ def fit(
     half = HALF_RANGE_DB if snr_db is None else (max(snr_db) - min(snr_db)) / 2
     ranges = [(centre - half, centre + half) for centre in centres]
 
+    record: dict[str, Any] = {
+        "seed": tasks[0].link.seed,
+        "share": share,
+        "warm_start": init is not None,
+        "preset": asdict(preset),
+    }
+    if not (layers and preset.epochs):
+        return _guard_alone(tasks, layers, preset, init, ranges, record)
+
     module: RunModule
     callbacks: list[Callback] = [Race()]
     if isinstance(estimator, Batch):
@@ -97,18 +108,59 @@ def fit(
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
 
     table = _with_soft_output(module.table(), tasks, preset) if soft else module.table()
-    record = {
-        **_describe(tasks, module.snr_range.tolist()),
-        "seed": tasks[0].link.seed,
-        "share": share,
-        "warm_start": init is not None,
-        "preset": asdict(preset),
+    record |= {
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
         "validation_ber": float(module.best_ber),
         "validation_snr_db": _needed_snr(table, tasks, preset.validation_symbols if soft else 1),
         "package_version": __version__,
     }
+    record = _describe(tasks, module.snr_range.tolist()) | record
     return Fit(replace(table, training=record), module.metrics(), module.centres_db)
+
+
+def check_guard_alone(tasks: Sequence[Task], layers: int, init: Table | None) -> None:
+    """Refuse a run without layers or without epochs, unless it has a guard to fit."""
+    model = tasks[0].model
+    if not (isinstance(model, Adaptive) and model.guard):
+        raise UnfoldedError("Without epochs or layers, only a guard is fitted. Use model=adaptive.")
+    if (init.layers if init else 0) != layers:
+        raise UnfoldedError(
+            f"With no layer to train, init must be a table of {layers} layers. Give one, or set "
+            "layers and preset.epochs above 0."
+        )
+    if not layers and not all(Variant.of(task.model).paths for task in tasks):
+        raise UnfoldedError("Without layers and paths there is only MMSE. Pass paths=4 or 8.")
+
+
+def _guard_alone(
+    tasks: Sequence[Task],
+    layers: int,
+    preset: Preset,
+    init: Table | None,
+    ranges: Sequence[Sequence[float]],
+    record: dict[str, Any],
+) -> Fit:
+    """Fit the guard of a table whose layers stay as they are, or which has none."""
+    check_guard_alone(tasks, layers, init)
+    start = init or tasks[0].model.table({"paths_mmse_base": torch.zeros(())}, common_sizes(tasks))
+    table = _with_guard(tasks[0].model.signed(start), tasks, preset)
+    centres = [statistics.fmean(own) for own in ranges]
+    symbols = max(min(preset.validation_symbols, SCORE_SYMBOLS) // len(tasks), 1)
+    bers = [
+        probe.ber(task.detector(table), task.link.batches(Stream.VALIDATION, "score", symbols), snr)
+        for task, snr in zip(tasks, centres, strict=True)
+    ]
+    row = {"step": 0, "start": 0, "loss": math.nan, "validation_ber": statistics.fmean(bers)}
+    record = _describe(tasks, ranges) | record
+    record |= {
+        "guard": tasks[0].model.guard,  # type: ignore[attr-defined]
+        "validation_ber": row["validation_ber"],
+        "validation_snr_db": _needed_snr(table, tasks, preset.validation_symbols),
+        "package_version": __version__,
+        **({"started_from": init.training} if init else {}),
+    }
+    metrics = [row | {"snr_db": statistics.fmean(centres)}]
+    return Fit(replace(table, training=record), metrics, centres)
 
 
 def tune_fixed(task: Task, iterations: int, preset: Preset) -> Table:
@@ -152,10 +204,15 @@ def _raw_tables(
 
 def _with_soft_output(table: Table, tasks: Sequence[Task], preset: Preset) -> Table:
     symbols = min(READOUT_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
-    table, model = fit_readout(table, tasks, max(symbols, 1)), tasks[0].model
-    if isinstance(model, Adaptive) and model.guard:
-        table = fit_guard(table, tasks, preset.validation_symbols)
-    return table
+    return _with_guard(fit_readout(table, tasks, max(symbols, 1)), tasks, preset)
+
+
+def _with_guard(table: Table, tasks: Sequence[Task], preset: Preset) -> Table:
+    model = tasks[0].model
+    if not (isinstance(model, Adaptive) and model.guard):
+        return table
+    both = table.layers > 0 and model.guard != "paths"
+    return fit_guard(table, tasks, preset.validation_symbols, (False, True) if both else (True,))
 
 
 def _needed_snr(table: Table, tasks: Sequence[Task], symbols: int) -> float:
@@ -170,10 +227,11 @@ def _needed_snr(table: Table, tasks: Sequence[Task], symbols: int) -> float:
     return round(statistics.fmean(needed), 3)
 
 
-def _describe(tasks: Sequence[Task], ranges: list[list[float]]) -> dict[str, Any]:
+def _describe(tasks: Sequence[Task], ranges: Sequence[Sequence[float]]) -> dict[str, Any]:
     parts = [
         {"channel": task.link.channel.describe(), "snr_db": [round(value, 2) for value in snrs]}
         | task.settings
+        | ({"impairments": task.link.impairments.describe()} if task.link.impairments else {})
         for task, snrs in zip(tasks, ranges, strict=True)
     ]
     if len(tasks) == 1:

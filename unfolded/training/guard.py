@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 
 import torch
@@ -10,10 +11,13 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from unfolded.models.adaptive import guard
+from unfolded.models.adaptive.model import SETTINGS
+from unfolded.models.variants import Variant
 from unfolded.progress import progress_bar
 from unfolded.tables.table import Table
 from unfolded.training.guard_examples import (
     AWKWARD_BITS,
+    LLR_LIMITS,
     LOG_SOFTENINGS,
     OWN_BITS,
     Case,
@@ -26,36 +30,39 @@ from unfolded.training.task import Task
 SYMBOLS_PER_SYSTEM, MOST_SYSTEMS = 2**12, 160
 ROUNDS, SCREENED = 4, 4  # Each round screens so many times the first systems for cases that lose.
 LEAST_LOSS = 1e-3  # Nats. Below it, a case has too few errors to go by.
+IMPAIRED_SLACK = 10.0  # Times as many, on an impaired link. Its errors do not count.
 PENALTIES = 4.0, 40.0, 1e4  # On a loss above MMSE's: its logarithm, itself and its square.
 ITERATIONS = 150
 
 
-def fit_guard(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
-    """The table with new weights in its guard. The effort grows with `symbols`.
+def fit_guard(
+    table: Table, tasks: Sequence[Task], symbols: int, searches: Sequence[bool] = (False, True)
+) -> Table:
+    """The table with new weights in its guards without and with a search, or in one of them.
 
     Systems on which a guard fails are rare. So after a first fit, the kernel screens many more,
-    and the worst of them join the next fit.
+    and the worst of them join the next fit. The effort grows with `symbols`.
     """
-    systems = min(max(symbols // SYMBOLS_PER_SYSTEM, 1), MOST_SYSTEMS)
+    settings = {name: setting.initial(1).numpy() for name, setting in SETTINGS.items()}
+    table = replace(table, parameters={**table.parameters, **settings})
+    systems = min(max(symbols // SYMBOLS_PER_SYSTEM, 2), MOST_SYSTEMS)
     rounds = min(ROUNDS, systems // 32)
-    own: dict[bool, list[Examples]] = {False: [], True: []}
-    awkward: dict[bool, list[Examples]] = {False: [], True: []}
-    for case in own_cases(table, tasks, symbols):
+    own: dict[bool, list[Examples]] = {searched: [] for searched in searches}
+    awkward: dict[bool, list[Examples]] = {searched: [] for searched in searches}
+    fitting = [task for task in tasks if (Variant.of(task.model).paths > 0) in searches]
+    for case in own_cases(table, fitting, symbols):
         own[case.searched].append(case.examples(table, OWN_BITS))
+    draw = partial(awkward_cases, tasks[0], searches=searches, layered=table.layers > 0)
     for number in progress_bar("Fitting the guard", range(1 + rounds), counted=False):
         if number:
             first = systems * (1 + (number - 1) * SCREENED)
-            cases = _worst(
-                table,
-                awkward_cases(tasks[0], range(first, first + systems * SCREENED)),
-                systems // 3,
-            )
+            cases = _worst(table, draw(range(first, first + systems * SCREENED)), systems // 3)
         else:
-            cases = awkward_cases(tasks[0], range(systems))
+            cases = draw(range(systems))
         for case in cases:
             awkward[case.searched].append(case.examples(table, AWKWARD_BITS * (2 if number else 1)))
-        for searched, prefix in guard.PREFIXES.items():
-            table = solve(table, prefix, own[searched], awkward[searched])
+        for searched in searches:
+            table = solve(table, guard.PREFIXES[searched], own[searched], awkward[searched])
     return table
 
 
@@ -75,12 +82,16 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     case = torch.arange(len(cases)).repeat_interleave(torch.tensor([len(c.mmse) for c in cases]))
     shares = torch.tensor([1 / len(group) for group in (own, awkward) for _ in group])
 
+    impaired = torch.tensor([bool(c.impaired.any()) for c in cases])
+    least = LEAST_LOSS * torch.where(impaired, IMPAIRED_SLACK, 1)
+    lowest = -torch.where(bits.impaired > 0, LLR_LIMITS[True], LLR_LIMITS[False])
+
     def by_case(llr: Tensor) -> tuple[Tensor, Tensor]:
         """The cross-entropy, and a smooth rate of errors."""
-        posterior = (llr + bits.news).clamp(max=30)
+        posterior = (llr + bits.news).clamp(max=30).maximum(lowest)
         terms = softplus(-posterior), torch.sigmoid((-4 * posterior).clamp(min=-30))
         nats, errors = (torch.zeros(len(cases)).index_add(0, case, bits.weight * x) for x in terms)
-        return nats + LEAST_LOSS, errors + LEAST_LOSS / 10
+        return nats + least, errors * ~impaired + LEAST_LOSS / 10
 
     numbers = torch.tensor([float(table.parameters.get(name, 0)) for name in names])
     start = numbers[:-1].view(len(guard.OUTPUTS), -1)
@@ -96,7 +107,7 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        nats, errors = by_case(_mixed(bits, start + step @ whitening, temper))
+        nats, errors = by_case(_mixed(bits, start + step @ whitening, temper, table.layers > 0))
         behind = (nats / mmse_nats).log().relu() + (errors / mmse_errors).log().relu()
         excess = (nats - mmse_nats).relu()
         penalties = (
@@ -112,16 +123,18 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     found = torch.cat([(start + step @ whitening).flatten(), temper[None]]).detach().double()
     if not found.isfinite().all():
         return table
-    fitted = dict(zip(names, found.numpy(), strict=True))
+    fitted = {n: w for n, w in zip(names, found.numpy(), strict=True) if n in guard.NAMES}
     return replace(table, parameters={**table.parameters, **fitted})
 
 
-def _mixed(bits: Examples, weights: Tensor, temper: Tensor) -> Tensor:
+def _mixed(bits: Examples, weights: Tensor, temper: Tensor, layered: bool) -> Tensor:
     """`guard.mix` for single bits, with the layers' LLR interpolated in the log of `soften`."""
     found = guard.Trust.of(bits.features, weights, bits.listed)
+    sources = [(bits.mmse, found.mmse), (bits.list * temper.exp(), found.list * bits.heard)]
+    if not layered:
+        return guard.pooled(sources)
     first, second, *_ = LOG_SOFTENINGS
     place = ((found.soften.log() - first) / (second - first)).clamp(0, len(LOG_SOFTENINGS) - 1.001)
     below, above = (bits.layers.gather(1, place.long()[:, None] + i)[:, 0] for i in (0, 1))
     layers = below.lerp(above, place.frac()) / found.soften
-    listed = bits.list * temper.exp(), found.list * bits.heard
-    return guard.pooled([(layers, torch.ones(())), (bits.mmse, found.mmse), listed])
+    return guard.pooled([(layers, torch.ones(())), *sources])

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from unfolded.evaluation import probe
-from unfolded.link.awkward import awkward_link
+from unfolded.link.awkward import awkward_link, impaired_link
 from unfolded.link.channel import Observation
+from unfolded.link.impairments import Impairments
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.model import Adaptive
@@ -28,8 +29,10 @@ AWKWARD_SYMBOLS, LEAST_OWN_SYMBOLS, MOST_OWN_SYMBOLS = 2**12, 2**16, 2**21
 # Branches and paths, without a search and with one.
 VARIANTS = {
     False: ((1, 0), (1, 0), (1, 0), (4, 0), (12, 0)),
-    True: ((1, 8), (1, 8), (1, 8), (1, 2), (1, 16), (3, 4)),
+    True: ((1, 8), (1, 8), (1, 8), (1, 4), (1, 2), (1, 16), (3, 4)),
 }
+IMPAIRED_ABOVE_DB = 15.0  # How far the cases of an impaired system reach beyond an ideal one's.
+LLR_LIMITS = {False: 60.0, True: 20.0}  # Of a wrong bit, on an ideal link and on an impaired one.
 
 
 class Examples(NamedTuple):
@@ -43,6 +46,7 @@ class Examples(NamedTuple):
     heard: Tensor  # [N]: what the prior leaves of the list's weight
     listed: Tensor  # [N]: 1 if there is a list
     news: Tensor  # [N]: what the decoder adds
+    impaired: Tensor  # [N]: 1 if the link is impaired
 
 
 class Case(NamedTuple):
@@ -72,21 +76,22 @@ class Case(NamedTuple):
     def shortfall(self, table: Table) -> float:
         """How far the table trails MMSE, where 1 is 0.01 nats per bit or 3% more errors."""
         rng, qam, counts = self._rng(), self.task.link.qam, torch.zeros(2, 2)
+        impaired = bool(self.task.link.impairments)
         for batch in self.batches:
             seen, news = self._observe(table, batch, rng)
             signs, carried = 2 * qam.bits(batch.x).float() - 1, qam.carried(batch.x)
             for own, detector in zip(
                 counts, (self.task.detector(table), CompiledMMSE(self.task.link.order)), strict=True
             ):
-                right = (signs * (detector.soft(seen) + news)).clamp(max=30)  # type: ignore[operator]
+                right = signs * (detector.soft(seen) + news)  # type: ignore[operator]
+                right = right.clamp(-LLR_LIMITS[impaired], 30)
                 own += torch.stack(
                     [(softplus(-right) * carried).sum(), ((right < 0) & carried).sum()]
                 ).cpu()
         (nats, errors), (mmse_nats, mmse_errors) = counts.tolist()
         bits = sum(batch.bits for batch in self.batches)
-        return max(
-            (nats - mmse_nats) / bits / 0.01, (errors - mmse_errors) / (0.03 * mmse_errors + 20)
-        )
+        more_errors = 0.0 if impaired else (errors - mmse_errors) / (0.03 * mmse_errors + 20)
+        return max((nats - mmse_nats) / bits / 0.01, more_errors)
 
     def _rng(self) -> torch.Generator:
         return self.task.link.rng(Stream.TRAIN, "guard", self.number)
@@ -117,19 +122,28 @@ def own_cases(table: Table, tasks: Sequence[Task], symbols: int) -> Iterator[Cas
             yield Case(task, many if ber < 0.01 else few, snr_db, number * len(OWN_BERS) + step)
 
 
-def awkward_cases(task: Task, numbers: range) -> Iterator[Case]:
-    """Two SNRs of each system without a search and two with, from mere noise to few errors."""
+def awkward_cases(
+    task: Task, numbers: range, searches: Sequence[bool], layered: bool
+) -> Iterator[Case]:
+    """Two SNRs of each system, from mere noise to few errors, for each of the guards to be fitted.
+
+    Every other system is impaired, and then reaches further up.
+    """
     for number in numbers:
-        link = awkward_link(task.link.seed, Stream.TRAIN, number)
+        draw = impaired_link if number % 2 else awkward_link
+        link = draw(task.link.seed, Stream.TRAIN, number // 2)
         channels = min(max(2**14 // link.system.users**2, 4), 256)
         batches = link.batches(Stream.TRAIN, "guard", AWKWARD_SYMBOLS, channels)
-        probes = link.batches(Stream.TRAIN, "coarse", AWKWARD_SYMBOLS // 4, channels // 2)
+        ideal = replace(link, impairments=Impairments())
+        probes = ideal.batches(Stream.TRAIN, "coarse", AWKWARD_SYMBOLS // 4, channels // 2)
         mmse, rng = CompiledMMSE(link.order), link.rng(Stream.TRAIN, "cases")
         low, high = (probe.operating_snr(mmse, probes, ber, within_db=2) for ber in (0.36, 3e-4))
-        for step, (variants, half) in enumerate(product(VARIANTS.values(), range(2))):
+        if link.impairments:
+            high = min(high + IMPAIRED_ABOVE_DB, probe.SNR_LIMITS[1])
+        for step, (searched, half) in enumerate(product(searches, range(2))):
             place, variant, coded = torch.rand(3, generator=rng).tolist()
-            branches, paths = variants[int(variant * len(variants))]
-            model = varied(task.model, branches, paths)
+            branches, paths = VARIANTS[searched][int(variant * len(VARIANTS[searched]))]
+            model = varied(task.model, branches if layered else 1, paths)
             snr_db = low - 2 + (high - low + 2) * (half + place) / 2
             yield Case(Task(link, model, coded < 0.15), batches, snr_db, step)
 
@@ -143,6 +157,7 @@ def _sample(
     signs = 2 * qam.bits(x).float() - 1
     values = {name: value.to(seen.n0) for name, value in model.values(table).items()}
     found = model.findings(seen, values, qam)[0].evidence(values, qam)
+    found = found._replace(**{n: _as_vectors(getattr(found, n), x) for n in found._fields[:-1]})
     assert found.mmse is not None
     listed = torch.zeros_like(signs) if found.list is None else found.list
     heard = torch.full_like(signs, found.list is not None)
@@ -152,7 +167,9 @@ def _sample(
     def nats(llr: Tensor) -> Tensor:
         return softplus(-(signs * (llr + news)).clamp(-6, 30))
 
-    need = 2 * nats(qam.llr(found.t, found.variance, found.prior)) + nats(found.mmse)
+    need = nats(found.mmse)
+    if found.t is not None and found.variance is not None:
+        need = need + 2 * nats(qam.llr(found.t, found.variance, found.prior))
     need = ((need + heard * nats(listed) + 1e-4) * qam.carried(x)).flatten()
     chance = (kept * need / need.sum()).clamp(max=1)
     chosen = (torch.rand(len(chance), generator=rng).to(chance) < chance).nonzero()[:, 0]
@@ -161,13 +178,16 @@ def _sample(
     def of_symbols(x: Tensor) -> Tensor:
         return x.flatten(0, 2)[symbol]
 
-    own = qam.at(torch.ones_like(x, dtype=torch.bool)).of_symbols(symbol)
-    t, variance = of_symbols(found.t), of_symbols(found.variance)
-    prior_rows = None if found.prior is None else of_symbols(found.prior)
-    factors, sign = torch.tensor(LOG_SOFTENINGS).exp().tolist(), signs.flatten()[chosen]
-    layers = [
-        f * own.llr(t, (f * variance).clamp(min=1e-6), prior_rows).gather(1, bit) for f in factors
-    ]
+    sign = signs.flatten()[chosen]
+    layers = [torch.zeros_like(sign)[:, None]] * len(LOG_SOFTENINGS)
+    if found.t is not None and found.variance is not None:
+        own = qam.at(torch.ones_like(x, dtype=torch.bool)).of_symbols(symbol)
+        t, variance = of_symbols(found.t), of_symbols(found.variance)
+        prior_rows = None if found.prior is None else of_symbols(found.prior)
+        layers = [
+            factor * own.llr(t, (factor * variance).clamp(min=1e-6), prior_rows).gather(1, bit)
+            for factor in torch.tensor(LOG_SOFTENINGS).exp().tolist()
+        ]
     return Examples(
         1 / chance[chosen],
         of_symbols(found.features),
@@ -177,4 +197,10 @@ def _sample(
         heard.flatten()[chosen],
         torch.full_like(sign, found.list is not None),
         sign * news.expand_as(signs).flatten()[chosen],
+        torch.full_like(sign, bool(task.link.impairments)),
     )
+
+
+def _as_vectors(found: Tensor | None, x: Tensor) -> Tensor | None:
+    """With the leading axes [C, T] of x, also if each vector was given a channel of its own."""
+    return None if found is None else found.reshape(*x.shape[:2], *found.shape[2:])

@@ -45,7 +45,8 @@ def _draw_starts(panel: Axes, metrics: Metrics, column: str, name: str) -> None:
 
 def _plot_weights(table: Table, stem: Path) -> None:
     """The RMS of each array, which shows those that have died or exploded."""
-    arrays = {name: w for name, w in table.weights.items() if w.dtype.kind in "fc" and w.size}
+    stored = table.weights or table.parameters
+    arrays = {name: w for name, w in stored.items() if w.dtype.kind in "fc" and w.size}
     sizes = [float(np.linalg.norm(w.ravel()) / math.sqrt(w.size)) for w in arrays.values()]
     named = len(arrays) <= MOST_NAMES
     figure, (panel,) = new_figure(size=(6.0, 1.5 + 0.13 * min(len(arrays), MOST_NAMES)))
@@ -62,7 +63,7 @@ def _plot_weights(table: Table, stem: Path) -> None:
 
 def plot_table(table: Table, stem: Path) -> None:
     """A panel for each parameter that changes by layer, and the others in the title."""
-    if table.weights:
+    if table.weights or not table.layers:
         _plot_weights(table, stem)
         return
     by_layer = {name: values for name, values in table.parameters.items() if values.ndim}

@@ -10,7 +10,7 @@ class Preset:
     """The effort that goes into a table.
 
     Attributes:
-        epochs: Each ends with a validation and a checkpoint.
+        epochs: Each ends with a validation and a checkpoint. With none, only a guard is fitted.
         steps_per_epoch: Adam steps, each on a new batch.
         starts: How many starting tables race.
         round_epochs: After each so many epochs, the worse half of the starts drops out.
@@ -28,7 +28,8 @@ class Preset:
     validation_symbols: int = 2**19
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "steps_per_epoch", "round_epochs"):
+        check_range("epochs", self.epochs, 0, 1e6)
+        for name in ("steps_per_epoch", "round_epochs"):
             check_range(name, getattr(self, name), 1, 1e6)
         check_range("starts", self.starts, 1, 64)
         check_range("learning_rate", self.learning_rate, 0, 10)

@@ -32,7 +32,9 @@ class Task:
 
     def __str__(self) -> str:
         words = [name if n is True else f"{n} {name}" for name, n in self.settings.items()]
-        return ", ".join([str(self.link), self.link.channel.kind, *words])
+        return ", ".join(
+            [str(self.link), self.link.channel.kind, *words, *self.link.impairments.words()]
+        )
 
 
 def common_sizes(tasks: Sequence[Task]) -> dict[str, int | None]:

@@ -49,6 +49,10 @@ class Coded(Study):
         ours = ["learned"] if model.takes_priors else ["adaptive", "learned"]
         return [*ours, "sionna_mmse_pic", "sionna_lmmse", "sionna_ep"]
 
+    def check(self, bench: Workbench) -> None:
+        bench.link.impairments.check_coded()
+        bench.check()
+
     def run(self, bench: Workbench) -> Outcome:
         link, shape = bench.link, (self.channels, self.vectors)
         code = Code(link, self.channels * self.vectors, self.rate, self.decoder_iterations)

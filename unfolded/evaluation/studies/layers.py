@@ -85,7 +85,7 @@ def _table(rows: list[Row]) -> str:
 def _plot(rows: list[Row], labels: dict[str, str], title: str, bench: Workbench) -> None:
     figure, (panel,) = new_figure(size=(5.2, 3.9 + 0.17 * len(labels)))
     for name, curve in by(rows, "detector").items():
-        style, label = style_of(name), literal(labels[name], 70)
+        style, label = style_of(name, labels), literal(labels[name], 70)
         layers, bers = [row["layer"] for row in curve], [r["ber"] or r["ber_high"] for r in curve]
         if layers == [None]:
             panel.axhline(bers[0], color=style["color"], linestyle="--", linewidth=1, label=label)

@@ -19,7 +19,9 @@ from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
-from unfolded.link.awkward import awkward_link, describe
+from unfolded.link.awkward import awkward_link, describe, impaired_link
+from unfolded.link.channel import Channel
+from unfolded.link.impairments import Impairments
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.stages import CompiledMMSE
@@ -28,6 +30,9 @@ from unfolded.models.variants import has_variants
 from unfolded.progress import progress_bar
 
 MMSE_BERS = (0.3, 0.15, 0.05, 0.01, 0.001)  # Each system is measured where MMSE has these.
+# An impaired one is measured where it would have these if it were ideal, and so far above the last.
+IMPAIRED_BERS, IMPAIRED_ABOVE_DB = (0.15, 0.01, 0.001), (6.0, 15.0)
+IMPAIRED_LLR_LIMIT = 20.0  # There, MMSE too is sure and wrong, as no decoder would let it be.
 INFORMATION_MARGIN, ERROR_MARGIN = 0.02, 1.05
 STANDARD_ERRORS = 3.0  # Many points are compared, so two would often be passed by chance.
 SHOWN = 10
@@ -35,16 +40,18 @@ SHOWN = 10
 
 @dataclass
 class Stress(Study):
-    """Each of so many `systems` is measured on so many `symbols`, at five SNRs.
+    """So many ideal `systems`, and so many `impaired` ones, each on so many `symbols` at five SNRs.
 
     A table that serves one system alone, as PS-ADMM's do, gets that system on awkward channels.
     """
 
     systems: int = 100
     symbols: int = 2**15
+    impaired: int = 60
 
     def __post_init__(self) -> None:
-        check_range("study.systems", self.systems, 1, 1e5)
+        check_range("study.systems", self.systems, 0 if self.impaired else 1, 1e5)
+        check_range("study.impaired", self.impaired, 0, 1e5)
         check_range("study.symbols", self.symbols, 2**8, 2**22)
 
     def detectors(self, link: Link, model: Model) -> list[str]:
@@ -53,14 +60,19 @@ class Stress(Study):
     def check(self, bench: Workbench) -> None:
         if bench.snr_db:
             raise UnfoldedError("study=stress finds each system's SNRs itself. Leave snr_db out.")
+        if bench.link.impairments:
+            raise UnfoldedError("study=stress draws its own impairments. Use study=ber for yours.")
         bench.check()
 
     def run(self, bench: Workbench) -> Outcome:
         system, rows = None if bench.model.mixed_orders else bench.link.system, []
-        for number in progress_bar("Systems", range(self.systems)):
-            link = awkward_link(bench.link.seed, Stream.TEST, number, system)
+        cases = [("stress", awkward_link, number) for number in range(self.systems)]
+        cases += [("impaired", impaired_link, number) for number in range(self.impaired)]
+        for kind, draw, number in progress_bar("Systems", cases):
+            link = draw(bench.link.seed, Stream.TEST, number, system)
             own = replace(bench, link=replace(link, device=bench.link.device))
-            rows += bench.journal.remember(f"stress-{number}", partial(self._measure, own))
+            found = bench.journal.remember(f"{kind}-{number}", partial(self._measure, own))
+            rows += [row | {"impaired": kind == "impaired"} for row in found]
         rows.sort(key=_badness, reverse=True)
         _plot(rows, bench)
         return Outcome(rows, _report(rows))
@@ -69,16 +81,32 @@ class Stress(Study):
         link, rows = bench.link, []
         detectors = {name: entry.detector for name, entry in bench.entries().items()}
         channels = min(max(2**18 // link.system.users**2, 32), 1024)
-        probes = link.batches(Stream.VALIDATION, "stress", self.symbols // 4, channels // 4)
         batches = link.batches(Stream.TEST, "stress", self.symbols, channels)
-        snrs = {probe.operating_snr(CompiledMMSE(link.order), probes, ber) for ber in MMSE_BERS}
-        for snr_db in sorted(snrs):
-            reference = _counts(MMSE(link.order), batches, snr_db)
+        bits = sum(batch.bits for batch in batches)
+        exact = [_in_double(batch) for batch in batches]
+        for snr_db in self._snrs(link, channels // 4):
+            reference = _counts(MMSE(link.order), exact, snr_db)
             for name, detector in detectors.items():
                 about = {"detector": name, "system": describe(link), "snr_db": snr_db}
-                bits = sum(batch.bits for batch in batches)
-                rows.append(about | _compare(_counts(detector, batches, snr_db), reference, bits))
+                own = _counts(detector, batches, snr_db)
+                rows.append(about | _compare(own, reference, bits, bool(link.impairments)))
         return rows
+
+    def _snrs(self, link: Link, channels: int) -> list[float]:
+        ideal, mmse = replace(link, impairments=Impairments()), CompiledMMSE(link.order)
+        probes = ideal.batches(Stream.VALIDATION, "stress", self.symbols // 4, channels)
+        bers = IMPAIRED_BERS if link.impairments else MMSE_BERS
+        snrs = [probe.operating_snr(mmse, probes, ber) for ber in bers]
+        if link.impairments:
+            snrs += [min(snrs[-1] + above, probe.SNR_LIMITS[1]) for above in IMPAIRED_ABOVE_DB]
+        return sorted({round(snr, 1) for snr in snrs})
+
+
+def _in_double(batch: Batch) -> Batch:
+    """In single precision, MMSE itself would fail on the hardest channels."""
+    x, signal, noise = (t.to(torch.complex128) for t in (batch.x, batch.signal, batch.noise))
+    channel = Channel(batch.channel.h.to(torch.complex128) * batch.channel.scale)
+    return replace(batch, channel=channel, x=x, signal=signal, noise=noise)
 
 
 @torch.no_grad()
@@ -90,6 +118,8 @@ def _counts(detector: Detector, batches: list[Batch], snr_db: float) -> Tensor:
         errors = qam.bit_errors(detector.estimate(seen), batch.x).sum((1, 2)).double()
         entropy = torch.full_like(errors, math.nan)
         if (llr := detector.soft(seen)) is not None:
+            if batch.link.impairments:
+                llr = llr.clamp(-IMPAIRED_LLR_LIMIT, IMPAIRED_LLR_LIMIT)
             counted = qam.carried(batch.x).to(llr)
             nats = bit_entropy(llr, qam.bits(batch.x).to(llr), counted, reduction="none")
             entropy = nats.double().sum((1, 2, 3)) / math.log(2)
@@ -97,12 +127,13 @@ def _counts(detector: Detector, batches: list[Batch], snr_db: float) -> Tensor:
     return torch.cat(columns, 1)
 
 
-def _compare(own: Tensor, mmse: Tensor, bits: int) -> Row:
+def _compare(own: Tensor, mmse: Tensor, bits: int, impaired: bool) -> Row:
     """Both saw the same data, so the sampling error is that of their difference by channel."""
     (errors, entropy), (mmse_errors, mmse_entropy) = own.sum(1).tolist(), mmse.sum(1).tolist()
     excess = own[0] - ERROR_MARGIN * mmse[0]
     margin = STANDARD_ERRORS * math.sqrt((excess - excess.mean()).square().sum() + 1)
     gain = None if math.isnan(entropy) else (mmse_entropy - entropy) / bits
+    more_errors = float(excess.sum()) > margin and (gain is None or not impaired)
     return {
         "bits": bits,
         "bit_errors": int(errors),
@@ -110,7 +141,7 @@ def _compare(own: Tensor, mmse: Tensor, bits: int) -> Row:
         "mutual_information": None if gain is None else 1 - entropy / bits,
         "mmse_mutual_information": 1 - mmse_entropy / bits,
         "information_gain": gain,
-        "loses": float(excess.sum()) > margin or (gain or 0) < -INFORMATION_MARGIN,
+        "loses": more_errors or (gain or 0) < -INFORMATION_MARGIN,
     }
 
 
@@ -132,14 +163,16 @@ def _report(rows: list[Row]) -> str:
             f"against {row['mmse_bit_errors']}{information}{', LOSES' if row['loses'] else ''}",
         ]
     summary = [["detector", "systems", "on which it loses", "least gain in information"]]
-    for name, own in by(rows, "detector").items():
+    named = [row | {"detector": row["detector"] + ", impaired" * row["impaired"]} for row in rows]
+    for name, own in sorted(by(named, "detector").items()):
         lost = {row["system"] for row in own if row["loses"]}
         gains = [row["information_gain"] for row in own if row["information_gain"] is not None]
         least = f"{min(gains):+.3f}" if gains else ""
         summary.append([name, str(len(by(own, "system"))), str(len(lost)), least])
     rule = (
         f"To lose is to have {INFORMATION_MARGIN} less mutual information per bit than MMSE, or\n"
-        f"{ERROR_MARGIN} times its bit errors beyond sampling error."
+        f"{ERROR_MARGIN} times its bit errors beyond sampling error. On impaired systems only the\n"
+        f"information counts, with all LLRs limited to {IMPAIRED_LLR_LIMIT:g}."
     )
     return "\n".join([*lines, "", text_table(summary), "", rule])
 

@@ -252,6 +252,6 @@ static void adaptive_factorize(const state *s)
     const vec mean = weigh_users(s);
     if (s->layered) factorize_layers(s, mean);
     if (s->linear) factorize_linear(s);
-    if (s->linear && s->layered) sum_steady_features(s);
+    if (s->mixed) sum_steady_features(s);
     if (s->paths) order_search(s);
 }

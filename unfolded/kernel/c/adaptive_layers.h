@@ -137,12 +137,43 @@ INLINE int is_plain(const state *s)
     return s->model.branches == 1 && s->model.layers > 1 && !s->has_priors && !s->values_stride;
 }
 
+/* All layers for the vector in one lane, with users in the lanes. The arithmetic is `plain_rows`'. */
+static void run_lone_layers(const state *s, int lane)
+{
+    const ptrdiff_t im = s->im;
+    float *z = s->room.z, *p = s->room.p, *negated = s->room.next;
+    negated_product(s, z, s->c.filter, lane_of(ROOM(matched), lane), s->users);
+    EACH_PART(i) {
+        AT(z + i) = clip(-AT(z + i), splat(SIGNAL_LIMIT));
+        AT(p + i) = AT(negated + i) = splat(0);
+    }
+    for (int k = 0; k < s->model.layers; k++) {
+        const float *coefficients = s->c.coefficients + k * COEFFICIENTS * im;
+        if (k) negated_product(s, negated, s->c.coupling, (lone_vector){p, p + im, 1}, s->users);
+        EACH_VECTOR (i) {
+            vec c[COEFFICIENTS];
+            UNROLLED for (int n = 0; n < COEFFICIENTS; n++) c[n] = AT(coefficients + n * im + i);
+            for (ptrdiff_t at = i; at < 2 * im; at += im) {
+                const vec t = add_product(AT(p + at), c[STEP], AT(z + at) + AT(negated + at));
+                const int last = k == s->model.layers - 1;
+                AT(p + at) = last ? t : next_p(t, AT(p + at), AT(s->c.edge + i), c);
+            }
+        }
+    }
+    for (int i = 0; i < 2 * s->users; i++)
+        set_lane(ROOM(t) + i, lane, splat(p[(i & 1) * im + (i >> 1)]));
+}
+
 /* From the matched filter to the candidates. */
 static void run_layers(const state *s, const group *g)
 {
+    if (is_plain(s) && is_sparse(s, g)) {
+        for (int lane = 0; lane < g->lanes; lane++) run_lone_layers(s, lane);
+        return;
+    }
     apply(s, g, ROOM(z), s->c.filter, ROOM(matched), s->users);
     for (int i = 0; i < 2 * s->users; i++) ROOM(z)[i] = clip(ROOM(z)[i], splat(SIGNAL_LIMIT));
-    if (is_plain(s) && !is_sparse(s, g)) run_plain_layers(s);
+    if (is_plain(s)) run_plain_layers(s);
     else
         for (int j = 0; j < s->model.branches; j++) run_branch(s, g, j);
 }

@@ -13,6 +13,18 @@ INLINE void add_feature(const state *s, verdict *v, size_t member, vec feature)
 
 INLINE vec compressed(vec x) { return quick_log(1 + least(most(x, splat(0)), splat(DEEPEST))); }
 
+/* Weighs how badly even the best vector fits. The sent one costs 0, give or take sqrt U. */
+static void judge_fit(const state *s, verdict *v)
+{
+    const fit_table *t = &s->table.paths_fit;
+    const fit_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
+    const vec deviations = v->least_cost / root(entry(s, s->c.count, 0));
+    const vec excess = compressed(deviations);
+    const vec outlier = least(most(deviations - 2, splat(0)), splat(4));
+    UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++)
+        v->logits[o] += outputs[o]->excess * excess + outputs[o]->outlier * outlier;
+}
+
 /* Fills the list, and weighs the features that come from costs. `lowest` is the least misfit. */
 static void judge_candidates(const state *s, const group *g, verdict *v, vec lowest)
 {
@@ -36,7 +48,8 @@ static void judge_candidates(const state *s, const group *g, verdict *v, vec low
     vec deeper;
     if (s->paths) v->least_cost = least(run_search(s, &deeper), own);
     ADD_FEATURE(depth, s->paths ? compressed(deeper) : splat(1));
-    ADD_FEATURE(gain, compressed(first - v->least_cost));
+    if (s->layered) ADD_FEATURE(gain, compressed(first - v->least_cost));
+    if (s->paths) judge_fit(s, v);
 }
 
 /* The variance that the layers claim for t. With several branches, t becomes their mean. */
@@ -90,11 +103,13 @@ static void store_streams(const state *s, const group *g)
         for (int i = 0; i < 2 * s->model.planes; i++)
             codes[i] = to_whole(round_nearest(
                 clip(ROOM(llrs)[2 * s->model.planes * u + i] * b->llr_scale, splat(127))));
-        int8_t *symbol =
-            to.data + (ptrdiff_t)g->channel * to.channel + (ptrdiff_t)g->vector * to.vector;
+        /* Where priors are not pooled, the channels of `b` are the vectors of the caller's. */
+        const ptrdiff_t number = (ptrdiff_t)(s->unpooled ? s->origin : g->channel);
+        const ptrdiff_t vector = (ptrdiff_t)(s->unpooled ? g->channel : g->vector);
+        const ptrdiff_t apart = is_own(s) && !s->unpooled ? to.channel : to.vector;
+        int8_t *symbol = to.data + number * to.channel + vector * to.vector;
         for (int l = 0; l < g->lanes; l++)
-            for (int i = 0; i < 2 * planes[l]; i++)
-                symbol[l * (is_own(s) ? to.channel : to.vector) + i] = (int8_t)codes[i][l];
+            for (int i = 0; i < 2 * planes[l]; i++) symbol[l * apart + i] = (int8_t)codes[i][l];
     }
 }
 
@@ -115,11 +130,11 @@ static int detect_group(const state *s, const group *g)
     if (b->estimates)
         memcpy(ROOM(estimates), s->layered ? ROOM(t) : ROOM(linear_t), sizeof(vec) * (size_t)parts);
     if (b->estimates && s->model.branches > 1) pick_best(s, ROOM(estimates), lowest);
-    if (s->linear && s->model.kind != UNFOLDED_MMSE) judge_candidates(s, g, &v, lowest);
+    if (s->mixed || s->paths) judge_candidates(s, g, &v, lowest);
     if (s->linear || s->has_priors || b->llrs || b->streams) {
         if (s->layered) claim_variance(s, g, &v);
         if (s->linear && s->model.kind != UNFOLDED_SEARCH) read_mixture(s, &v);
-        else read_one_source(s, &v);
+        else read_one_source(s, g, &v);
         if (b->estimates && (s->linear || s->has_priors)) settle_estimates(s);
     }
     for (int i = 0; b->estimates && s->unit_energy && i < parts; i++)

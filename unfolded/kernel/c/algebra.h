@@ -29,17 +29,31 @@ static void copy_diagonal(const state *s, float *to, const float *a)
     for (int u = 0; u < s->users; u++) put(s, to, u, entry(s, COLUMN(a, u), u));
 }
 
+/* Sets the square of users from (`row`, `column`) on, above the diagonal or on it, to `sign` times
+ * the transpose of its mirror image. `a` is the matrix of real or of imaginary parts. */
+INLINE void mirror_square(const state *s, float *a, int row, int column, float sign)
+{
+    vec square[LANES];
+    UNROLLED for (int n = 0; n < LANES; n++)
+        square[n] = row + n < s->users ? AT(COLUMN(a, row + n) + column) : splat(0);
+    transpose(square);
+    UNROLLED for (int n = 0; n < LANES; n++) {
+        if (column + n >= s->users) break;
+        float *to = COLUMN(a, column + n) + row;
+        const vec mirrored = sign * square[n];
+        AT(to) = row < column ? mirrored : blend(lane_numbers() < n, mirrored, AT(to));
+    }
+}
+
 /* Completes a Hermitian matrix from its lower triangle. */
 static void mirror(const state *s, float *a)
 {
-    for (int j = 0; j < s->users; j++) {
-        float *column = COLUMN(a, j);
-        for (int i = 0; i < j; i++) {
-            column[i] = COLUMN(a, i)[j];
-            column[s->im + i] = -COLUMN(a, i)[s->im + j];
+    for (int column = 0; column < s->users; column += LANES)
+        for (int row = 0; row <= column; row += LANES) {
+            mirror_square(s, a, row, column, 1);
+            mirror_square(s, a + s->im, row, column, -1);
         }
-        column[s->im + j] = 0;
-    }
+    for (int j = 0; j < s->users; j++) COLUMN(a, j)[s->im + j] = 0;
 }
 
 /* Copies H^H, and returns the mean power of its entries. */

@@ -50,7 +50,7 @@ static int load_wide(state *s, unfolded_matrix h, double n0)
     for (int u = s->users; u < s->im; u++) s->c.planes[u] = 1;
     EACH_VECTOR (i) AT(s->c.share + i) = splat(1);
     adopt_orders(s, 1);
-    form_gram(s, 1);
+    form_gram(s, s->linear || s->model.branches > 1);
     return UNFOLDED_OK;
 }
 
@@ -147,7 +147,7 @@ static int form_scaled_grams(const state *s, int lanes)
     return !any(~(mean_power(s) < INFINITY));
 }
 
-static int factorize_own(const state *s, const unfolded_batch *b, size_t first, int lanes)
+static int factorize_own(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
     const ptrdiff_t entries = s->antennas * s->users;
     const unfolded_samples staged = {s->staged, 2 * entries, s->users, 1, UNFOLDED_FLOAT, 0};
@@ -199,13 +199,82 @@ static int own_channels(state *s, const unfolded_batch *b, size_t first, int lan
     return status;
 }
 
+static int some_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
+{
+    return is_own(s) ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
+}
+
+/* How many of the channels from `first` on go together. */
+INLINE int lanes_from(const state *s, const unfolded_batch *b, size_t first)
+{
+    const size_t left = b->channels - first;
+    return (int)(left < (size_t)s->step ? left : (size_t)s->step);
+}
+
+/* ---- A filter for each vector ---- */
+
+/* The same matrix for every channel: that of channel `number`. */
+INLINE unfolded_samples repeated(unfolded_samples x, ptrdiff_t number)
+{
+    if (x.data) x.data = sample_at(x, number * x.channel);
+    x.channel = 0;
+    return x;
+}
+
+/* Detects the vectors of one channel as a batch in which each is a channel of its own. */
+static int unpooled_channel(state *s, const unfolded_batch *b, size_t number)
+{
+    const ptrdiff_t n = (ptrdiff_t)number, parts = 2 * n * (ptrdiff_t)b->vectors * s->users;
+    unfolded_batch own = *b;
+    own.channels = b->vectors, own.vectors = 1;
+    own.h = repeated(b->h, n), own.covariance = repeated(b->covariance, n);
+    own.r = repeated(b->r, n), own.r.channel = b->r.column;
+    own.n0_stride = own.planes_stride = 0;
+    own.priors += parts * s->model.planes;
+    if (b->n0) own.n0 += n * b->n0_stride;
+    if (b->planes) own.planes += n * b->planes_stride;
+    if (b->estimates) own.estimates += parts;
+    if (b->llrs) own.llrs += parts * s->model.planes;
+    if (b->covariance.channel) s->whitened = 0;
+    s->origin = number;
+    int status = UNFOLDED_OK;
+    for (size_t first = 0; !status && first < own.channels; first += (size_t)s->step)
+        status = some_channels(s, &own, first, lanes_from(s, &own, first));
+    return status;
+}
+
+/* ---- The whole batch ---- */
+
+/* Sets all results of a channel to zero. */
+static void erase_channel(const state *s, const unfolded_batch *b, size_t number)
+{
+    const size_t parts = 2 * b->vectors * (size_t)s->users, llrs = parts * (size_t)s->model.planes;
+    const ptrdiff_t n = (ptrdiff_t)number;
+    if (b->estimates) memset(b->estimates + number * parts, 0, parts * sizeof(float));
+    if (b->llrs) memset(b->llrs + number * llrs, 0, llrs * sizeof(float));
+    for (int u = 0; b->streams && u < s->users; u++) {
+        const unfolded_stream to = b->streams[u];
+        const int planes = b->planes ? b->planes[n * b->planes_stride + u] : s->model.planes;
+        if (!to.data || planes > s->model.planes) continue;
+        for (ptrdiff_t v = 0; v < (ptrdiff_t)b->vectors; v++)
+            memset(to.data + n * to.channel + v * to.vector, 0, 2 * (size_t)planes);
+    }
+}
+
 static int detect_batch(state *s, const unfolded_batch *b)
 {
-    const size_t together = (size_t)s->step;
-    for (size_t first = 0; first < b->channels; first += together) {
-        const int lanes = (int)(b->channels - first < together ? b->channels - first : together);
-        const int status = is_own(s) ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
-        if (status) return status;
+    int lanes;
+    for (size_t first = 0; first < b->channels; first += (size_t)lanes) {
+        lanes = s->unpooled ? 1 : lanes_from(s, b, first);
+        const int status =
+            s->unpooled ? unpooled_channel(s, b, first) : some_channels(s, b, first, lanes);
+        if (status && !b->statuses) return status;
+        for (size_t c = first; b->statuses && c < first + (size_t)lanes; c++) {
+            /* Channels that have failed together are tried one by one. */
+            const int own = status && lanes > 1 ? some_channels(s, b, c, 1) : status;
+            b->statuses[c] = (unsigned char)own;
+            if (own) erase_channel(s, b, c);
+        }
     }
     return UNFOLDED_OK;
 }

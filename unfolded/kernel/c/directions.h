@@ -1,6 +1,9 @@
 /* Pivoted Cholesky factors of an inverse. The branches' dither follows the weakest directions, and
  * the search the strongest. Each lane of an own state has its own pivots. */
 
+/* Users that priors have decided hardly correlate. Products of such entries would be denormal. */
+INLINE vec without_dust(vec x) { return blend(magnitude(x) < 1e-15f, splat(0), x); }
+
 /* Column `rank` of the factor of scale * D W D, for D = diag(weights) or I, goes into `spare`. It
  * belongs to the user `pivot`, and is multiplied by `reciprocal`. `left` is the diagonal that
  * remains, and loses this column's squares. */
@@ -26,7 +29,8 @@ static void next_direction(const state *s, const float *w, const float *weights,
         }
     }
     EACH_VECTOR (i) {
-        const vec a = AT(column + i) *= reciprocal, b = AT(column + im + i) *= reciprocal;
+        const vec a = AT(column + i) = without_dust(AT(column + i) * reciprocal);
+        const vec b = AT(column + im + i) = without_dust(AT(column + im + i) * reciprocal);
         AT(left + i) -= a * a + b * b;
     }
 }

@@ -100,42 +100,62 @@ INLINE int is_sparse(const state *s, const group *g)
     return s->padded && s->users >= MANY_USERS && g->lanes * s->im <= s->users * LANES / 3;
 }
 
-/* As `apply_rows` for one lane, and `rows` vectors of users from `first` on. */
-INLINE void apply_to_lane(const state *s, vec *to, const vec *from, const float *a, const vec *x,
-                          int depth, int lane, ptrdiff_t first, int rows)
+/* A lone vector, whose entry j has its parts at real[j * step] and imag[j * step]. */
+typedef struct {
+    const float *real, *imag;
+    ptrdiff_t step;
+} lone_vector;
+
+/* `rows` vectors of users of the column -A x, summed as `subtract_rows` does. */
+INLINE void lone_rows(const state *s, float *to, const float *a, lone_vector x, int depth, int rows)
 {
+    const ptrdiff_t im = s->im, ld = s->ld;
     vec partial[TILE][3];
     UNROLLED for (int i = 0; i < rows; i++)
         partial[i][0] = partial[i][1] = partial[i][2] = splat(0);
-    a += first;
-    for (const vec *stop = x + 2 * depth; x < stop; x += 2, a += s->ld)
+    for (int j = 0; j < depth; j++, a += ld) {
+        const vec real = splat_at(x.real + j * x.step), imag = splat_at(x.imag + j * x.step);
         UNROLLED for (int i = 0; i < rows; i++)
-            add_three(partial[i], AT(a + i * LANES), AT(a + s->im + i * LANES), splat(x[0][lane]),
-                      splat(x[1][lane]));
+            add_three(partial[i], AT(a + i * LANES), AT(a + im + i * LANES), real, imag);
+    }
     UNROLLED for (int i = 0; i < rows; i++) {
         vec sums[2] = {splat(0), splat(0)};
         subtract_three(sums, partial[i]);
-        AT(s->work + first + i * LANES) = sums[0],
-                                 AT(s->work + s->im + first + i * LANES) = sums[1];
+        AT(to + i * LANES) = sums[0];
+        AT(to + im + i * LANES) = sums[1];
     }
-    for (ptrdiff_t u = first; u < s->users && u < first + rows * LANES; u++)
-        UNROLLED for (int part = 0; part < 2; part++) {
-            const vec negated = splat(s->work[part * s->im + u]),
-                      before = lane ? to[2 * u + part] : splat(0);
-            to[2 * u + part] = blend(lane_numbers() == lane,
-                                     from ? from[2 * u + part] + negated : -negated, before);
-        }
+}
+
+/* Sets the column `to` to -A x, with users in the lanes. */
+static void negated_product(const state *s, float *to, const float *a, lone_vector x, int depth)
+{
+    const int tile = LANES < 16 ? 2 : TILE; /* What the registers hold */
+    ptrdiff_t first = 0;
+    for (; first + tile * LANES <= s->im; first += tile * LANES)
+        lone_rows(s, to + first, a + first, x, depth, tile);
+    for (; first < s->im; first += LANES) lone_rows(s, to + first, a + first, x, depth, 1);
+}
+
+INLINE lone_vector lane_of(const vec *signal, int lane)
+{
+    return (lone_vector){(const float *)signal + lane, (const float *)(signal + 1) + lane, 2 * LANES};
+}
+
+/* Sets one lane of a signal's part. Lane 0 comes first, and also fills those not in use. */
+INLINE void set_lane(vec *part, int lane, vec value)
+{
+    *part = lane ? blend(lane_numbers() == lane, value, *part) : value;
 }
 
 static void apply_sparse(const state *s, const group *g, vec *to, const vec *from, const float *a,
                          const vec *x, int depth)
 {
     for (int lane = 0; lane < g->lanes; lane++) {
-        ptrdiff_t first = 0;
-        for (; first + TILE * LANES <= s->im; first += TILE * LANES)
-            apply_to_lane(s, to, from, a, x, depth, lane, first, TILE);
-        for (; first < s->im; first += LANES)
-            apply_to_lane(s, to, from, a, x, depth, lane, first, 1);
+        negated_product(s, s->work, a, lane_of(x, lane), depth);
+        for (int i = 0; i < 2 * s->users; i++) {
+            const vec negated = splat(s->work[(i & 1) * s->im + (i >> 1)]);
+            set_lane(to + i, lane, from ? from[i] + negated : -negated);
+        }
     }
 }
 

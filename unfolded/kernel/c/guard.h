@@ -3,6 +3,7 @@
 
 #define LIST_SHARE 8.0f
 #define LEAST_PROBABILITY 1e-16f
+#define LEAST_WEIGHT 1e-12f
 #define MOST_WEIGHT 1e12f
 #define UNHEARD 1e4f
 #define DEEPEST 1e3f
@@ -92,9 +93,10 @@ static void consult_guard(const state *s, const verdict *v)
         const vec mmse = add_product(found[MMSE_WEIGHT], found[RESCUE], 1 + found[LIST_WEIGHT]);
         outputs[MMSE_WEIGHT] = least(mmse, splat(MOST_WEIGHT));
         outputs[LIST_WEIGHT] = found[LIST_WEIGHT];
+        ROOM(linear_variance)[u] = 1 / ROOM(linear_variance)[u];
+        if (!s->layered) continue;
         const vec softened = ROOM(variance)[u] * found[SOFTEN];
         ROOM(variance)[u] = 1 / most(least(softened, splat(1e30f)), splat(1e-6f));
-        ROOM(linear_variance)[u] = 1 / ROOM(linear_variance)[u];
     }
 }
 
@@ -142,6 +144,25 @@ INLINE void mix_part(const state *s, int i, vec *ratios, int planes, int has_pri
     }
 }
 
+/* As `mix_part`, from MMSE and the list alone. */
+INLINE void mix_without_layers(const state *s, int i, vec *ratios, int planes, int has_priors)
+{
+    const vec *outputs = ROOM(outputs) + GUARD_OUTPUTS * (i >> 1);
+    part_prior prior;
+    if (has_priors) prior = prior_of(s, i, planes);
+    const bit_odds linear =
+        odds_of(ROOM(linear_t)[i], ROOM(linear_variance)[i >> 1], has_priors ? &prior : 0, planes);
+    /* The weights are relative to MMSE's, and all probabilities are multiplied by its total. */
+    const vec weight = outputs[LIST_WEIGHT] * linear.total / outputs[MMSE_WEIGHT];
+    const vec floor = linear.total * LEAST_PROBABILITY;
+    UNROLLED for (int q = 0; q < planes; q++) {
+        vec share = most(weight, splat(LEAST_WEIGHT)) / (1 + ratios[q]);
+        if (has_priors) share *= 4 * prior.of[0][q] * prior.of[1][q];
+        const vec one = add_product(floor + linear.of[1][q], share, ratios[q]);
+        ratios[q] = one / (floor + linear.of[0][q] + share);
+    }
+}
+
 /* Sets the entries of `llrs` for part i, in the lanes where its user has so many planes. */
 INLINE void deliver_bits(const state *s, int i, const vec *found, int planes)
 {
@@ -158,7 +179,7 @@ INLINE void mix_users(const state *s, const verdict *v, int planes, int has_prio
     for (int i = 0; i < 2 * s->users; i++) {
         vec ratios[MAX_PLANES];
         if (!(s->orders[i >> 1] >> planes & 1)) continue;
-        if (!s->layered) {
+        if (!s->mixed) {
             part_prior prior;
             if (has_priors) prior = prior_of(s, i, planes);
             const bit_odds own = odds_of(ROOM(linear_t)[i], 1 / ROOM(linear_variance)[i >> 1],
@@ -168,7 +189,8 @@ INLINE void mix_users(const state *s, const verdict *v, int planes, int has_prio
             UNROLLED for (int q = 0; q < planes; q++)
                 ratios[q] = quick_exp2(
                     clip(list_llr(s, v, i, q) * (s->guard.list_temper * LOG2_E), splat(53.1508f)));
-            mix_part(s, i, ratios, planes, has_priors, 1);
+            if (s->layered) mix_part(s, i, ratios, planes, has_priors, 1);
+            else mix_without_layers(s, i, ratios, planes, has_priors);
         } else {
             mix_part(s, i, ratios, planes, has_priors, 0);
         }
@@ -207,7 +229,7 @@ static void read_mixture(const state *s, const verdict *v)
 {
     static void (*const mixers[])(const state *, const verdict *) = {
         0, mix_users_1, mix_users_2, mix_users_3, mix_users_4, mix_users_5};
-    if (s->layered) consult_guard(s, v);
+    if (s->mixed) consult_guard(s, v);
     for (unsigned left = prepare_llrs(s, 1); left; left &= left - 1)
         mixers[__builtin_ctz(left)](s, v);
     vec *llr = ROOM(llrs);
@@ -220,10 +242,38 @@ static void read_mixture(const state *s, const verdict *v)
     }
 }
 
-/* The LLRs of the layers alone, or of the list alone. */
-static void read_one_source(const state *s, const verdict *v)
+INLINE vec softly_limited(const state *s, vec llr)
 {
-    prepare_llrs(s, 0);
+    return llr / (1 + magnitude(llr) / s->table.llr_limit);
+}
+
+/* The layers' LLRs for the vector in one lane, with its parts in the lanes. All have one order. */
+static void read_lone_layers(const state *s, int lane)
+{
+    const int parts = 2 * s->users, planes = s->model.planes;
+    for (int first = 0; first < parts; first += LANES) {
+        const mask part = choose(lane_numbers() + first >= parts, 0, lane_numbers() + first);
+        const vec t = gather(s->room.t, part * LANES + lane);
+        const vec variance = gather(s->room.variance, (part >> 1) * LANES + lane);
+        const mask active = gather(s->c.weights, part >> 1) > 0;
+        vec llr[MAX_PLANES];
+        demap(t, 1 / least(variance, splat(1e30f)), 0, planes, llr);
+        for (int q = 0; q < planes; q++) {
+            const vec own = blend(active, softly_limited(s, llr[q]), splat(0));
+            for (int n = 0; n < LANES && first + n < parts; n++)
+                set_lane(ROOM(llrs) + bits_of(s, first + n) + 2 * q, lane, splat(own[n]));
+        }
+    }
+}
+
+/* The LLRs of the layers alone, or of the list alone. */
+static void read_one_source(const state *s, const group *g, const verdict *v)
+{
+    const int one_order = prepare_llrs(s, 0) == 1u << s->model.planes;
+    if (s->layered && one_order && !s->has_priors && is_sparse(s, g)) {
+        for (int lane = 0; lane < g->lanes; lane++) read_lone_layers(s, lane);
+        return;
+    }
     for (int i = 0; i < 2 * s->users; i++)
         for (unsigned left = s->orders[i >> 1]; left; left &= left - 1) {
             const int planes = __builtin_ctz(left);
@@ -234,8 +284,7 @@ static void read_one_source(const state *s, const verdict *v)
                 demap(ROOM(t)[i], 1 / least(ROOM(variance)[i >> 1], splat(1e30f)),
                       s->has_priors ? prior : 0, planes, llr);
             for (int q = 0; q < planes; q++) {
-                const vec own = s->layered ? llr[q] / (1 + magnitude(llr[q]) / s->table.llr_limit)
-                                           : list_llr(s, v, i, q);
+                const vec own = s->layered ? softly_limited(s, llr[q]) : list_llr(s, v, i, q);
                 llr[q] = blend(entry(s, s->c.weights, i >> 1) > 0, own, splat(0));
             }
             deliver_bits(s, i, llr, planes);

@@ -120,7 +120,7 @@ static void load_samples(target *where, unfolded_samples x, ptrdiff_t first, ptr
     const int words = x.format == UNFOLDED_FLOAT ? 2 : 1;
     target to = *where;
     vec real, imag, block[LANES];
-    if (apart == 1) {
+    if (apart == 1 && lanes > 1) {
         for (ptrdiff_t i = 0; i < count; i++) {
             const char *from = sample_at(x, first + i * stride);
             const vec low = load_some(from, words * lanes);
@@ -144,6 +144,12 @@ static void load_samples(target *where, unfolded_samples x, ptrdiff_t first, ptr
                 else real = block[2 * i], imag = block[2 * i + 1];
                 deliver(&to, real, imag);
             }
+        }
+    } else if (lanes == 1) {
+        for (ptrdiff_t i = 0; i < count; i++) {
+            float parts[2];
+            read_sample(x, first + i * stride, parts);
+            deliver(&to, splat(parts[0]), splat(parts[1]));
         }
     } else {
         for (ptrdiff_t i = 0; i < count; i++) {

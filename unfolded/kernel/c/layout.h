@@ -1,14 +1,15 @@
-/* The order of a model's `values`. This is its one definition: layout.py reads these structures.
+/* The order of a model's `values`. layout.py packs them, and a test holds the two together.
  *
  * The values are a `layout_mark`, the table's structure, and one structure for each layer. New
- * members go last. Layout 1 has no mark, and lacks the members that are marked "since 2". Those
- * then count as zero. */
+ * members go last. An earlier layout lacks those that are marked "since" a later one, and they
+ * then count as zero. Layout 1 has no mark at all. */
 
-#define LAYOUT_VERSION 2
+#define LAYOUT_VERSION 3
 #define LAYOUT_MARK -1e9f /* No table of layout 1 starts with this. */
 
 typedef struct {
     float mark, version;
+    float kind, layers, planes; /* since 3: what the values are for. Only PS-ADMM needs `planes`. */
 } layout_mark;
 
 typedef struct {
@@ -37,12 +38,23 @@ typedef struct {
     float list_temper;
 } guard_table;
 
+/* The same for the features that say how badly the best vector of a search fits. */
+typedef struct {
+    float excess, outlier;
+} fit_weights;
+
+typedef struct {
+    fit_weights mmse, rescue, list, soften;
+} fit_table;
+
 typedef struct {
     float rho, balance, ease, reach, falloff;
     float own_noise, own_leak, prior_leak, doubt_leak, doubt_sharpness;
     float scatter, temper, thaw, anchor, llr_limit;
     float heed, guarded;      /* since 2 */
     guard_table plain, paths; /* since 2: without a search, and with one */
+    fit_table paths_fit;      /* since 3 */
+    float wide_start, unpool_small; /* since 3 */
 } adaptive_table;
 
 typedef struct {

@@ -21,6 +21,7 @@ enum {
     MAX_BRANCHES = 64,
     MAX_PATHS = 64,
     FEW_PATHS = 8,   /* Up to so many, a path has 4 children, and above it 16. */
+    FEWEST_SLOTS = 4, /* The search works on 4, 8, 16, 32 or 64 paths. */
     FEW_USERS = 16,  /* Up to so many, a batch is factorised with a channel in each lane. */
     GROUP = 24,      /* Columns that pass through the layers of PS-ADMM together. */
     DIRECTIONS = 16, /* In which branches differ. */
@@ -113,6 +114,11 @@ struct state {
     adaptive_table table;
     guard_table guard; /* The one that applies, with the exponential of its `list_temper` */
     int layered, linear, listed, has_priors; /* Which stages run */
+    int mixed;      /* Whether the guard mixes several sources */
+    int wide_start; /* Whether the search's first user has 4 x 4 children */
+    int unpooled;   /* Whether each vector is factorised with its own priors, as a channel is */
+    size_t origin;  /* If so, the channel of the caller's batch whose vectors are at work */
+    int whitened;   /* Whether `whitener` holds the factor of a covariance that all channels share */
     int lazy; /* Whether the layers form their coefficients as they go */
     channel c;
     group_room room;
@@ -127,6 +133,7 @@ static inline void adopt_table(state *s)
     memcpy(&s->table, s->values, sizeof(float) * (size_t)s->table_size);
     s->guard = s->paths ? s->table.paths : s->table.plain;
     s->guard.list_temper = expf(s->guard.list_temper);
+    s->wide_start = s->table.wide_start != 0;
 }
 
 #define SEAL 0x756E666F6C646564u

@@ -3,7 +3,7 @@
 
 #include "workspace.h"
 
-enum { MAX_SIZE = 1024, MAX_LAYERS = 200 };
+enum { MAX_SIZE = 1024, MAX_LAYERS = 200, UNPOOLED_USERS = 8 };
 
 /* The widest form that the CPU runs, with at most `lanes` lanes unless that is zero. */
 static const instruction_set *best_form(int lanes)
@@ -25,16 +25,28 @@ static int within(int n, int highest) { return 1 <= n && n <= highest; }
 static int layout_of(const float *values)
 {
     const layout_mark *head = (const layout_mark *)values;
-    return head->mark != LAYOUT_MARK ? 1 : head->version == LAYOUT_VERSION ? LAYOUT_VERSION : 0;
+    if (head->mark != LAYOUT_MARK) return 1;
+    return head->version == 2 ? 2 : head->version == LAYOUT_VERSION ? LAYOUT_VERSION : 0;
+}
+
+/* Whether reading the values as the model describes them stays within them. */
+static int fits_values(const unfolded_model *m)
+{
+    const int layout = m->values ? layout_of(m->values) : 0;
+    if (layout < 3) return layout && within(m->layers, MAX_LAYERS);
+    const layout_mark *head = (const layout_mark *)m->values;
+    if (head->kind != (float)m->kind) return 0;
+    if (m->kind == UNFOLDED_PS_ADMM && head->planes != (float)m->planes) return 0;
+    if (head->layers == 0) return m->kind == UNFOLDED_ADAPTIVE && !m->layers && m->branches == 1;
+    return within(m->layers, MAX_LAYERS) && (float)m->layers <= head->layers;
 }
 
 static int valid(const unfolded_model *m, const unfolded_batch *b)
 {
     if (!m || !b || !within(m->kind, UNFOLDED_MMSE)) return 0;
     const int adaptive = m->kind == UNFOLDED_ADAPTIVE, ps_admm = m->kind == UNFOLDED_PS_ADMM;
-    if ((adaptive || ps_admm) &&
-        !(m->values && layout_of(m->values) && within(m->layers, MAX_LAYERS)))
-        return 0;
+    if ((adaptive || ps_admm) && !fits_values(m)) return 0;
+    if (b->pool_priors < UNFOLDED_POOL_BY_TABLE || b->pool_priors > UNFOLDED_UNPOOLED) return 0;
     if (ps_admm && (b->covariance.data || b->unit_energy || b->priors || b->streams)) return 0;
     const int searches = m->kind == UNFOLDED_SEARCH || (adaptive && b->paths);
     return within(m->planes, ps_admm ? 4 : MAX_PLANES) &&
@@ -54,12 +66,26 @@ static int valid_arrays(const unfolded_batch *b)
            (!b->streams || (isfinite(b->llr_scale) && b->llr_scale != 0));
 }
 
+/* Finds the table and the layers among values of any layout. */
+static void locate_values(state *s, const float *values)
+{
+    static const size_t marks[] = {0, offsetof(layout_mark, kind), sizeof(layout_mark)};
+    static const size_t tables[] = {offsetof(adaptive_table, heed),
+                                    offsetof(adaptive_table, paths_fit), sizeof(adaptive_table)};
+    static const size_t layers[] = {offsetof(adaptive_layer, trust), sizeof(adaptive_layer),
+                                    sizeof(adaptive_layer)};
+    const int index = layout_of(values) - 1;
+    s->values = values + marks[index] / sizeof(float);
+    s->table_size = (ptrdiff_t)(tables[index] / sizeof(float));
+    s->layer_size = (ptrdiff_t)(layers[index] / sizeof(float));
+}
+
 /* Sets all but the arrays. `own` asks for a channel in each lane. */
 static void describe(state *s, const unfolded_model *m, const unfolded_batch *b, int own, int lanes)
 {
     *s = (state){.model = *m, .antennas = b->antennas, .users = b->users, .paths = b->paths};
     s->unit_energy = b->unit_energy, s->has_priors = !!b->priors;
-    s->layered = m->kind == UNFOLDED_ADAPTIVE, s->padded = !own;
+    s->layered = m->kind == UNFOLDED_ADAPTIVE && m->layers > 0, s->padded = !own;
     if (own) {
         s->step = lanes, s->im = s->users * lanes, s->ld = 2 * s->im;
     } else {
@@ -67,18 +93,19 @@ static void describe(state *s, const unfolded_model *m, const unfolded_batch *b,
         /* An odd number of cache lines, so that the columns of a matrix spread over the cache. */
         s->ld = (ptrdiff_t)round_up((size_t)(2 * s->im), 16) | 16;
     }
-    if (s->layered || m->kind == UNFOLDED_PS_ADMM) {
-        const int first = layout_of(m->values) == 1;
-        s->values = m->values + (first ? 0 : sizeof(layout_mark) / sizeof(float));
-        s->table_size = (first ? offsetof(adaptive_table, heed) : sizeof s->table) / sizeof(float);
-        s->layer_size =
-            (first ? offsetof(adaptive_layer, trust) : sizeof(adaptive_layer)) / sizeof(float);
+    if (m->kind == UNFOLDED_ADAPTIVE || m->kind == UNFOLDED_PS_ADMM) {
+        locate_values(s, m->values);
     } else {
         s->model.layers = 0, s->table.rho = 1, s->table.guarded = m->kind == UNFOLDED_MMSE;
+        s->wide_start = !!b->wide_start;
     }
-    if (s->layered) adopt_table(s);
+    if (m->kind == UNFOLDED_ADAPTIVE) adopt_table(s);
     s->linear = s->table.guarded != 0 || s->paths;
     s->listed = s->linear && (s->paths || m->branches > 1);
+    s->mixed = m->kind == UNFOLDED_ADAPTIVE && s->linear && (s->layered || s->paths);
+    const int by_table = s->table.unpool_small != 0 && s->users <= UNPOOLED_USERS;
+    const int wanted = b->pool_priors ? b->pool_priors == UNFOLDED_UNPOOLED : by_table;
+    s->unpooled = wanted && s->has_priors && b->vectors > 1;
 }
 
 static size_t size_for(const unfolded_model *model, const unfolded_batch *batch, int own)

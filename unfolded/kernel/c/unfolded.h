@@ -16,7 +16,8 @@
  * The library allocates nothing and keeps no global state. Give each thread its own workspace.
  * A column of zeros in H is an idle user of the adaptive model, whose results are zero. A singular
  * H and an n0 of zero give finite results. After a status other than UNFOLDED_OK, the outputs may
- * be partly written. */
+ * be partly written. `kind` and `layers` are checked against the values, unless those were exported
+ * by release 0.3 or earlier. */
 #ifndef UNFOLDED_H
 #define UNFOLDED_H
 
@@ -42,7 +43,7 @@ enum {
 
 typedef struct {
     int kind;
-    int layers;           /* 1 to 200 */
+    int layers;           /* The table's, or fewer. 0 only for a table without layers */
     int planes;           /* Q of the largest order 4^Q: up to 4 for PS-ADMM, else up to 5 */
     int normalize_matrix; /* PS-ADMM: 1 if the table's `normalize` is "matrix" */
     int branches;         /* 1 to 64 for the adaptive model, else 1 */
@@ -52,6 +53,10 @@ typedef struct {
 } unfolded_model;
 
 /* ---- Many resource elements in one call ---- */
+
+/* With priors, the vectors of a channel may share one filter, made for their mean variance. That is
+ * faster, and a filter for each vector is better. By default the table decides. */
+enum { UNFOLDED_POOL_BY_TABLE, UNFOLDED_POOLED, UNFOLDED_UNPOOLED };
 
 enum { UNFOLDED_FLOAT, UNFOLDED_INT16, UNFOLDED_BF16 };
 
@@ -89,13 +94,19 @@ typedef struct {
     int unit_energy; /* * 1 if x has unit energy, and 0 if it lies on the odd integers */
     int paths;       /* * 0 to 64 paths of the search */
     /* * A decoder's LLRs in the layout of `llrs`, which may be infinite. All LLRs then come less
-     * their prior, and a vector's result depends on the priors of the others on its channel. */
+     * their prior, and where they are pooled, a vector's result depends on the others' priors. */
     const float *priors;
 
     float *estimates; /* [channels][vectors][users][2], before slicing */
     float *llrs;      /* [channels][vectors][users][2 * model.planes], as in unfolded_detect */
     const unfolded_stream *streams; /* * [users]: llr_scale * LLR, rounded and limited to +-127 */
     float llr_scale;                /* Negative for log P(0)/P(1) */
+
+    int pool_priors; /* * One of UNFOLDED_POOL_BY_TABLE, UNFOLDED_POOLED and UNFOLDED_UNPOOLED */
+    int wide_start;  /* UNFOLDED_SEARCH: 1 gives the first user 4 x 4 children, as tables do */
+    /* [channels]. If given, each channel gets its status here, and a bad one does not end the call:
+     * its results are zeros, which a decoder takes for erasures. */
+    unsigned char *statuses;
 } unfolded_batch;
 
 /* The bytes of a workspace, which needs no alignment, or zero if an argument is invalid. They

@@ -51,16 +51,17 @@ static void whiten(const state *s, float *once, float *twice)
 }
 
 /* Stages `lanes` channels from `first` on, each as its two whitened forms. */
-static int whiten_channels(const state *s, const unfolded_batch *b, size_t first, int lanes)
+static int whiten_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
     const ptrdiff_t floats = 2 * s->antennas * s->users;
     for (int l = 0; l < lanes; l++) {
         const ptrdiff_t number = (ptrdiff_t)first + l;
         float *once = s->staged + 2 * l * floats;
-        if ((!number || b->covariance.channel) &&
-            !factor_covariance(s->whitener, b->covariance, number * b->covariance.channel,
-                               s->antennas))
-            return 0;
+        if (!s->whitened || b->covariance.channel) {
+            const ptrdiff_t start = number * b->covariance.channel;
+            s->whitened = factor_covariance(s->whitener, b->covariance, start, s->antennas);
+            if (!s->whitened) return 0;
+        }
         stage(once, b->h, number * b->h.channel, s->antennas, s->users);
         whiten(s, once, once + floats);
     }

@@ -23,6 +23,7 @@ class AdaptivePSADMM(Learned):
         p ← s + reflection·(s - t) + memory·(p - s)
 
     A guard then mixes the result with MMSE's, which it falls back on where the layers are unsure.
+    A table without layers has only MMSE, the search and the guard.
 
     Every user's symbols lie on the odd integers. An all-zero column of h is an idle user: it
     changes nothing for the others, and its estimate and LLRs are zero.
@@ -32,6 +33,8 @@ class AdaptivePSADMM(Learned):
         branches: 1 to 64. Further branches disturb t along the channel's weakest directions, and
             the decisions that fit r best are kept.
         paths: 0 to 64. So many paths of an ordered tree search compete with the branches.
+        pool_priors: Whether the vectors of a channel share one filter under priors, which is
+            faster, or each gets its own, which is better. By default the table decides.
         qam: The order or orders for calls that give none, if not the table's.
         trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
         model: A subclass of `Adaptive` to run in its place.
@@ -54,12 +57,13 @@ class AdaptivePSADMM(Learned):
         branches: int = 1,
         paths: int = 0,
         *,
+        pool_priors: bool | None = None,
         qam: Any = None,
         trainable: bool = False,
         model: Adaptive | None = None,
     ) -> None:
         model = (model or Adaptive()).with_branches(branches).with_paths(paths)
-        super().__init__(model, table, qam, trainable)
+        super().__init__(model.with_pooling(pool_priors), table, qam, trainable)
 
     @property
     def branches(self) -> int:
@@ -68,7 +72,9 @@ class AdaptivePSADMM(Learned):
 
     @branches.setter
     def branches(self, branches: int) -> None:
-        self.model = self.model.with_branches(branches)
+        model = self.model.with_branches(branches)
+        model.values(self._table)  # It may refuse them.
+        self.model = model
 
     @property
     def paths(self) -> int:
@@ -78,6 +84,15 @@ class AdaptivePSADMM(Learned):
     @paths.setter
     def paths(self, paths: int) -> None:
         self.model = self.model.with_paths(paths)
+
+    @property
+    def pool_priors(self) -> bool | None:
+        """None leaves it to the table. It may be changed between calls."""
+        return self.model.pool_priors
+
+    @pool_priors.setter
+    def pool_priors(self, pool_priors: bool | None) -> None:
+        self.model = self.model.with_pooling(pool_priors)
 
     def forward(  # type: ignore[override]
         self,
@@ -97,7 +112,7 @@ class AdaptivePSADMM(Learned):
             qam: The order from 4 to 1024, or one for each user as [U] or [..., U]. It may be left
                 out if the table is for one order.
             prior: A decoder's LLRs, with the shape and the sign of what `llr` returns. They may be
-                infinite. With a prior, a vector's result depends on the others on its channel.
+                infinite. Where priors are pooled, a vector's result depends on the others.
 
         Returns:
             [..., U] or [..., U, T], in the inputs' precision and on their device. A NumPy `r`
@@ -106,13 +121,16 @@ class AdaptivePSADMM(Learned):
         return self._apply_to(r, h, n0, qam, prior, soft=False)
 
     def _settings(self) -> dict[str, Any]:
-        return {"branches": self.branches, "paths": self.paths}
+        return {"branches": self.branches, "paths": self.paths, "pool_priors": self.pool_priors}
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.paths = 0  # For a state that names none.
+        self.paths, self.pool_priors = 0, None  # For a state that names neither.
+        self.model = self.model.with_branches(1)  # The saved table may have no layers.
         super().set_extra_state(state)
 
 
 @runs(Adaptive)
 def _detector(model: Adaptive, table: Table, qam: Any) -> AdaptivePSADMM:
-    return AdaptivePSADMM(table, model.branches, model.paths, qam=qam, model=model)
+    return AdaptivePSADMM(
+        table, model.branches, model.paths, pool_priors=model.pool_priors, qam=qam, model=model
+    )

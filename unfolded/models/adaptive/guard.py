@@ -9,17 +9,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded.kernel.layout import ADAPTIVE
+from unfolded.kernel import layout
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Values
 
-OUTPUTS = ("mmse", "rescue", "list", "soften")
-FEATURES = tuple(n.removeprefix("mmse_") for n in ADAPTIVE.whole if n.startswith("mmse_"))
-OF_VECTORS = ("doubt", "misfit", "lead", "lag", "depth", "gain")  # The others are a channel's.
-WEIGHTS = tuple(f"{output}_{feature}" for output in OUTPUTS for feature in FEATURES)
-# A table has one guard for use without a search, and one with.
+OUTPUTS = layout.GUARD_OUTPUTS
+OF_VECTORS = layout.VECTOR_FEATURES + layout.FIT_FEATURES  # The others are a channel's.
+FEATURES = layout.CHANNEL_FEATURES + OF_VECTORS
+WEIGHTS = tuple(layout.guard_weights("", FEATURES))
+# A table has one guard for use without a search, and one with. Only the latter sees the fit.
 PREFIXES = {False: "", True: "paths_"}
-NAMES = tuple(prefix + name for prefix in PREFIXES.values() for name in (*WEIGHTS, "list_temper"))
+OF_FIT = tuple(layout.guard_weights(PREFIXES[True], layout.FIT_FEATURES))
+NAMES = tuple(
+    prefix + name
+    for prefix in PREFIXES.values()
+    for name in (*WEIGHTS, "list_temper")
+    if prefix + name in layout.ADAPTIVE.whole
+)
 
 LIST_WEIGHT = 8.0  # Beside the layers' 1, where all weights are zero.
 SUM_LIMIT, MOST_WEIGHT = 10.0, 1e12
@@ -29,8 +35,8 @@ LEAST_PROBABILITY = 1e-16
 class Evidence(NamedTuple):
     """All that the guard mixes. Any leading axes will do in place of [C, T, U]."""
 
-    t: Tensor  # The layers' estimate: [C, T, U]
-    variance: Tensor  # The variance that they claim for it: [C, T, U]
+    t: Tensor | None  # The layers' estimate, if there are layers: [C, T, U]
+    variance: Tensor | None  # The variance that they claim for it: [C, T, U]
     prior: Tensor | None  # [C, T, U, 2Q], as are the next two
     mmse: Tensor | None  # LLRs. A table without a guard has none.
     list: Tensor | None  # LLRs, if there is more than one candidate.
@@ -57,7 +63,7 @@ class Trust(NamedTuple):
 
 
 def trust(evidence: Evidence, values: Values) -> Trust:
-    zero, prefix = evidence.variance.new_zeros(()), PREFIXES[evidence.searched]
+    zero, prefix = evidence.features.new_zeros(()), PREFIXES[evidence.searched]
     weights = torch.stack([values.get(prefix + name, zero) for name in WEIGHTS]).view(
         len(OUTPUTS), -1
     )
@@ -66,18 +72,18 @@ def trust(evidence: Evidence, values: Values) -> Trust:
 
 def mix(evidence: Evidence, values: Values, qam: QAM) -> Tensor:
     """The LLRs [C, T, U, 2Q], without the prior's own."""
-    found = trust(evidence, values)
-    variance = (evidence.variance * found.soften).clamp(1e-6, 1e30)
-    sources = [(qam.llr(evidence.t, variance, evidence.prior), variance.new_ones(()))]
+    found, zero = trust(evidence, values), evidence.features.new_zeros(())
+    sources = []
+    if evidence.t is not None and evidence.variance is not None:
+        variance = (evidence.variance * found.soften).clamp(1e-6, 1e30)
+        sources.append((qam.llr(evidence.t, variance, evidence.prior), zero + 1))
     if evidence.mmse is not None:
         sources.append((evidence.mmse, found.mmse[..., None]))
     if evidence.list is not None:
         weight = found.list[..., None]
         if evidence.prior is not None:  # The list has followed the prior, and would only echo it.
             weight = weight * (1 - (evidence.prior / 2).tanh().square())
-        temper = values.get(
-            f"{PREFIXES[evidence.searched]}list_temper", variance.new_zeros(())
-        ).exp()
+        temper = values.get(f"{PREFIXES[evidence.searched]}list_temper", zero).exp()
         sources.append((evidence.list * temper, weight))
     return pooled(sources)
 

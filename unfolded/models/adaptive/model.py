@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,12 +10,13 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
-from unfolded.errors import UnfoldedError, check_range, check_whole
+from unfolded.errors import UnfoldedError, check_choice, check_range, check_whole
 from unfolded.kernel import layout, native
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 from unfolded.models.adaptive import guard
 from unfolded.models.adaptive.bit_true import BitTrue
+from unfolded.models.adaptive.layerless import Searched
 from unfolded.models.adaptive.output import Findings
 from unfolded.models.adaptive.search import MAX_PATHS
 from unfolded.models.base import Model
@@ -29,15 +31,19 @@ _trend = partial(Parameter, width=3, absent=0.0)
 
 GUARD = {name: _whole(0.0, pace=0.1, absent=0.0) for name in guard.NAMES}
 OF_PRIORS = ("trust", "heed")
+# What a table switches on, and does not learn. A table that leaves one out has it off.
+SETTINGS = {name: _whole(1.0, low=0, high=1) for name in ("wide_start", "unpool_small")}
+UNPOOLED_USERS = 8  # The most users of a small system.
 
 
 class Adaptive(Model):
     """docs/adaptive.md has the equations.
 
     Args:
-        branches, paths: See `AdaptivePSADMM`.
+        branches, paths, pool_priors: See `AdaptivePSADMM`.
         soft_loss: The share of the LLRs' cross-entropy in the training loss.
-        guard: Whether training gives the table a guard, and values for priors.
+        guard: Whether training gives the table a guard, and values for priors. With "paths", only
+            the guard of the search is fitted, and the other stays that of the start.
     """
 
     name, title = "adaptive", "adaptive PS-ADMM"
@@ -74,16 +80,24 @@ class Adaptive(Model):
         "llr_limit": _whole(30.0, low=10, high=60),
     }
 
+    pool_priors: bool | None = None
     readout_bers = (0.3, 0.1, 0.03, 0.005, 0.0005)
 
     def __init__(
-        self, branches: int = 1, soft_loss: float = 1.0, paths: int = 0, guard: bool = True
+        self,
+        branches: int = 1,
+        soft_loss: float = 1.0,
+        paths: int = 0,
+        guard: bool | str = True,
+        pool_priors: bool | None = None,
     ) -> None:
         check_range("model.soft_loss", soft_loss, 0, 1)
         check_whole("branches", branches, 1, MAX_BRANCHES)
         check_whole("paths", paths, 0, MAX_PATHS)
         self.branches, self.soft_loss = int(branches), float(soft_loss)
-        self.paths, self.guard = int(paths), bool(guard)
+        check_choice("model.guard", guard, (True, False, "paths"))
+        check_choice("pool_priors", pool_priors, (None, True, False))
+        self.paths, self.guard, self.pool_priors = int(paths), guard, pool_priors
 
     def with_branches(self, branches: int) -> Self:
         check_whole("branches", branches, 1, MAX_BRANCHES)
@@ -93,6 +107,11 @@ class Adaptive(Model):
     def with_paths(self, paths: int) -> Self:
         check_whole("paths", paths, 0, MAX_PATHS)
         (other := copy(self)).paths = int(paths)
+        return other
+
+    def with_pooling(self, pool_priors: bool | None) -> Self:
+        check_choice("pool_priors", pool_priors, (None, True, False))
+        (other := copy(self)).pool_priors = pool_priors
         return other
 
     def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
@@ -105,31 +124,52 @@ class Adaptive(Model):
         shape = *observation.matched.shape, 2 * qam.planes
         return lambda fitted: findings.llr({**values, **fitted}, own).view(shape)
 
-    def findings(self, observation: Observation, values: Values, qam: QAM) -> tuple[Findings, QAM]:
+    def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
+        if "step" not in values:
+            return [self.run(observation, values, qam)]
+        return super().by_layer(observation, values, qam)
+
+    def findings(
+        self, observation: Observation, values: Values, qam: QAM
+    ) -> tuple[Findings | Searched, QAM]:
         """What the layers, MMSE and the search find, and the constellation on its channels."""
+        if observation.prior is not None and not self._pools(values, observation):
+            observation = replace(
+                observation, n0=observation.n0.expand(-1, observation.r.shape[1], -1)
+            )
         seen, (count, vectors, _) = observation.with_one_noise_each(), observation.n0.shape
-        own = (
-            qam if vectors == 1 else qam.of_channels(torch.arange(count).repeat_interleave(vectors))
-        )
+        if vectors > 1:
+            qam = qam.of_channels(torch.arange(count).repeat_interleave(vectors))
+        if "step" not in values:
+            return Searched.of(seen, values, qam, self.paths), qam
         values = _without_priors(values) | dict(values)
-        return Findings.of(seen, values, own, self.branches, self.paths), own
+        return Findings.of(seen, values, qam, self.branches, self.paths), qam
 
     def program(self, values: Values, qam: QAM) -> native.Program:
         defaults: Any = {name: parameter.start for name, parameter in self.readout.items()}
-        defaults["guarded"] = float(guard.WEIGHTS[0] in values)
-        packed = layout.ADAPTIVE.pack(_without_priors(values) | dict(values), defaults)
-        program = native.Program(native.ADAPTIVE, len(values["step"]), qam.planes, packed)
-        return program._replace(branches=self.branches, paths=self.paths).for_users(qam)
+        layers = len(values.get("step", ()))
+        defaults |= {"rho": 1.0, "guarded": float(guard.WEIGHTS[0] in values or not layers)}
+        values = _without_priors(values) | dict(values) if layers else values
+        packed = layout.ADAPTIVE.pack(values, defaults)
+        program = native.Program(native.ADAPTIVE, layers, qam.planes, packed)
+        own: Any = {name: getattr(self, name) for name in ("branches", "paths", "pool_priors")}
+        return program._replace(**own).for_users(qam)
 
     def values(self, table: Table) -> dict[str, Tensor]:
-        """A table has a guard if it has any of the guard's weights."""
+        """A table has a guard if it has any of the guard's weights. A setting of 0 is left out."""
         self._check_kind(table)
-        declared = {**self.parameters, **self.readout}
-        return self._values_of(table, declared | GUARD if _has_guard(table) else declared)
+        if not table.layers and self.branches > 1:
+            raise UnfoldedError("A table without layers has no branches. Use paths instead.")
+        declared = {**self.parameters, **self.readout} if table.layers else {}
+        declared |= _guard_of(table) | {n: p for n, p in SETTINGS.items() if n in table.parameters}
+        values = self._values_of(table, declared)
+        return {name: value for name, value in values.items() if name not in SETTINGS or value}
 
     def exposed(self, table: Table) -> Mapping[str, Parameter]:
-        if _has_guard(table):
-            return {**self.parameters, **self.readout, **GUARD}
+        if not table.layers:
+            return _guard_of(table)
+        if own := _guard_of(table):
+            return {**self.parameters, **self.readout, **own}
         return {n: p for n, p in self.parameters.items() if n not in OF_PRIORS}
 
     def trained(self, qam: int) -> Mapping[str, Parameter]:
@@ -137,11 +177,12 @@ class Adaptive(Model):
 
     def held(self, start: Values) -> Values:
         """The layers train behind a guard: that of their start, or else a shipped one."""
+        wide_start = {"wide_start": SETTINGS["wide_start"].initial(1)}
         if not self.guard:
-            return {}
+            return wide_start
         if guard.WEIGHTS[0] not in start:
             start = self.values(pretrained(2, 1, model=Adaptive.name))
-        return {name: start[name] for name in GUARD}
+        return {name: start[name] for name in GUARD if name in start} | wide_start
 
     def inert(self) -> tuple[str, ...]:
         of_branches = ("reach", "falloff", "spread", "scatter", "temper", "thaw", "anchor")
@@ -150,14 +191,30 @@ class Adaptive(Model):
     def bit_true(self, table: Table, qam: Any, word_length: int) -> Detector:
         if self.branches > 1 or self.paths:
             raise UnfoldedError("The bit-true model has one branch. Use branches=1 and paths=0.")
+        if not table.layers:
+            raise UnfoldedError("The bit-true model is that of the layers. Use layers=5 or 10.")
         return BitTrue(table, qam, word_length)
+
+    def _pools(self, values: Values, observation: Observation) -> bool:
+        """Whether a channel's vectors share a filter, for the mean variance of their priors."""
+        if self.pool_priors is not None:
+            return self.pool_priors
+        users = observation.channel.h.shape[2]
+        return "unpool_small" not in values or users > UNPOOLED_USERS
 
     def _readout_defaults(self, like: Tensor) -> dict[str, Tensor]:
         return {name: like.new_tensor(p.start) for name, p in self.readout.items()}
 
 
-def _has_guard(table: Table) -> bool:
-    return any(name in GUARD for name in table.parameters)
+def _guard_of(table: Table) -> dict[str, Parameter]:
+    """The guard's parameters. Those of the fit came later, and count only if the table has any."""
+    given = table.parameters.keys()
+    if not table.layers:
+        return {n: p for n, p in GUARD.items() if n.startswith(guard.PREFIXES[True])}
+    if given.isdisjoint(GUARD):
+        return {}
+    left_out = guard.OF_FIT if given.isdisjoint(guard.OF_FIT) else ()
+    return {name: p for name, p in GUARD.items() if name not in left_out}
 
 
 def _without_priors(values: Values) -> dict[str, Tensor]:

@@ -58,10 +58,9 @@ class Findings(NamedTuple):
             "lag": (-lead).clamp(0, DEEPEST).log1p(),
         }
         if paths:
-            found, costs = search(linear, active, qam, paths)
+            found, costs = search(linear, active, qam, paths, has_wide_start(values))
             x, cost = torch.cat([x, found]), torch.cat([cost, costs])
-            depth = (costs[-1] - costs[0]).clamp(0, DEEPEST) if len(costs) == paths else DEEPEST
-            features["depth"] = (features["base"] + depth).log()
+            features |= search_features(costs, cost.amin(0), paths, count)
         listed = list_llr(x, cost, qam) if len(x) > 1 else None
         if listed is not None:
             features.setdefault("depth", features["base"])
@@ -80,8 +79,7 @@ class Findings(NamedTuple):
         if self.linear:
             count = factors.active.sum(-1, keepdim=True).clamp(min=1)
             features["doubt"] = (doubts.sum(-1, keepdim=True) / count + 0.02).log()
-        columns = [features.get(name, torch.zeros_like(variance)) for name in guard.FEATURES]
-        stacked = torch.stack([column.expand_as(variance) for column in columns], -1)
+        stacked = stack_features(features, variance)
         return guard.Evidence(
             t, variance, self.belief.prior, self.mmse, self.list, stacked, self.searched
         )
@@ -98,6 +96,7 @@ class Findings(NamedTuple):
         evidence = self.evidence(c, qam)
         if self.linear and self.mmse is not None:
             weight = guard.trust(evidence, c).mmse
+            assert evidence.t is not None
             t = self.linear.t + (evidence.t - self.linear.t) / (1 + weight)
         llr = self._llr(evidence, c, qam).detach()
         moved = within_cells(t, llr if prior is None else llr + prior, qam)
@@ -109,6 +108,7 @@ class Findings(NamedTuple):
 
     def _llr(self, evidence: guard.Evidence, c: Values, qam: QAM) -> Tensor:
         if self.linear is None:
+            assert evidence.t is not None and evidence.variance is not None
             llr = qam.llr(evidence.t, evidence.variance, evidence.prior)
             llr = llr / (1 + llr.abs() / c["llr_limit"][..., None])
         else:
@@ -136,6 +136,30 @@ def channel_features(linear: Linear, users: Users, belief: Belief) -> dict[str, 
         "order": energy.log(),
         "known": 1 - belief.share,
     }
+
+
+def search_features(costs: Tensor, least: Tensor, paths: int, count: Tensor) -> dict[str, Tensor]:
+    """From the paths' `costs` and the `least` of any candidate, for so many active users.
+
+    The sent vector costs 0, give or take √U. Far above that, the model of the signal is wrong.
+    """
+    depth = (costs[-1] - costs[0]).clamp(0, DEEPEST)
+    deviations = least / count.sqrt()
+    return {
+        "depth": (depth if len(costs) == paths else torch.full_like(depth, DEEPEST)).log1p(),
+        "excess": deviations.clamp(0, DEEPEST).log1p(),
+        "outlier": (deviations - 2).clamp(0, 4),
+    }
+
+
+def stack_features(features: dict[str, Tensor], like: Tensor) -> Tensor:
+    """[C, T, U, FEATURES], with zeros for those that do not apply."""
+    columns = [features.get(name, torch.zeros_like(like)) for name in guard.FEATURES]
+    return torch.stack([column.expand_as(like) for column in columns], -1)
+
+
+def has_wide_start(values: Values) -> bool:
+    return "wide_start" in values
 
 
 def within_cells(t: Tensor, llr: Tensor, qam: QAM) -> Tensor:

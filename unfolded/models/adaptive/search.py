@@ -11,19 +11,23 @@ FEW_PATHS = 8  # Up to so many, a path's children take 2 levels in each part, an
 UNHEARD = 1e4  # The LLR of a bit on which all candidates agree.
 
 
-def search(linear: Linear, active: Tensor, qam: QAM, paths: int) -> tuple[Tensor, Tensor]:
+def search(
+    linear: Linear, active: Tensor, qam: QAM, paths: int, wide_start: bool = False
+) -> tuple[Tensor, Tensor]:
     """The cheapest vectors that were found, [paths, C, T, U], and their costs [paths, C, T, 1].
 
     Each step decides the user whose estimate is surest, given those that are decided. Where
-    there are too few vectors to fill the paths, the rest cost `MOST_COST` or more.
+    there are too few vectors to fill the paths, the rest cost `MOST_COST` or more. With a
+    `wide_start`, the first user has 4 levels in each part however few the paths are.
     """
-    (count, vectors, users), width = linear.centre.shape, 2 if paths <= FEW_PATHS else 4
+    count, vectors, users = linear.centre.shape
     peaks = torch.as_tensor(qam.peak).to(linear.flat) * active
     covariance, waiting = linear.covariance, torch.ones_like(active)
     places = torch.arange(users, device=active.device)
     # A path holds its decisions, and for the other users their estimates given those.
     state, cost = linear.centre[:, :, None], linear.flat.new_zeros(count, vectors, 1)
-    for _ in range(users):
+    for step in range(users):
+        width = 4 if paths > FEW_PATHS or (wide_start and step == 0) else 2
         spreads = covariance.diagonal(dim1=1, dim2=2).real[:, None].maximum(linear.least_spread)
         spread, user = torch.where(waiting, spreads, torch.inf).min(-1, keepdim=True)
         column = covariance.take_along_dim(user, dim=2) * waiting.mT

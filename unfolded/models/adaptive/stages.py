@@ -57,16 +57,22 @@ class _Stage(Detector):
 
 
 class KBest(_Stage):
-    """The ordered search alone. Its max-log LLRs are limited to ±`llr_limit`."""
+    """The ordered search alone. Its max-log LLRs are limited to ±`llr_limit`.
+
+    `wide_start` gives the first user 4 x 4 children, as the shipped tables do.
+    """
 
     kind = native.SEARCH
     tunable_for_codes = {"llr_limit": (6.0, 3.0, 4.0, 5.0, 8.0, 12.0)}
 
-    def __init__(self, qam: Any, paths: int = MAX_PATHS, llr_limit: float = 6.0) -> None:
+    def __init__(
+        self, qam: Any, paths: int = MAX_PATHS, llr_limit: float = 6.0, wide_start: bool = False
+    ) -> None:
         super().__init__(qam)
         check_whole("paths", paths, 1, MAX_PATHS)
         check_range("llr_limit", llr_limit, 1e-3, 1e4)
         self.paths, self.llr_limit = paths, llr_limit
+        self._wide_start = bool(wide_start)
 
     def soft(self, observation: Observation) -> Tensor:
         return self._finished(super().soft(observation))
@@ -75,10 +81,10 @@ class KBest(_Stage):
         return llr.clamp(-self.llr_limit, self.llr_limit)
 
     def _program(self) -> native.Program:
-        return super()._program()._replace(paths=self.paths)
+        return super()._program()._replace(paths=self.paths, wide_start=self._wide_start)
 
     def _in_torch(self, linear: Linear, active: Tensor, prior: Tensor | None) -> Tensor:
-        return list_llr(*search(linear, active, self.qam, self.paths), self.qam)
+        return list_llr(*search(linear, active, self.qam, self.paths, self._wide_start), self.qam)
 
 
 class CompiledMMSE(_Stage):

@@ -86,7 +86,7 @@ class PSADMMModel(Model):
     def program(self, values: Values, qam: QAM) -> native.Program:
         layers = len(values["rho"])
         defaults: Any = {name: parameter.start for name, parameter in self.readout.items()}
-        packed = layout.PS_ADMM.pack(values, defaults)
+        packed = layout.PS_ADMM.pack(values, defaults, qam.planes)
         return native.Program(
             native.PS_ADMM,
             layers,

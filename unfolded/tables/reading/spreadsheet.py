@@ -186,6 +186,8 @@ def _parameters(rows: list[Row], columns: list[str]) -> dict[str, Any]:
 def _in_order(rows: list[Row], key: dict[str, Any]) -> list[Row]:
     """The rows of layers 1 to `layers`, each exactly once."""
     depth = key.get("layers") or max(row.integer("layer") for row in rows)
+    if key.get("layers") == 0 and [row.integer("layer") for row in rows] == [0]:
+        return rows  # A table without layers.
     by_layer: dict[int, Row] = {}
     for row in rows:
         layer = row.integer("layer")
