@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 from support import QUICK_BUDGET, gaussian
 
+from unfolded import UnfoldedError
 from unfolded.link.files.channels import FileChannels
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -100,3 +101,100 @@ def test_a_pointer_of_git_lfs_is_named(refusal):
     Path("h.mat").write_text("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n")
     assert "git lfs pull" in refusal(*EVALUATE, "channel.path=h.mat")
     assert "git lfs pull" in refusal("export", "table=h.mat", "output=t.csv")
+
+
+@pytest.mark.parametrize(
+    ("shape", "offer"),
+    [
+        ((100, 1, 1, 16, 1, 24), "PNNBNN"),
+        ((200, 1, 32, 64), "PNBN"),
+        ((100, 2, 16, 4), "PUBN"),
+        ((200, 4, 32, 64), "PUBN"),
+        ((50, 16, 1), "PBN"),
+    ],
+)
+def test_a_guess_that_may_be_of_positions_offers_them(tmp_path, shape, offer):
+    np.save(path := tmp_path / "h.npy", gaussian(RNG, *shape).astype("c8"))
+    assert f"channel.axes={offer}:" in " ".join(FileChannels(path=str(path)).file.doubts)
+    assert not FileChannels(path=str(path), axes=offer).cautions
+
+
+def drawn(channels, antennas, users, count=40):
+    link = Link(System(antennas, users, 4), channels)
+    return link.sample(Stream.TRAIN, count, link.rng(Stream.TRAIN, "t")).h.numpy()
+
+
+@pytest.mark.parametrize("null", [0, np.nan])
+def test_subcarriers_that_are_null_everywhere_are_left_out(null):
+    array = SET.copy()
+    array[..., 1], array[4] = null, 0
+    channels = FileChannels(path=array, axes="PNBN", normalize="dataset")
+    assert channels.cautions == [
+        "Of 4 subcarriers or snapshots, 1 are null at every position, and are left out.",
+        "Of 30 positions, 1 are blocked, and are left out.",
+    ]
+    assert (abs(drawn(channels, 12, 4)) > 0).all()
+    assert channels.survey.rms == pytest.approx(np.sqrt(np.nanmean(abs(array[array != 0]) ** 2)))
+
+
+def test_null_subcarriers_of_whole_matrices_are_left_out_too():
+    array = gaussian(RNG, 10, 5, 8, 3)
+    array[:, [0, 3]] = 0
+    channels = FileChannels(path=array, axes="NNBU")
+    assert channels.survey.numbers.tolist() == [n for n in range(50) if n % 5 not in (0, 3)]
+    assert "Of 50 matrices, 20 lie on subcarriers" in channels.cautions[0]
+
+
+@pytest.mark.parametrize("users", [6, 5])
+def test_the_layers_of_a_position_are_scheduled_together(cli, users):
+    array = gaussian(RNG, 30, 2, 12, 4)
+    channels = FileChannels(path=array, axes="PUBN", normalize="dataset")
+    columns = array.transpose(0, 3, 1, 2).reshape(-1, 12) / channels.survey.rms
+    found = abs(drawn(channels, 12, users)[:, None] - columns[..., None]).sum(2)
+    assert found.min(1).max() < 1e-4
+    position, subcarrier, layer = np.unravel_index(found.argmin(1), (30, 4, 2))
+    assert (layer == np.arange(users) % 2).all() and (subcarrier == subcarrier[:, :1]).all()
+    assert (position[:, 0:4:2] == position[:, 1:4:2]).all() and position.max() < 18
+    assert all(len(set(row)) == 3 for row in position)
+    np.save("h.npy", array)
+    assert f"12x{users}" in cli(
+        *EVALUATE, "channel.path=h.npy", "channel.axes=PUBN", f"users={users}"
+    )
+
+
+def test_matrices_with_fewer_users_are_filled_up_with_idle_ones(tmp_path):
+    cells = np.empty(9, object)
+    cells[:] = [gaussian(RNG, 8, 1 + i % 3) for i in range(9)]
+    scipy.io.savemat(tmp_path / "h.mat", {"H": cells})
+    channels = FileChannels(path=str(tmp_path / "h.mat"))
+    for matrix, cell in zip(channels.file.take(np.arange(9)), cells, strict=True):
+        assert (matrix[:, : cell.shape[1]] == cell).all() and not matrix[:, cell.shape[1] :].any()
+    for matrix in drawn(channels, 8, 3):  # The SNR is that of the active users.
+        assert np.mean(abs(matrix[:, matrix.any(0)]) ** 2) == pytest.approx(1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "stray", [{"positions": np.ones((3, 7))}, {"fc": 3.5e9}, {"W": np.ones((5, 5, 2), complex)}]
+)
+@pytest.mark.parametrize("name", ["config.mat", "z.mat"])
+def test_a_stray_file_in_a_folder_is_named(tmp_path, stray, name):
+    for i in range(3):
+        scipy.io.savemat(tmp_path / f"drop{i}.mat", {"H": gaussian(RNG, 8, 3, 20)})
+    scipy.io.savemat(tmp_path / name, stray)
+    with pytest.raises(UnfoldedError, match=rf"^\S*/{name}\b.*move it away"):
+        _ = FileChannels(path=str(tmp_path)).file
+
+
+def test_a_pair_is_taken_from_among_smaller_real_arrays(tmp_path):
+    h = gaussian(RNG, 9, 8, 3)
+    others = {"antenna_positions": np.ones((8, 3)), "user_positions": np.ones((9, 3, 2))}
+    np.savez(tmp_path / "h.npz", **others, csi_real=h.real, csi_imag=h.imag)
+    assert (FileChannels(path=str(tmp_path / "h.npz")).file.take(np.arange(9)) == h).all()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_octaves_text_may_have_a_byte_order_mark(tmp_path, encoding):
+    text = "# name: H\n# type: complex matrix\n# rows: 2\n# columns: 1\n (1,2)\n (3,4)\n"
+    (tmp_path / "h.mat").write_text(text, encoding, newline="\r\n")
+    found = FileChannels(path=str(tmp_path / "h.mat")).file.take(np.arange(1))
+    assert found.tolist() == [[[1 + 2j], [3 + 4j]]]

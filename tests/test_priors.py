@@ -91,3 +91,18 @@ def test_a_model_of_ones_own_takes_priors(blank_figures):
     informed = detector(r, h, 0.1, prior=20 * (2.0 * qam.bits(x) - 1))
     assert (qam.slice(informed) == x).all()
     assert (qam.slice(detector(r, h, 0.1)) != x).any()
+
+
+def test_the_block_takes_its_arguments_in_the_order_of_mmse_pic():
+    phy = pytest.importorskip("sionna.phy")
+    grid = phy.ofdm.ResourceGrid(2, 4, 30e3, num_tx=2)
+    streams = phy.mimo.StreamManagement(np.ones((1, 2), int), 1)
+    given, make = (random_guarded(0), "bit", grid, streams), unfolded.sionna.OFDMDetectorWithPrior
+    block = make(*given, 1, "qam", 4, None, True)
+    assert (block.detector.qam.order, block.hard_out) == (16, True)
+    assert make(*given, 1, None, None, phy.mapping.Constellation("qam", 6)).detector.qam.order == 64
+    assert make(*given, 4, pool_priors=False).detector.pool_priors is False
+    with pytest.raises(UnfoldedError, match="num_iter is 2"):
+        make(*given, 2, "qam", 4)
+    with pytest.raises(UnfoldedError, match="without a demapping method"):
+        make(*given[:2], "app", *given[2:], 1, "qam", 4)

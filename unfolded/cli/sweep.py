@@ -27,6 +27,11 @@ class Merge(Callback):
             overwrite = values.flag("overwrite", config.overwrite)
             overrides = list(config.hydra.overrides.task)
             sweep_state.begin(Path(config.hydra.sweep.dir), overrides, overwrite, self.outputs)
+            if "optuna" in config.hydra.sweeper._target_:
+                from unfolded.cli.optuna_sweep import resumable  # Optuna is optional.
+
+                marker = Path(config.hydra.sweep.dir, sweep_state.MARKER)
+                sweep_state.held.enter_context(resumable(config.hydra.sweeper, marker))
         except UnfoldedError as error:
             sys.exit(f"Error: {error}")
 

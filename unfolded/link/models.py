@@ -141,8 +141,13 @@ class Twins(ChannelModel):
 
 
 def unit_power(h: Tensor, normalize: str) -> Tensor:
-    """Scale each "matrix" of [C, B, U], or each "user"'s column, to a mean power of one."""
+    """Scale each "matrix" of [C, B, U], or each "user"'s column, to a mean power of one.
+
+    Idle users do not count, just as they do not in the SNR.
+    """
     mean = power(h).mean((1,) if normalize == "user" else (1, 2), keepdim=True)
+    if normalize != "user":
+        mean = mean / (h != 0).any(1, keepdim=True).to(mean).mean(2, keepdim=True)
     return (h / torch.where(mean > 0, mean, 1).sqrt()).to(torch.complex64)
 
 

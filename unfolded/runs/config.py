@@ -45,6 +45,8 @@ def compose(command: str, keywords: Mapping[str, Any]) -> Config:
             value = {name: value}
         if head in groups:
             value = _as_node(head, value)
+        if path and head in ("logger", "callbacks") and isinstance(given.get(head), str):
+            given[head] = {"name": given[head]}
         if path and not isinstance(given.get(head, {}), dict):
             raise UnfoldedError(f"{head} is an object, so {key} cannot be set. Set it there.")
         given[head] = _updated(given[head], value) if path and head in given else value

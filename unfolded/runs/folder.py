@@ -17,6 +17,7 @@ from unfolded.runs.conf_files import flattened, options
 
 # Keys that change no result.
 TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
+LOGGER_RUNS = "unfinished-loggers.json"
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,10 @@ def locked(folder: Path) -> Iterator[None]:
 @contextmanager
 def claim(
     folder: Path, outputs: Outputs, config: Mapping[str, Any], inputs: Mapping[str, str]
-) -> Iterator[None]:
+) -> Iterator[bool]:
     """Guard the folder while a run fills it. The command of an unfinished run resumes it.
+
+    It yields whether the run is resumed.
 
     Args:
         config: In plain values.
@@ -92,7 +95,8 @@ def claim(
     with locked(folder):
         saved = read_record(marker)
         # Adding overwrite=true to a command starts it again. Repeating it does not.
-        if _same_run(saved, identity) and (saved.get("overwrite") or not config["overwrite"]):
+        restarts = config["overwrite"] and not saved.get("overwrite")
+        if resumes := _same_run(saved, identity) and not restarts:
             print(f"Resuming the unfinished run in {folder}.")
             identity["overwrite"] = bool(saved.get("overwrite"))
         elif config["overwrite"]:
@@ -106,7 +110,7 @@ def claim(
                     )
         write_atomic(marker, _yaml(identity))
         try:
-            yield
+            yield resumes
         except BaseException:
             if not progress.exists():  # There is nothing to resume.
                 marker.unlink(missing_ok=True)

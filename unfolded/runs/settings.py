@@ -76,6 +76,7 @@ def _take_sizes(config: Config, file: MatrixFile) -> None:
     limits = {"antennas": file.antennas}
     if not file.has_positions:
         limits["users"] = file.users
+    if "U" in file.axes:  # Of positions with layers, one is scheduled unless more are asked for.
         config["users"] = config["users"] or min(file.users, config["antennas"])
     for name, size in limits.items():
         if (wanted := max(values.as_list(config[name]))) > size:

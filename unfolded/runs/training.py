@@ -16,9 +16,9 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
-from unfolded.runs import conf_files, mixture, settings, values
+from unfolded.runs import mixture, settings
 from unfolded.runs.config import Config, build, compose, described
-from unfolded.runs.folder import TRAINING, claim, read_record, remove_evaluation_of
+from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, read_record, remove_evaluation_of
 from unfolded.runs.method import method
 from unfolded.runs.preset import completed
 from unfolded.tables.table import Table
@@ -92,19 +92,22 @@ def train(
     _check(config, tasks, init)
     snr_db = settings.snrs(config, tasks[0].link)
 
-    from unfolded.training.attachments import check_callbacks, finishing, restore_urls
-    from unfolded.training.fit import check_guard_alone, fit  # Lightning takes seconds to load.
+    from unfolded.runs.attachments import Loggers, callbacks_of  # Lightning takes seconds to load.
+    from unfolded.training.fit import check_guard_alone, fit
+    from unfolded.training.loggers import finishing, log_result
 
     if not (config["layers"] and preset.epochs):
         check_guard_alone(tasks, config["layers"], init)
-    attached, own_loggers = _attachments(config, folder)
-    check_callbacks(attached["callbacks"])
-    restore_urls(attached["callbacks"])
-    options = replace(options, **attached, settings=described(config))
+    loggers = Loggers(config, folder)
+    options = replace(options, callbacks=callbacks_of(config), settings=described(config))
     inputs = settings.digests([task.link for task in tasks], [init] if init else [])
     inputs |= {} if released_parts is None else {"release": "0.2"}
     workplace = _workplace(folder, options.launch, described(config), inputs)
-    with workplace as (checkpoint, leads), finishing(own_loggers):
+    with ExitStack() as stack:
+        checkpoint, leads, resumed = stack.enter_context(workplace)
+        if folder and leads:
+            loggers.follow(folder, resumed)
+        stack.enter_context(finishing(loggers.own))
         place = f" in {folder}" if folder and leads else ""
         subject = tasks[0].link if config["mixture"] is None else f"a mixture of {len(tasks)} tasks"
         settings.say(f"Training {subject} with {config['layers']} layers{place}")
@@ -119,15 +122,17 @@ def train(
             snr_db=snr_db,
             init=init,
             checkpoint=checkpoint,
-            options=options,
+            options=replace(options, logger=loggers.all),
         )
         table = replace(found.table, name=None if found.table.is_for_one_system else name)
         table = replace(table, training=table.training | chosen.record)
         if not leads:
             return table
         report = _compare(table, tasks, found.snr_db, preset, tuning)
+        log_result(loggers.all, options.settings, table.training["validation_snr_db"])
         if folder:
             _write(table, found.metrics, folder)
+            (folder / LOGGER_RUNS).unlink(missing_ok=True)
     print(report)
     settings.remind([task.link for task in tasks])
     if folder:
@@ -187,47 +192,20 @@ def _check_network(
     model.table_of(model.loaded(init) if init else model.built(tasks[0].link.system, layers))
 
 
-def _attachments(config: Config, folder: Path | None) -> tuple[dict[str, Any], list[Any]]:
-    """The user's loggers and callbacks, from objects, names or nodes, and the new loggers."""
-    from lightning.pytorch import Callback
-    from lightning.pytorch.loggers import Logger
-
-    def nodes(group: str, value: Any) -> Iterator[Any]:
-        for item in values.as_list(value or None):
-            item = (
-                conf_files.resolved(conf_files.option(group, item))
-                if isinstance(item, str)
-                else item
-            )
-            if isinstance(item, dict) and "_target_" not in item:
-                yield from nodes(group, list(item.values()))
-            elif isinstance(item, dict) and item.get("save_dir", "") is None:
-                yield item | {"save_dir": str(folder or ".")}
-            else:
-                yield item
-
-    found = {
-        group: [build(group, node, kind) for node in nodes(group, config[group])]
-        for group, kind in (("logger", Logger), ("callbacks", Callback))
-    }
-    given = list(nodes("logger", config["logger"]))
-    return found, [logger for logger in found["logger"] if not any(logger is x for x in given)]
-
-
 @contextmanager
 def _workplace(
     folder: Path | None, launch: Launch | None, record: Config, inputs: dict[str, str]
-) -> Iterator[tuple[Path | None, bool]]:
-    """The checkpoint's path, and whether this process leads the run and owns the folder."""
+) -> Iterator[tuple[Path | None, bool, bool]]:
+    """The checkpoint's path, whether this process leads the run, and whether that is resumed."""
     with ExitStack() as stack:
         stack.enter_context(requeue_on_signal())
         if launch:
             stack.enter_context(launch.joined())
-        leads, refusal = launch is None or launch.rank == 0, ""
+        leads, refusal, resumed = launch is None or launch.rank == 0, "", False
         checkpoint = folder and folder / TRAINING.progress
         try:
             if folder and leads:
-                stack.enter_context(claim(folder, TRAINING, record, inputs))
+                resumed = stack.enter_context(claim(folder, TRAINING, record, inputs))
         except UnfoldedError as error:
             refusal = str(error)
         if launch:  # The others may not see the leader's disk, so it tells them where it stands.
@@ -242,7 +220,7 @@ def _workplace(
                     checkpoint.write_text(saved)
         if refusal:
             raise UnfoldedError(refusal)
-        yield checkpoint, leads
+        yield checkpoint, leads, resumed
 
 
 def _compare(

@@ -24,6 +24,7 @@ class Symbols(NamedTuple):
     @staticmethod
     def of(table: Table, positional: Sequence[Any], **named: Any) -> "Symbols":
         """From the arguments after `output` and any grid, and those in `AS_FOR_LINEAR` by name."""
+        positional = _after_iterations(positional)
         linear = len(positional) > 2 or any(isinstance(first, str) for first in positional[:1])
         names: Sequence[str] = AS_FOR_LINEAR if linear else AS_FOR_EP
         if len(positional) == 1 and _is_flag(positional[0]):
@@ -44,6 +45,22 @@ class Symbols(NamedTuple):
         elif kind not in (None, "qam"):
             raise UnfoldedError(f"constellation_type is {kind!r}. {ONLY_QAM}")
         return Symbols(_orders(bits, table), bool(hard_out))
+
+
+def _after_iterations(positional: Sequence[Any]) -> Sequence[Any]:
+    """Sionna's MMSE-PIC takes a demapping method and `num_iter` before the constellation."""
+    if positional and isinstance(positional[0], str) and positional[0] == "app":
+        positional = positional[1:]
+    if len(positional) < 2 or type(positional[0]) is not int:
+        return positional
+    if not (isinstance(positional[1], str) or (positional[1] is None and len(positional) > 2)):
+        return positional
+    if positional[0] != 1:
+        raise UnfoldedError(
+            f"num_iter is {positional[0]}, but a table's layers take the place of MMSE-PIC's "
+            "self-iterations. Give 1, or leave it out."
+        )
+    return positional[1:]
 
 
 def _is_flag(value: Any) -> bool:

@@ -37,7 +37,8 @@ class OFDMDetector(TableBlock):
         resource_grid: Sionna's `ResourceGrid`.
         stream_management: Sionna's `StreamManagement`.
         *positional: As in Sionna: `num_bits_per_symbol` and `hard_out`, or "qam",
-            `num_bits_per_symbol`, `constellation` and `hard_out`.
+            `num_bits_per_symbol`, `constellation` and `hard_out`. MMSE-PIC's `num_iter` may lead
+            the latter, if it is 1.
         num_bits_per_symbol: By default, the table's. The adaptive model also takes one for each
             stream, as [transmitters, streams] or flat.
         hard_out: Give decisions in place of LLRs or logits.
@@ -74,6 +75,11 @@ class OFDMDetector(TableBlock):
         device: str | None = None,
     ) -> None:
         require_sionna()
+        if not hasattr(resource_grid, "num_ofdm_symbols"):
+            raise UnfoldedError(
+                f"resource_grid is {resource_grid!r}. Give the table, the output, Sionna's "
+                "ResourceGrid and its StreamManagement first, without a demapping method."
+            )
         given = constellation_type, num_bits_per_symbol, constellation, hard_out
         named = dict(zip(AS_FOR_LINEAR, given, strict=True))
         super().__init__(

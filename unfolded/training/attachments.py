@@ -1,11 +1,9 @@
-"""The user's loggers and callbacks: what is refused, and what a logger is told."""
+"""The user's callbacks: what is refused, and what is mended."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
 
 from unfolded.errors import UnfoldedError, suggestion
@@ -42,25 +40,3 @@ def unknown_monitor(name: str) -> UnfoldedError:
         f"A callback monitors {name}, which is not logged.{suggestion(name, METRICS)} "
         f"Use one of: {', '.join(METRICS)}."
     )
-
-
-class LogSettings(Callback):
-    """Hands each logger the resolved config."""
-
-    def __init__(self, settings: Mapping[str, Any]) -> None:
-        self.settings = dict(settings)
-
-    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        for logger in trainer.loggers:
-            logger.log_hyperparams(self.settings)
-
-
-@contextmanager
-def finishing(loggers: Sequence[Any]) -> Iterator[None]:
-    """Ends the loggers' runs. Lightning leaves that of W&B open, and the next job would join it."""
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            if finish := getattr(getattr(logger, "experiment", None), "finish", None):
-                finish()

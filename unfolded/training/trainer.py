@@ -18,11 +18,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessRaisedException
 
 from unfolded.errors import UnfoldedError
-from unfolded.training.attachments import LogSettings, unknown_monitor
+from unfolded.training.attachments import unknown_monitor
 from unfolded.training.callbacks import Progress, SaveEachEpoch, ValidateAtTheEnd
 from unfolded.training.checkpoint import JsonCheckpointIO
 from unfolded.training.cluster import Launch
 from unfolded.training.data import LinkData
+from unfolded.training.loggers import LogSettings
 from unfolded.training.module import RunModule
 from unfolded.training.options import PASSED_ON, TrainerOptions
 

@@ -114,15 +114,16 @@ class FileChannels(ChannelModel):
         """Refuse a stream that has too little for so many users."""
         self._block(stream, users if self.file.has_positions else 1)
 
-    def _block(self, stream: Stream, needed: int) -> np.ndarray:
-        """The numbers of a stream's matrices or positions."""
-        block = self.blocks[stream]
+    def _block(self, stream: Stream, users: int) -> np.ndarray:
+        """The numbers of a stream's matrices, or of its positions if they serve so many users."""
+        block, needed = self.blocks[stream], math.ceil(users / self.file.users)
         if len(block) >= needed:
             return self.survey.numbers[block.start : block.stop]
         kind, remedy = "matrices", "Give a file with at least three, or another split."
         if self.file.has_positions:
             kind = "positions"
-            remedy = f"users={needed} needs as many. Use fewer, or another split."
+            count = "as many" if needed == users else needed
+            remedy = f"users={users} needs {count}. Use fewer, or another split."
         raise UnfoldedError(
             f"{self.file.name} has {len(self.survey.numbers)} {kind}, which leaves "
             f"{len(block) or 'none'} for {stream.name.lower()} data under "
@@ -132,15 +133,18 @@ class FileChannels(ChannelModel):
     def _of_positions(
         self, count: int, users: int, stream: Stream, rng: torch.Generator
     ) -> np.ndarray:
-        """Different positions, all on one subcarrier or in one snapshot: [count, B, users]."""
-        block, each = self._block(stream, users), self.file.snapshots
+        """Different positions with all their layers, on one subcarrier: [count, B, ≥ users]."""
+        block, snapshots = self._block(stream, users), self.survey.snapshots
+        positions = math.ceil(users / self.file.users)
         chooser = np.random.default_rng(int(torch.randint(2**62, (), generator=rng)))
-        chosen = np.array([chooser.choice(block, users, replace=False) for _ in range(count)])
-        numbers = (chosen * each + chooser.integers(each, size=(count, 1))).ravel()
-        columns = self.file.take(numbers) if self._in_memory is None else self._in_memory[numbers]
-        return np.ascontiguousarray(columns.reshape(count, users, -1).swapaxes(1, 2))
+        chosen = np.array([chooser.choice(block, positions, replace=False) for _ in range(count)])
+        snapshot = snapshots[chooser.integers(len(snapshots), size=(count, 1))]
+        numbers = (chosen * self.file.snapshots + snapshot).ravel()
+        own = self.file.take(numbers) if self._in_memory is None else self._in_memory[numbers]
+        by_antenna = own.reshape(count, positions, *own.shape[1:]).swapaxes(1, 2)
+        return np.ascontiguousarray(by_antenna).reshape(count, self.file.antennas, -1)
 
     @cached_property
     def _in_memory(self) -> np.ndarray | None:
-        fits = len(self.file) * self.file.antennas <= KEPT_ENTRIES
+        fits = len(self.file) * self.file.antennas * self.file.users <= KEPT_ENTRIES
         return np.concatenate(list(self.file.pieces())) if fits else None

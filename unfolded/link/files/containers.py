@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from unfolded.errors import UnfoldedError
-from unfolded.files import refuse_lfs_pointer
-from unfolded.link.files import memory, octave_text
+from unfolded.files import decoded, refuse_lfs_pointer
+from unfolded.link.files import memory, netcdf, octave_text
 from unfolded.link.files.variable import Variable, Variables, gather
 
 TEXT_OVERHEAD = 8  # Bytes in memory for each one of a text file, while it is parsed.
@@ -49,7 +49,7 @@ def _open(path: Path) -> Variables:
         start = stream.read(4096)
     refuse_lfs_pointer(start, f"{path} is")
     if start.startswith(b"CDF"):
-        return _open_netcdf(path)
+        return netcdf.open_classic(path, start)
     if h5py.is_hdf5(path):
         matlab = start.startswith(b"MATLAB")
         return gather(_hdf5(h5py.File(path, "r"), matlab), "", {}, matlab)
@@ -57,9 +57,9 @@ def _open(path: Path) -> Variables:
         return {path.stem: [Variable(np.load(path, mmap_mode="r", allow_pickle=False))]}
     if start.startswith(b"PK"):
         return _open_zip(path)
-    if start.startswith((b"#", b"%")) and b" name: " in start:
+    if (text := decoded(start).lstrip()).startswith(("#", "%")) and " name: " in text:
         memory.require(path, TEXT_OVERHEAD * path.stat().st_size)
-        return gather(octave_text.parse(path.read_text("latin-1")), "", {}, matlab=True)
+        return gather(octave_text.parse(decoded(path.read_bytes())), "", {}, matlab=True)
     if start.startswith(b"\x80") and path.suffix.lower() in (".pt", ".pth"):
         return _open_torch(path, mapped=False)
     if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
@@ -69,18 +69,6 @@ def _open(path: Path) -> Variables:
         content = {name: v for name, v in loadmat(path).items() if not name.startswith("__")}
         return gather(content, "", {}, matlab=True)
     raise ValueError("pickled data" if start.startswith(b"\x80") else "unknown format")
-
-
-def _open_netcdf(path: Path) -> Variables:
-    """The classic formats. netCDF-4 is HDF5."""
-    from scipy.io import netcdf_file
-
-    memory.require(path, 4 * path.stat().st_size)
-    with netcdf_file(path, mmap=False, maskandscale=True) as file:
-        numeric = {
-            name: v[:] for name, v in file.variables.items() if v.shape and v.typecode() != "c"
-        }
-    return {name: [Variable(np.ma.filled(x.astype(float), np.nan))] for name, x in numeric.items()}
 
 
 def _open_zip(path: Path) -> Variables:
@@ -134,4 +122,4 @@ def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
         return [_hdf5(node.file[reference], matlab) for reference in node[()].flat if reference]
     if node.attrs.get("MATLAB_class") == b"char":
         return None
-    return Variable(node, matlab, reversed=matlab, octave=octave)
+    return Variable(node, matlab, reversed=matlab, octave=octave, unpack=netcdf.unpacking_of(node))

@@ -1,5 +1,6 @@
 """Which of a file's arrays holds the channels."""
 
+import math
 from pathlib import Path
 
 from unfolded.errors import UnfoldedError
@@ -42,10 +43,22 @@ def _only_key(path: Path, variables: Variables) -> str:
                 keys.append(f"{real}+{imaginary}")
     if not keys:
         raise _error(path, variables, "there is no matrix", "Save the channels as [N, B, U]")
+    keys = _without_side_arrays(keys, arrays)
     if len(keys) > 1:
         options = " or ".join(f"channel.key={key}" for key in keys)
         raise _error(path, variables, "several arrays could be the channel", f"Pass {options}")
     return keys[0]
+
+
+def _without_side_arrays(keys: list[str], arrays: dict[str, Variable]) -> list[str]:
+    """The one complex array or pair, if the rest are real and smaller. Else all, largest first."""
+    first_parts = {key: arrays[key if key in arrays else key.split("+")[0]] for key in keys}
+    sizes = {key: math.prod(part.shape) for key, part in first_parts.items()}
+    complex_keys = [key for key in keys if key not in arrays or first_parts[key].is_complex]
+    largest, *others = sorted(keys, key=lambda key: -sizes[key])
+    if complex_keys == [largest] and all(sizes[key] < sizes[largest] for key in others):
+        return [largest]
+    return [largest, *others]
 
 
 def _first_filled(items: list[Variable]) -> Variable:

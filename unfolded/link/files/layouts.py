@@ -14,6 +14,7 @@ Shapes = Sequence[tuple[int, ...]]  # Of the arrays that follow each other, with
 
 # Sionna's [batch, receivers, antennas, transmitters, their antennas, symbols, subcarriers].
 SIONNA = "NNBUUNN"
+MOST_LAYERS = 4  # That a user is guessed to have.
 
 
 def extent(shape: tuple[int, ...], axes: str, letter: str) -> int:
@@ -33,7 +34,7 @@ class Reading:
 
     @property
     def count(self) -> int:
-        """Of the matrices. Each of a position has one column."""
+        """Of the matrices. Each of a position has a column for each of its layers."""
         return sum(extent(s, self.axes, "N") * extent(s, self.axes, "P") for s in self.shapes)
 
     @property
@@ -51,20 +52,35 @@ class Reading:
 
     @property
     def fits(self) -> bool:
-        if "P" in self.axes and len(self.snapshots) > 1:
+        return len(self.sizes) == 1 and self.fits_if_filled
+
+    @property
+    def fits_if_filled(self) -> bool:
+        """Whether it fits once idle users fill up the matrices that have fewer."""
+        if "P" in self.axes and (len(self.snapshots) > 1 or len(self.sizes) > 1):
             return False
-        return len(self.sizes) == 1 and 1 <= self.users <= self.antennas <= MAX_ANTENNAS
+        one_array = {antennas for antennas, _ in self.sizes} == {self.antennas}
+        return one_array and 1 <= self.users <= self.antennas <= MAX_ANTENNAS
+
+    @property
+    def may_hide_antennas(self) -> bool:
+        """Whether several axes count the matrices, and one of them could be the antennas."""
+        counts = [n for n, axis in zip(self.shapes[0], self.axes, strict=True) if axis == "N"]
+        counts = [n for n in counts if n > 1]
+        return len(counts) > 1 and any(self.users <= n <= MAX_ANTENNAS for n in counts)
 
     def __str__(self) -> str:
         if "P" in self.axes:
             positions = sum(extent(s, self.axes, "P") for s in self.shapes)
             each = max(self.snapshots)
+            layers = f" and {self.users} layers" if self.users > 1 else ""
             return (
-                f"{counted(positions, 'position')} of {self.antennas} antennas, with "
+                f"{counted(positions, 'position')} of {self.antennas} antennas{layers}, with "
                 f"{counted(each, 'subcarrier or snapshot', 'subcarriers or snapshots')} each"
             )
         matrices = counted(self.count, "matrix", "matrices")
-        return f"{matrices} of {self.antennas} antennas and {self.users} users"
+        most = "up to " if len(self.sizes) > 1 else ""
+        return f"{matrices} of {self.antennas} antennas and {most}{self.users} users"
 
 
 def fitting(shapes: Shapes, pair: int | None = None) -> list[Reading]:
@@ -99,7 +115,15 @@ def with_positions(shapes: Shapes) -> list[Reading]:
             and (p == 0 if len(shapes) > 1 else shapes[0][p] > 1)
         ):
             found.append((-shapes[0][p], -reading.antennas, reading))
-    return [reading for *_, reading in sorted(found, key=lambda entry: entry[:2])]
+    readings = [reading for *_, reading in sorted(found, key=lambda entry: entry[:2])]
+    return [own for reading in readings for own in (reading, *_with_layers(reading))]
+
+
+def _with_layers(reading: Reading) -> list[Reading]:
+    """The same with layers, if the axis after the positions has as few entries as they would."""
+    axes = reading.axes.replace("PN", "PU")
+    layered = Reading(axes, reading.shapes)
+    return [layered] if layered.fits and 1 < layered.users <= MOST_LAYERS else []
 
 
 def listed(readings: Sequence[Reading]) -> str:
@@ -114,7 +138,8 @@ def conventional(shapes: Shapes, variable: Variable) -> tuple[Reading | None, bo
     habits = [extra + "BU", "BU" + extra]
     if variable.octave:
         habits = ["BU" + extra, "UB" + extra]
-    found = [r for axes in dict.fromkeys(habits) if (r := Reading(axes, shapes)).fits]
+    readings = [Reading(axes, shapes) for axes in dict.fromkeys(habits)]
+    found = [r for r in readings if r.fits] or [r for r in readings if r.fits_if_filled]
     # [N, B, U] with N >= B always fits as [B, U, N] too, so NumPy's habit must decide. A .mat file
     # may come from either world.
     ambiguous = len(found) > 1 and variable.matlab and not variable.octave
@@ -127,8 +152,6 @@ def named(axes: str, shapes: Shapes, variable: Variable) -> Reading | None:
     If each array is one position, a leading P may stand for the list of them.
     """
     letters = re.sub(r"[^BUCP]", "N", re.sub(r"[^A-Z]", "", axes.upper()))
-    if "U" in letters:  # Beside users, P counts matrices like any other letter.
-        letters = letters.replace("P", "N")
     if letters.startswith("P") and len(letters) == len(shapes[0]) + 1:
         shapes = [(1, *shape) for shape in shapes]
     if len(letters) != len(shapes[0]) or "B" not in letters or not {"U", "P"} & set(letters):

@@ -1,6 +1,7 @@
 """Files as one sequence of matrices. Where the layout is in doubt, it says so or refuses."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,8 @@ from unfolded.link.files.variable import Variable
 PIECE_ENTRIES = 2**21
 PARALLEL = 0.97  # The correlation between users from which they are hardly two.
 ARRAY = Path("the array")
+MOST_OFFERS = 6  # Layouts of positions that a message lists.
+STRAY = "If that file holds no channels, move it away, or leave it out with a wildcard."
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,11 @@ class _Block:
         if "C" in axes:
             parts = list(parts[0])
         matrices = parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
-        size = self.reading.antennas, self.reading.users
-        return np.ascontiguousarray(matrices, np.complex128).reshape(-1, *size)
+        users = layouts.extent(self.shape, axes, "U")
+        matrices = np.ascontiguousarray(matrices, np.complex128)
+        matrices = matrices.reshape(-1, self.reading.antennas, users)
+        idle = self.reading.users - users
+        return np.pad(matrices, ((0, 0), (0, 0), (0, idle))) if idle else matrices
 
 
 class MatrixFile:
@@ -77,10 +83,11 @@ class MatrixFile:
         key: The variable, or "REAL+IMAG" for parts that are stored apart.
         axes: A letter for each axis: B antennas, U users, C (real, imaginary), and N for each
             axis that counts matrices. Of axes with one letter, the first varies slowest. With P for
-            positions in place of U, the matrices are the columns of each position in turn.
+            positions, the matrices are those of each position in turn, and U marks its layers.
 
     Attributes:
         doubts: Warnings, if the layout is a guess that may well be wrong.
+        offer: A sentence with the layouts of positions, if the layout is a guess.
         empty_arrays: How many arrays of a list or a folder have no entries, and are passed over.
     """
 
@@ -94,17 +101,25 @@ class MatrixFile:
         if isinstance(source, np.ndarray):
             found.append((ARRAY, "h", (Variable(source),)))
         else:
-            for path in paths.expand(source):
-                own, arrays = keys.select(path, open_variables(path), key)
+            files = paths.expand(source)
+            for path in files:
+                variables = open_variables(path)
+                try:
+                    own, arrays = keys.select(path, variables, key)
+                except UnfoldedError as error:
+                    raise UnfoldedError(f"{error} {STRAY}" if files[1:] else str(error)) from None
                 found += [(path, own, parts) for parts in arrays]
         self.paths = list(dict.fromkeys(path for path, _, _ in found))
         filled = [entry for entry in found if 0 not in entry[2][0].shape] or found
         self.empty_arrays, found = len(found) - len(filled), filled
         self.key = found[0][1]
         self.doubts: list[str] = []
-        shapes = self._shapes([parts[0] for _, _, parts in found])
+        try:
+            shapes = self._shapes([parts[0] for _, _, parts in found])
+            self.reading = self._reading(shapes, found[0][2], axes)
+        except UnfoldedError as error:
+            raise _stray_file(found) or error from None
         self.shape = shapes[0]
-        self.reading = self._reading(shapes, found[0][2], axes)
         self.axes, self.antennas, self.users = (
             getattr(self.reading, name) for name in ("axes", "antennas", "users")
         )
@@ -114,13 +129,21 @@ class MatrixFile:
         ]
         self._starts = np.cumsum([0, *(math.prod(block.counts) for block in self._blocks)])
         self.has_positions, self.snapshots = "P" in self.axes, max(self.reading.snapshots)
-        if not axes and self._users_are_parallel():
+        offers = "" if axes else layouts.listed(layouts.with_positions(shapes)[:MOST_OFFERS])
+        self.offer = offers and (
+            f" If the file holds one user at a time, pass users= and one of these:{offers}"
+        )
+        if not axes and (reason := self._reason_for_positions(shapes, found[0][2][0])):
             self.doubts.append(
-                f"{self.name} was read as {self.reading}, but those users are nearly parallel, as "
-                f"the subcarriers of one user would be. channel.axes={self.axes} confirms it. If "
-                "the file holds one user at a time, pass users= and one of these:"
-                f"{layouts.listed(layouts.with_positions(shapes))}"
+                f"{self.name} was read as {self.reading}, but {reason}. channel.axes={self.axes} "
+                f"confirms it.{self.offer}"
             )
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The matrices as an array of arrays, drops and subcarriers, as far as they form one."""
+        counts = {tuple(block.counts) for block in self._blocks}
+        return (len(self._blocks), *counts.pop()) if len(counts) == 1 else (len(self),)
 
     @property
     def name(self) -> str:
@@ -148,6 +171,18 @@ class MatrixFile:
         """All matrices in order, a few megabytes at a time."""
         for block in self._blocks:
             yield from block.pieces()
+
+    def _reason_for_positions(self, shapes: layouts.Shapes, variable: Variable) -> str | None:
+        """Why a guessed layout may have taken one user's positions for something else."""
+        if self._users_are_parallel():
+            return "those users are nearly parallel, as the subcarriers of one user would be"
+        if layouts.conventional(shapes, variable)[1] or not layouts.with_positions(shapes):
+            return None
+        if self.users == 1:
+            return "a file seldom has one user"
+        if self.reading.may_hide_antennas:
+            return "an axis that counts those matrices could be the antennas"
+        return None
 
     def _users_are_parallel(self) -> bool:
         """Whether neighbouring users are so in most of some matrices from all over the file."""
@@ -181,14 +216,14 @@ class MatrixFile:
             else "No layout gives matrices of one size, with at most 1024 antennas and no more "
             "users than antennas. Save each size on its own, or serve fewer users."
         )
-        if positions := layouts.with_positions(shapes)[:4]:
+        if positions := layouts.with_positions(shapes)[:MOST_OFFERS]:
             choices += f"\nOr, with one user at each position P:{layouts.listed(positions)}"
         if axes:
             reading = layouts.named(axes, shapes, parts[0])
             if reading is None:
                 rule = "Give a letter per axis: B, U or P, C for (real, imaginary), N for the rest."
                 raise self._error(shapes, f"do not fit channel.axes={axes}", f"{rule} {choices}")
-            if not reading.fits:
+            if not reading.fits_if_filled:
                 raise self._error(shapes, f"cannot be read as {reading}", choices)
             return reading
         if real:
@@ -208,3 +243,31 @@ class MatrixFile:
     def _error(self, shapes: layouts.Shapes, fault: str, remedy: str) -> UnfoldedError:
         shown = " and ".join(str(list(shape)) for shape in list(dict.fromkeys(shapes))[:3])
         return UnfoldedError(f"{self.name}: the axes of {self.key} {shown} {fault}. {remedy}")
+
+
+def _stray_file(found: Sequence[tuple[Path, str, keys.Parts]]) -> UnfoldedError | None:
+    """Where files cannot be read together, the first whose array is unlike most others'."""
+    firsts = {path: (key, parts) for path, key, parts in reversed(found)}
+
+    def traits(key: str, parts: keys.Parts) -> tuple[object, ...]:
+        """The most telling first."""
+        shape = parts[0].shape
+        return len(parts) > 1 or parts[0].is_complex, len(shape), key, shape
+
+    described = {path: traits(*firsts[path]) for path in reversed(firsts)}
+    for trait in range(4):
+        counts = Counter(own[trait] for own in described.values())
+        usual, count = counts.most_common(1)[0]
+        if trait == 0 and True in counts:  # Channels are complex, however few their files.
+            usual = True
+        elif 2 * count <= len(described):
+            continue
+        for path in (path for path, own in described.items() if own[trait] != usual):
+            like = next(other for other, own in described.items() if own[trait] == usual)
+            usual_shape, odd_shape = (list(firsts[p][1][0].shape) for p in (like, path))
+            return UnfoldedError(
+                f"{path} is unlike {like.name}: its array is {firsts[path][0]}, and the shapes "
+                f"{usual_shape} and {odd_shape} give no one layout. {STRAY} Otherwise save it as "
+                "the others are."
+            )
+    return None

@@ -12,6 +12,7 @@ Section = tuple[str, dict[str, str], str]  # A variable's name, its keywords and
 
 def parse(text: str) -> dict[str, Any]:
     """The variables: matrices as arrays, cells as lists, structs as dicts, all else as None."""
+    text = re.sub(r"\r\n?", "\n", text).lstrip()
     sections: deque[Section] = deque()
     for section in re.split(r"(?m)^[#%] name: ", text)[1:]:
         name, _, rest = section.partition("\n")

@@ -15,26 +15,35 @@ class Survey(NamedTuple):
     sha256: str
     numbers: np.ndarray  # Of the matrices, or of the positions, that are not skipped.
     cautions: list[str]
+    snapshots: np.ndarray  # The subcarriers or times of a position that are not null.
 
 
 def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
     """A position is skipped as a whole, and always if it is blocked."""
-    digest = hashlib.sha256()
-    powers = [np.empty(0)]
-    zeros = [np.empty(0, int)]
-    broken = [np.empty(0, bool)]
-    for piece in file.pieces():
-        columns = (piece.real**2 + piece.imag**2).mean(1)
-        broken.append(~np.isfinite(columns).all(1))
-        zeros.append((columns == 0).sum(1))
-        powers.append(columns.mean(1))
-        digest.update(piece[~broken[-1] & ~(skip_zeros & (zeros[-1] > 0))].data)
+    power, blanks, faults, sha256 = _scan(file, skip_zeros)
     unit, each = ("position", file.snapshots) if file.has_positions else ("matrix", 1)
-    power, blanks, faults = (np.concatenate(x).reshape(-1, each) for x in (powers, zeros, broken))
-    empty, bad, cautions = blanks.max(1), np.asarray(faults.any(1)), []
+    power, blanks, faults = (x.reshape(-1, each) for x in (power, blanks, faults))
+    cautions, snapshots = [], np.arange(each)
+    null = np.zeros(len(power), bool)
+    if file.has_positions:
+        unused = ((blanks == file.users) | faults).all(0)
+        if unused.any() and not unused.all():
+            snapshots = np.flatnonzero(~unused)
+            power, blanks, faults = (x[:, snapshots] for x in (power, blanks, faults))
+            cautions.append(
+                f"Of {each} subcarriers or snapshots, {unused.sum()} are null at every position, "
+                "and are left out."
+            )
+    elif not skip_zeros and (null := _null_slices(blanks[:, 0] == file.users, file.grid)).any():
+        cautions.append(
+            f"Of {len(null)} matrices, {null.sum()} lie on subcarriers or in drops that are null "
+            "throughout, and are left out."
+        )
+    empty, bad = blanks.max(1) * ~null, np.asarray(faults.any(1))
     if bad.any() and not skip_nan:
         raise UnfoldedError(
-            f"{file.name}: {unit} {bad.argmax() + 1} (counting from 1) holds NaN or infinity. "
+            f"{file.name}: {unit} {bad.argmax() + 1} (counting from 1) holds NaN or infinity, or a "
+            "sample that is marked as missing. "
             f"Repair it, or pass channel.skip_nan=true to skip all {bad.sum()} that do."
         )
     if bad.any():
@@ -45,12 +54,38 @@ def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
         cautions.append(f"Of {total} positions, {blocked} are blocked, and are left out.")
     elif empty.any():
         cautions.append(_about_zeros(file, empty, skip_zeros))
-    numbers = np.flatnonzero(~bad & ((empty == 0) | (not (skip_zeros or file.has_positions))))
+    skipped_for_zeros = (empty > 0) & (skip_zeros or file.has_positions)
+    numbers = np.flatnonzero(~(bad | null | skipped_for_zeros))
     if not len(numbers):
         raise UnfoldedError(
             " ".join([f"{file.name} gives no matrices.", *cautions, "Save at least one."])
         )
-    return Survey(math.sqrt(power[numbers].mean()), digest.hexdigest(), numbers, cautions)
+    active = 1 - blanks[numbers].mean() / file.users
+    return Survey(math.sqrt(power[numbers].mean() / active), sha256, numbers, cautions, snapshots)
+
+
+def _scan(file: MatrixFile, skip_zeros: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """Each matrix's power, its all-zero columns and whether it is not finite, and the digest."""
+    digest = hashlib.sha256()
+    powers = [np.empty(0)]
+    zeros = [np.empty(0, int)]
+    broken = [np.empty(0, bool)]
+    for piece in file.pieces():
+        columns = (piece.real**2 + piece.imag**2).mean(1)
+        broken.append(~np.isfinite(columns).all(1))
+        zeros.append((columns == 0).sum(1))
+        powers.append(columns.mean(1))
+        digest.update(piece[~broken[-1] & ~(skip_zeros & (zeros[-1] > 0))].data)
+    return np.concatenate(powers), np.concatenate(zeros), np.concatenate(broken), digest.hexdigest()
+
+
+def _null_slices(zero: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    """Which matrices lie in a slice of the grid, such as a subcarrier, that has only zeros."""
+    zero = zero.reshape([size for size in grid if size != 1] or [1])
+    null = np.zeros_like(zero)
+    for axis in range(zero.ndim if zero.ndim > 1 and not zero.all() else 0):
+        null |= zero.all(tuple(other for other in range(zero.ndim) if other != axis), keepdims=True)
+    return null.ravel()
 
 
 def _about_zeros(file: MatrixFile, zeros: np.ndarray, skipped: bool) -> str:
@@ -67,6 +102,6 @@ def _about_zeros(file: MatrixFile, zeros: np.ndarray, skipped: bool) -> str:
     if empty.any():
         raise UnfoldedError(
             f"{file.name}: matrix {empty.argmax() + 1} (counting from 1) is all zeros. "
-            f"{counts}. {remedy}"
+            f"{counts}. {remedy}{file.offer}"
         )
     return f"{counts}, whose users count as idle. {remedy}"

@@ -1,5 +1,6 @@
 """An array in a file, and the arrays of a cell or struct array under one name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ class Variable:
     matlab: bool = False
     reversed: bool = False  # MATLAB and Octave store the axes backwards in HDF5.
     octave: bool = False  # Whether it is in Octave's HDF5.
+    unpack: Callable[..., np.ndarray] | None = None  # From stored numbers, and a part's name.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,8 +40,9 @@ class Variable:
         index = index[: data.ndim]  # MATLAB drops trailing axes of size one.
         piece = np.array(data[index[::-1]].T if self.reversed else data[index])
         if names := piece.dtype.names:
-            return piece[names[0]] + 1j * piece[names[1]]
-        return piece
+            real, imaginary = (self.unpack(piece[n], n) if self.unpack else piece[n] for n in names)
+            return real + 1j * imaginary
+        return self.unpack(piece) if self.unpack else piece
 
 
 Variables = dict[str, list[Variable]]
