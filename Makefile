@@ -37,7 +37,7 @@ tables: .venv/.dev  ## Remake the shipped tables. `make -j2 tables` uses two cor
 results: .venv/.dev  ## Measure the shipped tables, and write the figures in docs/.
 	$(BIN)/python benchmarks/results.py $(OUT)
 
-ADAPTIVE := general square small general-5 square-5 small-5 4-10 16-10 64-10 16-30 64-30
+ADAPTIVE := general square small general-5 square-5 small-5 search 4-10 16-10 64-10 16-30 64-30
 MIXTURE := estimator.sigma=0.16 estimator.final_sigma=0.06
 LARGE := antennas=128 users=128 preset.validation_symbols=4194304
 SHALLOW := $(LARGE) layers=10 estimator.sigma=0.14 estimator.final_sigma=0.04 preset.learning_rate=0.09
@@ -47,10 +47,12 @@ small := $(MIXTURE) mixture=small preset.steps_per_epoch=300
 general-5 := $(general) layers=5
 square-5 := $(square) layers=5
 small-5 := $(small) layers=5
+search := layers=0 mixture=search preset.validation_symbols=524288
 4-10 := $(SHALLOW) qam=4 'snr_db=[8.5,11.5]' model.soft_loss=0.2 preset.steps_per_epoch=150
 16-10 := $(LARGE) layers=10 qam=16 'snr_db=[17.2,19.2]' model.soft_loss=0.2 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.12 estimator.final_sigma=0.04 estimator.pairs=12
-64-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
+6search := layers=0 mixture=search preset.validation_symbols=524288
+4-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
 16-30 := $(LARGE) layers=30 qam=16 'snr_db=[16.6,18.4]' model.soft_loss=0 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.2 estimator.final_sigma=0.06 preset.learning_rate=0.12
 64-30 := $(LARGE) layers=30 qam=64 'snr_db=[25.4,27.8]' model.soft_loss=0.2 preset.steps_per_epoch=800 \
@@ -61,9 +63,10 @@ $(OUT)/ps_admm:
 		users=128,64,32,16 qam=64,16,4 layers=30,10 preset.steps_per_epoch=100
 
 $(OUT)/gepnet:
-	OMP_NUM_THREADS=1 $(BIN)/python train.py model=gepnet antennas=8 users=8 qam=16 layers=10 \
-		'snr_db=[17.5,22.5]' loss=cross_entropy optimizer.clip_norm=0.3 optimizer.warmup_steps=100 \
-		preset.epochs=26 preset.steps_per_epoch=1000 preset.validation_symbols=32768 output_dir=$@
+	OMP_NUM_THREADS=1 $(BIN)/python train.py model=gepnet 'model.hidden=[32,16]' antennas=8 users=8 \
+		qam=16 layers=10 'snr_db=[17,22]' loss=cross_entropy optimizer.clip_norm=0.3 \
+		optimizer.warmup_steps=100 preset.epochs=21 preset.steps_per_epoch=1000 \
+		preset.validation_symbols=32768 trainer=ddp output_dir=$@
 
 $(OUT)/adaptive/%:
 	OMP_NUM_THREADS=1 $(BIN)/python train.py model=adaptive preset=adaptive $($*) output_dir=$@

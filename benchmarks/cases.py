@@ -29,12 +29,20 @@ SPHERE = {"sphere": {"_target_": "sphere.Sphere", "label": "sphere decoder"}}
 DROPS, TEST_SHARE = 1280, 0.8
 # The settings of the textbook baseline that are tuned. `above` shifts the training SNRs, in dB.
 TEXTBOOK: dict[str, tuple[Any, ...]] = {
-    "rate": (0.1, 0.03, 0.3),
+    "rate": (0.1, 0.03, 0.3, 0.6),
     "weights": ("log", "equal", "linear", "last"),
     "above": (0.0, -2.0, 2.0),
 }
-GEPNET_BUDGET = {"min_channels": 40_000, "vectors_per_channel": 1, "max_bits": 1}
-STRESS_SEED = 2718  # No table was trained or chosen with it.
+# The SNR near which each system reaches a BER of 1e-3 with paths.
+SEARCHES = {
+    System(2, 2, 16): 27.2,
+    System(4, 2, 16): 17.2,
+    System(4, 4, 16): 22.0,
+    System(8, 4, 16): 15.0,
+    System(4, 4, 256): 37.3,
+}
+GEPNET_BUDGET = {"min_channels": 30_000, "vectors_per_channel": 1, "max_bits": 1}
+STRESS_SEED = 31415  # No table was trained or chosen with it.
 
 
 def kronecker(correlation: float) -> dict[str, Any]:
@@ -229,9 +237,29 @@ def stress(index: int | None, layers: int, folder: Path) -> Curves:
     if index is not None:
         keys = {"table": shipped("adaptive")[index], "study.systems": 40}
     if not (folder / "results.csv").exists():
-        unfolded.evaluate(output_dir=folder, study="stress", seed=STRESS_SEED, **keys)
+        names = ["learned" if layers else "learned_p4", "learned_p8"]
+        unfolded.evaluate(
+            output_dir=folder, study="stress", seed=STRESS_SEED, detectors=names, **keys
+        )
     with (folder / "results.csv").open(newline="") as stream:
-        return by(list(csv.DictReader(stream)), "detector")
+        rows = list(csv.DictReader(stream))
+    for row in rows:
+        row["detector"] += " impaired" * (row["impaired"] == "True")
+    return by(rows, "detector")
+
+
+def searches(system: System, folder: Path) -> Curves:
+    """Each result with paths beside the same search alone, on small i.i.d. systems."""
+    names = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive_0_p4", "kbest_p4", "kbest"]
+    budget = {
+        "max_bits": 2e6,
+        "vectors_per_channel": 2,
+        "min_channels": 2048,
+        "target_errors": 10**9,
+    }
+    sizes: Any = vars(system)
+    snr_db = SEARCHES[system] + np.arange(-2.0, 3.5, 1.0)
+    return evaluate(folder, **sizes, detectors=names, snr_db=snr_db, budget=budget)
 
 
 # A name's first word is its kind. Kinds that `results.py` shows together share the rest.
@@ -253,8 +281,9 @@ CASES: dict[str, Callable[[Path], Curves]] = {
         f"textbook {system}": partial(textbook, system)
         for system in (System(128, 128, 16), System(64, 32, 16))
     },
+    **{f"search {system}": partial(searches, system) for system in SEARCHES},
     "gepnet 8x8 16-QAM": gepnet,
-    **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5)},
+    **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5, 0)},
     **{
         f"stress 128x128 {table.qam}-QAM, {table.layers} layers": partial(stress, i, table.layers)
         for i, table in enumerate(shipped("adaptive"))

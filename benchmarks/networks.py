@@ -16,7 +16,7 @@ from unfolded.models.detnet import DetNet
 from unfolded.training.checkpoint import JsonCheckpointIO
 
 SYSTEM, LAYERS = unfolded.System(16, 8, 16), 6
-STEPS, ROUNDS = 100, 5
+STEPS, ROUNDS = 60, 5
 
 
 class Race(Callback):

@@ -18,7 +18,7 @@ from joblib import Parallel, delayed
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves
 from unfolded.evaluation.statistics import crossing
-from unfolded.evaluation.summary import by, required_snr
+from unfolded.evaluation.summary import required_snr
 from unfolded.figures import new_figure, render
 from unfolded.files import csv_text, write_atomic
 
@@ -60,6 +60,14 @@ ON_GEPNET = {
     "adaptive_p8": "adaptive, 8 paths",
     "kbest": "K-best",
 }
+ON_SEARCH = {
+    "adaptive_p8": "10 layers, 8 paths",
+    "adaptive_0_p8": "no layers, 8 paths",
+    "kbest_p8": "8 alone",
+    "adaptive_0_p4": "no layers, 4 paths",
+    "kbest_p4": "4 alone",
+    "kbest": "64 alone",
+}
 SHOWN_WITH = {"rivals": "paper", "adaptive": "paper", "oampnet2": "published"}
 
 Group = dict[str, Curves]
@@ -92,7 +100,13 @@ def csv_rows(name: str, curves: Curves) -> Iterator[Row]:
 
 def stored() -> list[Row]:
     with (DOCS / "results.csv").open(newline="", encoding="utf-8") as stream:
-        return list(csv.DictReader(stream))
+        rows: list[Row] = list(csv.DictReader(stream))
+    # As text, a negative number would be quoted against spreadsheets when it is written again.
+    return [{key: _number(text) for key, text in row.items()} for row in rows]
+
+
+def _number(text: str) -> float | str:
+    return float(text) if re.fullmatch(r"-[\d.]+", text) else text
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -111,6 +125,10 @@ def snr_cells(rows: list[Row], kind: str, columns: Mapping[str, str]) -> list[li
     return [[case, *(found.get(name, "") for name in columns)] for case, found in cases.items()]
 
 
+def losses(row: Row) -> str:
+    return f"{row['losses']} of {row['systems']} ({float(row['least_gain']):+.3f})"
+
+
 def write_page(rows: list[Row]) -> None:
     def snr_table(kind: str, columns: Mapping[str, str]) -> str:
         return markdown(["system", *columns.values()], snr_cells(rows, kind, columns))
@@ -119,19 +137,22 @@ def write_page(rows: list[Row]) -> None:
         [case, f"{PUBLISHED[case][0]:.2f}, {PUBLISHED[case][1]}", *cells]
         for case, *cells in snr_cells(rows, "published", ON_PUBLISHED)
     ]
+    cells = {(row["case"], row["detector"]): losses(row) for row in rows if row["kind"] == "stress"}
     stress = [
-        [case, own[0]["systems"], *(f"{r['losses']} ({float(r['least_gain']):+.3f})" for r in own)]
-        for case, own in by([row for row in rows if row["kind"] == "stress"], "case").items()
+        [case, name.partition("_p")[2] or "0", cell, cells[case, f"{name} impaired"]]
+        for (case, name), cell in cells.items()
+        if not name.endswith("impaired")
     ]
     rates = {row["detector"]: f"{float(row['ser']):.4f}" for row in rows if row["kind"] == "gepnet"}
     tables = {
+        "search": snr_table("search", ON_SEARCH),
         "textbook": snr_table("textbook", ON_TEXTBOOK),
         "gepnet": markdown(list(ON_GEPNET.values()), [[rates.get(name, "") for name in ON_GEPNET]]),
         "channels": snr_table("channel", ON_CHANNELS),
         "paper": snr_table("paper", ON_PAPER),
         "deep": snr_table("paper", {"adaptive_30": "adaptive, 30"}),
         "published": markdown(["system", "published", *ON_PUBLISHED.values()], published),
-        "stress": markdown(["tables for", "systems", "losses", "losses with 8 paths"], stress),
+        "stress": markdown(["tables for", "paths", "losses, ideal", "losses, impaired"], stress),
     }
     page = (DOCS / "results.md").read_text("utf-8")
     for name, table in tables.items():

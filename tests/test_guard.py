@@ -17,6 +17,7 @@ from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
 from unfolded.detectors.vamp import VAMP
 from unfolded.evaluation import planning, probe
+from unfolded.link.impairments import Impairments
 from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -49,7 +50,7 @@ def errors_and_nats(detector, batch, snr_db):
     ],
     ids=str,
 )
-@pytest.mark.parametrize("layers", [5, 10])
+@pytest.mark.parametrize("layers", [0, 5, 10])
 def test_shipped_tables_do_not_lose_on_awkward_systems(link, snr_db, layers):
     system, (batch,) = link.system, link.batches(Stream.TEST, "test", 2**14)
     table = pretrained(system.antennas, system.users, system.qam, layers, "adaptive")
@@ -72,7 +73,7 @@ def test_the_tables_for_128_users_serve_32(table):
 
 
 def test_the_stress_study_passes_ours_and_finds_a_table_without_a_guard_out(cli, rows):
-    quick = ["study=stress", "study.systems=8", "study.symbols=2048", "seed=11"]
+    quick = ["study=stress", "study.systems=8", "study.impaired=0", "study.symbols=2048", "seed=11"]
     assert "LOSES" not in cli("evaluate", *quick, "output_dir=ours")
     assert {row["detector"] for row in rows("ours/results.csv")} == {"learned", "learned_p8"}
     assert Path("ours/stress.png").read_bytes().startswith(b"\x89PNG")
@@ -80,6 +81,38 @@ def test_the_stress_study_passes_ours_and_finds_a_table_without_a_guard_out(cli,
     assert "LOSES" in cli("evaluate", *quick, unguarded, "detectors=learned", "output_dir=bare")
     losses = [row["loses"] == "True" for row in rows("bare/results.csv")]
     assert losses == sorted(losses, reverse=True)
+
+
+@pytest.mark.parametrize(
+    ("system", "faults", "snr_db"),
+    [
+        (System(8, 4, 4), {"silent_users": 1}, 25.0),
+        (System(32, 16, 64), {"evm": 0.08}, 35.0),
+        (System(8, 4, 16), {"wrong_orders": 1}, 30.0),
+        (System(4, 4, 64), {"phase_noise": 0.056}, 45.0),
+    ],
+    ids=str,
+)
+def test_the_search_without_layers_is_safe_with_real_transmitters(system, faults, snr_db):
+    link = Link(system, Kronecker(correlation=0.9), impairments=Impairments(**faults))
+    (batch,) = link.batches(Stream.TEST, "test", 2**14)
+    signs, seen = 2.0 * link.qam.bits(batch.x) - 1, batch.observe(snr_db)
+
+    def bits_lost(detector):
+        right = (signs * detector.soft(seen).clamp(-20, 20))[link.qam.carried(batch.x)]
+        return np.logaddexp(0, -right.numpy()).mean() / np.log(2)
+
+    table = pretrained(*vars(system).values(), 0, "adaptive")
+    assert bits_lost(AdaptivePSADMM(table, paths=8)) < bits_lost(MMSE(system.qam)) + 0.02
+    if "silent_users" in faults:  # Without a guard, the search is sure and wrong.
+        assert bits_lost(KBest(4, 8, 20.0, True)) > bits_lost(MMSE(4)) + 0.1
+
+
+def test_the_stress_study_finds_out_a_search_that_trusts_every_transmitter():
+    naive = unfolded.Table(model="adaptive", parameters={"paths_list_base": 10.0})
+    study = {"name": "stress", "systems": 0, "impaired": 4, "symbols": 1024}
+    found = unfolded.evaluate(naive, study=study, detectors="learned_p8", seed=11)
+    assert all(row["impaired"] for row in found) and found[0]["loses"]
 
 
 @given(st.integers(0, 999), st.sampled_from([0.1, 3.0, 50.0]), st.sampled_from(["c8", "c16"]))

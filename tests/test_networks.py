@@ -339,6 +339,10 @@ class Nameless(unfolded.Network):
         ({"model": {"_target_": Denoiser, "hidden": torch.tensor(3)}}, "cannot hold the argument"),
         ({"model": Denoiser(System(6, 4, 16), 2)}, "antennas=6, not 8"),
         ({"init": table_of(Denoiser(SYSTEM, 3))}, "Pass layers=3"),
+        (
+            {"model": {"_target_": Denoiser, "hidden": 2}, "init": table_of(Denoiser(SYSTEM, 2))},
+            "init has hidden=8",
+        ),
         ({"estimator": "backprop"}, "Use estimator=batch"),
         ({"qam": [4, 16]}, "one QAM order"),
         ({"mixture": [{"users": 2}, {"users": 3}]}, "one system"),

@@ -34,6 +34,10 @@ def relu(x):
     return np.maximum(x, 0)
 
 
+def silu(x):
+    return x / (1 + np.exp(-x))
+
+
 def test_detnet_follows_its_equations():
     torch.manual_seed(0)
     network = DetNet(System(4, 3, 16), 3, residual=0.3)
@@ -60,7 +64,7 @@ def gru(w, x, state):
 def test_gepnet_follows_its_equations():
     torch.manual_seed(0)
     network = GEPNet(System(4, 3, 16), 3, damping=0.6)
-    torch.nn.init.normal_(network.read_out[-1].weight)
+    torch.nn.init.normal_(network.read_out[-1].weight, std=0.1)
     output, w, h, r, noise = case(network)
     g, level, nodes = h.T @ h, np.log(noise / 4) / 2 + 1, range(6)
     u = [affine(w, "embed", np.r_[h[:, k] @ r / 12, g[k, k] / 4, level]) for k in nodes]
@@ -77,16 +81,19 @@ def test_gepnet_follows_its_equations():
         mean = variance * (covariance @ (h.T @ r / noise + pull) / covariance.diagonal() - pull)
         for _ in range(2):
             heard = [
-                affine(w, "message", sum(message(k, j) for j in nodes) / 6**0.5) for k in nodes
+                affine(w, "message", sum(message(k, j) for j in nodes) / 24**0.5) for k in nodes
             ]
             for k in nodes:
                 own = np.r_[heard[k], mean[k] / 3, np.log(variance[k]) / 2 + 1]
                 states[k] = gru(w, own, states[k])
             u = [affine(w, "node", state) for state in states]
+            u = [(x - x.mean()) / np.sqrt(x.var() + 1e-5) for x in u]
         gaps = []
         for k in nodes:
-            hidden = relu(affine(w, "read_out.2", relu(affine(w, "read_out.0", u[k]))))
-            logits = 2 * affine(w, "read_out.4", hidden) - (mean[k] - LEVELS) ** 2 / variance[k] / 2
+            hidden = silu(affine(w, "read_out.2", silu(affine(w, "read_out.0", u[k]))))
+            *correction, temper = affine(w, "read_out.4", hidden)
+            logits = 2 * np.array(correction)
+            logits -= np.exp(np.clip(temper, -6, 3)) * (mean[k] - LEVELS) ** 2 / variance[k] / 2
             gaps.append(logits - logits.max())
             p = np.exp(gaps[k]) / np.exp(gaps[k]).sum()
             spread = max(p @ (LEVELS - p @ LEVELS) ** 2, 2e-4)
@@ -100,7 +107,7 @@ def test_an_untrained_gepnet_decides_as_ep_does():
     r, h, _ = problem(1, 6, 6, 16, count=100)
     seen = Observation.of(Channel(torch.tensor(h)), torch.tensor(r)[:, None], 0.5)
     levels = GEPNet(System(6, 6, 16), 4).double()(seen, QAM(16))[-1].argmax(-1) * 2.0 - 3
-    expected = QAM(16).slice(EP(16, iterations=4, damping=0.85).estimate(seen))
+    expected = QAM(16).slice(EP(16, iterations=4, damping=0.9).estimate(seen))
     assert (torch.view_as_complex(levels) == expected).double().mean() > 0.995
 
 

@@ -22,13 +22,13 @@ class GEPNet(Network):
 
         m_k = Σ_j MLP(u_k, u_j, h_kᵀh_j, σ²)
         g_k = GRU(g_k, [m_k, the cavity's mean and variance])
-        u_k = W·g_k + b
+        u_k = W·g_k + b, normalised
 
     An MLP then reads the logits of the levels from u_k. All layers share these weights.
 
-    To learn in hours on a CPU, it departs from the paper in three ways. Variances enter as
-    logarithms. The read-out corrects the cavity's own logits, so that training starts from EP. And
-    the output's logits have a soft limit, so that a few confident errors do not rule the loss.
+    To learn in hours on a CPU, it departs from the paper. Variances enter as logarithms, and u is
+    normalised. The read-out tempers and corrects the cavity's own logits, so that training starts
+    from EP. And the output has a soft limit, so that a few confident errors do not rule the loss.
 
     Args:
         hidden: The widths of the two hidden layers of the messages' MLP.
@@ -38,7 +38,7 @@ class GEPNet(Network):
 
     name, title = "gepnet", "GEPNet"
     rivals = ("ep", "mmse")
-    preset = {"learning_rate": 2e-3, "batch_symbols": 256, "validation_symbols": 16384}
+    preset = {"learning_rate": 1.5e-3, "batch_symbols": 256, "validation_symbols": 16384}
     symbols_at_once = 512
 
     def __init__(
@@ -46,7 +46,7 @@ class GEPNet(Network):
         system: System,
         layers: int,
         hidden: tuple[int, int] = (64, 32),
-        damping: float = 0.85,
+        damping: float = 0.9,
         limit: float = 5.0,
     ) -> None:
         super().__init__(system, layers)
@@ -66,11 +66,16 @@ class GEPNet(Network):
         self.middle, self.message = nn.Linear(first, second), nn.Linear(second, NODE)
         self.gru, self.node = nn.GRUCell(NODE + 2, STATE), nn.Linear(STATE, NODE)
         self.read_out = nn.Sequential(
-            *(nn.Linear(NODE, READOUT[0]), nn.ReLU(), nn.Linear(*READOUT), nn.ReLU()),
-            last := nn.Linear(READOUT[1], 2**system.planes),
+            *(nn.Linear(NODE, READOUT[0]), nn.SiLU(), nn.Linear(*READOUT), nn.SiLU()),
+            last := nn.Linear(READOUT[1], 2**system.planes + 1),
         )
+        # At torch's default scale, too little of the inputs would reach the read-out.
+        for linear in (m for m in self.modules() if isinstance(m, nn.Linear)):
+            nn.init.kaiming_normal_(linear.weight)
+            if linear.bias is not None:
+                nn.init.zeros_(linear.bias)
+        nn.init.normal_(self.gru.weight_ih, std=0.3)
         nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
 
     def forward(self, observation: Observation, qam: QAM) -> list[Tensor]:
         gram, matched, noise = real_valued(observation, observation.n0.dtype)
@@ -92,10 +97,10 @@ class GEPNet(Network):
             for _ in range(ROUNDS):
                 heard = self._messages(u, level, edges)
                 state = self.gru(torch.cat([heard, seen], -1).flatten(0, 2), state)
-                u = self.node(state).view_as(u)
-            logits = 2 * self.read_out(u) - (mean[..., None] - levels) ** 2 / (
-                2 * variance[..., None]
-            )
+                u = nn.functional.layer_norm(self.node(state), [NODE]).view_as(u)
+            correction, temper = self.read_out(u).split([len(levels), 1], -1)
+            own = -((mean[..., None] - levels) ** 2) / (2 * variance[..., None])
+            logits = own * temper.clamp(-6, 3).exp() + 2 * correction
             gaps = logits - logits.amax(-1, keepdim=True)
             outputs.append((gaps / (1 - gaps / self.limit)).unflatten(2, (-1, 2)))
 
@@ -110,4 +115,4 @@ class GEPNet(Network):
         own, other = self.own(torch.cat([u, level[..., None]], -1)), self.other(u)
         hidden = (edges + own[..., :, None, :]).add_(other[..., None, :, :]).relu_()
         messages = self.middle(hidden.flatten(0, -2)).relu_().unflatten(0, hidden.shape[:-1])
-        return self.message(messages.sum(-2) / u.shape[-2] ** 0.5)
+        return self.message(messages.sum(-2) / (2 * u.shape[-2] ** 0.5))

@@ -30,7 +30,10 @@ from unfolded.training.task import Task
 SYMBOLS_PER_SYSTEM, MOST_SYSTEMS = 2**12, 160
 ROUNDS, SCREENED = 4, 4  # Each round screens so many times the first systems for cases that lose.
 LEAST_LOSS = 1e-3  # Nats. Below it, a case has too few errors to go by.
-IMPAIRED_SLACK = 10.0  # Times as many, on an impaired link. Its errors do not count.
+# On an impaired link all that counts is not to trail MMSE by more than so many nats. Asking for
+# more there makes the guard fall back on MMSE whenever an ideal link's noise happens to be strong.
+IMPAIRED_MARGIN, IMPAIRED_KNEE = 0.005, 0.03
+OWN_WEIGHT = 2.0  # Of the table's own tasks, beside 1 for the awkward systems.
 PENALTIES = 4.0, 40.0, 1e4  # On a loss above MMSE's: its logarithm, itself and its square.
 ITERATIONS = 150
 
@@ -80,10 +83,10 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     cases = [*own, *awkward]
     bits = Examples(*map(torch.cat, zip(*cases, strict=True)))
     case = torch.arange(len(cases)).repeat_interleave(torch.tensor([len(c.mmse) for c in cases]))
-    shares = torch.tensor([1 / len(group) for group in (own, awkward) for _ in group])
+    groups = (own, OWN_WEIGHT), (awkward, 1.0)
+    shares = torch.tensor([weight / len(group) for group, weight in groups for _ in group])
 
     impaired = torch.tensor([bool(c.impaired.any()) for c in cases])
-    least = LEAST_LOSS * torch.where(impaired, IMPAIRED_SLACK, 1)
     lowest = -torch.where(bits.impaired > 0, LLR_LIMITS[True], LLR_LIMITS[False])
 
     def by_case(llr: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,7 +94,7 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
         posterior = (llr + bits.news).clamp(max=30).maximum(lowest)
         terms = softplus(-posterior), torch.sigmoid((-4 * posterior).clamp(min=-30))
         nats, errors = (torch.zeros(len(cases)).index_add(0, case, bits.weight * x) for x in terms)
-        return nats + least, errors * ~impaired + LEAST_LOSS / 10
+        return nats + LEAST_LOSS, errors + LEAST_LOSS / 10
 
     numbers = torch.tensor([float(table.parameters.get(name, 0)) for name in names])
     start = numbers[:-1].view(len(guard.OUTPUTS), -1)
@@ -109,11 +112,11 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
         optimizer.zero_grad()
         nats, errors = by_case(_mixed(bits, start + step @ whitening, temper, table.layers > 0))
         behind = (nats / mmse_nats).log().relu() + (errors / mmse_errors).log().relu()
-        excess = (nats - mmse_nats).relu()
-        penalties = (
-            weight * x for weight, x in zip(PENALTIES, (behind, excess, excess**2), strict=True)
-        )
-        each = sum(penalties, nats.log() + errors.log())
+        excess = (nats - mmse_nats - IMPAIRED_MARGIN * impaired).relu()
+        relative = nats.log() + errors.log() + PENALTIES[0] * behind
+        # No guard can see some impairments. Their penalty must not grow so as to rule the others'.
+        squared = torch.where(impaired, excess * excess.clamp(max=IMPAIRED_KNEE), excess**2)
+        each = relative * ~impaired + PENALTIES[1] * excess + PENALTIES[2] * squared
         total = shares @ each + (step.square().sum() + temper.square()) * 30 / len(cases) ** 1.5
         total.backward()
         return total

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
-from unfolded.errors import warn
+from unfolded.errors import UnfoldedError, warn
 from unfolded.link.channel import Observation
 from unfolded.models.adaptive import guard, integer, integer_guard
 from unfolded.models.adaptive.belief import Belief
@@ -38,6 +38,8 @@ class BitTrue(Detector):
 
     def __init__(self, table: Table, qam: Any, formats: int | integer.Formats = 12) -> None:
         super().__init__(qam)
+        if not table.layers:
+            raise UnfoldedError("The bit-true model is that of the layers. Use layers=5 or 10.")
         self._values = DEFINED["adaptive"]().values(table)
         self.has_guard = guard.WEIGHTS[0] in self._values
         if not isinstance(formats, integer.Formats):

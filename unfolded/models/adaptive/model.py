@@ -191,8 +191,6 @@ class Adaptive(Model):
     def bit_true(self, table: Table, qam: Any, word_length: int) -> Detector:
         if self.branches > 1 or self.paths:
             raise UnfoldedError("The bit-true model has one branch. Use branches=1 and paths=0.")
-        if not table.layers:
-            raise UnfoldedError("The bit-true model is that of the layers. Use layers=5 or 10.")
         return BitTrue(table, qam, word_length)
 
     def _pools(self, values: Values, observation: Observation) -> bool:

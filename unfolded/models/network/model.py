@@ -39,7 +39,7 @@ class NetworkModel(Model):
         self.kind, self.arguments = kind, dict(arguments or {})
         for attribute in ("name", "title", "rivals", "takes_priors"):
             setattr(self, attribute, getattr(kind, attribute))
-        _check_arguments(kind, self.arguments)
+        _check_arguments(kind, self.arguments, complete=False)  # A table may bring the others.
 
     @staticmethod
     def of(network: Network) -> "NetworkModel":
@@ -48,6 +48,7 @@ class NetworkModel(Model):
 
     def built(self, system: System, layers: int, seed: int = 0) -> Network:
         """A network with fresh weights. The caller's random numbers go on as they were."""
+        _check_arguments(self.kind, self.arguments)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             return self.kind(system, layers, **self.arguments)
@@ -94,6 +95,8 @@ class NetworkModel(Model):
                     f"A table holds only tensors, and {name} of {type(network).__name__} is none. "
                     "Keep it in a buffer, or make it an argument of the constructor."
                 )
+            if torch.nn.parameter.is_lazy(value):
+                raise UnfoldedError(f"{name} is lazy, and has no shape yet. Give its module sizes.")
             value = value.float() if value.dtype == torch.bfloat16 else value
             weights[name] = value.numpy(force=True)
         return weights
@@ -114,6 +117,11 @@ class NetworkModel(Model):
             raise UnfoldedError(
                 f"init is a network for {table.system}, not {system}. Use its sizes, or no init."
             )
+        for name, value in identity.as_stored(self.arguments).items():
+            if (own := table.arguments.get(name, value)) != value:
+                raise UnfoldedError(
+                    f"init has {name}={own}, not {value}. Pass that as model.{name}."
+                )
 
     def _is_ancestor(self, table: Table) -> bool:
         """Whether the table belongs to a subclass of `kind`."""
@@ -136,10 +144,13 @@ def _own_arguments(network: Network) -> dict[str, Any]:
     return dict(list(identity.arguments_of(network, with_defaults=True).items())[2:])
 
 
-def _check_arguments(kind: type[Network], arguments: Mapping[str, Any]) -> None:
+def _check_arguments(
+    kind: type[Network], arguments: Mapping[str, Any], complete: bool = True
+) -> None:
     signature = inspect.signature(kind.__init__)
+    bind = signature.bind if complete else signature.bind_partial
     try:
-        signature.bind("self", "system", "layers", **arguments)
+        bind("self", "system", "layers", **arguments)
     except TypeError as error:
         known = list(signature.parameters)[3:]
         hints = "".join(suggestion(name, known) for name in arguments if name not in known)
