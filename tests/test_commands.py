@@ -75,6 +75,7 @@ def test_train_evaluate_export(cli, refusal, rows):
         ("train preset.epoch=3", "Did you mean preset.epochs?"),
         ("train +preset.epoch=3", "Did you mean epochs?"),
         ("train tuning.epochs=0", "Error: tuning.epochs=0"),
+        ("evaluate tuning.epochs=0", "Error: tuning.epochs=0"),
         ("train preset.epochs=0", "Error: preset.epochs=0"),
         ("train qam=1024", "model=adaptive"),
         ("train mixture=small", "model=adaptive"),

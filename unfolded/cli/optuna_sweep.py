@@ -28,7 +28,7 @@ def resumable(sweeper: DictConfig, marker: Path) -> Iterator[None]:
     figures at once, so the sampler takes the same way. A stored study still has its trials.
     """
     fresh = {"seed": random.SystemRandom().randrange(2**31), "name": uuid.uuid4().hex, "trials": []}
-    state = read_record(marker / STATE) or fresh
+    state: dict[str, Any] = read_record(marker / STATE) or fresh
     write_atomic(marker / STATE, json.dumps(state))
     if sweeper.storage is None:
         if sweeper.sampler.get("seed", 0) is None:

@@ -28,7 +28,7 @@ from unfolded.runs import settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, remove
 from unfolded.runs.method import build_model, default_estimator
-from unfolded.runs.preset import completed
+from unfolded.runs.preset import completed, tuning_of
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.estimators import Batch
@@ -147,7 +147,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     vectors = budget.vectors_per_channel or channel.vectors_per_channel
     config["budget"] = budget = replace(budget, vectors_per_channel=vectors)
     baselines = {name: partial(_detector, name, node) for name, node in config["detector"].items()}
-    trainer = _Trainer(config["preset"], build("tuning", config["tuning"], Preset))
+    trainer = _Trainer(config["preset"], tuning_of(config))
     trainer.preset_for(Task(link, model))  # It may refuse the keys.
     bench = Workbench(
         link=link,

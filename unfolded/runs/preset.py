@@ -1,9 +1,12 @@
-"""The keys of `preset` that may be left to depend on the task."""
+"""The effort of a run: `tuning`, and `preset` with the keys that may depend on the task."""
 
 from collections.abc import Sequence
 from typing import Any
 
+from unfolded.errors import check_range
 from unfolded.models.network.model import NetworkModel
+from unfolded.runs.config import Config, build
+from unfolded.training.preset import Preset
 from unfolded.training.task import Task
 
 FULL = {"steps_per_epoch": 100, "learning_rate": 0.06}
@@ -16,6 +19,13 @@ OF_NETWORKS = {
     "batch_symbols": 2048,
     "validation_symbols": 65536,
 }
+
+
+def tuning_of(config: Config) -> Preset:
+    """The effort that goes into fixed parameters, which have no guard to fit in place of epochs."""
+    tuning: Preset = build("tuning", config["tuning"], Preset)
+    check_range("tuning.epochs", tuning.epochs, 1, 1e6)
+    return tuning
 
 
 def completed(

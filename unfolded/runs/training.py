@@ -20,7 +20,7 @@ from unfolded.runs import mixture, settings
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, read_record, remove_evaluation_of
 from unfolded.runs.method import method
-from unfolded.runs.preset import completed
+from unfolded.runs.preset import completed, tuning_of
 from unfolded.tables.table import Table
 from unfolded.training.cluster import Launch, requeue_on_signal
 from unfolded.training.estimators import Batch
@@ -85,7 +85,7 @@ def train(
     chosen = method(config, tasks[0])
     batches = isinstance(chosen.estimator, Batch)
     config["preset"] = completed(config["preset"], tasks, marker.get("preset"), batches)
-    preset, tuning = (build(key, config[key], Preset) for key in ("preset", "tuning"))
+    preset, tuning = build("preset", config["preset"], Preset), tuning_of(config)
     options = TrainerOptions(config["trainer"], folder=folder)
     options.check(config["device"])
     init = _initial_table(config["init"], tasks[0])

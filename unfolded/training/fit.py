@@ -122,7 +122,11 @@ def check_guard_alone(tasks: Sequence[Task], layers: int, init: Table | None) ->
     """Refuse a run without layers or without epochs, unless it has a guard to fit."""
     model = tasks[0].model
     if not (isinstance(model, Adaptive) and model.guard):
-        raise UnfoldedError("Without epochs or layers, only a guard is fitted. Use model=adaptive.")
+        key = "preset.epochs" if layers else "layers"
+        raise UnfoldedError(
+            f"{key}=0 fits only a guard, and this model has none. Use model=adaptive, or {key} "
+            "above 0."
+        )
     if (init.layers if init else 0) != layers:
         raise UnfoldedError(
             f"With no layer to train, init must be a table of {layers} layers. Give one, or set "

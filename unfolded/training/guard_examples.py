@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -157,7 +157,8 @@ def _sample(
     signs = 2 * qam.bits(x).float() - 1
     values = {name: value.to(seen.n0) for name, value in model.values(table).items()}
     found = model.findings(seen, values, qam)[0].evidence(values, qam)
-    found = found._replace(**{n: _as_vectors(getattr(found, n), x) for n in found._fields[:-1]})
+    tensors: Any = {name: _as_vectors(getattr(found, name), x) for name in found._fields[:-1]}
+    found = found._replace(**tensors)
     assert found.mmse is not None
     listed = torch.zeros_like(signs) if found.list is None else found.list
     heard = torch.full_like(signs, found.list is not None)

@@ -37,7 +37,9 @@ def keep_rows(logger: Any) -> None:
         return
     with suppress(OSError, ValueError, KeyError), warnings.catch_warnings(action="ignore"):
         with Path(logger.log_dir, "metrics.csv").open(newline="") as stream:
-            rows = [{k: v for k, v in row.items() if v} for row in csv.DictReader(stream)]
+            rows: list[Any] = [
+                {k: v for k, v in row.items() if v} for row in csv.DictReader(stream)
+            ]
         for row in rows:
             logger.log_metrics(row, int(row["step"]))
         logger.save()
