@@ -34,11 +34,31 @@ def signals(seed, antennas, users, qam, vectors, count=2):
     return torch.tensor(r, dtype=torch.complex64), torch.tensor(h, dtype=torch.complex64)
 
 
-def assert_agrees(method, r, h, *arguments, share=1.0, within=5e-3):
-    """Where branches tie to within rounding, either may win, so a `share` below 1 allows a few."""
+def assert_agrees(method, r, h, *arguments, ties=False, within=5e-3):
+    """With `ties`, up to 3% of the outputs may differ, if rounding decides between candidates.
+
+    Each of those must lie among what the reference gives for inputs that differ by rounding.
+    """
     fast, exact = method(r, h, *arguments), method(r.cdouble(), h.cdouble(), *arguments)
     assert fast.shape == exact.shape
-    assert ((fast - exact).abs() < within * (1 + exact.abs())).double().mean() >= share
+    assert fast.isfinite().all()
+    fast, exact = parts(fast), parts(exact)
+    tolerance = within * (1 + exact.abs())
+    apart = (fast - exact).abs() >= tolerance
+    assert apart.double().mean() <= 0.03 * ties
+    low, high, rng = exact, exact, torch.Generator().manual_seed(0)
+    for _ in range(30):
+        if not apart.any():
+            return
+        nudged = [x * (1 + 1e-5 * torch.randn(x.shape, generator=rng).double()) for x in (r, h)]
+        other = parts(method(*nudged, *arguments))
+        low, high = low.minimum(other), high.maximum(other)
+        apart = (fast <= low - tolerance) | (fast >= high + tolerance)
+    assert not apart.any(), f"{int(apart.sum())} outputs differ where nothing ties."
+
+
+def parts(x):
+    return torch.view_as_real(x) if x.is_complex() else x
 
 
 @given(SIZES, st.sampled_from([4, 16, 64, 256]), st.integers(1, 31), st.integers(0, 99))
@@ -72,7 +92,7 @@ def test_adaptive(instruction_set, size, branches, vectors, seed):
     h[0, :, seed % size[1]] = 0
     detector = AdaptivePSADMM(random_adaptive(seed, 1 + seed % 5), branches)
     for method in (detector, detector.llr):
-        assert_agrees(method, r, h, 1.0, orders, share=1 if branches == 1 else 0.97)
+        assert_agrees(method, r, h, 1.0, orders, ties=branches > 1)
 
 
 @settings(max_examples=12)
@@ -95,7 +115,7 @@ def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
     shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
     prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
     for method in (detector, detector.llr):
-        assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, share=0.97, within=0.03)
+        assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, ties=True, within=0.03)
 
 
 @settings(max_examples=10)
@@ -109,12 +129,12 @@ def test_without_layers(instruction_set, size, paths, vectors, seed):
     detector = AdaptivePSADMM(random_layerless(seed), paths=paths)
     shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
     prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
-    assert_agrees(partial(detector, prior=prior), r, h, 1.0, orders, share=0.99, within=0.03)
+    assert_agrees(partial(detector, prior=prior), r, h, 1.0, orders, ties=True, within=0.03)
 
     def limited(*arguments):  # MMSE alone has LLRs beyond the range of a float's odds.
         return detector.llr(*arguments, prior=prior).clamp(-35, 35)
 
-    assert_agrees(limited, r, h, 1.0, orders, share=0.99, within=0.03)
+    assert_agrees(limited, r, h, 1.0, orders, ties=True, within=0.03)
 
 
 def test_the_header_declares_the_layout_that_python_packs():
