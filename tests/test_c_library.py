@@ -51,6 +51,12 @@ def assert_prints_the_llrs_of(program, detectors):
         np.testing.assert_allclose(np.array(line.split(), float), expected, rtol=5e-3, atol=5e-3)
 
 
+def test_each_header_compiles_alone():
+    flags = [*WARNINGS, "-Wno-unused-function", "-fsyntax-only", "-xc", "-"]
+    for header in SOURCES.glob("*.h"):
+        run("gcc", *flags, input=f'#include "{header}"\n#include "{header}"\nint nonempty;\n')
+
+
 def test_one_channel_at_a_time(sanitized, table, tmp_path):
     tables = [random_guarded(0, name="any"), table, random_table(0, 12, 6, 256, shared=True)]
     export(tables, tmp_path / "table.h")

@@ -1,10 +1,22 @@
 /* Adaptive PS-ADMM, once for each channel, in a wide or an own state. The references are channel.py
  * and linear.py in unfolded/models/adaptive. */
+#ifndef UNFOLDED_ADAPTIVE_CHANNEL_H
+#define UNFOLDED_ADAPTIVE_CHANNEL_H
+
+#include <stddef.h>
+
+#include "algebra.h"
+#include "directions.h"
+#include "lanes.h"
+#include "layout.h"
+#include "simd.h"
+#include "small.h"
+#include "state.h"
 
 #define LEAST_SHIFT 1e-6f
 #define MOST_SHIFT 1e3f
-#define STURDY_INVERSE 200.0f /* Its largest entry, at unit column power. */
-#define IDLE_POWER 1e-16f     /* As a share of the strongest user's. */
+#define WELL_CONDITIONED 200.0f /* The largest entry of an inverse, at unit column power. */
+#define IDLE_POWER 1e-16f       /* As a share of the strongest user's. */
 
 /* A member of `adaptive_layer`, from a vector for each of its floats. */
 #define OF_LAYER(values, member) ((values) + offsetof(adaptive_layer, member) / sizeof(float))
@@ -91,7 +103,7 @@ static void form_least_variance(const state *s)
     float *interference = COLUMN(s->work, 1), *leaked = interference + s->im;
     EACH_VECTOR (i) {
         AT(assumed + i) = AT(c->n0) * AT(c->weights + i) * AT(c->weights + i) / AT(s->shifts + i);
-        AT(unknown + i) = AT(c->blur + i) * energy_of(AT(c->edge + i)) * AT(c->share + i);
+        AT(unknown + i) = AT(c->blur + i) * energy_of(AT(c->edge + i)) * AT(c->uncertainty + i);
         AT(interference + i) = AT(leaked + i) = splat(0);
     }
     add_leaks(s, interference, c->leaks, assumed), add_leaks(s, leaked, c->leaks, unknown);
@@ -118,7 +130,7 @@ static void factorize_layers(const state *s, vec mean)
         shift /= 1 + shift * t->ease * energy * (n * n / (n * n * n + 1));
         if (s->has_priors)
             shift += exponential(clip(splat(t->heed), splat(20))) * n / energy *
-                     (1 / AT(c->share + i) - 1);
+                     (1 / AT(c->uncertainty + i) - 1);
         AT(s->shifts + i) = least(most(shift, splat(LEAST_SHIFT)), splat(MOST_SHIFT));
     }
     invert_any(s, c->filter, c->weights, s->shifts);
@@ -185,7 +197,7 @@ static void factorize_linear(const state *s)
     EACH_VECTOR (i) {
         const vec alone = AT(c->alone + i) = least(n0 / AT(c->powers + i), splat(1e8f));
         const vec floored = most(alone / energy_of(AT(c->edge + i)), splat(LEAST_SHIFT));
-        AT(s->shifts + i) = s->has_priors ? floored / AT(c->share + i) : floored;
+        AT(s->shifts + i) = s->has_priors ? floored / AT(c->uncertainty + i) : floored;
         weak |= AT(s->shifts + i) > 8;
     }
     invert_any(s, c->inverse, c->weights, s->shifts);
@@ -195,17 +207,18 @@ static void factorize_linear(const state *s)
     for (int u = 0; u < s->users; u++)
         largest =
             most(blend(entry(s, c->weights, u) > 0, entry(s, c->typical, u), largest), largest);
-    AT(c->frail) = largest - STURDY_INVERSE;
+    AT(c->ill_conditioned) = largest - WELL_CONDITIONED;
     EACH_VECTOR (i) {
         const mask active = AT(c->weights + i) > 0;
         const vec shift = AT(s->shifts + i), unresolved = shift * AT(c->typical + i);
         const vec mu = any(weak) ? blend(shift > 8, AT(gains + i), 1 - unresolved) : 1 - unresolved;
         const vec unbias = AT(c->unbias + i) = blend(active, 1 / most(mu, splat(1e-12f)), splat(0));
-        const vec typical = energy_of(AT(c->edge + i)) * AT(c->share + i) * unresolved * unbias;
+        const vec assumed = energy_of(AT(c->edge + i)) * AT(c->uncertainty + i);
+        const vec typical = assumed * unresolved * unbias;
         AT(c->typical + i) =
             most(least(most(typical, AT(c->alone + i)), splat(1e18f)), splat(1e-6f));
         AT(c->load + i) = blend(active, shift * AT(c->powers + i) / n0, splat(0));
-        AT(c->flat + i) = AT(c->load + i) * AT(c->share + i);
+        AT(c->flat + i) = AT(c->load + i) * AT(c->uncertainty + i);
     }
     for (int v = 0; v < s->users; v++) {
         float *w = COLUMN(c->inverse, v), *leaks = COLUMN(c->leaks, v) + s->im;
@@ -230,23 +243,24 @@ static void sum_steady_features(const state *s)
     const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
     vec unknown = splat(0);
     for (int u = 0; s->has_priors && u < s->users; u++)
-        unknown += blend(entry(s, c->weights, u) > 0, entry(s, c->share, u) - 1, splat(0));
-    const vec size = quick_log(AT(c->count)), share = unknown / AT(c->count);
+        unknown += blend(entry(s, c->weights, u) > 0, entry(s, c->uncertainty, u) - 1, splat(0));
+    const vec size = quick_log(AT(c->count)), mean_unknown = unknown / AT(c->count);
     EACH_VECTOR (i) {
         const vec typical = AT(c->typical + i), energy = energy_of(AT(c->edge + i));
         const vec noise = clip(quick_log(typical), splat(4)), order = quick_log(energy);
         const vec loss = least(most(quick_log(typical / AT(c->alone + i)), splat(0)), splat(8));
-        const vec blur = typical / (typical + energy), known = 1 - AT(c->share + i);
+        const vec blur = typical / (typical + energy), known = 1 - AT(c->uncertainty + i);
         UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) {
             const guard_weights *w = outputs[o];
-            const vec sum = w->base + w->size * size + w->unknown * share + w->noise * noise +
-                            w->loss * loss + w->blur * blur + w->order * order + w->known * known;
+            const vec sum = w->base + w->size * size + w->unknown * mean_unknown +
+                            w->noise * noise + w->loss * loss + w->blur * blur + w->order * order +
+                            w->known * known;
             AT(c->steady[o] + i) = guard_factor(sum);
         }
     }
 }
 
-/* From `gram`, and the channel's `n0`, `edge` and `share`. */
+/* From `gram`, and the channel's `n0`, `edge` and `uncertainty`. */
 static void adaptive_factorize(const state *s)
 {
     const vec mean = weigh_users(s);
@@ -255,3 +269,5 @@ static void adaptive_factorize(const state *s)
     if (s->mixed) sum_steady_features(s);
     if (s->paths) order_search(s);
 }
+
+#endif

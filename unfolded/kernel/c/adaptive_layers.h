@@ -1,4 +1,17 @@
 /* The layers of adaptive PS-ADMM. The reference is unfolded/models/adaptive/iteration.py. */
+#ifndef UNFOLDED_ADAPTIVE_LAYERS_H
+#define UNFOLDED_ADAPTIVE_LAYERS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "adaptive_channel.h"
+#include "algebra.h"
+#include "group.h"
+#include "lanes.h"
+#include "prior.h"
+#include "simd.h"
+#include "state.h"
 
 /* p after a layer whose t, with any dither and prior, is x. */
 INLINE vec next_p(vec x, vec before, vec edge, const vec *c)
@@ -177,3 +190,5 @@ static void run_layers(const state *s, const group *g)
     else
         for (int j = 0; j < s->model.branches; j++) run_branch(s, g, j);
 }
+
+#endif

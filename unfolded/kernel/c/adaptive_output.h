@@ -1,4 +1,24 @@
 /* A group of vectors from r to its results. The reference is unfolded/models/adaptive/output.py. */
+#ifndef UNFOLDED_ADAPTIVE_OUTPUT_H
+#define UNFOLDED_ADAPTIVE_OUTPUT_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#include "adaptive_channel.h"
+#include "adaptive_layers.h"
+#include "candidates.h"
+#include "group.h"
+#include "guard.h"
+#include "lanes.h"
+#include "layout.h"
+#include "prior.h"
+#include "search.h"
+#include "simd.h"
+#include "state.h"
+#include "unfolded.h"
 
 INLINE void add_feature(const state *s, verdict *v, size_t member, vec feature)
 {
@@ -177,3 +197,5 @@ static int detect_vectors(state *s, const unfolded_batch *b, size_t number)
     s->plan = 0;
     return status;
 }
+
+#endif

@@ -1,4 +1,16 @@
 /* What both models do with a channel: the Gram matrix, an inverse and the matched filter. */
+#ifndef UNFOLDED_ALGEBRA_H
+#define UNFOLDED_ALGEBRA_H
+
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+
+#include "lanes.h"
+#include "product.h"
+#include "simd.h"
+#include "state.h"
+#include "unfolded.h"
 
 /* Over a real vector, and over both parts of a complex one. */
 #define EACH_VECTOR(i) for (int i = 0, end = (int)s->im; i < end; i += LANES)
@@ -213,3 +225,5 @@ static void invert(const state *s, float *w, const float *weights, float *shifts
                 s->users - j < 4 ? s->users - j : 4, s->users, CONJUGATE | UPPER);
     mirror(s, w);
 }
+
+#endif

@@ -1,19 +1,28 @@
 /* The branches' candidates, MMSE, and what each costs. The references are branches.py and linear.py
  * in unfolded/models/adaptive. */
+#ifndef UNFOLDED_CANDIDATES_H
+#define UNFOLDED_CANDIDATES_H
+
+#include "adaptive_layers.h"
+#include "group.h"
+#include "lanes.h"
+#include "layout.h"
+#include "simd.h"
+#include "state.h"
 
 /* A step of iterative refinement for x = (G + D)^-1 b, in the lanes that need it. An inverse with
  * large entries leaves errors along the channel's strong directions, where they cost most. */
 static void refine(const state *s, const group *g, vec *x, const vec *b)
 {
-    const mask frail = entry(s, s->c.frail, 0) > 0;
-    if (!any(frail)) return;
+    const mask ill_conditioned = entry(s, s->c.ill_conditioned, 0) > 0;
+    if (!any(ill_conditioned)) return;
     vec *residual = ROOM(pull), *step = ROOM(first);
     deduce(s, g, residual, b, s->gram, x);
     for (int i = 0; i < 2 * s->users; i++)
         residual[i] =
             sub_product(residual[i], entry(s, s->c.load, i / 2) * entry(s, s->c.n0, 0), x[i]);
     apply(s, g, step, s->c.inverse, residual, s->users);
-    for (int i = 0; i < 2 * s->users; i++) x[i] = blend(frail, x[i] + step[i], x[i]);
+    for (int i = 0; i < 2 * s->users; i++) x[i] = blend(ill_conditioned, x[i] + step[i], x[i]);
 }
 
 /* MMSE's `centre`, its unbiased estimate, and with a prior that estimate's variance. */
@@ -36,7 +45,7 @@ static void run_linear(const state *s, const group *g)
     }
     if (!s->has_priors) return;
     for (int u = 0; u < s->users; u++) {
-        const vec assumed = energy_of(entry(s, c->edge, u)) * entry(s, c->share, u);
+        const vec assumed = energy_of(entry(s, c->edge, u)) * entry(s, c->uncertainty, u);
         excess[u] = ROOM(spread)[2 * u] + ROOM(spread)[2 * u + 1] - assumed;
     }
     apply_leaks(s, ROOM(variance), c->leaks + s->im, excess);
@@ -168,3 +177,5 @@ static void enter_candidate(const state *s, const vec *t, vec cost)
         enter_part(minima_of(s, i), decide(t[i], edge), edge, cost, s->model.planes);
     }
 }
+
+#endif

@@ -1,4 +1,23 @@
 /* Walks over the channels of a batch: it loads them, and chooses what the lanes hold. */
+#ifndef UNFOLDED_CHANNELS_H
+#define UNFOLDED_CHANNELS_H
+
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+
+#include "adaptive_channel.h"
+#include "adaptive_layers.h"
+#include "adaptive_output.h"
+#include "algebra.h"
+#include "lanes.h"
+#include "prior.h"
+#include "ps_admm.h"
+#include "simd.h"
+#include "small.h"
+#include "state.h"
+#include "unfolded.h"
+#include "whiten.h"
 
 /* Each user's outermost boundary, and H^H for symbols on the odd integers. */
 static void adopt_orders(const state *s, int form_edges)
@@ -48,7 +67,7 @@ static int load_wide(state *s, unfolded_matrix h, double n0)
     if (s->model.kind == UNFOLDED_PS_ADMM) return UNFOLDED_OK;
     AT(s->c.unit) = splat(s->unit), AT(s->c.n0) = splat(s->n0);
     for (int u = s->users; u < s->im; u++) s->c.planes[u] = 1;
-    EACH_VECTOR (i) AT(s->c.share + i) = splat(1);
+    EACH_VECTOR (i) AT(s->c.uncertainty + i) = splat(1);
     adopt_orders(s, 1);
     form_gram(s, s->linear || s->model.branches > 1);
     return UNFOLDED_OK;
@@ -167,7 +186,7 @@ static int factorize_own(state *s, const unfolded_batch *b, size_t first, int la
         if (l) s->c.n0[l] = scaled_noise(n0, s->c.unit[l]);
         else AT(s->c.n0) = splat(scaled_noise(n0, s->c.unit[0]));
     }
-    EACH_VECTOR (i) AT(s->c.share + i) = splat(1);
+    EACH_VECTOR (i) AT(s->c.uncertainty + i) = splat(1);
     if (s->has_priors && !average_priors(s, b, first, lanes)) return UNFOLDED_BAD_PRIOR;
     adaptive_factorize(s);
     return UNFOLDED_OK;
@@ -278,3 +297,5 @@ static int detect_batch(state *s, const unfolded_batch *b)
     }
     return UNFOLDED_OK;
 }
+
+#endif

@@ -1,4 +1,11 @@
 /* LLRs of Gray-labelled QAM from an estimate with Gaussian noise. */
+#ifndef UNFOLDED_DEMAP_H
+#define UNFOLDED_DEMAP_H
+
+#include <math.h>
+
+#include "simd.h"
+#include "state.h"
 
 /* Bit q of the label of level i, counted down from the highest. */
 INLINE int label_of(int i, int q, int planes)
@@ -51,3 +58,5 @@ static void demap(vec x, vec precision, const vec *prior, int planes, vec *llr)
     else if (planes == 4) demap_parts(x, precision, prior, 4, llr);
     else demap_parts(x, precision, prior, 5, llr);
 }
+
+#endif

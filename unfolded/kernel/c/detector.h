@@ -1,5 +1,9 @@
 /* The whole detector for one instruction set. Each form's source file compiles it once. The parts
- * build on each other in this order. */
+ * are listed in an order for reading: each uses only those before it. */
+#ifndef UNFOLDED_DETECTOR_H
+#define UNFOLDED_DETECTOR_H
+
+#include "state.h"
 
 #include "simd.h"
 #include "lanes.h"
@@ -43,3 +47,5 @@ static int detect(state *s, unfolded_matrix r, size_t vectors, float *estimates,
                                   .r = {r.data, 0, r.row, r.column, UNFOLDED_FLOAT, 0}};
     return detect_vectors(s, &batch, 0);
 }
+
+#endif

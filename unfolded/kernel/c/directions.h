@@ -1,5 +1,15 @@
 /* Pivoted Cholesky factors of an inverse. The branches' dither follows the weakest directions, and
  * the search the strongest. Each lane of an own state has its own pivots. */
+#ifndef UNFOLDED_DIRECTIONS_H
+#define UNFOLDED_DIRECTIONS_H
+
+#include <math.h>
+#include <stddef.h>
+
+#include "algebra.h"
+#include "lanes.h"
+#include "simd.h"
+#include "state.h"
 
 /* Users that priors have decided hardly correlate. Products of such entries would be denormal. */
 INLINE vec without_dust(vec x) { return blend(magnitude(x) < 1e-15f, splat(0), x); }
@@ -123,3 +133,5 @@ static void order_search(const state *s)
         }
     }
 }
+
+#endif

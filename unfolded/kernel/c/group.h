@@ -3,6 +3,15 @@
  * In an own state each lane has its own channel, and otherwise all lanes share one. A signal is
  * two vectors for each user, its real and its imaginary part. Every sum runs in one order in all
  * forms, so a vector's result does not depend on its neighbours. */
+#ifndef UNFOLDED_GROUP_H
+#define UNFOLDED_GROUP_H
+
+#include <stddef.h>
+
+#include "lanes.h"
+#include "simd.h"
+#include "state.h"
+#include "unfolded.h"
 
 #define SIGNAL_LIMIT 1048576.0f
 #define MOST_COST 1e30f
@@ -206,3 +215,5 @@ INLINE vec activity(const state *s, int u)
 {
     return blend(entry(s, s->c.weights, u) > 0, splat(1), splat(0));
 }
+
+#endif

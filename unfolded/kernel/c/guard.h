@@ -1,7 +1,21 @@
 /* From what the layers, MMSE and the list say of a user to its LLRs and its estimate. The
  * references are guard.py and output.py in unfolded/models/adaptive. */
+#ifndef UNFOLDED_GUARD_H
+#define UNFOLDED_GUARD_H
 
-#define LIST_SHARE 8.0f
+#include <math.h>
+#include <stddef.h>
+
+#include "adaptive_channel.h"
+#include "candidates.h"
+#include "demap.h"
+#include "group.h"
+#include "lanes.h"
+#include "prior.h"
+#include "simd.h"
+#include "state.h"
+
+#define LIST_SCALE 8.0f
 #define LEAST_PROBABILITY 1e-16f
 #define LEAST_WEIGHT 1e-12f
 #define MOST_WEIGHT 1e12f
@@ -65,8 +79,8 @@ INLINE bit_odds odds_of(vec x, vec precision, const part_prior *prior, int plane
     if (!prior) return sums;
     UNROLLED for (int q = 0; q < planes; q++) {
         const vec zero = sums.of[0][q] * prior->of[1][q], one = sums.of[1][q] * prior->of[0][q];
-        const vec share = 1 / (zero + one);
-        sums.of[0][q] = zero * share, sums.of[1][q] = one * share;
+        const vec scale = 1 / (zero + one);
+        sums.of[0][q] = zero * scale, sums.of[1][q] = one * scale;
     }
     return sums;
 }
@@ -84,7 +98,7 @@ static void consult_guard(const state *s, const verdict *v)
 {
     vec factors[GUARD_OUTPUTS];
     UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) factors[o] = guard_factor(v->logits[o]);
-    factors[LIST_WEIGHT] *= s->listed ? LIST_SHARE : 0;
+    factors[LIST_WEIGHT] *= s->listed ? LIST_SCALE : 0;
     factors[MMSE_WEIGHT] *= s->table.guarded, factors[RESCUE] *= s->table.guarded;
     for (int u = 0; u < s->users; u++) {
         vec *outputs = ROOM(outputs) + GUARD_OUTPUTS * u, found[GUARD_OUTPUTS];
@@ -136,9 +150,9 @@ INLINE void mix_part(const state *s, int i, vec *ratios, int planes, int has_pri
         vec one =
             add_product(add_product(floor, layers.of[1][q], linear.total), linear.of[1][q], weight);
         if (listed) {
-            vec share = outputs[LIST_WEIGHT] * unit / (1 + ratios[q]);
-            if (has_priors) share *= 4 * prior.of[0][q] * prior.of[1][q];
-            zero += share, one = add_product(one, share, ratios[q]);
+            vec mass = outputs[LIST_WEIGHT] * unit / (1 + ratios[q]);
+            if (has_priors) mass *= 4 * prior.of[0][q] * prior.of[1][q];
+            zero += mass, one = add_product(one, mass, ratios[q]);
         }
         ratios[q] = one / zero;
     }
@@ -156,10 +170,10 @@ INLINE void mix_without_layers(const state *s, int i, vec *ratios, int planes, i
     const vec weight = outputs[LIST_WEIGHT] * linear.total / outputs[MMSE_WEIGHT];
     const vec floor = linear.total * LEAST_PROBABILITY;
     UNROLLED for (int q = 0; q < planes; q++) {
-        vec share = most(weight, splat(LEAST_WEIGHT)) / (1 + ratios[q]);
-        if (has_priors) share *= 4 * prior.of[0][q] * prior.of[1][q];
-        const vec one = add_product(floor + linear.of[1][q], share, ratios[q]);
-        ratios[q] = one / (floor + linear.of[0][q] + share);
+        vec mass = most(weight, splat(LEAST_WEIGHT)) / (1 + ratios[q]);
+        if (has_priors) mass *= 4 * prior.of[0][q] * prior.of[1][q];
+        const vec one = add_product(floor + linear.of[1][q], mass, ratios[q]);
+        ratios[q] = one / (floor + linear.of[0][q] + mass);
     }
 }
 
@@ -316,3 +330,5 @@ static void settle_estimates(const state *s)
         ROOM(estimates)[i] = blend(entry(s, s->c.weights, i >> 1) > 0, moved, splat(0));
     }
 }
+
+#endif

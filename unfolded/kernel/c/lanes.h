@@ -1,4 +1,14 @@
 /* Moves data between arrays and lanes: one row of an array in each lane. */
+#ifndef UNFOLDED_LANES_H
+#define UNFOLDED_LANES_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#include "simd.h"
+#include "state.h"
+#include "unfolded.h"
 
 /* `count` floats, of which a vector has room for at most LANES. Missing ones are zero. */
 INLINE vec load_some(const void *from, ptrdiff_t count)
@@ -201,3 +211,5 @@ INLINE vec entry_of(const state *s, const float *x, mask user)
 
 /* Es, from the outermost boundary. */
 INLINE vec energy_of(vec edge) { return (edge + 1) * (edge + 3) * (2.0f / 3); }
+
+#endif

@@ -3,6 +3,8 @@
  * The values are a `layout_mark`, the table's structure, and one structure for each layer. New
  * members go last. An earlier layout lacks those that are marked "since" a later one, and they
  * then count as zero. Layout 1 has no mark at all. */
+#ifndef UNFOLDED_LAYOUT_H
+#define UNFOLDED_LAYOUT_H
 
 #define LAYOUT_VERSION 3
 #define LAYOUT_MARK -1e9f /* No table of layout 1 starts with this. */
@@ -62,3 +64,5 @@ typedef struct {
     float step_trend[3], sharpness_trend[3], reflection_trend[3], memory_trend[3];
     float trust; /* since 2 */
 } adaptive_layer;
+
+#endif

@@ -1,7 +1,18 @@
 /* What a decoder's LLRs say about the symbols. The reference is models/adaptive/belief.py. */
+#ifndef UNFOLDED_PRIOR_H
+#define UNFOLDED_PRIOR_H
+
+#include <stddef.h>
+
+#include "algebra.h"
+#include "group.h"
+#include "lanes.h"
+#include "simd.h"
+#include "state.h"
+#include "unfolded.h"
 
 #define PRIOR_LIMIT 16.0f
-#define LEAST_SHARE 1e-4f
+#define LEAST_UNCERTAINTY 1e-4f
 
 /* Loads a row of LLRs into each of `lanes` lanes, and finds each part's mean and variance. The
  * orders are those of lane `lane`, or each lane's own if that is negative. Fails on a NaN. */
@@ -20,9 +31,9 @@ static int load_priors(const state *s, const float *from, ptrdiff_t stride, int 
             const mask carried = planes > (float)q;
             const vec llr = prior[2 * (u * width + q) + i % 2];
             failed |= llr != llr;
-            const vec odds = exponential(clip(llr, splat(PRIOR_LIMIT))), share = 1 / (1 + odds);
-            const vec distance = half - mean, reach = 2 * share * distance;
-            mean = blend(carried, (1 - odds) * share * distance, mean);
+            const vec odds = exponential(clip(llr, splat(PRIOR_LIMIT))), p_zero = 1 / (1 + odds);
+            const vec distance = half - mean, reach = 2 * p_zero * distance;
+            mean = blend(carried, (1 - odds) * p_zero * distance, mean);
             variance = blend(carried, add_product(variance, odds * reach, reach), variance);
             half = blend(carried, half + half, half);
         }
@@ -31,20 +42,20 @@ static int load_priors(const state *s, const float *from, ptrdiff_t stride, int 
     return !any(failed);
 }
 
-/* Each user's `share` of Es that the priors leave, averaged over the vectors of its channel. The
+/* Each user's `uncertainty`: the variance that priors leave, over Es, averaged over a channel. The
  * channels from `first` on lie in `lanes` lanes. Fails on a NaN. */
 static int average_priors(const state *s, const unfolded_batch *b, size_t first, int lanes)
 {
     const ptrdiff_t row = 2 * s->model.planes * s->users, vectors = (ptrdiff_t)b->vectors;
     const float *priors = b->priors + (ptrdiff_t)first * vectors * row;
     const vec *spread = ROOM(spread);
-    float *share = s->c.share;
-    EACH_VECTOR (i) AT(share + i) = splat(0);
+    float *uncertainty = s->c.uncertainty;
+    EACH_VECTOR (i) AT(uncertainty + i) = splat(0);
     if (is_own(s) && 2 * lanes > LANES) {
         for (ptrdiff_t v = 0; v < vectors; v++) {
             if (!load_priors(s, priors + v * row, vectors * row, lanes, -1)) return 0;
             for (int u = 0; u < s->users; u++)
-                AT(share + u * LANES) += spread[2 * u] + spread[2 * u + 1];
+                AT(uncertainty + u * LANES) += spread[2 * u] + spread[2 * u + 1];
         }
     } else {
         for (int l = 0; l < lanes; l++)
@@ -53,12 +64,12 @@ static int average_priors(const state *s, const unfolded_batch *b, size_t first,
                 if (!load_priors(s, priors + (l * vectors + v) * row, row, count, l)) return 0;
                 for (int u = 0; u < s->users; u++)
                     for (int n = 0; n < count; n++)
-                        share[u * s->step + l] += spread[2 * u][n] + spread[2 * u + 1][n];
+                        uncertainty[u * s->step + l] += spread[2 * u][n] + spread[2 * u + 1][n];
             }
     }
     EACH_VECTOR (i) {
-        const vec mean = AT(share + i) / ((float)vectors * energy_of(AT(s->c.edge + i)));
-        AT(share + i) = least(most(mean, splat(LEAST_SHARE)), splat(1));
+        const vec mean = AT(uncertainty + i) / ((float)vectors * energy_of(AT(s->c.edge + i)));
+        AT(uncertainty + i) = least(most(mean, splat(LEAST_UNCERTAINTY)), splat(1));
     }
     return 1;
 }
@@ -81,3 +92,5 @@ INLINE vec pull_of(const state *s, vec trust, int i)
 {
     return 1 - 1 / add_product(splat(1), trust, ROOM(certainty)[i]);
 }
+
+#endif

@@ -2,6 +2,13 @@
  *
  * Lanes run down a column, over users, and every entry is summed in the same order whatever the
  * number of columns. So a vector's result does not depend on its neighbours. */
+#ifndef UNFOLDED_PRODUCT_H
+#define UNFOLDED_PRODUCT_H
+
+#include <stddef.h>
+
+#include "simd.h"
+#include "state.h"
 
 enum {
     ASSIGN = 0,
@@ -91,3 +98,5 @@ static void deduct(const state *s, float *c, const float *a, factor b, int top, 
 {
     product(s, c, a, b, top, bottom, count, depth, SUBTRACT | CONJUGATE);
 }
+
+#endif

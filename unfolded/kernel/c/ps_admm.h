@@ -1,6 +1,20 @@
 /* PS-ADMM. The reference is unfolded/models/ps_admm/iteration.py.
  *
  * G stays in the units of the loaded H, and `gain` brings the table's rho to them. */
+#ifndef UNFOLDED_PS_ADMM_H
+#define UNFOLDED_PS_ADMM_H
+
+#include <math.h>
+#include <stddef.h>
+
+#include "algebra.h"
+#include "demap.h"
+#include "layout.h"
+#include "product.h"
+#include "simd.h"
+#include "state.h"
+#include "tridiagonal.h"
+#include "unfolded.h"
 
 /* A member of `ps_admm_readout`, as an index. */
 #define READOUT(member) (offsetof(ps_admm_readout, member) / sizeof(float))
@@ -85,12 +99,12 @@ static void prepare_readout(state *s)
     const float *noisy = (const float *)&table->noisy, *quiet = (const float *)&table->quiet;
     float level = fmaxf(s->n0 / s->gain / (float)s->antennas, 1e-6f);
     float ratio = fminf(table->quiet_below / level, 1e3f);
-    float share = 1 - 1 / (1 + powf(ratio, 8));
+    float quietness = 1 - 1 / (1 + powf(ratio, 8));
     for (size_t i = 0; i < sizeof s->readout / sizeof(float); i++)
-        s->readout[i] = noisy[i] + share * (quiet[i] - noisy[i]);
+        s->readout[i] = noisy[i] + quietness * (quiet[i] - noisy[i]);
     s->readout[READOUT(rho_scale)] =
         noisy[READOUT(rho_scale)] *
-        powf(quiet[READOUT(rho_scale)] / noisy[READOUT(rho_scale)], share);
+        powf(quiet[READOUT(rho_scale)] / noisy[READOUT(rho_scale)], quietness);
     float shift = s->readout[READOUT(rho_scale)] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
     float *bias = s->unbias, *noise = s->noise;
     EACH_VECTOR (i) AT(bias + i) = AT(noise + i) = splat(0);
@@ -277,3 +291,5 @@ static int ps_admm_detect(state *s, unfolded_matrix r, size_t vectors, float *es
     }
     return UNFOLDED_OK;
 }
+
+#endif

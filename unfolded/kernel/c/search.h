@@ -2,6 +2,17 @@
  *
  * A path holds the estimates of the users still to come. A child's key is its cost, with its
  * number in the lowest bits, so that sorting keys needs nothing but minima and maxima. */
+#ifndef UNFOLDED_SEARCH_H
+#define UNFOLDED_SEARCH_H
+
+#include <math.h>
+
+#include "algebra.h"
+#include "candidates.h"
+#include "group.h"
+#include "lanes.h"
+#include "simd.h"
+#include "state.h"
 
 INLINE void order_pair(vec *a, vec *b)
 {
@@ -322,3 +333,5 @@ static vec run_search(const state *s, vec *deeper)
     if (s->paths <= FEW_PATHS) return list_paths(s, deeper, FEW_PATHS, 1);
     return list_paths(s, deeper, s->paths <= 16 ? 16 : s->paths <= 32 ? 32 : 64, 0);
 }
+
+#endif

@@ -1,7 +1,15 @@
 /* Vectors of LANES floats, in the extension that GCC and Clang share.
  * avx2.c and avx512.c define WITH_AVX2 and WITH_AVX512; any other CPU gets the portable form. */
+#ifndef UNFOLDED_SIMD_H
+#define UNFOLDED_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
+#if defined(WITH_AVX2) || defined(WITH_AVX512)
+#include <immintrin.h>
+#endif
 
 #if defined(WITH_AVX512)
 #define LANES 16
@@ -219,3 +227,5 @@ INLINE vec logarithm(vec x)
     UNROLLED for (int i = 0; i < 3; i++) sum = add_product(splat(terms[i]), sum, y * y);
     return add_product(sum * y, to_float(n), splat(0.693147181f));
 }
+
+#endif

@@ -1,4 +1,13 @@
 /* The Gram matrix and an inverse of small systems, with a channel in each lane. */
+#ifndef UNFOLDED_SMALL_H
+#define UNFOLDED_SMALL_H
+
+#include <stddef.h>
+
+#include "algebra.h"
+#include "lanes.h"
+#include "simd.h"
+#include "state.h"
 
 /* Entries `first` to `first + rows` of column j of G, summed over some antennas. */
 INLINE void gram_rows(const state *s, const float *adjoint, int antennas, int fresh, int j,
@@ -107,3 +116,5 @@ static void invert_any(const state *s, float *w, const float *weights, float *sh
     }
     mirror_own(s, w, -1);
 }
+
+#endif

@@ -1,4 +1,7 @@
 /* The workspace, and what each instruction set provides. */
+#ifndef UNFOLDED_STATE_H
+#define UNFOLDED_STATE_H
+
 #include "unfolded.h"
 
 #include "layout.h"
@@ -35,9 +38,9 @@ enum { MMSE_WEIGHT, RESCUE, LIST_WEIGHT, SOFTEN, GUARD_OUTPUTS }; /* Of the guar
 /* What the adaptive model keeps of a channel. See `state` for the layout. */
 typedef struct {
     float *unit, *n0, *count; /* One number each. `count` is that of the active users. */
-    float *frail;             /* One too: above 0 if rounding spoils a product with `inverse` */
+    float *ill_conditioned;   /* One too: above 0 if rounding spoils a product with `inverse` */
     float *planes, *edge, *weights; /* Q, the outermost boundary, and 1/sqrt(G_uu) or 0 if idle */
-    float *powers, *share;          /* G_uu, and what the prior leaves of Es */
+    float *powers, *uncertainty;    /* G_uu, and the variance that the prior leaves, over Es */
     float *filter, *coupling;       /* z = filter H^H r, and F */
     float *leaks;                   /* |F|^2 of the layers, and in the imaginary parts of MMSE */
     float *variance, *confidence, *blur, *traits[TRAITS], *least_variance;
@@ -147,3 +150,5 @@ state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfo
 
 /* Points the arrays of a channel into a record, and returns its size in floats. */
 size_t unfolded_place_channel(state *s, float *record);
+
+#endif

@@ -1,5 +1,15 @@
 /* G = Q T Q^H with a real tridiagonal T, by Householder reflections (Golub and Van Loan, "Matrix
  * Computations", section 8.3). One reduction serves G + rho I for every rho. */
+#ifndef UNFOLDED_TRIDIAGONAL_H
+#define UNFOLDED_TRIDIAGONAL_H
+
+#include <math.h>
+#include <string.h>
+
+#include "algebra.h"
+#include "product.h"
+#include "simd.h"
+#include "state.h"
 
 /* Turns x[first...] into the v of I - tau v v^H, whose adjoint maps x onto the first axis.
  * Returns the length that x then has there. */
@@ -105,3 +115,5 @@ static void substitute(const state *s, float *x, const float *pivots, int count)
         }
     }
 }
+
+#endif

@@ -1,5 +1,14 @@
 /* Folds a covariance S = L L^H into a channel, in double precision, which a strong jammer needs.
  * G comes from L^-1 H, and the matched filter is S^-1 H, so r needs no whitening. */
+#ifndef UNFOLDED_WHITEN_H
+#define UNFOLDED_WHITEN_H
+
+#include <math.h>
+#include <stddef.h>
+
+#include "lanes.h"
+#include "state.h"
+#include "unfolded.h"
 
 /* L, by rows, with 1 / L_ii on the diagonal. Fails unless S is positive definite. */
 static int factor_covariance(double *l, unfolded_samples x, ptrdiff_t first, int size)
@@ -67,3 +76,5 @@ static int whiten_channels(state *s, const unfolded_batch *b, size_t first, int 
     }
     return 1;
 }
+
+#endif

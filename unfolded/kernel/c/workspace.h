@@ -1,4 +1,12 @@
 /* Where each array lies in a workspace. Only unfolded.c includes this. */
+#ifndef UNFOLDED_WORKSPACE_H
+#define UNFOLDED_WORKSPACE_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "state.h"
+#include "unfolded.h"
 
 enum { ALIGNMENT = 64, WIDEST_LANES = 16 };
 
@@ -26,9 +34,9 @@ size_t unfolded_place_channel(state *s, float *record)
     arena a = {record, 0};
     channel *c = &s->c;
     const ptrdiff_t real = s->im, matrix = s->users * s->ld, one = s->padded ? real : s->step;
-    float **const numbers[] = {&c->unit, &c->n0, &c->count, &c->frail};
+    float **const numbers[] = {&c->unit, &c->n0, &c->count, &c->ill_conditioned};
     float **const reals[] = {
-        &c->planes,    &c->edge,           &c->weights,   &c->powers,    &c->share,
+        &c->planes,    &c->edge,           &c->weights,   &c->powers,    &c->uncertainty,
         &c->variance,  &c->confidence,     &c->blur,      c->traits,     c->traits + 1,
         c->traits + 2, &c->least_variance, &c->unbias,    &c->typical,   &c->alone,
         &c->load,      &c->flat,           c->steady,     c->steady + 1, c->steady + 2,
@@ -100,3 +108,5 @@ static size_t lay_out(state *s, char *base, int lanes, int has_covariance)
         take(&a, 2 * antennas * (has_covariance ? 2 * s->step * s->users : s->users + GROUP));
     return head + orders + sizeof(float) * a.used;
 }
+
+#endif
