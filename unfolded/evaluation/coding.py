@@ -138,17 +138,17 @@ class Code:
         The passes share the iterations evenly. Between them each decoder keeps its messages, and
         hands the detector its a-posteriori LLRs.
         """
-        llr, share = detect(None), self.iterations // passes
+        llr, per_pass = detect(None), self.iterations // passes
         states: list[Tensor | None] = [None] * len(self.coders)
         for _ in range(passes - 1):
             prior = torch.zeros_like(llr)
             for i, coder in enumerate(self.coders):
                 found, states[i] = coder.soft_decoder(
-                    coder.to_blocks(llr), num_iter=share, msg_v2c=states[i]
+                    coder.to_blocks(llr), num_iter=per_pass, msg_v2c=states[i]
                 )
                 prior[:, coder.users, : coder.width] = coder.from_blocks(found)
             llr = detect(prior)
-        return llr, states, self.iterations - share * (passes - 1)
+        return llr, states, self.iterations - per_pass * (passes - 1)
 
     def failures(self, detect: Detect, message: Message, passes: int = 1) -> np.ndarray:
         """Whose message decodes wrongly: bool [U]."""

@@ -95,9 +95,9 @@ def simulate(
     unfinished = len(state.points)
     with progress_bar(title, counted=False, total=len(state.points)) as bar:
         while True:
-            shares = {snr: budget.progress(list(p.values())) for snr, p in state.points.items()}
-            bar.update(min(sum(shares.values()), bar.total) - bar.n)
-            pending = [snr for snr, share in shares.items() if share < 1]
+            progress = {snr: budget.progress(list(p.values())) for snr, p in state.points.items()}
+            bar.update(min(sum(progress.values()), bar.total) - bar.n)
+            pending = [snr for snr, done in progress.items() if done < 1]
             overdue = time.monotonic() - state.saved_at > SAVE_SECONDS
             if journal and (overdue or len(pending) < unfinished):
                 state.save(journal)

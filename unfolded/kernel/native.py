@@ -220,8 +220,8 @@ def _divide(job: structures.Job, program: Program) -> None:
     if job.threads > 1 and channels < job.threads and not batch.priors:
         job.run, job.span = 1, WIDEST * math.ceil(batch.vectors / (WIDEST * job.threads))
     elif job.threads > 1:
-        share = math.ceil(channels / job.threads)
-        job.run = min(share, WIDEST * math.ceil(share / (WIDEST * TASKS_PER_THREAD)))
+        per_thread = math.ceil(channels / job.threads)
+        job.run = min(per_thread, WIDEST * math.ceil(per_thread / (WIDEST * TASKS_PER_THREAD)))
 
 
 def _has_openmp(library: ctypes.CDLL) -> bool:

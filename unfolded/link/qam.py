@@ -137,15 +137,19 @@ class QAM:
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
             llrs.append(logits[ones].logsumexp(0) - logits[zeros].logsumexp(0))
-        return torch.cat(llrs, dim=-1) if prior is None else torch.cat(llrs, dim=-1) - prior
+        posterior = torch.cat(llrs, dim=-1)
+        return posterior if prior is None else posterior - prior
 
     def moments(self, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The complex mean [...] and each part's variance [..., 2], given LLRs [..., 2Q]."""
-        signs = -(prior.clamp(-PRIOR_LIMIT, PRIOR_LIMIT) / 2).tanh().unflatten(-1, (-1, 2))
+        by_plane = prior.clamp(-PRIOR_LIMIT, PRIOR_LIMIT).unflatten(-1, (-1, 2))
+        signs = -(by_plane / 2).tanh()  # The mean of 1 - 2·bit.
         mean = variance = torch.zeros_like(signs[..., 0, :])
         for q in range(self.planes):  # From the innermost fold of the Gray labels outwards.
-            sign, distance = signs[..., self.planes - 1 - q, :], 2**q - mean
-            mean, variance = sign * distance, variance + (1 - sign.square()) * distance.square()
+            sign = signs[..., self.planes - 1 - q, :]
+            distance = 2**q - mean
+            mean = sign * distance
+            variance = variance + (1 - sign.square()) * distance.square()
         return torch.view_as_complex(mean.contiguous()), variance
 
     def posterior(self, parts: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,7 +169,9 @@ class QAM:
 
     def _label(self, level: int, q: int) -> bool:
         """Bit q of the level with this rank: the complement of its reflected binary code."""
-        return not (level ^ level >> 1) >> (self.planes - 1 - q) & 1
+        gray = level ^ (level >> 1)
+        bit = (gray >> (self.planes - 1 - q)) & 1
+        return bit == 0
 
     def of_symbols(self, index: Tensor) -> "QAM":
         """The constellation of some entries of a flat list of symbols."""
@@ -184,8 +190,10 @@ class MixedQAM(QAM):
     """
 
     def __init__(self, orders: Tensor, present: Sequence[int] | None = None) -> None:
-        if present is None:
-            present = QAM_ORDERS if tracing() else orders.unique().tolist() or QAM_ORDERS[:1]
+        if present is None and tracing():  # A traced graph cannot depend on the orders' values.
+            present = QAM_ORDERS
+        elif present is None:
+            present = orders.unique().tolist() or QAM_ORDERS[:1]
         self.members = [QAM(order) for order in present]
         super().__init__(max(present))
         self.orders = orders

@@ -90,32 +90,47 @@ def _take_sizes(config: Config, file: MatrixFile) -> None:
 
 def make_link(config: Config, model: ChannelModel, table: Table | None = None) -> Link:
     """The link. Sizes that `config` leaves open are filled in, from `table` if there is one."""
-    for name, default in (
-        ("antennas", DEFAULT_ANTENNAS),
-        ("qam", DEFAULT_QAM),
-        ("layers", DEFAULT_LAYERS),
-    ):
-        if config[name] is None:
-            own = getattr(table, name, None)
-            config[name] = default if own is None else own
-    if config["users"] is None:
-        positions = isinstance(model, FileChannels) and model.file.has_positions
-        usual = math.ceil(config["antennas"] / POSITIONS_LOAD) if positions else math.inf
-        config["users"] = min(getattr(table, "users", None) or usual, config["antennas"])
-    counts, orders = (tuple(values.as_list(config[name])) for name in ("users", "qam"))
-    System(config["antennas"], min(counts), min(orders))
+    _fill_sizes(config, model, table)
+    counts = tuple(values.as_list(config["users"]))
+    orders = tuple(values.as_list(config["qam"]))
+    System(config["antennas"], min(counts), min(orders))  # Refuses sizes that are too small.
     if len(orders) > max(counts):
         raise UnfoldedError(f"qam lists {len(orders)} orders for {max(counts)} users. Give fewer.")
     system = System(config["antennas"], max(counts), max(orders))
     check_range("seed", config["seed"], 0, 2**63)
+    device = _available(str(config["device"]))
+    impairments = build("impairments", config["impairments"], Impairments)
+    impairments.check(min(counts))
+    mixed_orders = orders if len(orders) > 1 else ()
+    user_counts = counts if len(counts) > 1 else ()
+    return Link(
+        system, model, config["seed"], device, mixed_orders, user_counts, impairments=impairments
+    )
+
+
+def _fill_sizes(config: Config, model: ChannelModel, table: Table | None) -> None:
+    defaults = {"antennas": DEFAULT_ANTENNAS, "qam": DEFAULT_QAM, "layers": DEFAULT_LAYERS}
+    for name, default in defaults.items():
+        if config[name] is None:
+            own = getattr(table, name, None)
+            config[name] = default if own is None else own
+    if config["users"] is not None:
+        return
+    antennas = config["antennas"]
+    if table and table.users:
+        config["users"] = min(table.users, antennas)
+    elif isinstance(model, FileChannels) and model.file.has_positions:
+        config["users"] = math.ceil(antennas / POSITIONS_LOAD)
+    else:
+        config["users"] = antennas
+
+
+def _available(device: str) -> str:
     try:
-        torch.ones(1, device=(device := str(config["device"]))).item()
+        torch.ones(1, device=device).item()
     except Exception:  # Each backend has an error of its own for being absent.
         raise UnfoldedError(f"device={device} is not available. Try device=cpu.") from None
-    orders, counts = (sizes if len(sizes) > 1 else () for sizes in (orders, counts))
-    impairments = build("impairments", config["impairments"], Impairments)
-    impairments.check(min(counts, default=system.users))
-    return Link(system, model, config["seed"], device, orders, counts, impairments=impairments)
+    return device
 
 
 def check_layers(config: Config, model: Model) -> None:
@@ -137,7 +152,8 @@ def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:
 
 def ebn0_offset(link: Link, rate: float) -> float:
     """The SNR counts all users' symbol energy, and Eb/N0 that of one information bit."""
-    return 10 * math.log10(rate * int(link.qam.carried(torch.ones(link.system.users)).sum()))
+    bits = int(link.qam.carried(torch.ones(link.system.users)).sum())
+    return 10 * math.log10(rate * bits)
 
 
 def choose_scale(keywords: dict[str, Any], config: Config) -> None:
@@ -150,10 +166,13 @@ def choose_scale(keywords: dict[str, Any], config: Config) -> None:
 
 def describe_blocks(model: ChannelModel) -> None:
     if isinstance(model, FileChannels):
-        spans = (
-            f"{s.name.lower()} {b.start + 1} to {b.stop}" for s, b in model.blocks.items() if b
-        )
-        say(f"{'Positions' if model.file.has_positions else 'Matrices'}: {', '.join(spans)}.")
+        spans = [
+            f"{stream.name.lower()} {block.start + 1} to {block.stop}"
+            for stream, block in model.blocks.items()
+            if block
+        ]
+        unit = "Positions" if model.file.has_positions else "Matrices"
+        say(f"{unit}: {', '.join(spans)}.")
 
 
 def remind(links: Sequence[Link]) -> None:

@@ -84,7 +84,7 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     bits = Examples(*map(torch.cat, zip(*cases, strict=True)))
     case = torch.arange(len(cases)).repeat_interleave(torch.tensor([len(c.mmse) for c in cases]))
     groups = (own, OWN_WEIGHT), (awkward, 1.0)
-    shares = torch.tensor([weight / len(group) for group, weight in groups for _ in group])
+    case_weights = torch.tensor([weight / len(group) for group, weight in groups for _ in group])
 
     impaired = torch.tensor([bool(c.impaired.any()) for c in cases])
     lowest = -torch.where(bits.impaired > 0, LLR_LIMITS[True], LLR_LIMITS[False])
@@ -117,7 +117,8 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
         # No guard can see some impairments. Their penalty must not grow so as to rule the others'.
         squared = torch.where(impaired, excess * excess.clamp(max=IMPAIRED_KNEE), excess**2)
         each = relative * ~impaired + PENALTIES[1] * excess + PENALTIES[2] * squared
-        total = shares @ each + (step.square().sum() + temper.square()) * 30 / len(cases) ** 1.5
+        ridge = (step.square().sum() + temper.square()) * 30 / len(cases) ** 1.5
+        total = case_weights @ each + ridge
         total.backward()
         return total
 

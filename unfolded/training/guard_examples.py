@@ -112,11 +112,11 @@ def own_cases(table: Table, tasks: Sequence[Task], symbols: int) -> Iterator[Cas
     """Each task along its curve. The tasks share `symbols` where errors are rare."""
     distinct = {(str(task), id(task.link.channel)): task for task in tasks}.values()
     for number, task in enumerate(distinct):
-        share = max(
+        allotted = max(
             min(symbols, MOST_OWN_SYMBOLS) // len(distinct), min(symbols, LEAST_OWN_SYMBOLS)
         )
-        many = task.link.batches(Stream.TRAIN, "guard", share, most_channels=1024)
-        few = task.link.batches(Stream.TRAIN, "coarse", max(share // 8, 1), most_channels=256)
+        many = task.link.batches(Stream.TRAIN, "guard", allotted, most_channels=1024)
+        few = task.link.batches(Stream.TRAIN, "coarse", max(allotted // 8, 1), most_channels=256)
         for step, ber in enumerate(OWN_BERS[:3] if task.priors else OWN_BERS):
             snr_db = probe.operating_snr(task.detector(table), few, ber)
             yield Case(task, many if ber < 0.01 else few, snr_db, number * len(OWN_BERS) + step)

@@ -111,15 +111,15 @@ class Objective:
         )
         x, qam, model = self.x[:, :, None], self.task.link.qam, self.task.model
         losses = []
-        if share := model.soft_loss:
+        if soft := model.soft_loss:
             llr = model.infer(repeated, values, qam, soft=True).unflatten(1, parameters.shape[2:])
             nats = cross_entropy(llr if self.news is None else llr + self.news[:, :, None], x, qam)
             noisy = NOISY_WEIGHT * nats.clamp(max=1).square()
-            losses.append(share * (nats + LOSS_OFFSET).log() + noisy)
-        if share < 1:
+            losses.append(soft * (nats + LOSS_OFFSET).log() + noisy)
+        if soft < 1:
             estimate = self._run(repeated, values).unflatten(1, parameters.shape[2:])
             errors = soft_symbol_errors(estimate, x, qam, sharpness)
-            losses.append((1 - share) * (errors + LOSS_OFFSET).log())
+            losses.append((1 - soft) * (errors + LOSS_OFFSET).log())
         return sum(losses[1:], losses[0])
 
     def screened(self, parameters: Tensor, screening: Screening) -> "Objective":

@@ -55,10 +55,10 @@ class Optimization:
         optimizer = self._optimizer(list(parameters), rate if self.lr is None else self.lr)
         decay = self.schedule if callable(self.schedule) else SCHEDULES[self.schedule]
 
-        def share(step: int) -> float:
+        def factor(step: int) -> float:
             return min(1, (step + 1) / max(self.warmup_steps, 1)) * decay(min(progress(step), 1))
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def clip(self, groups: Iterable[Iterable[Tensor]]) -> None:

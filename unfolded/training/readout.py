@@ -48,9 +48,9 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
                 binary_cross_entropy_with_logits(read_out(fitted), bits, counted)
                 for read_out, bits, counted in examples
             ]
-            share = (torch.stack(entropies).mean() + LEAST_LOSS).log() / len(spans)
-            share.backward()
-            total += share.detach()
+            term = (torch.stack(entropies).mean() + LEAST_LOSS).log() / len(spans)
+            term.backward()
+            total += term.detach()
         return total
 
     with torch.enable_grad():

@@ -27,12 +27,12 @@ RECORD_RATIO = 4  # The antennas for each user from which that record is used.
 class Band(NamedTuple):
     """The draws that lie in one span of SNR, of which the hardest are kept.
 
-    The span's two ends are `shares` of the way up the training range, plus `margins_db`.
+    The span's two ends are `fractions` of the way up the training range, plus `margins_db`.
     """
 
     drawn: int
     kept: int
-    shares: tuple[float, float]
+    fractions: tuple[float, float]
     margins_db: tuple[float, float] = (0.0, 0.0)
 
 
@@ -58,14 +58,15 @@ class Screening(ABC):
 
     @cached_property
     def _terms(self) -> Tensor:
-        """The start and width of each draw's stratum, in dB and in shares of the range."""
-        terms = [
-            [[a + (b - a) * i / band.drawn, (b - a) / band.drawn] for a, b in ends]
-            for band in self.bands
-            for ends in [(band.margins_db, band.shares)]
-            for i in range(band.drawn)
-        ]
-        return torch.tensor(terms).movedim(0, -1)[..., None, None].movedim(2, 2 + self.axis)
+        """The start and width of each draw's stratum, in dB and as fractions of the range."""
+        in_db, in_range = [], []
+        for band in self.bands:
+            in_db += _strata(*band.margins_db, band.drawn)
+            in_range += _strata(*band.fractions, band.drawn)
+        terms = torch.tensor([in_db, in_range]).mT
+        draws = [1, 1, 1]  # They broadcast against [C, T, 1].
+        draws[self.axis] = len(in_db)
+        return terms.reshape(2, 2, *draws)
 
     def _places(self, errors: Tensor) -> Tensor:
         """Where each band's largest `errors` are, along the last axis."""
@@ -187,21 +188,31 @@ class ByChannel(Screening):
         return _select(observation, channels, vectors[channels])
 
 
+def _strata(low: float, high: float, count: int) -> list[tuple[float, float]]:
+    """The start and the width of `count` equal parts of a span."""
+    return [(low + (high - low) * i / count, (high - low) / count) for i in range(count)]
+
+
 def lean(x: Tensor, channel: Channel, qam: QAM, rng: torch.Generator) -> None:
     """Move the symbols x [C, T, U] towards H's weakest directions.
 
     A floor comes from vectors of which H hides much. On a well-conditioned H nothing changes.
     """
     shift = torch.full_like(channel.scale, WEAK_EIGENVALUE * channel.h.shape[1])
-    solved = (channel.solve if channel.factorized else channel.solve_cholesky)(x, shift)
+    solve = channel.solve if channel.factorized else channel.solve_cholesky
+    hidden = TILT * shift * solve(x, shift)
     dither = torch.view_as_complex(2 * torch.rand(*x.shape, 2, generator=rng) - 1)
-    x.copy_(qam.slice(x + TILT * shift * solved + dither.to(x.device)))
+    x.copy_(qam.slice(x + hidden + dither.to(x.device)))
 
 
 def _select(observation: Observation, channels: Tensor | None, vectors: Tensor) -> Observation:
-    channel = observation.channel if channels is None else observation.channel[channels]
-    rows = torch.arange(len(vectors), device=vectors.device) if channels is None else channels
+    """The `vectors` [C, kept] of some `channels`, or of all."""
+    if channels is None:
+        channel, rows = observation.channel, torch.arange(len(vectors), device=vectors.device)
+    else:
+        channel, rows = observation.channel[channels], channels
     r, n0, sent = observation.r, observation.n0, observation.sent
     assert sent is not None
     index = rows[:, None], vectors
-    return Observation(channel, r[index], n0[index] if n0.shape[1] > 1 else n0[rows], sent[index])
+    n0 = n0[index] if n0.shape[1] > 1 else n0[rows]
+    return Observation(channel, r[index], n0, sent[index])

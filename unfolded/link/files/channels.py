@@ -73,7 +73,7 @@ class FileChannels(ChannelModel):
     @property
     def blocks(self) -> dict[Stream, range]:
         count = len(self.survey.numbers)
-        validation, test = (max(share > 0, round(share * count)) for share in self.split[1:])
+        validation, test = (max(part > 0, round(part * count)) for part in self.split[1:])
         test_start = count - test
         validation_start = max(0, test_start - validation)
         return {

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 
-LEAST_SHARE = 1e-4  # Of Es, that is left of a user's variance however sure the prior is.
+LEAST_UNCERTAINTY = 1e-4  # Of Es, that is left of a user's variance however sure the prior is.
 
 
 class Belief(NamedTuple):
@@ -17,19 +17,20 @@ class Belief(NamedTuple):
     prior: Tensor | None  # LLRs [C, T, U, 2Q]
     mean: Tensor  # [C, 1 or T, U]
     variance: Tensor  # Of real and imaginary parts: [C, 1 or T, U, 2]
-    share: Tensor  # v̄/Es, for a symbol's variance v̄ averaged over the channel's vectors: [C, 1, U]
+    uncertainty: Tensor  # The variance over Es, averaged over the channel's vectors: [C, 1, U]
 
     @staticmethod
     def of(observation: Observation, qam: QAM) -> "Belief":
         count, _, users = observation.matched.shape
-        share = observation.n0.new_ones(count, 1, users)
-        energy = torch.as_tensor(qam.energy).to(share) * share
+        uncertainty = observation.n0.new_ones(count, 1, users)
+        energy = torch.as_tensor(qam.energy).to(uncertainty) * uncertainty
         if (prior := observation.prior) is None:
             halves = (energy / 2)[..., None].expand(-1, -1, -1, 2)
-            return Belief(None, torch.zeros_like(share).to(observation.r), halves, share)
+            zero = torch.zeros_like(uncertainty).to(observation.r)
+            return Belief(None, zero, halves, uncertainty)
         mean, variance = qam.moments(prior)
-        share = (variance.sum(-1).mean(1, keepdim=True) / energy).clamp(LEAST_SHARE, 1)
-        return Belief(prior, mean, variance, share)
+        uncertainty = (variance.sum(-1).mean(1, keepdim=True) / energy).clamp(LEAST_UNCERTAINTY, 1)
+        return Belief(prior, mean, variance, uncertainty)
 
     def certainty(self, qam: QAM) -> Tensor:
         """The precision that the prior adds to each part: zero for none. [C, T, U, 2]"""

@@ -58,11 +58,11 @@ class BitTrue(Detector):
 
     def warn_of_saturation(self) -> None:
         """Speak up if the word length is too short for the signals seen so far."""
-        shares = self.saturations()
-        name, bits = max(("z", "t"), key=shares.__getitem__), self.arithmetic.formats.z.bits
-        if shares[name] > TOLERATED_SATURATION:
+        saturated = self.saturations()
+        name, bits = max(("z", "t"), key=saturated.__getitem__), self.arithmetic.formats.z.bits
+        if (worst := saturated[name]) > TOLERATED_SATURATION:
             warn(
-                f"At a word length of {bits}, {shares[name]:.0%} of the values of {name} saturate. "
+                f"At a word length of {bits}, {worst:.0%} of the values of {name} saturate. "
                 f"{self.qam.order}-QAM needs at least {self.qam.planes + 3} bits, and more at a "
                 "low SNR. Use a longer word."
             )
@@ -119,8 +119,8 @@ class BitTrue(Detector):
             return signal(codes)
         given = self.guard_inputs(observation)
         llr, weight = integer_guard.guarded(codes, inputs, given, a, 2 * self.qam.planes)
-        share = (weight.to(observation.n0) / 2**LOG.fraction).sigmoid()
-        t = signal(codes) + share * signal(given.mmse - codes)
+        trust = (weight.to(observation.n0) / 2**LOG.fraction).sigmoid()
+        t = signal(codes) + trust * signal(given.mmse - codes)
         return within_cells(t, llr, self.qam) * (inputs.planes > 0)
 
     def soft(self, observation: Observation) -> Tensor:

@@ -63,5 +63,5 @@ def doubt(t: Tensor, factors: Factors, c: Values, qam: QAM) -> Tensor:
 def least_variance(factors: Factors, c: Values) -> Tensor:
     """The variance of t while no other user is in doubt: [C, 1, U]."""
     interference = (factors.variance - factors.noise).clamp(min=0)
-    unknown = (factors.variance * (1 - factors.blur) * factors.share) @ factors.leaks
+    unknown = (factors.variance * (1 - factors.blur) * factors.uncertainty) @ factors.leaks
     return c["own_noise"] * factors.noise + c["own_leak"] * interference + c["prior_leak"] * unknown

@@ -53,11 +53,13 @@ class Factors(NamedTuple):
     blur: Tensor  # v / (v + Es): [C, 1, U]
     traits: Tensor  # What a user's coefficients follow: [3, C, 1, U]
     n0: Tensor  # N0, raised to a floor: [C, 1, 1]
-    share: Tensor  # What the prior leaves of Es: [C, 1, U]
+    uncertainty: Tensor  # What the prior leaves of Es: [C, 1, U]
     active: Tensor  # bool [C, 1, U]
 
 
-def factorize(users: Users, share: Tensor, values: Values, branches: int, like: Tensor) -> Factors:
+def factorize(
+    users: Users, uncertainty: Tensor, values: Values, branches: int, like: Tensor
+) -> Factors:
     """One inverse for each channel. The result has the precision of the complex tensor `like`."""
     gram, powers, weights, active, energy, n0 = users
     mean = _geometric_mean(powers, active)
@@ -66,7 +68,8 @@ def factorize(users: Users, share: Tensor, values: Values, branches: int, like: 
     n = (n0 / powers).clamp(max=1e12)  # Where that is large, an `ease` of 1 gives MMSE's filter.
     shift = shift / (1 + shift * values["ease"] * energy * n**2 / (n**3 + 1))
     # The filter need not null a user that the prior has decided.
-    shift = shift + values["heed"].clamp(-20, 20).exp() * n / energy * (1 / share.double() - 1)
+    decided = 1 / uncertainty.double() - 1
+    shift = shift + values["heed"].clamp(-20, 20).exp() * n / energy * decided
     shift = shift.clamp(LEAST_SHIFT, MOST_SHIFT)
 
     identity = torch.eye(gram.shape[-1], device=gram.device)
@@ -84,7 +87,7 @@ def factorize(users: Users, share: Tensor, values: Values, branches: int, like: 
     traits = torch.stack([0.8 - mu, 0.5 - (mu / diagonal).clamp(max=1), 1 - 4 / (variance**2 + 4)])
 
     matrices = filter, crosstalk + identity * active, _dither(inverse, values, branches) * n0.sqrt()
-    reals = leaks, variance, noise, blur, traits, n0, share
+    reals = leaks, variance, noise, blur, traits, n0, uncertainty
     fields = [x.to(like.dtype) for x in matrices] + [x.to(like.real.dtype) for x in reals]
     return Factors(*[*fields, active])
 

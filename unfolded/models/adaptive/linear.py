@@ -32,13 +32,13 @@ class Linear(NamedTuple):
     @staticmethod
     def of(observation: Observation, users: Users, belief: Belief) -> "Linear":
         gram, powers, weights, active, energy, n0 = users
-        alone, share = (n0 / powers).clamp(max=MOST_NOISE), belief.share.double()
+        alone, uncertainty = (n0 / powers).clamp(max=MOST_NOISE), belief.uncertainty.double()
         floored = (alone / energy).clamp(min=LEAST_SHIFT)
-        shift, identity = floored / share, torch.eye(gram.shape[-1], device=gram.device)
+        shift, identity = floored / uncertainty, torch.eye(gram.shape[-1], device=gram.device)
         normalised = invert(gram * weights * weights.mT + shift * identity)
         unresolved = shift * normalised.diagonal(dim1=1, dim2=2).real[:, None]
         mu = torch.where(active, (1 - unresolved).clamp(min=1e-12), 1)
-        typical = torch.where(active, (energy * share * unresolved / mu).maximum(alone), 1)
+        typical = torch.where(active, (energy * uncertainty * unresolved / mu).maximum(alone), 1)
         inverse, loading = normalised * weights * weights.mT, shift * powers * active
 
         mean, matched = belief.mean.to(gram), observation.matched.to(gram)
@@ -46,7 +46,8 @@ class Linear(NamedTuple):
         variance = typical
         if belief.prior is not None:
             leaks = power(inverse.mT * loading.mT / mu) * (1 - identity)
-            variance = (typical + (belief.variance.sum(-1) - energy * share) @ leaks).maximum(alone)
+            above_mean = belief.variance.sum(-1) - energy * uncertainty
+            variance = (typical + above_mean @ leaks).maximum(alone)
 
         def signal(x: Tensor) -> Tensor:
             parts = torch.view_as_real(x * active).clamp(-SIGNAL_LIMIT, SIGNAL_LIMIT)

@@ -38,7 +38,7 @@ class Findings(NamedTuple):
     ) -> "Findings":
         users = Users.of(observation.channel, observation.n0, values["rho"], qam)
         belief = Belief.of(observation, qam)
-        factors = factorize(users, belief.share, values, branch_count, observation.r)
+        factors = factorize(users, belief.uncertainty, values, branch_count, observation.r)
         layers = unroll(observation.matched, factors, belief, values, qam)
         candidates = branches.Candidates.of(layers, observation, qam)
         last = pull(factors, belief, values["trust"][-1], qam)
@@ -129,12 +129,12 @@ def channel_features(linear: Linear, users: Users, belief: Belief) -> dict[str, 
     return {
         "base": torch.ones_like(count),
         "size": count.log(),
-        "unknown": ((belief.share - 1) * users.active).sum(-1, keepdim=True) / count,
+        "unknown": ((belief.uncertainty - 1) * users.active).sum(-1, keepdim=True) / count,
         "noise": variance.log().clamp(-4, 4),
         "loss": (variance / linear.alone).log().clamp(0, 8),
         "blur": variance / (variance + energy),
         "order": energy.log(),
-        "known": 1 - belief.share,
+        "known": 1 - belief.uncertainty,
     }
 
 
