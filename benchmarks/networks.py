@@ -3,7 +3,7 @@
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,34 +20,45 @@ STEPS, ROUNDS = 60, 5
 
 
 class Race(Callback):
-    """After each epoch of ours, a plain torch loop takes the same steps on the same data."""
+    """After each epoch of ours, a plain torch loop takes the same steps on the same data.
+
+    It does so twice: drawing that data as it goes, as ours does, and with all of it drawn before.
+    """
 
     def __init__(self) -> None:
         self.network = DetNet(SYSTEM, LAYERS)
         self.optimizer = torch.optim.Adam(self.network.parameters(), 1e-3)
-        self.ours: list[float] = []
-        self.plain: list[float] = []
+        self.times: dict[str, list[float]] = {"ours": [], "plain": [], "drawn before": []}
 
     def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
-        self.batches: list[Any] = []
+        module.watched = False  # As in a default run, which has no callback to log the loss for.
         self.start = time.perf_counter()
 
     def on_train_batch_end(self, trainer: Any, module: Any, out: Any, step: Any, i: int) -> None:
-        self.batches.append(step.batch)
-        if i == STEPS - 1:
-            self.ours.append((time.perf_counter() - self.start) / STEPS)
-            self.plain.append(seconds(self.plain_epoch) / STEPS)
+        if i < STEPS - 1:
+            return
+        self.times["ours"].append(time.perf_counter() - self.start)
+        numbers = range(trainer.global_step - STEPS, trainer.global_step)
+        drawing = (module.data.step(number, 0).batch for number in numbers)
+        self.times["plain"].append(seconds(lambda: self.plain_epoch(drawing)))
+        drawn = [module.data.step(number, 0).batch for number in numbers]
+        self.times["drawn before"].append(seconds(lambda: self.plain_epoch(drawn)))
 
-    def plain_epoch(self) -> None:
-        """Its symbols, channels and noise are already drawn, which ours are not."""
+    def plain_epoch(self, batches: Iterable[Any]) -> None:
         weights = torch.arange(1, LAYERS + 1).log1p()
-        for batch in self.batches:
+        for batch in batches:
             estimates = torch.stack(self.network(batch.observe(15.0), batch.link.qam))
             errors = torch.view_as_real(estimates - batch.x).square().flatten(1).mean(1)
             self.optimizer.zero_grad()
             (weights @ errors).backward()
             torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
             self.optimizer.step()
+
+    def cell(self, name: str) -> str:
+        """The median step in ms, and the median of how many times as long ours takes."""
+        pairs = zip(self.times["ours"], self.times[name], strict=True)
+        ratio = statistics.median(ours / other for ours, other in pairs)
+        return f"{1e3 * statistics.median(self.times[name]) / STEPS:.1f} ({ratio:.2f})"
 
 
 class Storing(Callback):
@@ -67,16 +78,13 @@ def seconds(task: Callable[[], Any]) -> float:
 
 
 def steps() -> None:
-    lines = [["symbols in a step", "ms, ours", "ms, plain torch", "ratio", "validation BER"]]
+    lines = [["symbols in a step", "ours", "plain torch", "data drawn before", "validation BER"]]
     for symbols in (2048, 8192):
         preset = {"epochs": ROUNDS, "steps_per_epoch": STEPS, "batch_symbols": symbols}
         keys: Any = {**vars(SYSTEM), "layers": LAYERS, "snr_db": [13, 17], "preset": preset}
         table = unfolded.train(model=DetNet, **keys, callbacks=[race := Race()])
-        ratio = statistics.median(a / b for a, b in zip(race.ours, race.plain, strict=True))
-        times = (f"{1e3 * statistics.median(own):.1f}" for own in (race.ours, race.plain))
-        lines.append(
-            [str(symbols), *times, f"{ratio:.2f}", f"{table.training['validation_ber']:.1e}"]
-        )
+        ber = table.training["validation_ber"]
+        lines.append([str(symbols), *map(race.cell, race.times), f"{ber:.1e}"])
     print(f"DetNet with {sum(w.size for w in table.weights.values()):,} weights")
     print(text_table(lines), "\n")
 
