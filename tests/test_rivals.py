@@ -116,3 +116,11 @@ def test_a_rival_trains_from_its_name(model):
     preset = {"epochs": 1, "steps_per_epoch": 2, "batch_symbols": 16, "validation_symbols": 64}
     table = unfolded.train(model=model, antennas=4, users=2, layers=2, preset=preset, snr_db=15)
     assert (table.model, table.layers, table.training["preset"]["starts"]) == (model, 2, 1)
+
+
+def test_the_shipped_gepnet_is_at_least_level_with_tuned_ep():
+    budget = {"min_channels": 1500, "vectors_per_channel": 1, "max_bits": 1}
+    gepnet, ep = unfolded.evaluate(
+        model="gepnet", antennas=8, users=8, snr_db=20, detectors=["learned", "ep"], budget=budget
+    )
+    assert gepnet["ser"] <= ep["ser"] < 0.03
