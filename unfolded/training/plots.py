@@ -41,6 +41,7 @@ def _draw_starts(panel: Axes, metrics: Metrics, column: str, name: str) -> None:
         points = [(row["step"], row[column]) for row in metrics if row["start"] == start]
         panel.plot(*zip(*points, strict=True), ".-", label=f"start {start}")
     panel.set(xlabel="step", ylabel=name)
+    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
 def _plot_weights(table: Table, stem: Path) -> None:
