@@ -138,9 +138,9 @@ class LinkDataModule(lightning.LightningDataModule):
     """New batches in every training step, and fixed ones for validation and test.
 
     The three come from separate random streams, and each process trains on batches of its own.
+    `antennas`, `users`, `qam`, `channel`, `impairments` and `seed` are those of `unfolded.train`.
 
     Args:
-        antennas, users, qam, channel, impairments, seed: As for `unfolded.train`.
         snr_db: The training SNR, or its lowest and highest value. By default, a probe finds them.
             Validation and test are at the centre.
         batch_symbols: The symbols in a batch.
