@@ -34,6 +34,19 @@ def signals(seed, antennas, users, qam, vectors, count=2):
     return torch.tensor(r, dtype=torch.complex64), torch.tensor(h, dtype=torch.complex64)
 
 
+def mixed_signals(seed, size, vectors, count=2):
+    """With an order for each user, and one idle user on the first channel."""
+    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
+    r, h = signals(seed, *size, orders, vectors, count)
+    h[0, :, seed % size[1]] = 0
+    return r, h, orders
+
+
+def occasional_prior(seed, shape):
+    rng = torch.Generator().manual_seed(seed)
+    return 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
+
+
 def assert_agrees(method, r, h, *arguments, ties=False, within=5e-3):
     """With `ties`, up to 3% of the outputs may differ, if rounding decides between candidates.
 
@@ -87,9 +100,7 @@ def test_the_stop_rule(instruction_set):
 @example((1024, 3), 4, 2, 1)
 @example((333, 131), 2, 7, 2)
 def test_adaptive(instruction_set, size, branches, vectors, seed):
-    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
-    r, h = signals(seed, *size, orders, vectors)
-    h[0, :, seed % size[1]] = 0
+    r, h, orders = mixed_signals(seed, size, vectors)
     detector = AdaptivePSADMM(random_adaptive(seed, 1 + seed % 5), branches)
     for method in (detector, detector.llr):
         assert_agrees(method, r, h, 1.0, orders, ties=branches > 1)
@@ -107,13 +118,10 @@ def test_adaptive(instruction_set, size, branches, vectors, seed):
 @example((6, 5), 4, 21, 3)
 @example((6, 5), 3, 5, 4)
 def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
-    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
-    r, h = signals(seed, *size, orders, vectors, count=21 if vectors == 1 else 2)
-    h[0, :, seed % size[1]] = 0
+    r, h, orders = mixed_signals(seed, size, vectors, count=21 if vectors == 1 else 2)
     make = random_adaptive if seed % 7 == 6 else random_guarded
     detector = AdaptivePSADMM(make(seed, 1 + seed % 5), 1 + 2 * (seed % 4 == 1), paths)
-    shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
-    prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
+    prior = occasional_prior(seed, detector.llr(r, h, 1.0, orders).shape)
     for method in (detector, detector.llr):
         assert_agrees(partial(method, prior=prior), r, h, 1.0, orders, ties=True, within=0.03)
 
@@ -123,12 +131,9 @@ def test_guard_search_and_prior(instruction_set, size, paths, vectors, seed):
 @example((4, 4), 4, 1, 1)
 @example((8, 5), 8, 11, 3)
 def test_without_layers(instruction_set, size, paths, vectors, seed):
-    orders = np.random.default_rng(seed).choice([4, 16, 64, 256, 1024][: 1 + seed % 5], size[1])
-    r, h = signals(seed, *size, orders, vectors, count=21 if vectors == 1 else 2)
-    h[0, :, seed % size[1]] = 0
+    r, h, orders = mixed_signals(seed, size, vectors, count=21 if vectors == 1 else 2)
     detector = AdaptivePSADMM(random_layerless(seed), paths=paths)
-    shape, rng = detector.llr(r, h, 1.0, orders).shape, torch.Generator().manual_seed(seed)
-    prior = 3 * torch.randn(shape, generator=rng) if seed % 3 == 0 else None
+    prior = occasional_prior(seed, detector.llr(r, h, 1.0, orders).shape)
     assert_agrees(partial(detector, prior=prior), r, h, 1.0, orders, ties=True, within=0.03)
 
     def limited(*arguments):  # MMSE alone has LLRs beyond the range of a float's odds.
