@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from unfolded.evaluation import probe
+from unfolded.evaluation.studies.stress import IMPAIRED_LLR_LIMIT
 from unfolded.link.awkward import awkward_link, impaired_link
 from unfolded.link.channel import Observation
 from unfolded.link.impairments import Impairments
@@ -32,7 +33,8 @@ VARIANTS = {
     True: ((1, 8), (1, 8), (1, 8), (1, 4), (1, 2), (1, 16), (3, 4)),
 }
 IMPAIRED_ABOVE_DB = 15.0  # How far the cases of an impaired system reach beyond an ideal one's.
-LLR_LIMITS = {False: 60.0, True: 20.0}  # Of a wrong bit, on an ideal link and on an impaired one.
+# Of a wrong bit, on an ideal link and on an impaired one.
+LLR_LIMITS = {False: 60.0, True: IMPAIRED_LLR_LIMIT}
 
 
 class Examples(NamedTuple):

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -83,11 +84,15 @@ class Checked:
             )
 
     def __call__(self, layers: Sequence[Tensor], x: Tensor, qam: QAM) -> Tensor:
-        arguments = (layers, x) if self._takes(2) else (layers, x, qam)
+        arguments = (layers, x, qam) if self._needs_qam else (layers, x)
         loss = self.function(*arguments)
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point()):
             raise UnfoldedError("The loss must return one real number, as a tensor.")
         return loss
+
+    @cached_property
+    def _needs_qam(self) -> bool:
+        return not self._takes(2)
 
     def _takes(self, count: int) -> bool:
         try:
