@@ -105,14 +105,14 @@ def random_guarded(seed, layers=4, **labels):
     """`random_adaptive` with a guard and values for priors, all of which have an effect."""
     rng, table = np.random.default_rng(seed), random_adaptive(seed, layers, **labels)
     more = {name: rng.normal(0, 0.25) for name in (*guard.NAMES, "heed")}
-    more |= {"wide_start": seed % 2, "unpool_small": seed % 4 // 2}
+    more |= {"wide_start": seed % 2, "unpool_small": seed % 4 // 2, "fine_floor": seed % 3 // 2}
     return replace(table, parameters={**table.parameters, **more, "trust": rng.normal(size=layers)})
 
 
 def random_layerless(seed, **labels):
     """A table of MMSE, the search and a guard."""
     given = random_guarded(seed).parameters
-    kept = [name for name in given if name.startswith(("paths_", "wide_", "unpool_"))]
+    kept = [name for name in given if name.startswith(("paths_", "wide_", "unpool_", "fine_"))]
     return Table(model="adaptive", parameters={name: given[name] for name in kept}, **labels)
 
 

@@ -152,6 +152,7 @@ def test_the_header_declares_the_layout_that_python_packs():
             kind, *own = re.findall(r"[a-z]\w*", declaration)
             nested = [""] if kind == "float" else [f"_{name}" for name in members(kind)]
             names += [outer + inner for outer in own for inner in nested]
+        names = [re.sub(r"^veto_(fit_)?", "paths_veto_", name) for name in names]
         return [re.sub(r"^(noisy|plain)_|(?<=^paths_)fit_", "", name) for name in names]
 
     for name, order in (("ps_admm", layout.PS_ADMM), ("adaptive", layout.ADAPTIVE)):

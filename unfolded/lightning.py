@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_whole
-from unfolded.evaluation import probe
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
@@ -24,10 +23,10 @@ from unfolded.models.table_detector import TableDetector
 from unfolded.runs import settings
 from unfolded.runs.config import compose
 from unfolded.runs.method import build_loss, build_optimization
-from unfolded.runs.preset import FULL, OF_NETWORKS
+from unfolded.runs.preset import FULL, of_network
 from unfolded.tables.table import Table
 from unfolded.training.data import placed
-from unfolded.training.fit import HALF_RANGE_DB, PROBE_SYMBOLS
+from unfolded.training.fit import training_range
 from unfolded.training.screening import Unscreened
 
 __all__ = ["DetectorModule", "LinkBatch", "LinkDataModule"]
@@ -73,7 +72,7 @@ class DetectorModule(lightning.LightningModule):
         self.detector, self.loss = detector, build_loss(config["loss"])
         self.optimization = build_optimization(config["optimizer"])
         network = getattr(detector, "network", detector)
-        usual = OF_NETWORKS | dict(network.preset) if isinstance(network, Network) else FULL
+        usual = of_network(type(network)) if isinstance(network, Network) else FULL
         self.learning_rate = usual["learning_rate"] if learning_rate is None else learning_rate
 
     @property
@@ -170,16 +169,11 @@ class LinkDataModule(lightning.LightningDataModule):
         check_whole("steps_per_epoch", steps_per_epoch, 1, 1e9)
         check_whole("validation_symbols", validation_symbols, 1, 2**24)
         keys = {"antennas": antennas, "users": users, "qam": qam, "snr_db": snr_db}
-        config = compose(
-            "train", keys | {"channel": channel, "impairments": impairments, "seed": seed}
-        )
-        settings.normalize(config)
-        self.link = settings.make_link(config, settings.channel_model(config))
-        if (snrs := config["snr_db"]) is None:
-            centre = probe.reference_snr(
-                self.link.batches(Stream.VALIDATION, "probe", PROBE_SYMBOLS)
-            )
-            snrs = [centre - HALF_RANGE_DB, centre + HALF_RANGE_DB]
+        keys |= {"channel": channel, "impairments": impairments, "seed": seed}
+        config = settings.normalized(compose("train", keys))
+        model, sizes = settings.channel_of(config)
+        self.link = settings.link_of(config, model, sizes.filled(model))
+        snrs = config["snr_db"] or training_range(self.link, None)[1]
         self.snr_range = min(snrs), max(snrs)
         self.batch_symbols, self.vectors_per_channel = batch_symbols, vectors_per_channel
         self.steps_per_epoch, self.validation_symbols = steps_per_epoch, validation_symbols

@@ -16,3 +16,4 @@ study:
   passes: [1]  # through detector and decoder, for detectors that take priors. A list gives a curve for each
   speed: 0.0  # 0 to 500 km/h, of every user
   share: []  # [symbols,subcarriers] that may share a factorisation, for learned tables
+  rounds: [0]  # 0 to 16 rounds of channel estimation from the decisions. A list gives a curve for each

@@ -140,6 +140,10 @@ end
 
 function [llr, estimate] = guard(T, c, matched, b, layers, x, misfit, paths, estimate)
 flat = max(c.n ./ c.Es, 1e-6) ./ c.n;
+if optional(T, 'table_fine_floor', 1)
+    scaled = real(diag(inv(c.G / c.N0 + diag(flat ./ c.share)))) ./ c.n;
+    flat = max(c.n ./ c.Es, 1e-6 * min(max((sum(scaled) / 6e5) ^ 2, 0.01), 1)) ./ c.n;
+end
 metric = c.G / c.N0 + diag(flat ./ c.share);
 covariance = inv(metric);
 unresolved = real(diag(covariance)) .* flat ./ c.share;
@@ -176,12 +180,18 @@ list_weight = 8 * output('list') * (numel(cost) > 1);
 mmse_weight = guarded * min(output('mmse') + output('rescue') .* (1 + list_weight), 1e12);
 if guarded, estimate = mmse + (layers.t - mmse) ./ (1 + mmse_weight); end
 
+listed = list_llr(x, cost, size(b.llr), c);
 sources = cat(3, demap(layers.t, layers.variance .* output('soften'), b.llr, c), ...
-    demap(mmse, variance, b.llr, c), exp(optional(T, [prefix, 'list_temper'], 1)) * list_llr(x, cost, size(b.llr), c));
+    demap(mmse, variance, b.llr, c), exp(optional(T, [prefix, 'list_temper'], 1)) * listed);
 everywhere = ones(size(b.llr));
 weights = cat(3, everywhere, mmse_weight .* everywhere, list_weight .* (1 - tanh(b.llr / 2) .^ 2));
 pooled = @(llrs) sum(weights .* (1 ./ (1 + exp(-llrs)) + 1e-16), 3);
 llr = log(pooled(sources) ./ pooled(-sources));
+if paths > 0 && isfield(T, 'table_paths_veto_base')
+    moved = sign(llr) .* max(abs(llr) - output('veto'), -abs(llr) / 32);
+    contradicted = llr .* listed < 0;
+    llr(contradicted) = moved(contradicted);
+end
 end
 
 function total = weighted(T, output, features)

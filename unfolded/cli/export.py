@@ -1,7 +1,6 @@
 """unfolded-export"""
 
-from unfolded.cli.command import Command
-from unfolded.cli.launch import launch
+from unfolded.cli.command import Command, launch
 
 COMMAND = Command(
     "export",

@@ -1,7 +1,6 @@
 """unfolded-train"""
 
-from unfolded.cli.command import Command
-from unfolded.cli.launch import launch
+from unfolded.cli.command import Command, launch
 
 COMMAND = Command(
     "train", "unfolded.runs.training:train", "Learn the table of an unrolled detector."

@@ -1,6 +1,6 @@
 """Members that release 0.3 gave every `Model`, although only the adaptive model has a use for them.
 
-Programs may still call them on any model. The package does not: see `models/variants.py`.
+Programs may still call them on any model. The package does so only in `models/variants.py`.
 """
 
 from typing import TYPE_CHECKING

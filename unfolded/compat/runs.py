@@ -32,6 +32,9 @@ ADDED_KEYS = [
     ("optimizer", None),
     ("model.pool_priors", None),
     ("study.impaired", 60),
+    ("study.rounds", [0]),
+    ("rounds", 0),
+    ("model.stages", "unfolded.training.adaptive_stages.AdaptiveStages"),
 ]
 ADDED_NODES = ("detector.kbest_p4", "detector.kbest_p8")
 OPENED_KEYS = {
@@ -88,16 +91,17 @@ def same_run(before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     )
 
 
-def go_on_without_guard(config: dict[str, Any], marker: Mapping[str, Any]) -> int | None:
+def go_on_without_guard(
+    config: Mapping[str, Any], marker: Mapping[str, Any]
+) -> tuple[Any, int | None]:
     """An adaptive table whose training began before the guard is finished without one.
 
-    Returns how many parts a shipped mixture then had, or None for all that it has.
+    Returns the model's node, and how many parts a shipped mixture then had, or None for all.
     """
     node, saved = config["model"], marker.get("model")
     if not (isinstance(node, dict) and node.get("guard") is True and isinstance(saved, dict)):
-        return None
+        return node, None
     began_earlier = is_earlier(marker) or marker.get("inputs", {}).get("release") == "0.2"
     if not began_earlier or (config["overwrite"] and not marker.get("overwrite")):
-        return None
-    config["model"] = node | {"guard": False}
-    return MIXTURE_PARTS.get(str(config["mixture"]), 0)
+        return node, None
+    return node | {"guard": False}, MIXTURE_PARTS.get(str(config["mixture"]), 0)

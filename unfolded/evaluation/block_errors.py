@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.nn.functional import binary_cross_entropy_with_logits as bit_entropy
 
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError, check_range
@@ -17,6 +16,7 @@ from unfolded.evaluation.coding import Code, Detect, Message
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.statistics import rate_interval
 from unfolded.evaluation.workbench import Workbench
+from unfolded.link.information import cross_entropy
 from unfolded.link.streams import Stream
 from unfolded.progress import progress_bar
 
@@ -28,11 +28,16 @@ CODE_MARGIN, CODE_SLOPE = 0.06, 0.02  # In bits: a codeword fails about so far a
 
 
 class Receiver(NamedTuple):
-    """A detector, its `passes` through the decoder, and the factor of the noise that it is told."""
+    """A detector, its `passes` through the decoder, and the factor of the noise that it is told.
+
+    In a slot, it estimates the channel again in so many `rounds`, or gets the `interpolated` one.
+    """
 
     entry: Entry
     passes: int = 1
     noise_scale: float = 1.0
+    rounds: int = 0
+    interpolated: bool = False
 
 
 def check_passes(passes: Sequence[int], iterations: int) -> None:
@@ -152,9 +157,8 @@ class Trial:
         for number in range(min(TUNING_FRAMES, self.frames)):
             message, frame = self.frame(Stream.VALIDATION, number)
             llr = self.code.receive(self.detect(receiver, frame, snr_db), receiver.passes)[0]
-            bits, counted = (x(message.symbols).to(llr) for x in (qam.bits, qam.carried))
-            nats = bit_entropy(llr.clamp(-20, 20), bits, counted, reduction="none").sum((0, 2))
-            information = 1 - nats / counted.sum((0, 2)) / math.log(2)
+            nats = cross_entropy(llr.clamp(-20, 20), message.symbols, qam).sum((0, 2))
+            information = 1 - nats / qam.carried(message.symbols).sum((0, 2)) / math.log(2)
             failures.append(((self.rate + CODE_MARGIN - information) / CODE_SLOPE).sigmoid())
         return float(torch.stack(failures).mean())
 

@@ -76,16 +76,19 @@ def find_grid(
     detectors: Mapping[str, Detector], batches: Sequence[Batch], reference_db: float
 ) -> Grid:
     """SNRs on a common lattice that follow each detector down its own curve."""
-    start = STEP_DB * round(reference_db / STEP_DB)
+
+    def down_to(ber: float, detector: Detector, start: int, reach: int) -> int:
+        def too_high(snr_db: float) -> bool:
+            return probe.ber(detector, batches, snr_db) < ber
+
+        return int(probe.walk(start, -STEP_DB, start - reach, too_high))
+
     leader = next(iter(detectors.values()))
-    lowest = start - 16
-    while start > lowest and probe.ber(leader, batches, start) < FIRST_BER:
-        start -= STEP_DB
+    start = down_to(FIRST_BER, leader, STEP_DB * round(reference_db / STEP_DB), 16)
     grid: dict[float, list[str]] = {}
     for name, detector in detectors.items():
-        first = start  # On hard channels, a strong detector lies far ahead of the reference.
-        while first > start - 20 and probe.ber(detector, batches, first) < DETAILED_BERS[0]:
-            first -= STEP_DB
+        # On hard channels, a strong detector lies far ahead of the reference.
+        first = down_to(DETAILED_BERS[0], detector, start, 20)
         for snr in _follow(detector, batches, first, reference_db + LONGEST_DB):
             grid.setdefault(float(snr), []).append(name)
     return dict(sorted(grid.items()))

@@ -54,8 +54,9 @@ def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
 
     So does one whose usual style belongs to a detector `beside` it.
     """
-    name, passes = re.fullmatch(r"(.*?)(?:_(\d+)passes)?", name, re.S).groups()  # type: ignore[union-attr]
-    line = {None: "-", "2": "--"}.get(passes, ":")
+    found = re.fullmatch(r"(.*?)(?:_(\d+)passes)?(?:_(\d+)rounds|_(interpolated))?", name, re.S)
+    name, passes, rounds, interpolated = found.groups()  # type: ignore[union-attr]
+    line = "-." if interpolated else {None: "-", "2": "--"}.get(rounds or passes, ":")
     number = zlib.crc32(name.encode())
     fallback = colormaps["turbo"](0.08 + 0.84 * (number % 97) / 96), MARKERS[number % len(MARKERS)]
     colour, marker = STYLES.get(
@@ -64,6 +65,7 @@ def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
     return {
         "color": colour,
         "marker": marker,
+        **({"markerfacecolor": "white"} if passes and (rounds or interpolated) else {}),
         "markersize": 3.5,
         "linewidth": 1.2,
         "linestyle": line,

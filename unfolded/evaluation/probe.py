@@ -1,7 +1,8 @@
 """Quick measurements of a detector on a fixed set of batches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import torch
 
@@ -25,6 +26,26 @@ def ber(detector: Detector, batches: Sequence[Batch], snr_db: float) -> float:
     return errors / max(bits, 1)
 
 
+def bisect(rate: Callable[[float], float], target: float, within_db: float) -> float:
+    """The least SNR, within `SNR_LIMITS`, at which an error rate that falls is at most `target`."""
+    low, high = SNR_LIMITS
+    while high - low > within_db:
+        middle = (low + high) / 2
+        if rate(middle) > target:
+            low = middle
+        else:
+            high = middle
+    return high
+
+
+def walk(start_db: float, step_db: float, end_db: float, goes_on: Callable[[float], bool]) -> float:
+    """The first SNR in steps from `start_db` that ends the walk, for a rate that need not fall."""
+    snr_db = start_db
+    while (end_db - snr_db) * step_db > 0 and goes_on(snr_db):
+        snr_db += step_db
+    return snr_db
+
+
 def operating_snr(
     detector: Detector,
     batches: Sequence[Batch],
@@ -32,34 +53,26 @@ def operating_snr(
     within_db: float = 0.25,
 ) -> float:
     """The SNR at which the BER falls to `target`, or to twice its floor if that is higher."""
-    low, high = SNR_LIMITS
-    floor = ber(detector, batches, high)
+    floor = ber(detector, batches, SNR_LIMITS[1])
     target = max(target, min(2 * floor, floor + 0.05))
-    while high - low > within_db:
-        middle = (low + high) / 2
-        low, high = (middle, high) if ber(detector, batches, middle) > target else (low, middle)
-    return round(high, 1)
+    return round(bisect(partial(ber, detector, batches), target, within_db), 1)
 
 
 def required_snr(detector: Detector, batches: Sequence[Batch]) -> float:
     """The SNR for `TARGET_BER`. A floor above that gives the highest SNR plus its excess."""
-    low, high = SNR_LIMITS
-    while high - low > 0.02:
-        middle = (low + high) / 2
-        low, high = (middle, high) if ber(detector, batches, middle) > TARGET_BER else (low, middle)
-    excess = ber(detector, batches, high) / TARGET_BER
-    return high + 10 * math.log10(max(excess, 1))
+    snr_db = bisect(partial(ber, detector, batches), TARGET_BER, within_db=0.02)
+    excess = ber(detector, batches, snr_db) / TARGET_BER
+    return snr_db + 10 * math.log10(max(excess, 1))
 
 
 def first_snr(detector: Detector, batches: Sequence[Batch], start_db: float) -> float:
     """The SNR near `start_db` at which the BER first falls to `TARGET_BER`, or stops falling."""
-    snr_db, found = start_db, ber(detector, batches, start_db)
-    while found <= TARGET_BER and snr_db > SNR_LIMITS[0]:
-        snr_db -= 1
-        found = ber(detector, batches, snr_db)
+    rate = cache(partial(ber, detector, batches))
+    snr_db = walk(start_db, -1, SNR_LIMITS[0], lambda snr: rate(snr) <= TARGET_BER)
+    found = rate(snr_db)
     while found > TARGET_BER and snr_db < SNR_LIMITS[1]:
         step = 0.5 if found < 5 * TARGET_BER else 2.0
-        if (higher := ber(detector, batches, snr_db + step)) >= found:
+        if (higher := rate(snr_db + step)) >= found:
             break
         snr_db, found = snr_db + step, higher
     return snr_db
@@ -71,9 +84,8 @@ def reference_snr(batches: Sequence[Batch]) -> float:
     VAMP's BER need not fall steadily, so it is followed upwards from the matched-filter bound.
     """
     order = batches[0].link.order
-    snr_db, linear = operating_snr(Bound(order), batches), operating_snr(MMSE(order), batches)
-    while snr_db < linear and ber(VAMP(order), batches, snr_db) > 2 * TARGET_BER:
-        snr_db += 1
+    bound, linear = operating_snr(Bound(order), batches), operating_snr(MMSE(order), batches)
+    snr_db = walk(bound, 1, linear, lambda snr: ber(VAMP(order), batches, snr) > 2 * TARGET_BER)
     return round(min(snr_db, linear), 1)
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits as bit_entropy
 
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.statistics import rate_interval
 from unfolded.link.channel import Observation
+from unfolded.link.information import cross_entropy
 
 GROUPS = 128  # Channels are pooled into so many groups, so that memory does not grow.
 SOFT_BITS = 200_000  # Mutual information is an average that settles long before a BER does.
@@ -50,9 +50,8 @@ class Tally:
 
     def _add_soft(self, detector: Detector, seen: Observation) -> None:
         if (llr := detector.soft(seen)) is not None and seen.sent is not None:
-            bits, counted = detector.qam.bits(seen.sent).to(llr), detector.qam.carried(seen.sent)
-            self.cross_entropy += float(bit_entropy(llr, bits, counted.to(llr), reduction="sum"))
-            self.soft_bits += int(counted.sum())
+            self.cross_entropy += float(cross_entropy(llr, seen.sent, detector.qam).sum())
+            self.soft_bits += int(detector.qam.carried(seen.sent).sum())
 
     def summary(self, distinct_channels: int | None) -> dict[str, Any]:
         """The columns of results.csv. A file has only `distinct_channels` to offer."""

@@ -12,7 +12,7 @@ from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.lineup import FIXED_FORMS, Contender, Lineup, learned_entry
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
 from unfolded.evaluation.names import LEARNED
-from unfolded.evaluation.shelf import Shelf, Trainer
+from unfolded.evaluation.table_source import TableSource, Trainer
 from unfolded.link.simulation import Batch, Link
 from unfolded.models.base import Model
 from unfolded.models.table_detector import TableDetector
@@ -57,8 +57,8 @@ class Workbench:
         return Journal(self.progress, self.link.system)
 
     @cached_property
-    def shelf(self) -> Shelf:
-        return Shelf(self.link, self.given, self.trainer, self.journal)
+    def tables(self) -> TableSource:
+        return TableSource(self.link, self.given, self.trainer, self.journal)
 
     @cached_property
     def validation(self) -> list[Batch]:
@@ -80,7 +80,7 @@ class Workbench:
 
     def table(self) -> Table:
         """The user's first table, or else the shipped one."""
-        return self.given[0] if self.given else self.shelf.shipped(self.model, self.layers)
+        return self.given[0] if self.given else self.tables.shipped(self.model, self.layers)
 
     def check(self) -> None:
         self.lineup.check(self.link)
@@ -108,9 +108,9 @@ class Workbench:
                 planning.tune(detector, self.tuning)
             return Entry(detector, label, planning.parameters(detector))
         model = FIXED_FORMS[name]()
-        entry = model.fixed_form(name, self.link, self.layers, partial(self.shelf.tuned, model))
+        entry = model.fixed_form(name, self.link, self.layers, partial(self.tables.tuned, model))
         if soft and isinstance(fixed := entry.detector, TableDetector):
-            fixed.table = self.shelf.with_readout(name, model, fixed.table)
+            fixed.table = self.tables.with_readout(name, model, fixed.table)
         return entry
 
     def learned(self, table: Table, word_length: int | None = None) -> Entry:
@@ -152,7 +152,7 @@ class Workbench:
         if table and self.given:
             return table
         if name.depth is not None:
-            return self.shelf.shipped(model, name.depth)
+            return self.tables.shipped(model, name.depth)
         if name.kind == LEARNED and not train:
-            return self.shelf.shipped(model, self.layers)
-        return self.shelf.found_or_trained(model, self.layers)[0]
+            return self.tables.shipped(model, self.layers)
+        return self.tables.found_or_trained(model, self.layers)[0]

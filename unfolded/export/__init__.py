@@ -57,7 +57,7 @@ def rendered(
 
 
 def _check_networks(tables: Sequence[Table], format: str) -> None:
-    for table in (table for table in tables if table.version == 3 and format != "json"):
+    for table in (table for table in tables if table.is_network and format != "json"):
         if format not in ("npz", "mat"):
             raise UnfoldedError(
                 f"{table.purpose} is a network, whose weights the format {format} cannot hold. "

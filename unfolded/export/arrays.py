@@ -26,7 +26,7 @@ def render_mat(tables: Sequence[Table]) -> bytes:
 
 
 def _arrays(tables: Sequence[Table]) -> dict[str, Any]:
-    if tables[0].version == 3:
+    if tables[0].is_network:
         return array_files.variables(tables[0].outline(), tables[0].weights)
     arrays: dict[str, Any] = {}
     for table in tables:

@@ -18,11 +18,15 @@ GUARD_OUTPUTS = ("mmse", "rescue", "list", "soften")
 CHANNEL_FEATURES = ("base", "size", "unknown", "noise", "loss", "blur", "order", "known")
 VECTOR_FEATURES = ("doubt", "misfit", "lead", "lag", "depth", "gain")
 FIT_FEATURES = ("excess", "outlier")  # Only the guard of a search has these.
+FEATURES = CHANNEL_FEATURES + VECTOR_FEATURES + FIT_FEATURES
+VETO = "veto"  # And this further output.
 
 
-def guard_weights(prefix: str, features: tuple[str, ...]) -> list[str]:
+def guard_weights(
+    prefix: str, features: tuple[str, ...], outputs: tuple[str, ...] = GUARD_OUTPUTS
+) -> list[str]:
     """The names of each output's weight for each feature."""
-    return [f"{prefix}{output}_{feature}" for output in GUARD_OUTPUTS for feature in features]
+    return [f"{prefix}{output}_{feature}" for output in outputs for feature in features]
 
 
 def _guard(prefix: str) -> list[str]:
@@ -75,7 +79,8 @@ ADAPTIVE = Order(
         *_guard(""),
         *_guard("paths_"),
         *guard_weights("paths_", FIT_FEATURES),
-        *("wide_start", "unpool_small"),
+        *("wide_start", "unpool_small", "fine_floor", "vetoes"),
+        *guard_weights("paths_", FEATURES, (VETO,)),
     ],
     per_layer=[
         *("step", "sharpness", "reflection", "memory", "shrink", "spread"),

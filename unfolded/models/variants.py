@@ -1,6 +1,7 @@
 """What only the adaptive model has, asked of any model: branches, paths and a bit-true form.
 
-A model takes part by having the members of `Adaptive` that these functions look for.
+A model takes part by having the members of `Adaptive` that these functions look for. Any
+other model has the defaults and refusals of compat/hooks.py.
 """
 
 from collections.abc import Mapping
@@ -30,12 +31,7 @@ def has_variants(model: Model) -> bool:
 
 def varied(model: Any, branches: int, paths: int) -> Model:
     """The model with so many branches and paths."""
-    if has_variants(model):
-        return model.with_branches(branches).with_paths(paths)
-    if (branches, paths) != Variant():
-        what = "branches" if branches != 1 else "search with paths"
-        raise UnfoldedError(f"model={model.name} has no {what}. Use model=adaptive.")
-    return model
+    return model.with_branches(branches).with_paths(paths)
 
 
 def pooling(model: Any, pool_priors: bool | None) -> Model:
@@ -53,21 +49,19 @@ def has_bit_true_form(model: Model) -> bool:
 
 def bit_true(model: Any, table: Table, qam: Any, word_length: int) -> Detector:
     """The detector in integers."""
-    if not has_bit_true_form(model):
-        raise UnfoldedError(f"model={model.name} has no bit-true form. Use model=adaptive.")
     return model.bit_true(table, qam, word_length)
 
 
 def exposed(model: Any, table: Table) -> Mapping[str, Parameter]:
     """What a trainable detector of this table holds in its parameter `raw`."""
-    return model.exposed(table) if hasattr(model, "exposed") else model.parameters_for(table.qam)
+    return model.exposed(table)
 
 
 def held(model: Any, start: Values) -> Values:
     """The further values that a table has, which stay as they are while the estimator runs."""
-    return model.held(start) if hasattr(model, "held") else {}
+    return model.held(start)
 
 
 def inert(model: Any) -> tuple[str, ...]:
     """The parameters that have no effect in this variant, so that training leaves them be."""
-    return model.inert() if hasattr(model, "inert") else ()
+    return model.inert()

@@ -29,7 +29,7 @@ from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, remove
 from unfolded.runs.method import build_model, default_estimator
 from unfolded.runs.preset import completed, tuning_of
-from unfolded.tables.table import SIZES, Table
+from unfolded.tables.table import Table
 from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.estimators import Batch
 from unfolded.training.preset import Preset
@@ -70,17 +70,15 @@ def evaluate(
     """
     keys |= {"table": table, "model": model, "channel": channel, "detectors": detectors}
     keys |= {"snr_db": snr_db, "output_dir": output_dir}
-    config = compose("evaluate", keys)
-    settings.choose_scale(keys, config)
-    settings.normalize(config)
+    config = settings.normalized(compose("evaluate", keys), keys)
     folder = config["output_dir"] and user_path(config["output_dir"])
     with ExitStack() as stack:
         place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        study, bench = _prepare(config, place)
+        study, bench, settled = _prepare(config, place)
         if folder:
             inputs = settings.digests([bench.link], bench.given)
             stack.enter_context(requeue_on_signal())
-            stack.enter_context(claim(folder, EVALUATION, described(config), inputs))
+            stack.enter_context(claim(folder, EVALUATION, described(config | settled), inputs))
             settings.say(f"Evaluating in {folder}")
         before = {path: path.stat().st_mtime_ns for path in _figures(place)}
         outcome = study.run(bench)
@@ -111,23 +109,25 @@ def _figures(folder: Path) -> list[Path]:
     return [folder / name for name in names if earlier and (folder / name).exists()]
 
 
-def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
-    """What `config` leaves open is filled in on the way."""
-    channel = settings.channel_model(config)
+def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
+    """The study, what it works with, and the keys that `config` left open, for the record."""
+    channel, sizes = settings.channel_of(config)
     model, study = build_model(config["model"]), build("study", config["study"], Study)
-    if isinstance(network := config["model"], Network) and config["table"] is None:
-        config["table"] = NetworkModel.of(network).table_of(network)
-    tables = [_table(source, config, model) for source in values.as_list(config["table"])]
+    source = config["table"]
+    if isinstance(network := config["model"], Network) and source is None:
+        source = NetworkModel.of(network).table_of(network)
+    tables = [_table(own, sizes, model) for own in values.as_list(source)]
     if tables:
         if type(model) is not DEFAULT_MODEL and all(table.model != model.name for table in tables):
             raise UnfoldedError(
                 f"The table is for the model {tables[0].model}, not {model.name}. Leave model out."
             )
         model = model_for(tables[0], model)
-    if config["antennas"] is None and config["users"] is None:
-        config.update({} if tables and tables[0].antennas else study.sizes)
-    link = settings.make_link(config, channel, tables[0] if tables else None)
-    settings.check_layers(config, model)
+    if sizes.antennas is None and sizes.users is None and not (tables and tables[0].antennas):
+        sizes = sizes._replace(**study.sizes)
+    sizes = sizes.filled(channel, tables[0] if tables else None)
+    link = settings.link_of(config, channel, sizes)
+    settings.check_layers(sizes.layers, model)
     for key, given in (("users", link.user_counts), ("qam", link.orders)):
         if given and not (study.varied_users if key == "users" else study.mixed_orders):
             raise UnfoldedError(
@@ -136,7 +136,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
 
     names = config["detectors"]
     names = study.detectors(link, model) if names is None else values.as_list(names)
-    config["detectors"] = names = list(dict.fromkeys(map(str, names)))
+    names = list(dict.fromkeys(map(str, names)))
     for table in tables:
         _match_training(channel, table.training)
     if not tables and type(model) is DEFAULT_MODEL and any("learned" in name for name in names):
@@ -145,13 +145,13 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
     settings.describe_blocks(channel)
     budget = build("budget", config["budget"], Budget)
     vectors = budget.vectors_per_channel or channel.vectors_per_channel
-    config["budget"] = budget = replace(budget, vectors_per_channel=vectors)
+    budget = replace(budget, vectors_per_channel=vectors)
     baselines = {name: partial(_detector, name, node) for name, node in config["detector"].items()}
     trainer = _Trainer(config["preset"], tuning_of(config))
     trainer.preset_for(Task(link, model))  # It may refuse the keys.
     bench = Workbench(
         link=link,
-        layers=config["layers"],
+        layers=sizes.layers,
         lineup=Lineup(names, model, tables, *settings.variants(config, model), baselines),
         given=tables,
         snr_db=settings.snrs(config, link, getattr(study, "rate", 1.0)),
@@ -161,14 +161,14 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench]:
         trainer=trainer,
     )
     study.check(bench)
-    return study, bench
+    return study, bench, sizes._asdict() | {"table": source, "detectors": names, "budget": budget}
 
 
-def _table(source: Any, config: Config, model: Model) -> Table:
+def _table(source: Any, sizes: settings.Sizes, model: Model) -> Table:
     """One table of a file. A lone one is tried on any system that its model can serve."""
     if isinstance(source, Table):
         return source
-    key = {name: config[name] for name in (*SIZES, "layers") if isinstance(config[name], int)}
+    key = {name: size for name, size in sizes._asdict().items() if isinstance(size, int)}
     tables = Table.load_all(source, **key)
     if len(tables) == 1 and not tables[0].is_for_one_system:
         return Table.load(source, layers=key.get("layers"))

@@ -23,12 +23,17 @@ OPTIMIZATION_KEYS = [field.name for field in fields(Optimization)][2:]  # The ot
 
 
 class Method(NamedTuple):
-    """How a table is trained. `record` is what it says of the loss and the optimiser."""
+    """How a table is trained. `keys` are the three nodes that say so, with none left open."""
 
     estimator: Estimator | Batch
     loss: Loss | None
     optimization: Optimization | None
-    record: dict[str, Any]
+    keys: Config
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What a table says of the loss and the optimiser."""
+        return {key: described(self.keys[key]) for key in ("loss", "optimizer") if self.keys[key]}
 
 
 def build_model(node: Any) -> Model:
@@ -62,15 +67,15 @@ def build_optimization(node: Any) -> Optimization:
     return Optimization(target_of("optimizer", node), arguments, **own)
 
 
-def method(config: Config, task: Task) -> Method:
-    """The keys that `config` leaves open are filled in."""
-    need = _need_of_batches(config, task)
-    if need and config["estimator"] == conf_files.option("estimator", "smoothed"):  # The default.
-        config["estimator"] = conf_files.option("estimator", "batch")
-    estimator = build("estimator", config["estimator"])
+def method(config: Config, task: Task, layers: int) -> Method:
+    node, loss, optimizer = config["estimator"], config["loss"], config["optimizer"]
+    need = _need_of_batches(task, layers, has_loss=loss is not None)
+    if need and node == conf_files.option("estimator", "smoothed"):  # The default.
+        node = conf_files.option("estimator", "batch")
+    estimator = build("estimator", node)
     if isinstance(estimator, Batch):
-        config["loss"] = config["loss"] or conf_files.option("loss", "layers")
-        config["optimizer"] = config["optimizer"] or conf_files.option("optimizer", "adam")
+        loss = loss or conf_files.option("loss", "layers")
+        optimizer = optimizer or conf_files.option("optimizer", "adam")
     elif not isinstance(estimator, Estimator):
         raise UnfoldedError("estimator needs a _target_ that subclasses Estimator, or its name.")
     elif need:
@@ -80,26 +85,24 @@ def method(config: Config, task: Task) -> Method:
             f"{type(task.model).__name__} has no read_out that goes with its run, so its LLRs "
             "cannot be trained. Give it one, or set its soft_loss to 0."
         )
+    keys = {"estimator": node, "loss": loss, "optimizer": optimizer}
     return Method(
-        estimator,
-        config["loss"] and build_loss(config["loss"]),
-        config["optimizer"] and build_optimization(config["optimizer"]),
-        {key: described(config[key]) for key in ("loss", "optimizer") if config[key]},
+        estimator, loss and build_loss(loss), optimizer and build_optimization(optimizer), keys
     )
 
 
 def default_estimator(task: Task, layers: int) -> Estimator | Batch:
-    config = {"estimator": conf_files.option("estimator", "smoothed"), "layers": layers}
-    return method(config | {"loss": None, "optimizer": None}, task).estimator
+    name = "batch" if _need_of_batches(task, layers, has_loss=False) else "smoothed"
+    return build("estimator", conf_files.option("estimator", name))
 
 
-def _need_of_batches(config: Config, task: Task) -> str | None:
+def _need_of_batches(task: Task, layers: int, has_loss: bool) -> str | None:
     """Why no estimator will do that gives each vector values of its own."""
     if isinstance(task.model, NetworkModel):
         return f"model={task.model.name} is a network, which trains by backpropagation."
-    if config["loss"] is not None:
+    if has_loss:
         return "This estimator has its own loss."
-    if not takes_values_by_vector(task, config["layers"]):
+    if not takes_values_by_vector(task, layers):
         return (
             f"{type(task.model).__name__}.run uses a parameter with a width as a whole, but this "
             "estimator gives each entry the shape [C, T, 1]."

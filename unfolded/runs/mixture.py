@@ -1,7 +1,7 @@
 """The tasks that a config asks to train on."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from omegaconf import OmegaConf
 
@@ -11,7 +11,6 @@ from unfolded.models.base import Model
 from unfolded.models.variants import varied
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, compose
-from unfolded.runs.method import build_model
 from unfolded.tables import named
 from unfolded.training.task import Task
 
@@ -19,6 +18,14 @@ PART_KEYS = (
     *("antennas", "users", "qam", "channel", "impairments"),
     *("branches", "paths", "priors", "weight"),
 )
+
+
+class Mixture(NamedTuple):
+    """Without the key `mixture`, it has one part and no name."""
+
+    name: str | None
+    tasks: list[Task]  # Each as often as its weight.
+    keys: Config  # Those that are settled on the way.
 
 
 def read(mixture: Any) -> tuple[str | None, list[Config]]:
@@ -65,33 +72,33 @@ def _load(path: Path) -> Any:
     return content
 
 
-def tasks(config: Config, first_parts: int | None = None) -> tuple[str | None, list[Task]]:
-    """The table's name and its tasks, each as often as its weight. Sizes go into `config`."""
-    model = build_model(config["model"])
+def of(config: Config, model: Model, first_parts: int | None = None) -> Mixture:
+    """All parts of the config's mixture, or only so many."""
     if config["mixture"] is None:
-        return None, _tasks(config, model)
+        tasks, sizes = _part(config, model)
+        return Mixture(None, tasks, sizes._asdict())
     name, parts = read(config["mixture"])
-    config["mixture"], found = config["mixture"] if name else parts, []
+    tasks = []
     for part in parts[: first_parts or None]:
         own = config | {key: value for key, value in part.items() if key != "weight"}
         for key in part.keys() & {"channel", "impairments"}:
             own[key] = compose("train", {key: part[key]})[key]
-        settings.normalize(own)
         check_whole("weight", weight := part.get("weight", 1), 1, 100)
-        found += weight * _tasks(own, model)
-        config["layers"] = own["layers"]
-    return name, found
+        found, sizes = _part(settings.normalized(own), model)
+        tasks += weight * found
+    # A mixture that has no name is recorded in full.
+    keys = {"mixture": config["mixture"] if name else parts, "layers": sizes.layers}
+    return Mixture(name, tasks, keys)
 
 
-def _tasks(config: Config, model: Model) -> list[Task]:
-    link = settings.make_link(config, settings.channel_model(config))
-    settings.check_layers(config, model)
+def _part(config: Config, model: Model) -> tuple[list[Task], settings.Sizes]:
+    channel, sizes = settings.channel_of(config)
+    sizes = sizes.filled(channel)
+    link = settings.link_of(config, channel, sizes)
+    settings.check_layers(sizes.layers, model)
     model.check(link)
     branches, paths = settings.variants(config, model)
     if config["priors"]:
         model.check_priors()
-    return [
-        Task(link, varied(model, count, width), config["priors"])
-        for count in branches
-        for width in paths
-    ]
+    variants = [varied(model, count, width) for count in branches for width in paths]
+    return [Task(link, variant, config["priors"]) for variant in variants], sizes

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from unfolded.errors import check_range
+from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
 from unfolded.runs.config import Config, build
 from unfolded.training.preset import Preset
@@ -19,6 +20,11 @@ OF_NETWORKS = {
     "batch_symbols": 2048,
     "validation_symbols": 65536,
 }
+
+
+def of_network(kind: type[Network]) -> dict[str, Any]:
+    """The keys that a network of this kind gives a preset."""
+    return OF_NETWORKS | dict(kind.preset)
 
 
 def tuning_of(config: Config) -> Preset:
@@ -47,5 +53,5 @@ def completed(
     )
     defaults: dict[str, Any] = OF_TABLES | (BRISK if brisk else FULL)
     if isinstance(model := tasks[0].model, NetworkModel):
-        defaults = OF_NETWORKS | dict(model.kind.preset)
+        defaults = of_network(model.kind)
     return {key: defaults.get(key) if value is None else value for key, value in node.items()}

@@ -5,7 +5,7 @@ import json
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -31,21 +31,32 @@ def say(text: str) -> None:
     print(textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False), flush=True)
 
 
-def normalize(config: Config) -> None:
-    """Bring the plain keys of `config` to their one spelling."""
-    for name in ("antennas", "layers", "seed"):
-        config[name] = None if config[name] is None else values.whole(name, config[name])
+def normalized(given: Config, keywords: Config | None = None) -> Config:
+    """A copy with the plain keys in their one spelling. `keywords` are those that the user set."""
+    config = dict(given)
+    if keywords is not None and config["ebn0_db"] is not None:
+        if keywords.get("snr_db") is not None:
+            raise UnfoldedError("snr_db and ebn0_db say the same thing. Give one of them.")
+        config["snr_db"] = None  # It can only be a study's default.
+    for name in ("antennas", "layers", "seed", "rounds"):
+        if config.get(name) is not None:
+            config[name] = values.whole(name, config[name])
     for name in ("users", "qam", "branches", "paths"):
         if config[name] is not None:
-            items = values.as_list(config[name])
-            found = [values.order(x) if name == "qam" else values.whole(name, x) for x in items]
-            if not found:
-                raise UnfoldedError(f"{name} is an empty list. Give a number, or leave it out.")
-            config[name] = found if len(set(found)) > 1 else found[0]
+            config[name] = _one_or_several(name, config[name])
     for name in ("snr_db", "ebn0_db"):
         config[name] = values.decibels(name, config[name])
     for name in {"overwrite", "share_rho", "priors"} & config.keys():
         config[name] = values.flag(name, config[name])
+    return config
+
+
+def _one_or_several(name: str, value: Any) -> int | list[int]:
+    items = values.as_list(value)
+    found = [values.order(item) if name == "qam" else values.whole(name, item) for item in items]
+    if not found:
+        raise UnfoldedError(f"{name} is an empty list. Give a number, or leave it out.")
+    return found if len(set(found)) > 1 else found[0]
 
 
 def variants(config: Config, model: Model) -> tuple[list[int], list[int]]:
@@ -59,44 +70,71 @@ def variants(config: Config, model: Model) -> tuple[list[int], list[int]]:
     return branches, paths
 
 
-def channel_model(config: Config) -> ChannelModel:
-    """The channel. A file is checked in full, and its sizes go into `config`."""
-    model = build("channel", config["channel"], ChannelModel)
-    if isinstance(model, FileChannels):
-        say(f"Read {model.file}. The RMS of their entries is {model.survey.rms:.3g}.")
-        _take_sizes(config, model.file)
-    for caution in model.cautions:
+class Sizes(NamedTuple):
+    """As the keys of these names. None is open, and `users` and `qam` may be lists."""
+
+    antennas: Any
+    users: Any
+    qam: Any
+    layers: Any
+
+    @staticmethod
+    def of(config: Config) -> "Sizes":
+        return Sizes(*(config[name] for name in Sizes._fields))
+
+    def filled(self, channel: ChannelModel, table: Table | None = None) -> "Sizes":
+        """With those that are open taken from `table` if there is one, or else the defaults."""
+        defaults = {"antennas": DEFAULT_ANTENNAS, "qam": DEFAULT_QAM, "layers": DEFAULT_LAYERS}
+        sizes = self
+        for name, default in defaults.items():
+            candidates = getattr(self, name), getattr(table, name, None), default
+            sizes = sizes._replace(**{name: next(x for x in candidates if x is not None)})
+        if sizes.users is not None:
+            return sizes
+        if table and table.users:
+            return sizes._replace(users=min(table.users, sizes.antennas))
+        if isinstance(channel, FileChannels) and channel.file.has_positions:
+            return sizes._replace(users=math.ceil(sizes.antennas / POSITIONS_LOAD))
+        return sizes._replace(users=sizes.antennas)
+
+    def within(self, file: MatrixFile) -> "Sizes":
+        """With the file's sizes for those that are open. Fewer than it has are fine."""
+        sizes = self._replace(antennas=self.antennas or file.antennas)
+        limits = {"antennas": file.antennas}
+        if not file.has_positions:
+            limits["users"] = file.users
+        if "U" in file.axes:  # Of positions with layers, one is scheduled unless more are wanted.
+            sizes = sizes._replace(users=sizes.users or min(file.users, sizes.antennas))
+        for name, size in limits.items():
+            asked = getattr(sizes, name)
+            if (wanted := max(values.as_list(asked))) > size:
+                raise UnfoldedError(
+                    f"{name}={asked}, but there are {file}. "
+                    f"Leave {name} out, or name the axes with channel.axes."
+                )
+            if wanted < size:
+                say(f"Using {name} 1 to {wanted} of the file's {size}.")
+        return sizes
+
+
+def channel_of(config: Config) -> tuple[ChannelModel, Sizes]:
+    """The channel, and the sizes as far as the keys and a file settle them."""
+    channel, sizes = build("channel", config["channel"], ChannelModel), Sizes.of(config)
+    if isinstance(channel, FileChannels):
+        say(f"Read {channel.file}. The RMS of their entries is {channel.survey.rms:.3g}.")
+        sizes = sizes.within(channel.file)
+    for caution in channel.cautions:
         warn(caution)
-    return model
+    return channel, sizes
 
 
-def _take_sizes(config: Config, file: MatrixFile) -> None:
-    """Those that `config` leaves open. It may ask for fewer antennas or users than there are."""
-    config["antennas"] = config["antennas"] or file.antennas
-    limits = {"antennas": file.antennas}
-    if not file.has_positions:
-        limits["users"] = file.users
-    if "U" in file.axes:  # Of positions with layers, one is scheduled unless more are asked for.
-        config["users"] = config["users"] or min(file.users, config["antennas"])
-    for name, size in limits.items():
-        if (wanted := max(values.as_list(config[name]))) > size:
-            raise UnfoldedError(
-                f"{name}={config[name]}, but there are {file}. "
-                f"Leave {name} out, or name the axes with channel.axes."
-            )
-        if wanted < size:
-            say(f"Using {name} 1 to {wanted} of the file's {size}.")
-
-
-def make_link(config: Config, model: ChannelModel, table: Table | None = None) -> Link:
-    """The link. Sizes that `config` leaves open are filled in, from `table` if there is one."""
-    _fill_sizes(config, model, table)
-    counts = tuple(values.as_list(config["users"]))
-    orders = tuple(values.as_list(config["qam"]))
-    System(config["antennas"], min(counts), min(orders))  # Refuses sizes that are too small.
+def link_of(config: Config, channel: ChannelModel, sizes: Sizes) -> Link:
+    """For `sizes` that are filled."""
+    counts, orders = tuple(values.as_list(sizes.users)), tuple(values.as_list(sizes.qam))
+    System(sizes.antennas, min(counts), min(orders))  # Refuses sizes that are too small.
     if len(orders) > max(counts):
         raise UnfoldedError(f"qam lists {len(orders)} orders for {max(counts)} users. Give fewer.")
-    system = System(config["antennas"], max(counts), max(orders))
+    system = System(sizes.antennas, max(counts), max(orders))
     check_range("seed", config["seed"], 0, 2**63)
     device = _available(str(config["device"]))
     impairments = build("impairments", config["impairments"], Impairments)
@@ -104,25 +142,8 @@ def make_link(config: Config, model: ChannelModel, table: Table | None = None) -
     mixed_orders = orders if len(orders) > 1 else ()
     user_counts = counts if len(counts) > 1 else ()
     return Link(
-        system, model, config["seed"], device, mixed_orders, user_counts, impairments=impairments
+        system, channel, config["seed"], device, mixed_orders, user_counts, impairments=impairments
     )
-
-
-def _fill_sizes(config: Config, model: ChannelModel, table: Table | None) -> None:
-    defaults = {"antennas": DEFAULT_ANTENNAS, "qam": DEFAULT_QAM, "layers": DEFAULT_LAYERS}
-    for name, default in defaults.items():
-        if config[name] is None:
-            own = getattr(table, name, None)
-            config[name] = default if own is None else own
-    if config["users"] is not None:
-        return
-    antennas = config["antennas"]
-    if table and table.users:
-        config["users"] = min(table.users, antennas)
-    elif isinstance(model, FileChannels) and model.file.has_positions:
-        config["users"] = math.ceil(antennas / POSITIONS_LOAD)
-    else:
-        config["users"] = antennas
 
 
 def _available(device: str) -> str:
@@ -133,9 +154,9 @@ def _available(device: str) -> str:
     return device
 
 
-def check_layers(config: Config, model: Model) -> None:
+def check_layers(layers: int, model: Model) -> None:
     """Only a model with a search can do without layers."""
-    check_range("layers", config["layers"], 0 if has_variants(model) else 1, MAX_LAYERS)
+    check_range("layers", layers, 0 if has_variants(model) else 1, MAX_LAYERS)
 
 
 def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:
@@ -154,14 +175,6 @@ def ebn0_offset(link: Link, rate: float) -> float:
     """The SNR counts all users' symbol energy, and Eb/N0 that of one information bit."""
     bits = int(link.qam.carried(torch.ones(link.system.users)).sum())
     return 10 * math.log10(rate * bits)
-
-
-def choose_scale(keywords: dict[str, Any], config: Config) -> None:
-    """`ebn0_db` replaces a study's default SNR, but not the user's."""
-    if config["ebn0_db"] is not None:
-        if keywords.get("snr_db") is not None:
-            raise UnfoldedError("snr_db and ebn0_db say the same thing. Give one of them.")
-        config["snr_db"] = None
 
 
 def describe_blocks(model: ChannelModel) -> None:

@@ -6,28 +6,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.summary import text_table
-from unfolded.files import csv_text, user_path, write_atomic
+from unfolded.files import csv_text, write_atomic
 from unfolded.link.simulation import Link
-from unfolded.link.streams import Stream
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
-from unfolded.runs import mixture, settings
-from unfolded.runs.config import Config, build, compose, described
-from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, read_record, remove_evaluation_of
-from unfolded.runs.method import method
-from unfolded.runs.preset import completed, tuning_of
+from unfolded.runs import settings
+from unfolded.runs.config import Config, described
+from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, remove_evaluation_of
+from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
-from unfolded.training.cluster import Launch, requeue_on_signal
-from unfolded.training.estimators import Batch
+from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.options import TrainerOptions
-from unfolded.training.preset import Preset
-from unfolded.training.task import Task, common_sizes
+from unfolded.training.rounds import fit_rounds
+from unfolded.training.stages import Stages
 from unfolded.training.verdict import verdict
+
+if TYPE_CHECKING:  # It loads Lightning, which takes seconds, and so waits until the keys are valid.
+    from unfolded.training.fit import Fit
 
 
 def train(
@@ -68,76 +67,75 @@ def train(
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
             resumes from. Without it, nothing is written.
         **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `snr_db`, `ebn0_db`,
-            `share_rho`, `init`, `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
+            `share_rho`, `init`, `rounds`, `seed`, `device`, `estimator`, `trainer`, `tuning` and
+            `overwrite`.
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
     keys |= {"loss": loss, "optimizer": optimizer}
     if isinstance(model, Network):
         keys |= _keys_of(model, keys)
-    config = compose("train", keys | {"logger": logger, "callbacks": callbacks})
-    settings.choose_scale(keys, config)
-    settings.normalize(config)
-    folder = config["output_dir"] and user_path(config["output_dir"])
-    marker = read_record(folder / TRAINING.marker) if folder else {}
-    released_parts = compat.go_on_without_guard(config, marker)
-    name, tasks = mixture.tasks(config, released_parts)
-    chosen = method(config, tasks[0])
-    batches = isinstance(chosen.estimator, Batch)
-    config["preset"] = completed(config["preset"], tasks, marker.get("preset"), batches)
-    preset, tuning = build("preset", config["preset"], Preset), tuning_of(config)
-    options = TrainerOptions(config["trainer"], folder=folder)
-    options.check(config["device"])
-    init = _initial_table(config["init"], tasks[0])
-    _check(config, tasks, init)
-    snr_db = settings.snrs(config, tasks[0].link)
+    return _run(plan_of(keys | {"logger": logger, "callbacks": callbacks}))
 
-    from unfolded.runs.attachments import Loggers, callbacks_of  # Lightning takes seconds to load.
-    from unfolded.training.fit import check_guard_alone, fit
+
+def _run(plan: Plan) -> Table:
+    """Claim the folder, fit the table, compare it with its yardsticks, and write it."""
+    from unfolded.runs.attachments import Loggers, callbacks_of
     from unfolded.training.loggers import finishing, log_result
 
-    if not (config["layers"] and preset.epochs):
-        check_guard_alone(tasks, config["layers"], init)
-    loggers = Loggers(config, folder)
-    options = replace(options, callbacks=callbacks_of(config), settings=described(config))
-    inputs = settings.digests([task.link for task in tasks], [init] if init else [])
-    inputs |= {} if released_parts is None else {"release": "0.2"}
-    workplace = _workplace(folder, options.launch, described(config), inputs)
-    with ExitStack() as stack:
-        checkpoint, leads, resumed = stack.enter_context(workplace)
+    folder, loggers = plan.folder, Loggers(plan.config, plan.folder)
+    record = described(plan.config)
+    options = replace(plan.options, callbacks=callbacks_of(plan.config), settings=record)
+    with _workplace(plan, record) as (checkpoint, leads, resumed), ExitStack() as stack:
         if folder and leads:
             loggers.follow(folder, resumed)
         stack.enter_context(finishing(loggers.own))
         place = f" in {folder}" if folder and leads else ""
-        subject = tasks[0].link if config["mixture"] is None else f"a mixture of {len(tasks)} tasks"
-        settings.say(f"Training {subject} with {config['layers']} layers{place}")
-        found = fit(
-            tasks,
-            config["layers"],
-            preset,
-            chosen.estimator,
-            loss=chosen.loss,
-            optimization=chosen.optimization,
-            share="rho" if config["share_rho"] else "nothing",
-            snr_db=snr_db,
-            init=init,
-            checkpoint=checkpoint,
-            options=replace(options, logger=loggers.all),
-        )
-        table = replace(found.table, name=None if found.table.is_for_one_system else name)
-        table = replace(table, training=table.training | chosen.record)
+        mixed = plan.config["mixture"] is not None
+        subject = f"a mixture of {len(plan.tasks)} tasks" if mixed else plan.tasks[0].link
+        settings.say(f"Training {subject} with {plan.layers} layers{place}")
+
+        found = _fit(plan, checkpoint, replace(options, logger=loggers.all))
         if not leads:
-            return table
-        report = _compare(table, tasks, found.snr_db, preset, tuning)
-        log_result(loggers.all, options.settings, table.training["validation_snr_db"])
+            return found.table
+        report = _compare(found.table, plan, found.snr_db)
+        log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
-            _write(table, found.metrics, folder)
+            _write(found.table, found.metrics, folder)
             (folder / LOGGER_RUNS).unlink(missing_ok=True)
     print(report)
-    settings.remind([task.link for task in tasks])
+    settings.remind([task.link for task in plan.tasks])
     if folder:
         print(f"Wrote {folder / TRAINING.result}")
-    return table
+    return found.table
+
+
+def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
+    from unfolded.training.fit import finish, fit
+
+    if plan.finished:
+        stages = Stages() if plan.rounds and plan.init else None  # Then the guard stays as it is.
+        found = finish(plan.finished, plan.tasks, plan.preset, plan.snr_db, plan.init, stages)
+    else:
+        found = fit(
+            plan.tasks,
+            plan.layers,
+            plan.preset,
+            plan.method.estimator,
+            loss=plan.method.loss,
+            optimization=plan.method.optimization,
+            tied=plan.tied,
+            snr_db=plan.snr_db,
+            init=plan.init,
+            checkpoint=checkpoint,
+            options=options,
+        )
+    table, record = found.table, found.table.training | plan.method.record
+    if plan.rounds:
+        steps = plan.preset.steps_per_epoch
+        table, record["rounds"] = fit_rounds(table, plan.tasks, plan.rounds, steps)
+    name = None if table.is_for_one_system else plan.name
+    return replace(found, table=replace(table, name=name, training=record))
 
 
 def _keys_of(network: Network, keys: Config) -> Config:
@@ -149,54 +147,10 @@ def _keys_of(network: Network, keys: Config) -> Config:
     return own | {"init": keys.get("init") or table}
 
 
-def _initial_table(source: Any, task: Task) -> Table | None:
-    if source is None:
-        return None
-    table = source
-    if not isinstance(source, Table):
-        sizes = vars(task.link.system)
-        tables = Table.load_all(source, **sizes)
-        table = tables[0] if len(tables) == 1 else Table.load(source, **sizes)
-    task.model.check_start(table, task.link.system)
-    return table
-
-
-def _check(config: Config, tasks: Sequence[Task], init: Table | None) -> None:
-    model, system = tasks[0].model, tasks[0].link.system
-    parameters = model.parameters_for(system.qam)
-    if config["share_rho"] and "rho" not in parameters:
-        raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
-    if init and config["layers"] and not init.layers:
-        raise UnfoldedError("init has no layers to start from. Pass layers=0, or another table.")
-    if isinstance(model, NetworkModel):
-        _check_network(model, config["layers"], tasks, init)
-    elif config["layers"]:
-        start = {name: p.initial(config["layers"]) for name, p in parameters.items()}
-        model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
-    for link in {id(task.link.channel): task.link for task in tasks}.values():
-        for stream in (Stream.TRAIN, Stream.VALIDATION):
-            link.channel.check(link.system.users, stream)
-        settings.describe_blocks(link.channel)
-
-
-def _check_network(
-    model: NetworkModel, layers: int, tasks: Sequence[Task], init: Table | None
-) -> None:
-    if None in common_sizes(tasks).values():
-        raise UnfoldedError("A network serves one system. Let the mixture vary only the channel.")
-    if init and init.layers != layers:
-        raise UnfoldedError(
-            f"init has {init.layers} layers, and a network's cannot be stretched to {layers}. "
-            f"Pass layers={init.layers}."
-        )
-    model.table_of(model.loaded(init) if init else model.built(tasks[0].link.system, layers))
-
-
 @contextmanager
-def _workplace(
-    folder: Path | None, launch: Launch | None, record: Config, inputs: dict[str, str]
-) -> Iterator[tuple[Path | None, bool, bool]]:
+def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, bool]]:
     """The checkpoint's path, whether this process leads the run, and whether that is resumed."""
+    folder, launch = plan.folder, plan.options.launch
     with ExitStack() as stack:
         stack.enter_context(requeue_on_signal())
         if launch:
@@ -205,7 +159,7 @@ def _workplace(
         checkpoint = folder and folder / TRAINING.progress
         try:
             if folder and leads:
-                resumed = stack.enter_context(claim(folder, TRAINING, record, inputs))
+                resumed = stack.enter_context(claim(folder, TRAINING, record, plan.inputs))
         except UnfoldedError as error:
             refusal = str(error)
         if launch:  # The others may not see the leader's disk, so it tells them where it stands.
@@ -223,11 +177,10 @@ def _workplace(
         yield checkpoint, leads, resumed
 
 
-def _compare(
-    table: Table, tasks: Sequence[Task], snrs: Sequence[float], preset: Preset, tuning: Preset
-) -> str:
+def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> str:
     from unfolded.training.fit import tune_fixed
 
+    tasks = plan.tasks
     if len({str(task) for task in tasks}) > 1:
         lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
         summary = text_table([("task", "trained near (dB)"), *lines.items()])
@@ -235,10 +188,10 @@ def _compare(
     task = tasks[0]
 
     def tune(link: Link, layers: int) -> Table:
-        return tune_fixed(replace(task, link=link), layers, tuning)
+        return tune_fixed(replace(task, link=link), layers, plan.tuning)
 
     rivals = task.model.yardsticks(task.link, table.layers, tune)
-    return verdict(table, rivals, task, snrs[0], preset.validation_symbols)
+    return verdict(table, rivals, task, snrs[0], plan.preset.validation_symbols)
 
 
 def _write(table: Table, metrics: list[dict[str, float]], folder: Path) -> None:

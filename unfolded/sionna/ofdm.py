@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_whole, require_sionna
+from unfolded.estimation.tuning import MAX_ROUNDS, tunings_of
 from unfolded.link.qam import MixedQAM, power
 from unfolded.link.tracing import tracing, tracked
 from unfolded.sionna import sharing
 from unfolded.sionna.arguments import AS_FOR_LINEAR
 from unfolded.sionna.block import Source, TableBlock
+from unfolded.sionna.rounds import GridRounds, pilots_of
 
 
 class OFDMDetector(TableBlock):
@@ -51,6 +53,9 @@ class OFDMDetector(TableBlock):
         share: (symbols, subcarriers), such as (14, 12) for a resource block. A block of this size
             uses the channel of its middle element, along each axis on which the difference is far
             below the noise. That difference then counts as noise.
+        rounds: So many times, up to 16, the block estimates the channel again, from the grid's
+            pilots and its own soft decisions. `h_hat` and `err_var` are its start, and a stream
+            whose `err_var` is zero keeps its `h_hat`.
         precision: "single" or "double". By default, Sionna's global one.
         device: By default, Sionna's.
     """
@@ -71,6 +76,7 @@ class OFDMDetector(TableBlock):
         pool_priors: bool | None = None,
         trainable: bool = False,
         share: tuple[int, int] | None = None,
+        rounds: int = 0,
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
@@ -119,6 +125,16 @@ class OFDMDetector(TableBlock):
                 f"num_bits_per_symbol has {len(self._orders)} entries for {mine.shape[1]} streams. "
                 "Give one number, or one for each stream."
             )
+        check_whole("rounds", rounds, 0, MAX_ROUNDS)
+        if rounds and share:
+            raise UnfoldedError(
+                "share and rounds do not combine, since each round makes its own channel. Leave "
+                "one of them out."
+            )
+        self._rounds = int(rounds)
+        if rounds:
+            tunings_of(self.table, rounds)  # It may refuse the table's numbers.
+            self._pilots = pilots_of(grid, self.device)
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
         return self._detect_grid(y, h_hat, None, err_var, no)
@@ -130,17 +146,13 @@ class OFDMDetector(TableBlock):
         if self._grid[1] != self._grid[2]:
             y = y.index_select(-1, self._subcarriers)
         h = h_hat.flatten(3, 4)
-        noise = self._noise(h_hat.shape, *(torch.as_tensor(v).to(y.real) for v in (err_var, no)))
+        errors, thermal = _at_full_rank(h_hat.shape, y.real, err_var, no)
         on_grid = None if prior is None else self._prior_on_grid(prior, len(y))
-        inputs = y.to(self.cdtype), h.to(self.cdtype), noise, on_grid
-        if self.share[0] and len(y) > 1 and not tracing():  # Each slot is as flat as it is.
-            slots = (
-                [x if x is None or len(x) == 1 else x[i : i + 1] for x in inputs]
-                for i in range(len(y))
-            )
-            llr = torch.cat([self._grid_llrs(*slot) for slot in slots])  # type: ignore[arg-type]
+        y, h = y.to(self.cdtype), h.to(self.cdtype)
+        if self._rounds and errors.any():
+            llr = self._llrs_in_rounds(y, h, errors, thermal, on_grid)
         else:
-            llr = self._grid_llrs(*inputs)
+            llr = self._llrs_at_once(y, h, self._noise(errors, thermal), on_grid)
         llr = llr.flatten(1, 2).flatten(2, 3)[:, self._stream_order[:, None], self._data]
         orders = None if self._orders is None else self._orders[:, None]
         result = self.present(llr, orders).unflatten(1, self._streams)
@@ -158,17 +170,33 @@ class OFDMDetector(TableBlock):
                 f"{self._streams[0]}, {self._streams[1]}, {symbols}, {effective}]."
             )
 
-    def _noise(self, shape: torch.Size, err_var: Tensor, no: Tensor) -> Tensor:
+    def _llrs_at_once(self, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor | None) -> Tensor:
+        if not (self.share[0] and len(y) > 1) or tracing():
+            return self._grid_llrs(y, h, noise, prior)
+        slots = (  # Each slot is as flat as it is.
+            [x if x is None or len(x) == 1 else x[i : i + 1] for x in (y, h, noise, prior)]
+            for i in range(len(y))
+        )
+        return torch.cat([self._grid_llrs(*slot) for slot in slots])  # type: ignore[arg-type]
+
+    @torch.compiler.disable  # How many terms an estimate has depends on the data.
+    def _llrs_in_rounds(
+        self, y: Tensor, h: Tensor, errors: Tensor, thermal: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        for name, x in (("y", y), ("h_hat", h), ("err_var", errors), ("no", thermal)):
+            if not x.sum().isfinite() or (not x.is_complex() and (x < 0).any()):
+                raise UnfoldedError(
+                    f"{name} has a NaN, an infinity or a negative variance. Mend it."
+                )
+        if errors.shape[3:5] != (1, 1):
+            errors = errors.expand(-1, -1, -1, *self._streams, -1, -1)
+        errors, thermal = errors.flatten(3, 4).to(y.real), thermal[..., 0, 0].to(y.real)
+        runner = GridRounds(self._block_llrs, self._pilots, self._desired, self.detector.qam)
+        return runner.llrs(y, h, errors, thermal, prior, tunings_of(self.table, self._rounds))
+
+    def _noise(self, errors: Tensor, thermal: Tensor) -> Tensor:
         """Thermal noise plus all streams' estimation errors, which broadcasts against y."""
-        errors = err_var.reshape((1,) * (len(shape) - err_var.ndim) + err_var.shape)
-        thermal = no.reshape(no.shape + (1,) * (5 - no.ndim))
-        pairs = (*zip(errors.shape, shape, strict=False), *zip(no.shape, shape, strict=False))
-        if errors.ndim > len(shape) or no.ndim > 3 or any(n not in (1, full) for n, full in pairs):
-            raise UnfoldedError(
-                f"err_var and no have shapes {list(err_var.shape)} and {list(no.shape)}. They must "
-                f"broadcast to {list(shape)}, and be the first axes of {list(shape[:3])}."
-            )
-        copies = shape[3] * shape[4] // (errors.shape[3] * errors.shape[4])
+        copies = self._streams[0] * self._streams[1] // (errors.shape[3] * errors.shape[4])
         noise = thermal + copies * errors.sum((3, 4))
         white = not tracked(noise) and bool((noise == noise[:, :, :1]).all())
         return noise[:, :, :1] if white else noise
@@ -245,6 +273,19 @@ class OFDMDetectorWithPrior(OFDMDetector):
 
     def call(self, y: Tensor, h_hat: Tensor, prior: Tensor | None, err_var: Any, no: Any) -> Tensor:  # type: ignore[override]
         return self._detect_grid(y, h_hat, prior, err_var, no)
+
+
+def _at_full_rank(shape: torch.Size, like: Tensor, err_var: Any, no: Any) -> tuple[Tensor, Tensor]:
+    """`err_var` with the axes of an h_hat of this shape, and `no` with those of y."""
+    err_var, no = (torch.as_tensor(value).to(like) for value in (err_var, no))
+    errors = err_var.reshape((1,) * (len(shape) - err_var.ndim) + err_var.shape)
+    pairs = (*zip(errors.shape, shape, strict=False), *zip(no.shape, shape, strict=False))
+    if errors.ndim > len(shape) or no.ndim > 3 or any(n not in (1, full) for n, full in pairs):
+        raise UnfoldedError(
+            f"err_var and no have shapes {list(err_var.shape)} and {list(no.shape)}. They must "
+            f"broadcast to {list(shape)}, and be the first axes of {list(shape[:3])}."
+        )
+    return errors, no.reshape(no.shape + (1,) * (5 - no.ndim))
 
 
 def _nearest_data(data: Tensor, symbols: int, width: int) -> Tensor:

@@ -20,7 +20,7 @@ MAX_LOG2_SLOPE = 40
 def quantize(table: Table, bits: int) -> Table:
     """The table rounded to unsigned `bits`-bit codes, which it records with their scales."""
     check_whole("bits", bits, *WORD_LENGTHS)
-    if table.version == 3:
+    if table.is_network:
         raise UnfoldedError(
             f"{table.purpose} is a network, which has no fixed-point form. Export its weights as "
             "they are, and quantise them with torch's tools."

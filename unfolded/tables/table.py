@@ -86,7 +86,7 @@ class Table:
             arrays = {name: _numbers(name, values) for name, values in self.parameters.items()}
             named.check(self.model, arrays, has_layers=self.version == 2)
             self._check_labels()
-        if self.version == 3:
+        if self.is_network:
             check_whole("layers", self.depth, 1, MAX_LAYERS)
             _ = self.system  # It checks the sizes.
             vars(self).update(weights=stored.checked(self.weights))
@@ -117,6 +117,11 @@ class Table:
         if self.model == penalties.MODEL:
             return 1
         return 2 if self.depth is None else 3
+
+    @property
+    def is_network(self) -> bool:
+        """Whether it has weights, and so version 3."""
+        return self.version == 3
 
     @property
     def is_for_one_system(self) -> bool:
@@ -157,7 +162,7 @@ class Table:
     def to_dict(self) -> dict[str, Any]:
         """The JSON document."""
         document = self.outline()
-        if self.version == 3:
+        if self.is_network:
             document["weights"] = {name: stored.encoded(w) for name, w in self.weights.items()}
         return document
 
@@ -170,7 +175,7 @@ class Table:
             body |= {"readout": asdict(self.readout)} if self.readout else {}
         else:
             body = {"model": self.model, **({"name": self.name} if self.name else {}), **sizes}
-            if self.version == 3:
+            if self.is_network:
                 body |= {"layers": self.depth, "arguments": dict(self.arguments)}
             body |= {"parameters": numbers}
         training = {"training": self.training} if self.training else {}
@@ -260,7 +265,7 @@ class Table:
         """Write JSON, or a network's npz, atomically. `unfolded.export` has the other formats."""
         path = user_path(path)
         suffix = path.suffix.lower()
-        check_choice("suffix", suffix, (".json", ".npz") if self.version == 3 else (".json",))
+        check_choice("suffix", suffix, (".json", ".npz") if self.is_network else (".json",))
         refuse_existing(path, overwrite)
         if suffix == ".npz":
             write_atomic(path, array_files.npz(array_files.variables(self.outline(), self.weights)))

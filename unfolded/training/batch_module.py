@@ -20,7 +20,7 @@ from unfolded.training.losses import Loss
 from unfolded.training.module import RunModule
 from unfolded.training.optimization import Optimization
 from unfolded.training.preset import Preset
-from unfolded.training.priors import SNR_OFFSET_DB, draw_feedback
+from unfolded.training.stages import stages_of
 from unfolded.training.task import Task
 
 
@@ -92,12 +92,13 @@ class BatchModule(RunModule):
         """Without the sent symbols, which are for the loss alone."""
         low, high = self.snr_range[step.index].tolist()
         snr_db = step.screening.snr_db(step.position, low, high)
-        seen = replace(step.batch.observe(snr_db + SNR_OFFSET_DB * task.priors), sent=None)
         if not task.priors:
-            return seen
+            return replace(step.batch.observe(snr_db), sent=None)
+        stages = stages_of(task.model)
+        seen = replace(step.batch.observe(snr_db + stages.prior_offset_db), sent=None)
         x, qam = step.batch.x, task.link.qam
         no_first_pass = torch.zeros_like(qam.bits(x), dtype=seen.n0.dtype)
-        return replace(seen, prior=draw_feedback(x, no_first_pass, qam, step.rng).prior)
+        return replace(seen, prior=stages.feedback(x, no_first_pass, qam, step.rng).prior)
 
     def _layers(self, start: int, seen: Observation, task: Task) -> list[Tensor]:
         candidate, qam = self.candidates[start], task.link.qam

@@ -8,8 +8,8 @@ from operator import itemgetter
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
+from unfolded.link.information import bit_nats
 from unfolded.models.adaptive import guard
 from unfolded.models.adaptive.model import SETTINGS
 from unfolded.models.variants import Variant
@@ -29,12 +29,14 @@ from unfolded.training.task import Task
 
 SYMBOLS_PER_SYSTEM, MOST_SYSTEMS = 2**12, 160
 ROUNDS, SCREENED = 4, 4  # Each round screens so many times the first systems for cases that lose.
-LEAST_LOSS = 1e-3  # Nats. Below it, a case has too few errors to go by.
+# Below so many errors per bit, a case has too few to go by. No code gains from fewer nats per bit,
+# and asking for them makes the guard sure where a transmitter may be at fault.
+LEAST_ERRORS, LEAST_NATS = 1e-4, 1e-2
 # On an impaired link all that counts is not to trail MMSE by more than so many nats. Asking for
 # more there makes the guard fall back on MMSE whenever an ideal link's noise happens to be strong.
-IMPAIRED_MARGIN, IMPAIRED_KNEE = 0.005, 0.03
+IMPAIRED_MARGIN = 0.005
 OWN_WEIGHT = 2.0  # Of the table's own tasks, beside 1 for the awkward systems.
-PENALTIES = 4.0, 40.0, 1e4  # On a loss above MMSE's: its logarithm, itself and its square.
+PENALTIES = 4.0, 40.0, 1.5e5  # On a loss above MMSE's: its logarithm, itself and its square.
 ITERATIONS = 150
 
 
@@ -89,12 +91,11 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     impaired = torch.tensor([bool(c.impaired.any()) for c in cases])
     lowest = -torch.where(bits.impaired > 0, LLR_LIMITS[True], LLR_LIMITS[False])
 
-    def by_case(llr: Tensor) -> tuple[Tensor, Tensor]:
+    def by_case(llr: Tensor, wrong: Tensor) -> tuple[Tensor, Tensor]:
         """The cross-entropy, and a smooth rate of errors."""
-        posterior = (llr + bits.news).clamp(max=30).maximum(lowest)
-        terms = softplus(-posterior), torch.sigmoid((-4 * posterior).clamp(min=-30))
+        terms = bit_nats((llr + bits.news).maximum(lowest)), wrong
         nats, errors = (torch.zeros(len(cases)).index_add(0, case, bits.weight * x) for x in terms)
-        return nats + LEAST_LOSS, errors + LEAST_LOSS / 10
+        return nats + LEAST_NATS, errors + LEAST_ERRORS
 
     numbers = torch.tensor([float(table.parameters.get(name, 0)) for name in names])
     start = numbers[:-1].view(len(guard.OUTPUTS), -1)
@@ -106,17 +107,24 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     optimizer = torch.optim.LBFGS(
         [step, temper], max_iter=min(ITERATIONS, len(cases)), line_search_fn="strong_wolfe"
     )
-    mmse_nats, mmse_errors = by_case(bits.mmse)
+    mmse_nats, mmse_errors = by_case(bits.mmse, _wrong(bits.mmse + bits.news))
+    vetoes = prefix == guard.PREFIXES[True]
+    wrong_by_list = (bits.list.sign() * 1e-3 + bits.news < 0).float()
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        nats, errors = by_case(_mixed(bits, start + step @ whitening, temper, table.layers > 0))
+        found = guard.Trust.of(bits.features, start + step @ whitening, bits.listed)
+        llr = _mixed(bits, found, temper, table.layers > 0)
+        wrong = _wrong(llr + bits.news)
+        if vetoes:
+            overturned = 1 / (1 + ((llr.abs() + 1e-3) / found.veto).square())
+            wrong = wrong.lerp(wrong_by_list, bits.listed * overturned)
+            llr = guard.vetoed(llr, bits.list, found.veto)
+        nats, errors = by_case(llr, wrong)
         behind = (nats / mmse_nats).log().relu() + (errors / mmse_errors).log().relu()
         excess = (nats - mmse_nats - IMPAIRED_MARGIN * impaired).relu()
         relative = nats.log() + errors.log() + PENALTIES[0] * behind
-        # No guard can see some impairments. Their penalty must not grow so as to rule the others'.
-        squared = torch.where(impaired, excess * excess.clamp(max=IMPAIRED_KNEE), excess**2)
-        each = relative * ~impaired + PENALTIES[1] * excess + PENALTIES[2] * squared
+        each = relative * ~impaired + PENALTIES[1] * excess + PENALTIES[2] * excess**2
         ridge = (step.square().sum() + temper.square()) * 30 / len(cases) ** 1.5
         total = case_weights @ each + ridge
         total.backward()
@@ -131,9 +139,13 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     return replace(table, parameters={**table.parameters, **fitted})
 
 
-def _mixed(bits: Examples, weights: Tensor, temper: Tensor, layered: bool) -> Tensor:
+def _wrong(llr: Tensor) -> Tensor:
+    """A smooth count of errors."""
+    return torch.sigmoid((-4 * llr).clamp(-30, 30))
+
+
+def _mixed(bits: Examples, found: guard.Trust, temper: Tensor, layered: bool) -> Tensor:
     """`guard.mix` for single bits, with the layers' LLR interpolated in the log of `soften`."""
-    found = guard.Trust.of(bits.features, weights, bits.listed)
     sources = [(bits.mmse, found.mmse), (bits.list * temper.exp(), found.list * bits.heard)]
     if not layered:
         return guard.pooled(sources)

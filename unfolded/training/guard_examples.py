@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from unfolded.evaluation import probe
 from unfolded.evaluation.studies.stress import IMPAIRED_LLR_LIMIT
 from unfolded.link.awkward import awkward_link, impaired_link
 from unfolded.link.channel import Observation
 from unfolded.link.impairments import Impairments
+from unfolded.link.information import bit_nats
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.models.variants import Variant, varied
 from unfolded.tables.table import Table
-from unfolded.training.priors import draw_feedback
+from unfolded.training.stages import stages_of
 from unfolded.training.task import Task
 
 LOG_SOFTENINGS = (-4.0, -2.0, 0.0, 2.0, 4.0, 6.0)  # At which the layers' LLRs are kept.
 OWN_BERS = (0.2, 0.07, 0.02, 0.003, 0.0006)
-OWN_BITS, AWKWARD_BITS = 1500, 700  # Kept of each case.
+OWN_BITS, AWKWARD_BITS = 1500, 1200  # Kept of each case.
 AWKWARD_SYMBOLS, LEAST_OWN_SYMBOLS, MOST_OWN_SYMBOLS = 2**12, 2**16, 2**21
 # Branches and paths, without a search and with one.
 VARIANTS = {
@@ -40,7 +40,7 @@ LLR_LIMITS = {False: 60.0, True: IMPAIRED_LLR_LIMIT}
 class Examples(NamedTuple):
     """Bits of one case: a system at one SNR. LLRs are positive where they are right."""
 
-    weight: Tensor  # [N]: the share of the case's bits that each stands for
+    weight: Tensor  # [N]: the part of the case's bits that each stands for
     features: Tensor  # [N, FEATURES]
     layers: Tensor  # [N, LOG_SOFTENINGS]: the LLR at each factor of the variance, times that factor
     mmse: Tensor  # [N]
@@ -86,9 +86,9 @@ class Case(NamedTuple):
                 counts, (self.task.detector(table), CompiledMMSE(self.task.link.order)), strict=True
             ):
                 right = signs * (detector.soft(seen) + news)  # type: ignore[operator]
-                right = right.clamp(-LLR_LIMITS[impaired], 30)
+                right = right.clamp(min=-LLR_LIMITS[impaired])
                 own += torch.stack(
-                    [(softplus(-right) * carried).sum(), ((right < 0) & carried).sum()]
+                    [(bit_nats(right) * carried).sum(), ((right < 0) & carried).sum()]
                 ).cpu()
         (nats, errors), (mmse_nats, mmse_errors) = counts.tolist()
         bits = sum(batch.bits for batch in self.batches)
@@ -106,7 +106,8 @@ class Case(NamedTuple):
         if not self.task.priors:
             return seen, seen.n0.new_zeros(())
         first = self.task.detector(table).soft(seen)
-        prior, news = draw_feedback(batch.x, first, self.task.link.qam, rng)  # type: ignore[arg-type]
+        feedback = stages_of(self.task.model).feedback
+        prior, news = feedback(batch.x, first, self.task.link.qam, rng)  # type: ignore[arg-type]
         return replace(seen, prior=prior), news
 
 
@@ -168,7 +169,7 @@ def _sample(
         heard = heard * (1 - (found.prior / 2).tanh().square())
 
     def nats(llr: Tensor) -> Tensor:
-        return softplus(-(signs * (llr + news)).clamp(-6, 30))
+        return bit_nats((signs * (llr + news)).clamp(min=-6))
 
     need = nats(found.mmse)
     if found.t is not None and found.variance is not None:

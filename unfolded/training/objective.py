@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Observation
+from unfolded.link.information import cross_entropy
 from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout, Values
-from unfolded.training.priors import draw_feedback
 from unfolded.training.screening import Screening
+from unfolded.training.stages import stages_of
 from unfolded.training.task import Task
 
 LOSS_OFFSET = 0.05
@@ -29,11 +29,10 @@ def soft_symbol_errors(estimate: Tensor, x: Tensor, qam: QAM, sharpness: float) 
     return (error.abs() * counts).sub_(1).mul_(sharpness).sigmoid_().mean(-1)
 
 
-def cross_entropy(llr: Tensor, x: Tensor, qam: QAM) -> Tensor:
-    """Nats per bit of each vector, from its symbols x [..., U] and their LLRs [..., U, 2Q]."""
-    counted, signs = qam.carried(x).flatten(-2).to(llr), 1 - 2 * qam.bits(x).flatten(-2).to(llr)
-    nats = softplus((signs * llr.flatten(-2)).clamp(min=-30))  # Denormals would be slow.
-    return (nats * counted).sum(-1) / counted.sum(-1).clamp(min=1)
+def nats_per_bit(llr: Tensor, x: Tensor, qam: QAM) -> Tensor:
+    """The cross-entropy of each vector, from its symbols x [..., U] and their LLRs [..., U, 2Q]."""
+    bits = qam.carried(x).flatten(-2).sum(-1).clamp(min=1)
+    return cross_entropy(llr, x, qam).flatten(-2).sum(-1) / bits
 
 
 @torch.no_grad()
@@ -113,7 +112,7 @@ class Objective:
         losses = []
         if soft := model.soft_loss:
             llr = model.infer(repeated, values, qam, soft=True).unflatten(1, parameters.shape[2:])
-            nats = cross_entropy(llr if self.news is None else llr + self.news[:, :, None], x, qam)
+            nats = nats_per_bit(llr if self.news is None else llr + self.news[:, :, None], x, qam)
             noisy = NOISY_WEIGHT * nats.clamp(max=1).square()
             losses.append(soft * (nats + LOSS_OFFSET).log() + noisy)
         if soft < 1:
@@ -134,7 +133,7 @@ class Objective:
         first = self.task.model.infer(self.observation, self.layout.values(parameters), qam, True)
         if first is None:
             first = torch.zeros_like(qam.bits(self.x), dtype=self.observation.n0.dtype)
-        prior, news = draw_feedback(self.x, first, qam, rng)
+        prior, news = stages_of(self.task.model).feedback(self.x, first, qam, rng)
         return replace(self, observation=replace(self.observation, prior=prior), news=news)
 
     def _run(self, observation: Observation, values: Values) -> Tensor:

@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded.evaluation import probe
+from unfolded.link.information import cross_entropy
+from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
 from unfolded.models.parameters import ReadOut
 from unfolded.tables.table import Table
@@ -16,7 +17,7 @@ from unfolded.training.task import Task
 READOUT_SYMBOLS = 2**15
 LEAST_LOSS = 1e-3  # Nats. Below it, a span of SNR has too few errors to go by.
 
-Example = tuple[ReadOut, Tensor, Tensor]  # With the sent bits, and which of them count.
+Example = tuple[ReadOut, Tensor, QAM]  # With the sent symbols, and their constellation.
 
 
 def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
@@ -44,10 +45,7 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
         total = free.new_zeros(())
         for examples in spans:
             fitted = values(free)
-            entropies = [
-                binary_cross_entropy_with_logits(read_out(fitted), bits, counted)
-                for read_out, bits, counted in examples
-            ]
+            entropies = [cross_entropy(llr(fitted), x, qam).mean() for llr, x, qam in examples]
             term = (torch.stack(entropies).mean() + LEAST_LOSS).log() / len(spans)
             term.backward()
             total += term.detach()
@@ -76,5 +74,5 @@ def _spans(table: Table, task: Task, symbols: int) -> Iterator[list[Example]]:
             seen = batch.observe(torch.linspace(low, high, len(batch.x))[:, None, None])
             read_out = detector.read_out(seen)
             assert read_out is not None
-            examples.append((read_out, qam.bits(batch.x).float(), qam.carried(batch.x).float()))
+            examples.append((read_out, batch.x, qam))
         yield examples

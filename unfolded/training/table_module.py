@@ -17,7 +17,7 @@ from unfolded.training.module import RunModule
 from unfolded.training.objective import Objective
 from unfolded.training.optimization import Optimization
 from unfolded.training.preset import Preset
-from unfolded.training.priors import SNR_OFFSET_DB
+from unfolded.training.stages import stages_of
 from unfolded.training.task import Task
 
 FULL_RATE_PARAMETERS = 40  # With more, the gradient is noisier, and the learning rate is cut.
@@ -79,14 +79,16 @@ class TableModule(RunModule):
         """A surrogate loss whose gradient is the estimator's, so that Lightning does the rest."""
         snr_db = step.screening.snr_db(step.position, *self.snr_range[step.index].tolist())
         task = self.data.tasks[step.index]
-        snr_db = snr_db + SNR_OFFSET_DB if task.priors else snr_db
+        if task.priors:
+            snr_db = snr_db + stages_of(task.model).prior_offset_db
         objective = Objective(task, self.layout, step.batch.observe(snr_db))
         gradients = torch.zeros_like(self.candidates)
         losses = torch.full_like(gradients[:, 0], math.nan)
         for i in self.racers:
             parameters = self.candidates[i].detach()
             screened = objective.screened(parameters, step.screening)
-            screened = screened.with_feedback(parameters, step.rng) if task.priors else screened
+            if task.priors:
+                screened = screened.with_feedback(parameters, step.rng)
             progress = self.progress(self.global_step)
             loss, gradient = self.estimator(screened, parameters, progress, step.rng)
             if (loss + gradient.sum()).isfinite():

@@ -28,7 +28,7 @@ class Depth(Study):
         snr_db, system = bench.single_snr(), bench.link.system
         entries, facts = {}, {}
         for depth in sorted(self.layers):
-            table, source = bench.shelf.found_or_trained(bench.model, depth)
+            table, source = bench.tables.found_or_trained(bench.model, depth)
             kinds = {"learned": (bench.learned(table), source)}
             if "fixed_same_depth" in bench.model.fixed_forms:
                 fixed = replace(bench, layers=depth).entry("fixed_same_depth")

@@ -1,10 +1,12 @@
 """Block error rate and throughput in a 5G slot."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any
 
-from unfolded.errors import UnfoldedError, check_choice, check_range, require_sionna
+from unfolded.errors import UnfoldedError, check_choice, check_range, counted, require_sionna
+from unfolded.estimation.tuning import MAX_ROUNDS
 from unfolded.evaluation import block_errors, paired
 from unfolded.evaluation.block_errors import Receiver, Trial
 from unfolded.evaluation.coding import Code, Detect, Message
@@ -30,7 +32,9 @@ class Slot(Study):
     """In each of so many `frames`, every user sends one message over a slot of a new drop.
 
     The receiver's CSI is "perfect", or "estimated" from the pilots. A detector that takes priors
-    runs with each number of `passes`, which share the `decoder_iterations`.
+    runs with each number of `passes`, which share the `decoder_iterations`. With estimated
+    CSI, each detector runs with each number of `rounds`. If there are any, it also runs behind
+    their rival, the LMMSE interpolator for measured covariances.
     """
 
     sizes = {"antennas": 64, "users": 16}
@@ -45,6 +49,7 @@ class Slot(Study):
     passes: tuple[int, ...] = (1,)
     speed: float = 0.0
     share: tuple[int, ...] = ()
+    rounds: tuple[int, ...] = (0,)
 
     def __post_init__(self) -> None:
         require_sionna()
@@ -60,9 +65,18 @@ class Slot(Study):
         block_errors.check_passes(self.passes, self.decoder_iterations)
         if len(self.share) not in (0, 2) or min(self.share, default=1) < 1:
             raise UnfoldedError("study.share is [symbols,subcarriers], such as [14,12], or empty.")
+        self.rounds = (self.rounds,) if isinstance(self.rounds, int) else self.rounds or (0,)
+        for count in self.rounds:
+            check_range("study.rounds", count, 0, MAX_ROUNDS)
+        if max(self.rounds) and self.share:
+            raise UnfoldedError("study.share and study.rounds do not combine. Leave one out.")
+        if max(self.rounds) and "estimated" not in self.csi:
+            raise UnfoldedError("study.rounds need an estimate. Add estimated to study.csi.")
 
     def detectors(self, link: Link, model: Model) -> list[str]:
         ours = ["adaptive", "adaptive_p8"]
+        if max(self.rounds):
+            return ["adaptive", "mmse_pic" if max(self.passes) > 1 else "mmse"]
         if link.orders:  # Neither PS-ADMM nor Sionna's detectors take mixed orders.
             return [*ours, "mmse_pic" if max(self.passes) > 1 else "mmse", "ep", "kbest"]
         if max(self.passes) > 1:
@@ -92,18 +106,22 @@ class Slot(Study):
             return message, slot.send(message.symbols, rng)
 
         def detect(csi: str, receiver: Receiver, sent: ofdm.Transmission, snr_db: float) -> Detect:
-            return front_end.detect(receiver, slot.receive(sent, snr_db, csi == "estimated"))
+            seen = slot.receive(sent, snr_db, csi == "estimated", receiver.interpolated)
+            return front_end.detect(receiver, seen)
 
-        labels = labels_of({name: receiver.entry for name, receiver in receivers.items()})
+        labels: dict[str, str] = {}
         title = f"{bench.title}, {code}" + (f", {self.speed:g} km/h" if self.speed else "")
         rows, reports = [], [title]
         for csi in dict.fromkeys(self.csi):
+            lineup = self._with_estimators(receivers) if csi == "estimated" else receivers
+            shown = labels_of({name: receiver.entry for name, receiver in lineup.items()})
+            labels |= shown
+            step_db = 1.0 if max(self.rounds) else STEPS_DB[csi]
             trial = Trial(
-                bench, csi, code, self.rate, self.frames, STEPS_DB[csi], frame, partial(detect, csi)
+                bench, csi, code, self.rate, self.frames, step_db, frame, partial(detect, csi)
             )
-            own, report = paired.compare(
-                trial.curves(receivers, tune=True), labels, block_errors.TARGET_BLER
-            )
+            curves = trial.curves(lineup, tune=True)
+            own, report = paired.compare(curves, shown, block_errors.TARGET_BLER)
             for row in own:  # The throughput is per resource element, pilots included.
                 throughput = row.pop("delivered_bits") / (ofdm.SYMBOLS * self.subcarriers)
                 rows.append(
@@ -113,15 +131,35 @@ class Slot(Study):
         _plot(rows, labels, title, bench)
         return Outcome(rows, "\n\n".join(reports))
 
+    def _with_estimators(self, receivers: Mapping[str, Receiver]) -> dict[str, Receiver]:
+        """Each receiver with each number of rounds, and behind the interpolator."""
+        lineup: dict[str, Receiver] = {}
+        for name, receiver in receivers.items():
+            for count in dict.fromkeys(self.rounds):
+                own = _labelled(receiver, counted(count, "round"), rounds=count)
+                lineup |= {f"{name}_{count}rounds": own} if count else {name: receiver}
+            if max(self.rounds):
+                own = _labelled(receiver, "LMMSE interpolator", interpolated=True)
+                lineup[f"{name}_interpolated"] = own
+        return lineup
+
     def _slot(self, link: Link) -> ofdm.Slot:
         return ofdm.Slot(
             link, self.subcarriers, self.subcarrier_spacing, self.delay_spread, self.speed
         )
 
 
+def _labelled(receiver: Receiver, words: str, **changes: Any) -> Receiver:
+    entry = receiver.entry
+    entry = replace(
+        entry, label=f"{entry.label}, {words}", parameters={**entry.parameters, **changes}
+    )
+    return receiver._replace(entry=entry, **changes)
+
+
 def _plot(rows: list[Row], labels: Mapping[str, str], title: str, bench: Workbench) -> None:
     cases = by(rows, "csi")
-    figure, panels = new_figure(len(cases), 2, (4.4, 3.3 + 0.6 / len(cases)))
+    figure, panels = new_figure(len(cases), 2, (4.4, 3.3 + (0.2 + 0.08 * len(labels)) / len(cases)))
     for (csi, own), (errors, throughput) in zip(cases.items(), panels.reshape(-1, 2), strict=True):
         draw_curves(errors, own, labels, "bler")
         for name, curve in by(own, "detector").items():
@@ -130,7 +168,7 @@ def _plot(rows: list[Row], labels: Mapping[str, str], title: str, bench: Workben
         throughput.set(xlabel="SNR (dB)", ylabel="bits per resource element")
         for panel in (errors, throughput):
             panel.set_title(f"{csi} CSI", fontsize=9)
-    handles = panels[0].get_legend_handles_labels()
+    handles = panels[-2].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=2, fontsize=8, frameon=False)
     figure.suptitle(literal(title, 95), fontsize=10)
     save_figure(figure, bench.folder / "slot")

@@ -7,7 +7,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits as bit_entropy
 
 from unfolded.detectors.base import Detector
 from unfolded.detectors.linear import MMSE
@@ -22,6 +21,7 @@ from unfolded.figures import literal, new_figure, save_figure
 from unfolded.link.awkward import awkward_link, describe, impaired_link
 from unfolded.link.channel import Channel
 from unfolded.link.impairments import Impairments
+from unfolded.link.information import cross_entropy
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.stages import CompiledMMSE
@@ -120,8 +120,7 @@ def _counts(detector: Detector, batches: list[Batch], snr_db: float) -> Tensor:
         if (llr := detector.soft(seen)) is not None:
             if batch.link.impairments:
                 llr = llr.clamp(-IMPAIRED_LLR_LIMIT, IMPAIRED_LLR_LIMIT)
-            counted = qam.carried(batch.x).to(llr)
-            nats = bit_entropy(llr, qam.bits(batch.x).to(llr), counted, reduction="none")
+            nats = cross_entropy(llr, batch.x, qam)
             entropy = nats.double().sum((1, 2, 3)) / math.log(2)
         columns.append(torch.stack([errors, entropy]))
     return torch.cat(columns, 1)

@@ -15,6 +15,8 @@
 
 #define LEAST_SHIFT 1e-6f
 #define MOST_SHIFT 1e3f
+#define SAFE_TRACE 6e5f    /* Of an inverse. Below it, `fine_floor` lets MMSE's least shift sink, */
+#define MOST_SINKING 0.01f /* and at most by this factor. */
 #define WELL_CONDITIONED 200.0f /* The largest entry of an inverse, at unit column power. */
 #define IDLE_POWER 1e-16f       /* As a share of the strongest user's. */
 
@@ -188,19 +190,44 @@ static void measure_gains(const state *s, float *gains)
     }
 }
 
+/* Writes MMSE's `shifts`, none below `lowest`, and its `inverse` at unit column power. Returns
+ * where an active user's shift was raised to `lowest`. */
+static mask invert_linear(const state *s, vec lowest)
+{
+    const channel *c = &s->c;
+    mask raised = {0};
+    EACH_VECTOR (i) {
+        const vec exact = AT(c->alone + i) / energy_of(AT(c->edge + i));
+        const vec floored = most(exact, lowest);
+        AT(s->shifts + i) = s->has_priors ? floored / AT(c->uncertainty + i) : floored;
+        raised |= (exact < lowest) & (AT(c->weights + i) > 0);
+    }
+    invert_any(s, c->inverse, c->weights, s->shifts);
+    return raised;
+}
+
+/* The least shift that each channel can bear, from its `inverse`. Overwrites `typical`. */
+static vec fine_floor(const state *s)
+{
+    const channel *c = &s->c;
+    vec trace = splat(0);
+    copy_diagonal(s, c->typical, c->inverse);
+    for (int u = 0; u < s->users; u++)
+        trace += blend(entry(s, c->weights, u) > 0, entry(s, c->typical, u), splat(0));
+    const vec ratio = least(trace / SAFE_TRACE, splat(1));
+    return LEAST_SHIFT * most(ratio * ratio, splat(MOST_SINKING));
+}
+
 static void factorize_linear(const state *s)
 {
     const channel *c = &s->c;
     const vec n0 = AT(c->n0);
     float *gains = s->work;
+    EACH_VECTOR (i) AT(c->alone + i) = least(n0 / AT(c->powers + i), splat(1e8f));
+    const mask raised = invert_linear(s, splat(LEAST_SHIFT));
+    if (s->table.fine_floor != 0 && any(raised)) invert_linear(s, fine_floor(s));
     mask weak = {0};
-    EACH_VECTOR (i) {
-        const vec alone = AT(c->alone + i) = least(n0 / AT(c->powers + i), splat(1e8f));
-        const vec floored = most(alone / energy_of(AT(c->edge + i)), splat(LEAST_SHIFT));
-        AT(s->shifts + i) = s->has_priors ? floored / AT(c->uncertainty + i) : floored;
-        weak |= AT(s->shifts + i) > 8;
-    }
-    invert_any(s, c->inverse, c->weights, s->shifts);
+    EACH_VECTOR (i) weak |= AT(s->shifts + i) > 8;
     if (any(weak)) measure_gains(s, gains);
     copy_diagonal(s, c->typical, c->inverse);
     vec largest = splat(0);
@@ -240,7 +267,7 @@ static void sum_steady_features(const state *s)
 {
     const channel *c = &s->c;
     const guard_table *t = &s->guard;
-    const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
+    const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften, &s->table.veto};
     vec unknown = splat(0);
     for (int u = 0; s->has_priors && u < s->users; u++)
         unknown += blend(entry(s, c->weights, u) > 0, entry(s, c->uncertainty, u) - 1, splat(0));
@@ -251,6 +278,7 @@ static void sum_steady_features(const state *s)
         const vec loss = least(most(quick_log(typical / AT(c->alone + i)), splat(0)), splat(8));
         const vec blur = typical / (typical + energy), known = 1 - AT(c->uncertainty + i);
         UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) {
+            if (o == VETO && !s->paths) continue;
             const guard_weights *w = outputs[o];
             const vec sum = w->base + w->size * size + w->unknown * mean_unknown +
                             w->noise * noise + w->loss * loss + w->blur * blur + w->order * order +

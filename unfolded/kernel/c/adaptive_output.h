@@ -23,7 +23,7 @@
 INLINE void add_feature(const state *s, verdict *v, size_t member, vec feature)
 {
     const guard_table *t = &s->guard;
-    const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
+    const guard_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften, &s->table.veto};
     UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) {
         const float weight = *(const float *)((const char *)outputs[o] + member);
         v->logits[o] = add_product(v->logits[o], splat(weight), feature);
@@ -37,7 +37,7 @@ INLINE vec compressed(vec x) { return quick_log(1 + least(most(x, splat(0)), spl
 static void judge_fit(const state *s, verdict *v)
 {
     const fit_table *t = &s->table.paths_fit;
-    const fit_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften};
+    const fit_weights *outputs[] = {&t->mmse, &t->rescue, &t->list, &t->soften, &s->table.veto_fit};
     const vec deviations = v->least_cost / root(entry(s, s->c.count, 0));
     const vec excess = compressed(deviations);
     const vec outlier = least(most(deviations - 2, splat(0)), splat(4));

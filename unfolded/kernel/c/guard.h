@@ -21,6 +21,7 @@
 #define MOST_WEIGHT 1e12f
 #define UNHEARD 1e4f
 #define DEEPEST 1e3f
+#define VETO_DAMPING 32.0f
 
 /* The features that the users of a vector share, summed for each output, and the list's least cost.
  */
@@ -96,13 +97,13 @@ INLINE vec list_llr(const state *s, const verdict *v, int part, int q)
  * variances of the layers and of MMSE become precisions. */
 static void consult_guard(const state *s, const verdict *v)
 {
-    vec factors[GUARD_OUTPUTS];
-    UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++) factors[o] = guard_factor(v->logits[o]);
+    vec factors[VETO]; /* All outputs before the veto */
+    UNROLLED for (int o = 0; o < VETO; o++) factors[o] = guard_factor(v->logits[o]);
     factors[LIST_WEIGHT] *= s->listed ? LIST_SCALE : 0;
     factors[MMSE_WEIGHT] *= s->table.guarded, factors[RESCUE] *= s->table.guarded;
     for (int u = 0; u < s->users; u++) {
-        vec *outputs = ROOM(outputs) + GUARD_OUTPUTS * u, found[GUARD_OUTPUTS];
-        UNROLLED for (int o = 0; o < GUARD_OUTPUTS; o++)
+        vec *outputs = ROOM(outputs) + GUARD_OUTPUTS * u, found[VETO];
+        UNROLLED for (int o = 0; o < VETO; o++)
             found[o] = factors[o] * entry(s, s->c.steady[o], u);
         const vec mmse = add_product(found[MMSE_WEIGHT], found[RESCUE], 1 + found[LIST_WEIGHT]);
         outputs[MMSE_WEIGHT] = least(mmse, splat(MOST_WEIGHT));
@@ -238,6 +239,25 @@ static unsigned prepare_llrs(const state *s, float value)
     return present;
 }
 
+/* Shrinks or overturns each entry of `llrs` that the list's `minima` contradict. */
+static void apply_veto(const state *s, const verdict *v)
+{
+    const vec of_vector = guard_factor(v->logits[VETO]);
+    for (int u = 0; u < s->users; u++) {
+        const vec veto = of_vector * entry(s, s->c.steady[VETO], u);
+        for (int i = 2 * u; i < 2 * u + 2; i++) {
+            const vec *minima = minima_of(s, i);
+            vec *llr = ROOM(llrs) + bits_of(s, i);
+            for (int q = 0; q < s->model.planes; q++, minima += 2, llr += 2) {
+                const mask contradicted = *llr * (minima[0] - minima[1]) < 0;
+                const vec size = magnitude(*llr);
+                const vec left = most(size - veto, size * (-1 / VETO_DAMPING));
+                *llr = blend(contradicted, blend(*llr < 0, -left, left), *llr);
+            }
+        }
+    }
+}
+
 /* The LLRs of the guard's mixture, or of MMSE alone. */
 static void read_mixture(const state *s, const verdict *v)
 {
@@ -254,6 +274,7 @@ static void read_mixture(const state *s, const verdict *v)
             llr[0] = active * real, llr[1] = active * imag;
         }
     }
+    if (s->paths && s->listed && s->table.vetoes != 0) apply_veto(s, v);
 }
 
 INLINE vec softly_limited(const state *s, vec llr)

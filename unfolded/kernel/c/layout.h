@@ -56,7 +56,10 @@ typedef struct {
     float heed, guarded;      /* since 2 */
     guard_table plain, paths; /* since 2: without a search, and with one */
     fit_table paths_fit;      /* since 3 */
-    float wide_start, unpool_small; /* since 3 */
+    float wide_start, unpool_small, fine_floor; /* since 3 */
+    float vetoes;       /* since 3: whether the guard of the search has the output below */
+    guard_weights veto; /* since 3 */
+    fit_weights veto_fit;
 } adaptive_table;
 
 typedef struct {

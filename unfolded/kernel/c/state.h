@@ -32,8 +32,8 @@ enum {
     KEPT_LAYERS = 3  /* Of each branch, as candidates. */
 };
 
-enum { STEP, SLOPE, REFLECTION, MEMORY, GAIN, COEFFICIENTS };     /* Of a user in a layer */
-enum { MMSE_WEIGHT, RESCUE, LIST_WEIGHT, SOFTEN, GUARD_OUTPUTS }; /* Of the guard */
+enum { STEP, SLOPE, REFLECTION, MEMORY, GAIN, COEFFICIENTS }; /* Of a user in a layer */
+enum { MMSE_WEIGHT, RESCUE, LIST_WEIGHT, SOFTEN, VETO, GUARD_OUTPUTS }; /* Of the guard */
 
 /* What the adaptive model keeps of a channel. See `state` for the layout. */
 typedef struct {

@@ -40,7 +40,7 @@ size_t unfolded_place_channel(state *s, float *record)
         &c->variance,  &c->confidence,     &c->blur,      c->traits,     c->traits + 1,
         c->traits + 2, &c->least_variance, &c->unbias,    &c->typical,   &c->alone,
         &c->load,      &c->flat,           c->steady,     c->steady + 1, c->steady + 2,
-        c->steady + 3, &c->order,          &c->sharpness,
+        c->steady + 3, c->steady + 4,      &c->order,     &c->sharpness,
     };
     for (size_t i = 0; i < sizeof numbers / sizeof *numbers; i++) *numbers[i] = take(&a, one);
     for (size_t i = 0; i < sizeof reals / sizeof *reals; i++) *reals[i] = take(&a, real);

@@ -93,7 +93,8 @@ class BitTrue(Detector):
         """Likewise for the guard, if the table has one."""
         values, code = self._values, self.arithmetic.quantize
         users = Users.of(observation.channel, observation.n0, values["rho"], self.qam)
-        linear = Linear.of(observation, users, belief := Belief.of(observation, self.qam))
+        belief = Belief.of(observation, self.qam)
+        linear = Linear.of(observation, users, belief, "fine_floor" in values)
         scale = (LARGEST_METRIC / linear.metric.real.amax((1, 2), keepdim=True)).clamp(max=1)
         features, outputs = channel_features(linear, users, belief), integer_guard.OUTPUTS
         steady = [sum(values[f"{o}_{name}"] * x for name, x in features.items()) for o in outputs]

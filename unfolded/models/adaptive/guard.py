@@ -13,13 +13,15 @@ from unfolded.kernel import layout
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Values
 
-OUTPUTS = layout.GUARD_OUTPUTS
+OUTPUTS = (*layout.GUARD_OUTPUTS, layout.VETO)
 OF_VECTORS = layout.VECTOR_FEATURES + layout.FIT_FEATURES  # The others are a channel's.
-FEATURES = layout.CHANNEL_FEATURES + OF_VECTORS
-WEIGHTS = tuple(layout.guard_weights("", FEATURES))
-# A table has one guard for use without a search, and one with. Only the latter sees the fit.
+FEATURES = layout.FEATURES
+WEIGHTS = tuple(layout.guard_weights("", FEATURES, OUTPUTS))
+# A table has one guard for use without a search, and one with. Only the latter sees the fit,
+# and gives the list a veto.
 PREFIXES = {False: "", True: "paths_"}
 OF_FIT = tuple(layout.guard_weights(PREFIXES[True], layout.FIT_FEATURES))
+OF_VETO = tuple(layout.guard_weights(PREFIXES[True], FEATURES, (layout.VETO,)))
 NAMES = tuple(
     prefix + name
     for prefix in PREFIXES.values()
@@ -30,6 +32,7 @@ NAMES = tuple(
 LIST_WEIGHT = 8.0  # Beside the layers' 1, where all weights are zero.
 SUM_LIMIT, MOST_WEIGHT = 10.0, 1e12
 LEAST_PROBABILITY = 1e-16
+VETO_DAMPING = 32.0  # An LLR that the list overturns shrinks by at least this factor.
 
 
 class Evidence(NamedTuple):
@@ -45,11 +48,15 @@ class Evidence(NamedTuple):
 
 
 class Trust(NamedTuple):
-    """The weights beside 1 for the layers, and the factor of the layers' variance."""
+    """The weights beside 1 for the layers, and the factor of the layers' variance.
+
+    The list overturns an LLR that is smaller than `veto`.
+    """
 
     mmse: Tensor
     list: Tensor
     soften: Tensor
+    veto: Tensor
 
     @staticmethod
     def of(features: Tensor, weights: Tensor, listed: Tensor | bool) -> "Trust":
@@ -57,9 +64,9 @@ class Trust(NamedTuple):
         varies = weights.new_tensor([name in OF_VECTORS for name in FEATURES])
         sums = features @ torch.cat([weights * varies, weights * (1 - varies)]).T
         of_vectors, of_channels = sums.clamp(-SUM_LIMIT, SUM_LIMIT).chunk(2, -1)
-        mmse, rescue, own, soften = (of_vectors + of_channels).exp().unbind(-1)
+        mmse, rescue, own, soften, veto = (of_vectors + of_channels).exp().unbind(-1)
         own = LIST_WEIGHT * own * listed
-        return Trust((mmse + rescue * (1 + own)).clamp(max=MOST_WEIGHT), own, soften)
+        return Trust((mmse + rescue * (1 + own)).clamp(max=MOST_WEIGHT), own, soften, veto)
 
 
 def trust(evidence: Evidence, values: Values) -> Trust:
@@ -85,7 +92,21 @@ def mix(evidence: Evidence, values: Values, qam: QAM) -> Tensor:
             weight = weight * (1 - (evidence.prior / 2).tanh().square())
         temper = values.get(f"{PREFIXES[evidence.searched]}list_temper", zero).exp()
         sources.append((evidence.list * temper, weight))
-    return pooled(sources)
+    llr = pooled(sources)
+    if evidence.list is None or not (evidence.searched and OF_VETO[0] in values):
+        return llr
+    return vetoed(llr, evidence.list, found.veto[..., None])
+
+
+def vetoed(llr: Tensor, of_list: Tensor, veto: Tensor) -> Tensor:
+    """Moves each LLR that the list contradicts by `veto` towards it, and at most just past zero.
+
+    A short list decides better than it knows how sure to be. So the mixture may weigh it little,
+    and it can still decide.
+    """
+    size = llr.abs()
+    left = (size - veto).maximum(-size / VETO_DAMPING)
+    return torch.where(llr * of_list < 0, llr.sign() * left, llr)
 
 
 def pooled(sources: Sequence[tuple[Tensor, Tensor]]) -> Tensor:

@@ -25,7 +25,7 @@ class Searched(NamedTuple):
     def of(observation: Observation, values: Values, qam: QAM, paths: int) -> "Searched":
         users = Users.of(observation.channel, observation.n0, observation.n0.new_ones(()), qam)
         belief = Belief.of(observation, qam)
-        linear = Linear.of(observation, users, belief)
+        linear = Linear.of(observation, users, belief, "fine_floor" in values)
         features, listed = output.channel_features(linear, users, belief), None
         if paths:
             x, costs = search(linear, users.active, qam, paths, output.has_wide_start(values))

@@ -8,11 +8,15 @@ from torch import Tensor
 
 from unfolded.link.channel import Observation, invert
 from unfolded.link.qam import power
+from unfolded.link.tracing import tracing
 from unfolded.models.adaptive.belief import Belief
 from unfolded.models.adaptive.channel import LEAST_SHIFT, SIGNAL_LIMIT, Users
 
 MOST_NOISE = 1e8  # Of N0 / G_uu.
 MOST_COST = 1e30
+# With `fine_floor`, the floor of the shifts sinks where the inverse's trace is below the first of
+# these, and at most by the second as a factor. Single precision then still resolves the channel.
+SAFE_TRACE, MOST_SINKING = 6e5, 0.01
 
 
 class Linear(NamedTuple):
@@ -30,12 +34,17 @@ class Linear(NamedTuple):
     least_spread: Tensor  # N0/(G_uu + D_uu): [C, 1, U]
 
     @staticmethod
-    def of(observation: Observation, users: Users, belief: Belief) -> "Linear":
+    def of(observation: Observation, users: Users, belief: Belief, fine: bool = False) -> "Linear":
         gram, powers, weights, active, energy, n0 = users
         alone, uncertainty = (n0 / powers).clamp(max=MOST_NOISE), belief.uncertainty.double()
-        floored = (alone / energy).clamp(min=LEAST_SHIFT)
-        shift, identity = floored / uncertainty, torch.eye(gram.shape[-1], device=gram.device)
-        normalised = invert(gram * weights * weights.mT + shift * identity)
+        identity = torch.eye(gram.shape[-1], device=gram.device)
+        unit_gram, exact = gram * weights * weights.mT, alone / energy
+        floored = exact.clamp(min=LEAST_SHIFT)
+        normalised = invert(unit_gram + floored / uncertainty * identity)
+        if fine and (tracing() or (active & (exact < LEAST_SHIFT)).any()):
+            floored = exact.maximum(_fine_floor(normalised, active))
+            normalised = invert(unit_gram + floored / uncertainty * identity)
+        shift = floored / uncertainty
         unresolved = shift * normalised.diagonal(dim1=1, dim2=2).real[:, None]
         mu = torch.where(active, (1 - unresolved).clamp(min=1e-12), 1)
         typical = torch.where(active, (energy * uncertainty * unresolved / mu).maximum(alone), 1)
@@ -75,3 +84,10 @@ class Linear(NamedTuple):
     def cost(self, x: Tensor) -> Tensor:
         """‖r - H·x‖²/N0 plus what the prior charges, up to a constant: [..., C, T, 1]."""
         return self.distance(x) - (self.flat * power(x)).sum(-1, keepdim=True)
+
+
+def _fine_floor(inverse: Tensor, active: Tensor) -> Tensor:
+    """The least shift that a channel can bear, from its `inverse` at the usual floor."""
+    diagonal = inverse.diagonal(dim1=1, dim2=2).real[:, None]
+    trace = (diagonal * active).sum(-1, keepdim=True)
+    return LEAST_SHIFT * (trace / SAFE_TRACE).square().clamp(MOST_SINKING, 1)

@@ -25,6 +25,7 @@ from unfolded.tables.shipped import pretrained
 from unfolded.tables.table import Table
 
 MAX_BRANCHES = 64
+STAGES = "unfolded.training.adaptive_stages.AdaptiveStages"
 
 _whole = partial(Parameter, per_layer=False)
 _trend = partial(Parameter, width=3, absent=0.0)
@@ -32,7 +33,9 @@ _trend = partial(Parameter, width=3, absent=0.0)
 GUARD = {name: _whole(0.0, pace=0.1, absent=0.0) for name in guard.NAMES}
 OF_PRIORS = ("trust", "heed")
 # What a table switches on, and does not learn. A table that leaves one out has it off.
-SETTINGS = {name: _whole(1.0, low=0, high=1) for name in ("wide_start", "unpool_small")}
+SETTINGS = {
+    name: _whole(1.0, low=0, high=1) for name in ("wide_start", "unpool_small", "fine_floor")
+}
 UNPOOLED_USERS = 8  # The most users of a small system.
 
 
@@ -44,6 +47,7 @@ class Adaptive(Model):
         soft_loss: The share of the LLRs' cross-entropy in the training loss.
         guard: Whether training gives the table a guard, and values for priors. With "paths", only
             the guard of the search is fitted, and the other stays that of the start.
+        stages: The class that trains the guard and draws the priors, by its import path.
     """
 
     name, title = "adaptive", "adaptive PS-ADMM"
@@ -81,6 +85,7 @@ class Adaptive(Model):
     }
 
     pool_priors: bool | None = None
+    stages = STAGES
     readout_bers = (0.3, 0.1, 0.03, 0.005, 0.0005)
 
     def __init__(
@@ -90,6 +95,7 @@ class Adaptive(Model):
         paths: int = 0,
         guard: bool | str = True,
         pool_priors: bool | None = None,
+        stages: str = STAGES,
     ) -> None:
         check_range("model.soft_loss", soft_loss, 0, 1)
         check_whole("branches", branches, 1, MAX_BRANCHES)
@@ -98,6 +104,7 @@ class Adaptive(Model):
         check_choice("model.guard", guard, (True, False, "paths"))
         check_choice("pool_priors", pool_priors, (None, True, False))
         self.paths, self.guard, self.pool_priors = int(paths), guard, pool_priors
+        self.stages = stages
 
     def with_branches(self, branches: int) -> Self:
         check_whole("branches", branches, 1, MAX_BRANCHES)
@@ -125,7 +132,7 @@ class Adaptive(Model):
         return lambda fitted: findings.llr({**values, **fitted}, own).view(shape)
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
-        if "step" not in values:
+        if not _has_layers(values):
             return [self.run(observation, values, qam)]
         return super().by_layer(observation, values, qam)
 
@@ -140,7 +147,7 @@ class Adaptive(Model):
         seen, (count, vectors, _) = observation.with_one_noise_each(), observation.n0.shape
         if vectors > 1:
             qam = qam.of_channels(torch.arange(count).repeat_interleave(vectors))
-        if "step" not in values:
+        if not _has_layers(values):
             return Searched.of(seen, values, qam, self.paths), qam
         values = _without_priors(values) | dict(values)
         return Findings.of(seen, values, qam, self.branches, self.paths), qam
@@ -149,6 +156,7 @@ class Adaptive(Model):
         defaults: Any = {name: parameter.start for name, parameter in self.readout.items()}
         layers = len(values.get("step", ()))
         defaults |= {"rho": 1.0, "guarded": float(guard.WEIGHTS[0] in values or not layers)}
+        defaults["vetoes"] = float(guard.OF_VETO[0] in values)
         values = _without_priors(values) | dict(values) if layers else values
         packed = layout.ADAPTIVE.pack(values, defaults)
         program = native.Program(native.ADAPTIVE, layers, qam.planes, packed)
@@ -205,14 +213,18 @@ class Adaptive(Model):
 
 
 def _guard_of(table: Table) -> dict[str, Parameter]:
-    """The guard's parameters. Those of the fit came later, and count only if the table has any."""
+    """The guard's parameters. Those of the fit, and of the veto, count only if it has any."""
     given = table.parameters.keys()
-    if not table.layers:
-        return {n: p for n, p in GUARD.items() if n.startswith(guard.PREFIXES[True])}
-    if given.isdisjoint(GUARD):
+    if table.layers and given.isdisjoint(GUARD):
         return {}
-    left_out = guard.OF_FIT if given.isdisjoint(guard.OF_FIT) else ()
-    return {name: p for name, p in GUARD.items() if name not in left_out}
+    optional = (guard.OF_FIT, guard.OF_VETO)
+    left_out = {name for group in optional if given.isdisjoint(group) for name in group}
+    prefix = "" if table.layers else guard.PREFIXES[True]
+    return {n: p for n, p in GUARD.items() if n.startswith(prefix) and n not in left_out}
+
+
+def _has_layers(values: Values) -> bool:
+    return "step" in values
 
 
 def _without_priors(values: Values) -> dict[str, Tensor]:

@@ -46,7 +46,8 @@ class Findings(NamedTuple):
         if not (guarded or paths):
             return Findings(belief, factors, candidates, last, None, None, None, {})
 
-        linear, active = Linear.of(observation, users, belief), factors.active
+        linear = Linear.of(observation, users, belief, "fine_floor" in values)
+        active = factors.active
         x = qam.slice(candidates.t) * active
         cost = linear.cost(x[0]) + candidates.misfit / factors.n0
         count = active.sum(-1, keepdim=True).clamp(min=1).to(cost)

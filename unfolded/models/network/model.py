@@ -130,7 +130,7 @@ class NetworkModel(Model):
 
     def _check_kind(self, table: Table) -> None:
         super()._check_kind(table)
-        if table.version != 3:
+        if not table.is_network:
             raise UnfoldedError(
                 f"{self.name} is a network, but the table has no weights. Train it."
             )

@@ -23,7 +23,7 @@ class Trainer(Protocol):
 
 
 @dataclass(frozen=True)
-class Shelf:
+class TableSource:
     """The tables for one link. Those that are made on the way go into the journal."""
 
     link: Link

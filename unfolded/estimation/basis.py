@@ -1,0 +1,63 @@
+"""The smooth functions of frequency and of time that a channel is made of."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+TIME_ORDERS = 3  # A constant, a slope and a curvature over the slot.
+# Delays are in OFDM symbols without their prefix. At 30 kHz these reach from -1.3 to 11 µs, in bins
+# that are 40 ns wide around zero and widen beyond `FINE_DELAY`.
+EARLIEST, LATEST, DELAY_BINS, FINE_DELAY = -0.04, 0.33, 27, 0.004
+# The usual profile falls with the fourth power of the delay beyond `USUAL_DELAY`. Negative delays
+# come from timing errors alone, and get so much of the power that positive ones do.
+USUAL_DELAY, EARLY_POWER = 0.015, 0.02
+LEAST_EIGENVALUE = 1e-3
+
+
+class Basis(NamedTuple):
+    """In double precision. K is about 0.4·F, and L at most `TIME_ORDERS`."""
+
+    frequency: Tensor  # Orthonormal columns that span all delays: [F, K]
+    edges: Tensor  # Of the delay bins: [bins + 1]
+    bins: Tensor  # In those columns, the covariance of each bin at unit power: [bins, K, K]
+    usual: Tensor  # The part of the power that each bin has before anything is measured: [bins]
+    time: Tensor  # Orthogonal polynomials with a mean square of 1: [T, L]
+
+    def covariance(self, profile: Tensor) -> Tensor:
+        """[..., K, K], for the power of each bin [..., bins]."""
+        parts = profile @ torch.view_as_real(self.bins).flatten(1)
+        return torch.view_as_complex(parts.unflatten(-1, (*self.bins.shape[1:], 2)))
+
+    def along_bins(self, matrix: Tensor) -> Tensor:
+        """The trace of a Hermitian `matrix` [..., K, K] times each bin's covariance."""
+        return torch.view_as_real(matrix).flatten(-3) @ torch.view_as_real(self.bins).flatten(1).T
+
+
+@lru_cache(maxsize=16)
+def basis_for(subcarriers: tuple[int, ...], symbols: int, device: torch.device) -> Basis:
+    """`subcarriers` are positions in the FFT, which may have gaps."""
+    low, high = (torch.tensor([EARLIEST, LATEST]) / FINE_DELAY).asinh().tolist()
+    edges = FINE_DELAY * torch.linspace(low, high, DELAY_BINS + 1).double().sinh()
+    widths, centres = edges.diff(), (edges[1:] + edges[:-1]) / 2
+
+    positions = torch.tensor(subcarriers, dtype=torch.float64)
+    apart = positions[:, None] - positions
+    turns = torch.exp(-2j * torch.pi * centres[:, None, None] * apart)
+    covariances = turns * torch.sinc(widths[:, None, None] * apart)
+    values, vectors = torch.linalg.eigh((covariances * widths[:, None, None]).sum(0))
+    frequency = vectors[:, values > LEAST_EIGENVALUE * values[-1]]
+
+    usual = widths / (1 + centres.abs() / USUAL_DELAY) ** 4
+    usual = torch.where(centres > 0, usual, EARLY_POWER * usual)
+    bins = frequency.mH @ covariances @ frequency
+    parts = frequency, edges, bins, usual / usual.sum(), _polynomials(symbols)
+    return Basis(*(part.to(device) for part in parts))
+
+
+def _polynomials(symbols: int) -> Tensor:
+    times = torch.linspace(-1, 1, symbols, dtype=torch.float64)
+    powers = times[:, None] ** torch.arange(min(TIME_ORDERS, symbols))
+    orthonormal, triangle = torch.linalg.qr(powers)
+    return orthonormal * triangle.diagonal().sign() * symbols**0.5

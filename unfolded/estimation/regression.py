@@ -1,0 +1,92 @@
+"""The linear MMSE estimate of all users' channels at once, from symbols that are partly known."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from unfolded.link.qam import power
+
+LEAST_SNR = 0.15  # Of a coefficient that is worth estimating.
+LOADING = 1e-5  # Of the diagonal, which outweighs the rounding of single precision.
+
+
+class Terms(NamedTuple):
+    """D functions, each a part of one user's channel, whose coefficients have unit variance.
+
+    A term is a function of frequency times a polynomial in time.
+    """
+
+    frequency: Tensor  # [P, F, D]
+    polynomial: Tensor  # Zeros, but for the factor of the term's own: [P, L, D]
+    user: Tensor  # [P, D]
+    omitted: Tensor  # The power of each user's other terms: [P, U]
+
+    @staticmethod
+    def strongest(columns: Tensor, doppler: Tensor, precision: Tensor) -> "Terms":
+        """Of all `columns` [P, U, F, K] times all polynomials, those that can be measured.
+
+        A piece with fewer of them than another is filled up with terms of zeros.
+        """
+        orders, ranks = doppler.shape[-1], columns.shape[-1]
+        powers = power(columns)
+        snr = (precision[..., None, :] @ powers) * doppler[..., None]  # [P, U, L, K]
+        useful = snr > LEAST_SNR
+        omitted = (powers.mean(-2, keepdim=True) * doppler[..., None] * ~useful).sum((-2, -1))
+
+        chosen = snr.flatten(1).topk(max(int(useful.flatten(1).sum(1).max()), 1)).indices
+        user, order, rank = chosen // (orders * ranks), chosen // ranks % orders, chosen % ranks
+        piece = torch.arange(len(chosen), device=chosen.device)[:, None]
+        factor = doppler[piece, user, order].sqrt() * useful[piece, user, order, rank]
+        polynomial = one_hot(order, orders).mT * factor[:, None]
+        used = int((order * (factor > 0)).max()) + 1
+        return Terms(columns[piece, user, :, rank].mT, polynomial[:, :used], user, omitted)
+
+    @property
+    def members(self) -> Tensor:
+        """1 where a term is a user's: [P, U, D]."""
+        return one_hot(self.user, self.omitted.shape[1]).mT.to(self.omitted)
+
+    def in_time(self, time: Tensor) -> Tensor:
+        """[P, T, D], from the polynomials [T, L]."""
+        return time[:, : self.polynomial.shape[1]] @ self.polynomial
+
+    def channel(self, coefficients: Tensor) -> Tensor:
+        """The factor of each polynomial in each user's channel: [P, F, L, U, B]."""
+        place = self.polynomial[:, :, None] * self.members[:, None]
+        synthesis = self.frequency[:, :, None, None] * place[:, None]
+        return (synthesis.flatten(1, 3) @ coefficients).unflatten(1, synthesis.shape[1:4])
+
+    def correlate(self, constant: Tensor) -> Tensor:
+        """Each term times its user's `constant` over time [P, F, U, B], summed: [P, D, B]."""
+        piece = torch.arange(len(constant), device=constant.device)[:, None]
+        own = constant.transpose(1, 2)[piece, self.user]
+        return (self.frequency.mH[:, :, None] @ own)[:, :, 0] * self.polynomial[:, 0, :, None]
+
+
+class Posterior(NamedTuple):
+    coefficients: Tensor  # [P, D, B]
+    variance: Tensor  # Of each coefficient's error: [P, D]
+    leverage: Tensor  # How much of each element's own noise is in its fitted value: [P, F, T]
+
+
+def regress(
+    terms: Terms, time: Tensor, symbols: Tensor, r: Tensor, weights: Tensor, offset: Tensor | None
+) -> Posterior:
+    """For r [P, F, T, B] = H·symbols + noise of the variance 1/`weights` [P, F, T].
+
+    One factorisation serves all antennas. `offset` [P, D, B] is taken off the correlations.
+    """
+    scale = weights.sqrt()[..., None]
+    own = (symbols * scale).gather(-1, terms.user[:, None, None].expand(*weights.shape, -1))
+    design = (own * terms.frequency[:, :, None] * terms.in_time(time)[:, None]).flatten(1, 2)
+    gram = design.mH @ design
+    identity = torch.eye(gram.shape[-1]).to(gram)
+    information = gram + identity * (1 + LOADING * gram.real)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky(information), identity, upper=False)
+    whitened = design @ root.mH
+    projected = whitened.mH @ (r * scale).flatten(1, 2)
+    coefficients = root.mH @ (projected if offset is None else projected - root @ offset)
+    leverage = torch.view_as_real(whitened).flatten(2).square().sum(-1)
+    return Posterior(coefficients, power(root).sum(1), leverage.view_as(weights))

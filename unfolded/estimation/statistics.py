@@ -1,0 +1,91 @@
+"""Fits each user's delay profile and Doppler spread. Its antennas count as independent draws."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded.estimation.basis import Basis
+from unfolded.link.qam import power
+
+STEPS = 2  # Of a profile, in each round.
+INERTIA = 0.3  # So many further antennas agree with the profile that a step starts from.
+RENEWAL = 0.03  # Of a profile in each round, so that no bin stays empty for good.
+NARROWING, USUAL_PART = 0.85, 0.01  # Of the mean delay, and of the power, in `_exponential_like`.
+# The power of a channel's slope over the slot, beside that of its mean. At 3.5 GHz and 30 kHz,
+# these reach from 350 km/h down to standing.
+DRIFTS = tuple(0.5 * 3.0**-step for step in range(13))
+CURVATURE = 0.35  # The power of the curvature, over the square of that of the slope.
+
+
+class Measured(NamedTuple):
+    """Each user's h on each subcarrier, as precision·h plus noise of the variance `precision`."""
+
+    weighted: Tensor  # [P, U, F, B]
+    precision: Tensor  # [P, U, F]
+
+
+def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | None) -> Tensor:
+    """The power of each delay bin [P, U, bins], from the channels' `mean` over the slot.
+
+    A step towards the likeliest profile multiplies each bin's power by how much is received along
+    that bin, over how much the profile expects (MacKay, "Bayesian interpolation", 1992).
+
+    Args:
+        gains: About the power of each user's channel, [P, U].
+        earlier: The profile of the round before, if any.
+    """
+    frequency, antennas = basis.frequency, mean.weighted.shape[-1]
+    identity = torch.eye(frequency.shape[1]).to(frequency)
+    information = (frequency.mH * mean.precision[..., None, :]) @ frequency
+    loading = 1e-9 * mean.precision.double().amax(-1)[..., None, None] + 1e-30
+    root = torch.linalg.cholesky(information + loading * identity)
+    projected = (frequency.mH.to(mean.weighted) @ mean.weighted).to(root)
+    whitened = torch.linalg.solve_triangular(root, projected, upper=False)
+    received, inertia = whitened @ whitened.mH / antennas, INERTIA / antennas
+
+    def improved(profile: Tensor) -> Tensor:
+        for _ in range(STEPS):
+            expected = identity + root.mH @ basis.covariance(profile) @ root
+            weights = torch.cholesky_solve(root.mH, torch.linalg.cholesky(expected))
+            found = profile * basis.along_bins(weights.mH @ received @ weights)
+            foreseen = profile * basis.along_bins(root @ weights)
+            profile = profile * (found + inertia) / (foreseen + inertia)
+        return profile
+
+    if earlier is None:
+        return improved(_exponential_like(improved(gains[..., None] * basis.usual), basis))
+    return improved(earlier.lerp(_exponential_like(earlier, basis), RENEWAL))
+
+
+def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
+    """An exponential profile of the same power and about the same mean delay.
+
+    A comb of pilots cannot tell a long delay from a short one. This says how likely each is.
+    """
+    gain, edges = profile.sum(-1, keepdim=True), basis.edges.clamp(min=0)
+    moment = (profile * (edges[1:] + edges[:-1]) / 2).sum(-1, keepdim=True)
+    spread = (NARROWING * moment / gain.clamp(min=1e-300)).clamp(min=1e-4)
+    exponential = -(-edges / spread).exp().diff()
+    return gain * exponential.lerp(basis.usual, USUAL_PART)
+
+
+def components(profile: Tensor, basis: Basis, like: Tensor) -> Tensor:
+    """[P, U, F, K]: each user's channel is these columns times coefficients of unit variance."""
+    gain = profile.sum(-1, keepdim=True).clamp(min=1e-300)
+    values, vectors = torch.linalg.eigh(basis.covariance(profile / gain).to(like))
+    deviations = (values.clamp(min=0) * gain).sqrt().to(values)
+    return basis.frequency.to(like) @ (vectors * deviations[..., None, :])
+
+
+def fit_doppler(slope: Measured, columns: Tensor, orders: int) -> Tensor:
+    """The power of each polynomial in time beside the constant's: [P, U, L].
+
+    The slope's is the geometric mean of the `DRIFTS`, each weighted by its likelihood.
+    """
+    drifts, antennas = slope.precision.new_tensor(DRIFTS), slope.weighted.shape[-1]
+    energy = power(columns.mH @ slope.weighted).sum(-1, keepdim=True)
+    snr = (power(columns).mT @ slope.precision[..., None]) * drifts
+    likelihood = (energy * drifts / (1 + snr) - antennas * snr.log1p()).sum(-2)
+    drift = (likelihood.softmax(-1) @ drifts.log()).exp()
+    return torch.stack([torch.ones_like(drift), drift, CURVATURE * drift**2][:orders], -1)

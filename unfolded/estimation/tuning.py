@@ -1,0 +1,51 @@
+"""The few numbers of each round that are learned, and their place in a table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.tables.table import Table
+
+MAX_ROUNDS = 16
+SECTION = "rounds"
+LIMITS = 0.01, 100.0
+
+
+class Tuning(NamedTuple):
+    """The factors of one estimate and of the detection after it. A table may have its own."""
+
+    temper: float = 1.0  # Of the LLRs that the estimate starts from.
+    doubt: float = 1.0  # Of the noise that undecided symbols add.
+    bias: float = 1.0  # Of the correction for soft decisions that lean towards the noise.
+    exclusion: float = 1.0  # Of each element's own part in its estimate, which is taken out.
+    error: float = 2.0  # Of the estimate's error, as noise for the detector.
+    misfit: float = 4.0  # Of what the decisions leave unexplained, as noise in the LLRs.
+
+
+def tunings_of(table: Table | None, rounds: int) -> list[Tuning]:
+    """For the estimate from the pilots, and then for each round. The last stored ones repeat."""
+    section = table.extra.get(SECTION) if table else None
+    stored = [Tuning()] if section is None else _read(section)
+    return [stored[min(number, len(stored) - 1)] for number in range(rounds + 1)]
+
+
+def with_tunings(table: Table, tunings: Sequence[Tuning]) -> Table:
+    """The table with these numbers for its rounds."""
+    columns = dict(zip(Tuning._fields, map(list, zip(*tunings, strict=True)), strict=True))
+    return replace(table, extra=table.extra | {SECTION: columns})
+
+
+def _read(section: Any) -> list[Tuning]:
+    complete = isinstance(section, dict) and section.keys() == set(Tuning._fields)
+    columns = [section[name] for name in Tuning._fields] if complete else [None]
+    lengths = {len(column) if isinstance(column, list) else 0 for column in columns}
+    if len(lengths) != 1 or 0 in lengths:
+        raise UnfoldedError(
+            f'The table\'s "{SECTION}" needs lists of one length for {", ".join(Tuning._fields)}. '
+            "Mend it, or delete it to use the defaults."
+        )
+    for name, column in zip(Tuning._fields, columns, strict=True):
+        for value in column or ():
+            check_range(f"{SECTION}.{name}", value, *LIMITS)
+    return [Tuning(*row) for row in zip(*columns, strict=True)]

@@ -1,0 +1,156 @@
+"""Settles the keys of a training run, once, into a `Plan`. Whatever cannot work is refused here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from unfolded.compat import runs as compat
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.estimation.tuning import MAX_ROUNDS
+from unfolded.files import user_path
+from unfolded.link.streams import Stream
+from unfolded.models.network.model import NetworkModel
+from unfolded.runs import mixture, settings
+from unfolded.runs.config import Config, build, compose
+from unfolded.runs.folder import TRAINING, read_record
+from unfolded.runs.method import Method, build_model, method
+from unfolded.runs.preset import completed, tuning_of
+from unfolded.tables.table import Table
+from unfolded.training import rounds
+from unfolded.training.estimators import Batch
+from unfolded.training.options import TrainerOptions
+from unfolded.training.preset import Preset
+from unfolded.training.stages import stages_of
+from unfolded.training.task import Task, common_sizes
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a training run is to do.
+
+    Attributes:
+        name: The table's, which is that of its mixture.
+        tuning: The effort that goes into the fixed baseline.
+        tied: What is equal in all layers.
+        snr_db: The user's training SNRs, if any.
+        finished: The table to finish, if the run trains no layers.
+        config: The keys with nothing left open. They are the run's record, and name its loggers
+            and callbacks.
+        inputs: Digests of the files that the run reads.
+    """
+
+    name: str | None
+    tasks: Sequence[Task]
+    layers: int
+    method: Method
+    preset: Preset
+    tuning: Preset
+    tied: str
+    snr_db: Sequence[float] | None
+    init: Table | None
+    finished: Table | None
+    rounds: int
+    options: TrainerOptions
+    folder: Path | None
+    config: Config
+    inputs: dict[str, str]
+
+
+def plan_of(keywords: dict[str, Any]) -> Plan:
+    """From the keywords of `train`, over the defaults in conf/train.yaml."""
+    given = settings.normalized(compose("train", keywords), keywords)
+    folder = given["output_dir"] and user_path(given["output_dir"])
+    unfinished = read_record(folder / TRAINING.marker) if folder else {}
+    model_node, released_parts = compat.go_on_without_guard(given, unfinished)
+
+    parts = mixture.of(given, build_model(model_node), released_parts)
+    tasks, layers = parts.tasks, parts.keys["layers"]
+    chosen = method(given, tasks[0], layers)
+    batches = isinstance(chosen.estimator, Batch)
+    preset_node = completed(given["preset"], tasks, unfinished.get("preset"), batches)
+    preset, tuning = build("preset", preset_node, Preset), tuning_of(given)
+    options = TrainerOptions(given["trainer"], folder=folder)
+    options.check(given["device"])
+
+    init = _initial_table(given["init"], tasks[0])
+    _check(given, tasks, layers, init)
+    snr_db = settings.snrs(given, tasks[0].link)
+    finished = None if layers and preset.epochs else _to_finish(given, tasks, layers, init)
+    inputs = settings.digests([task.link for task in tasks], [init] if init else [])
+    return Plan(
+        name=finished.name if finished and finished.name else parts.name,
+        tasks=tasks,
+        layers=layers,
+        method=chosen,
+        preset=preset,
+        tuning=tuning,
+        tied="rho" if given["share_rho"] else "nothing",
+        snr_db=snr_db,
+        init=init,
+        finished=finished,
+        rounds=given["rounds"],
+        options=options,
+        folder=folder,
+        config=given | parts.keys | chosen.keys | {"model": model_node, "preset": preset_node},
+        inputs=inputs if released_parts is None else inputs | {"release": "0.2"},
+    )
+
+
+def _initial_table(source: Any, task: Task) -> Table | None:
+    if source is None:
+        return None
+    table = source
+    if not isinstance(source, Table):
+        sizes = vars(task.link.system)
+        tables = Table.load_all(source, **sizes)
+        table = tables[0] if len(tables) == 1 else Table.load(source, **sizes)
+    task.model.check_start(table, task.link.system)
+    return table
+
+
+def _to_finish(config: Config, tasks: Sequence[Task], layers: int, init: Table | None) -> Table:
+    """For a run without layers or without epochs. With `init`, rounds are fitted alone."""
+    table = init if init and config["rounds"] else None
+    table = table or stages_of(tasks[0].model).finish_alone(tasks, layers, init)
+    if table.layers != layers:
+        raise UnfoldedError(
+            f"With no layer to train, init must be a table of {layers} layers. Give one, or set "
+            "layers and preset.epochs above 0."
+        )
+    return table
+
+
+def _check(config: Config, tasks: Sequence[Task], layers: int, init: Table | None) -> None:
+    model, system = tasks[0].model, tasks[0].link.system
+    parameters = model.parameters_for(system.qam)
+    stages_of(model)  # It may refuse their name.
+    if config["share_rho"] and "rho" not in parameters:
+        raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
+    if init and layers and not init.layers:
+        raise UnfoldedError("init has no layers to start from. Pass layers=0, or another table.")
+    if isinstance(model, NetworkModel):
+        _check_network(model, layers, tasks, init)
+    elif layers:
+        start = {name: p.initial(layers) for name, p in parameters.items()}
+        model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
+    check_range("rounds", config["rounds"], 0, MAX_ROUNDS)
+    if config["rounds"]:
+        rounds.check_tasks(tasks)
+    for link in {id(task.link.channel): task.link for task in tasks}.values():
+        for stream in (Stream.TRAIN, Stream.VALIDATION):
+            link.channel.check(link.system.users, stream)
+        settings.describe_blocks(link.channel)
+
+
+def _check_network(
+    model: NetworkModel, layers: int, tasks: Sequence[Task], init: Table | None
+) -> None:
+    if None in common_sizes(tasks).values():
+        raise UnfoldedError("A network serves one system. Let the mixture vary only the channel.")
+    if init and init.layers != layers:
+        raise UnfoldedError(
+            f"init has {init.layers} layers, and a network's cannot be stretched to {layers}. "
+            f"Pass layers={init.layers}."
+        )
+    model.table_of(model.loaded(init) if init else model.built(tasks[0].link.system, layers))

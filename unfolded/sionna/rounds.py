@@ -1,0 +1,114 @@
+"""Brings Sionna's resource grids into the form of `unfolded.estimation`, and back."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError
+from unfolded.estimation.estimator import Estimate
+from unfolded.estimation.rounds import PIECE, Pilots, Received, detect_in_rounds
+from unfolded.estimation.tuning import Tuning
+from unfolded.link.qam import QAM, power
+
+ENTRIES = 2**21  # Of H, in all pieces that are at work together.
+
+# `OFDMDetector`'s detection of blocks, from y, h, the noise and a prior.
+DetectBlocks = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
+
+
+def pilots_of(grid: Any, device: Any) -> Pilots:
+    """From Sionna's `ResourceGrid`. It refuses one on which a stream has no pilot."""
+    pattern = grid.pilot_pattern
+    known = pattern.mask.flatten(0, 1).bool().to(device)
+    values = torch.zeros(known.shape, dtype=pattern.pilots.dtype, device=device)
+    values[known] = pattern.pilots.detach().flatten().to(device)
+    if not (power(values).sum((1, 2)) > 0).all():
+        raise UnfoldedError(
+            "rounds needs pilots for every stream, and this resource grid lacks them. Give it a "
+            "pilot_pattern, or use rounds=0."
+        )
+    subcarriers = [int(index) for index in grid.effective_subcarrier_ind]
+    return Pilots(known.permute(2, 1, 0), values.permute(2, 1, 0), subcarriers)
+
+
+class GridRounds:
+    """Runs the rounds on a batch of grids, a few at a time.
+
+    Every receiver estimates the channels of all streams, but decides only its `desired` ones
+    [receivers, U]. The symbols of the others stay unknown.
+    """
+
+    def __init__(self, detect: DetectBlocks, pilots: Pilots, desired: Tensor, qam: QAM) -> None:
+        self.detect_blocks, self.pilots, self.desired, self.qam = detect, pilots, desired, qam
+
+    def llrs(
+        self,
+        y: Tensor,
+        h: Tensor,
+        errors: Tensor,
+        thermal: Tensor,
+        prior: Tensor | None,
+        tunings: Sequence[Tuning],
+    ) -> Tensor:
+        """[batch, receivers, U, symbols, subcarriers, 2Q], as is the prior.
+
+        `errors` broadcasts against h [batch, receivers, B, streams, symbols, subcarriers], and
+        `thermal` against its first three axes.
+        """
+        batch, receivers, antennas, streams, symbols, width = h.shape
+        thermal = thermal.expand(batch, receivers, -1)
+        n0, weights = thermal.mean(-1), None
+        if thermal.shape[-1] > 1:
+            if ((thermal <= 0) & (n0[..., None] > 0)).any():
+                raise UnfoldedError("no is zero on some antennas only. Give all a positive one.")
+            weights = torch.where(thermal > 0, n0[..., None] / thermal, 1).sqrt()
+        errors = errors.mean(4).mean(2).expand(batch, receivers, streams, -1)
+        if h.stride(4) == 0:
+            h = h[:, :, :, :, :1]
+
+        found = []
+        step = max(ENTRIES // (receivers * antennas * streams * symbols * min(width, PIECE)), 1)
+        for first in range(0, batch, step):
+            slots = slice(first, first + step)
+            received = Received(
+                y[slots].flatten(0, 1).permute(0, 3, 2, 1),
+                h[slots].flatten(0, 1).permute(0, 4, 3, 2, 1),
+                errors[slots].flatten(0, 1).mT,
+                n0[slots].flatten(),
+                None if prior is None else self._among_all(prior[slots]),
+                None if weights is None else weights[slots].flatten(0, 1),
+            )
+            llr = detect_in_rounds(self._detect, received, self.pilots, self.qam, tunings)
+            found.append(self._desired_of(llr))
+        return torch.cat(found)
+
+    def _detect(self, estimate: Estimate, prior: Tensor | None) -> Tensor:
+        r, h, noise = (x.unflatten(0, (-1, len(self.desired))) for x in estimate)
+        y, h, noise = r.permute(0, 1, 4, 3, 2), h.permute(0, 1, 5, 4, 3, 2), noise.mT[:, :, None]
+        if prior is None and h.shape[4] == 1:  # The symbols of a subcarrier share its channel.
+            llr = self.detect_blocks(y.mT[:, :, :, None], h, noise, None)
+            return self._among_all(llr[:, :, :, 0].transpose(3, 4))
+        h = h.expand(-1, -1, -1, -1, y.shape[3], -1)
+        own = None if prior is None else self._desired_of(prior)[..., None, :]
+        return self._among_all(self.detect_blocks(y[..., None], h, noise, own)[..., 0, :])
+
+    def _among_all(self, llr: Tensor) -> Tensor:
+        """From the block's [batch, receivers, U, T, F, 2Q] to [P, F, T, streams, 2Q]."""
+        streams = self.pilots.known.shape[-1]
+        if self.desired.shape[1] < streams:
+            everyone = llr.new_zeros(*llr.shape[:2], streams, *llr.shape[3:])
+            everyone[:, self._receivers(), self.desired] = llr
+            llr = everyone
+        return llr.flatten(0, 1).transpose(1, 3)
+
+    def _desired_of(self, llr: Tensor) -> Tensor:
+        """The inverse of `_among_all`."""
+        everyone = llr.transpose(1, 3).unflatten(0, (-1, len(self.desired)))
+        if self.desired.shape[1] == everyone.shape[2]:
+            return everyone
+        return everyone[:, self._receivers(), self.desired]
+
+    def _receivers(self) -> Tensor:
+        return torch.arange(len(self.desired), device=self.desired.device)[:, None]

@@ -1,0 +1,40 @@
+"""The adaptive model's guard, which is fitted after its layers, with and without priors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from unfolded.errors import UnfoldedError
+from unfolded.models.base import Model
+from unfolded.models.variants import Variant
+from unfolded.tables.table import Table
+from unfolded.training.guard import fit_guard
+from unfolded.training.preset import Preset
+from unfolded.training.stages import Stages
+from unfolded.training.task import Task, common_sizes
+
+
+class AdaptiveStages(Stages):
+    """`model.guard` chooses both guards, that of the search alone, or none."""
+
+    def finish(self, table: Table, tasks: Sequence[Task], preset: Preset) -> Table:
+        if not (guard := _guard_of(tasks[0].model)):
+            return table
+        searches = (False, True) if table.layers and guard != "paths" else (True,)
+        return fit_guard(table, tasks, preset.validation_symbols, searches)
+
+    def finish_alone(self, tasks: Sequence[Task], layers: int, init: Table | None) -> Table:
+        model = tasks[0].model
+        if not _guard_of(model):
+            return super().finish_alone(tasks, layers, init)
+        if not layers and not all(Variant.of(task.model).paths for task in tasks):
+            raise UnfoldedError("Without layers and paths there is only MMSE. Pass paths=4 or 8.")
+        return init or model.table({"paths_mmse_base": torch.zeros(())}, common_sizes(tasks))
+
+    def record(self, model: Model) -> dict[str, Any]:
+        return {"guard": _guard_of(model)}
+
+
+def _guard_of(model: Any) -> bool | str:
+    return model.guard

@@ -1,0 +1,55 @@
+"""What a model's training has besides its layers. The model's `stages` names the class."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from hydra.utils import get_class
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError
+from unfolded.link.qam import QAM
+from unfolded.models.base import Model
+from unfolded.tables.table import Table
+from unfolded.training import priors
+from unfolded.training.preset import Preset
+from unfolded.training.task import Task
+
+
+class Stages:
+    """For a model with nothing to fit after its layers and its read-out."""
+
+    prior_offset_db = priors.SNR_OFFSET_DB  # Of a task with priors, from its usual SNRs.
+
+    def feedback(
+        self, x: Tensor, first_pass: Tensor, qam: QAM, rng: torch.Generator
+    ) -> priors.Feedback:
+        """What a task with priors gets from an imagined decoder."""
+        return priors.draw_feedback(x, first_pass, qam, rng)
+
+    def finish(self, table: Table, tasks: Sequence[Task], preset: Preset) -> Table:
+        """The table with all that is fitted once its layers are trained."""
+        return table
+
+    def finish_alone(self, tasks: Sequence[Task], layers: int, init: Table | None) -> Table:
+        """The table to finish in a run without layers or epochs. It refuses if there is none."""
+        key = "preset.epochs" if layers else "layers"
+        raise UnfoldedError(
+            f"{key}=0 fits only a guard, and this model has none. Use model=adaptive, or {key} "
+            "above 0."
+        )
+
+    def record(self, model: Model) -> dict[str, Any]:
+        """What the table's record says of such a run."""
+        return {}
+
+
+def stages_of(model: Model) -> Stages:
+    name = getattr(model, "stages", None)
+    try:
+        stages = get_class(name)() if name else Stages()
+    except (ImportError, ValueError, TypeError):
+        stages = None
+    if not isinstance(stages, Stages):
+        raise UnfoldedError(f"model.stages={name} names no subclass of Stages. Leave it out.")
+    return stages
