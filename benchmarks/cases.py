@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import slots
 
 import unfolded
 from unfolded.evaluation.monte_carlo import Row
@@ -42,7 +43,7 @@ SEARCHES = {
     System(4, 4, 256): 37.3,
 }
 GEPNET_BUDGET = {"min_channels": 30_000, "vectors_per_channel": 1, "max_bits": 1}
-STRESS_SEED = 31415  # No table was trained or chosen with it.
+STRESS_SEED = 27182  # No table was trained or chosen with it.
 
 
 def kronecker(correlation: float) -> dict[str, Any]:
@@ -283,6 +284,7 @@ CASES: dict[str, Callable[[Path], Curves]] = {
     },
     **{f"search {system}": partial(searches, system) for system in SEARCHES},
     "gepnet 8x8 16-QAM": gepnet,
+    **slots.CASES,
     **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5, 0)},
     **{
         f"stress 128x128 {table.qam}-QAM, {table.layers} layers": partial(stress, i, table.layers)
@@ -293,7 +295,7 @@ CASES: dict[str, Callable[[Path], Curves]] = {
 
 
 def folder_of(root: Path, name: str) -> Path:
-    return root / name.replace(",", "").replace(" ", "-")
+    return root / name.replace(",", "").replace(" ", "-").replace("/", "-")
 
 
 def measure(root: Path, name: str) -> Curves:

@@ -102,8 +102,8 @@ def test_the_fitted_profile_lies_at_the_delay_of_a_lone_path(delay):
 
 @pytest.mark.parametrize("drift", [1e-3, 0.05])
 def test_the_fitted_doppler_is_the_power_of_the_slope(drift):
-    rng, basis = np.random.default_rng(1), basis_for(tuple(range(12)), 14, CPU)
-    columns = statistics.components(basis.usual[None, None], basis, single([1j]))
+    rng, basis = np.random.default_rng(1), basis_for(tuple(range(12)), 14, torch.complex64, CPU)
+    columns = statistics.components(basis.usual[None, None], basis)
     slope = drift**0.5 * columns @ single(gaussian(rng, columns.shape[-1], 256))
     precision = torch.full((1, 1, 12), 1e3)
     weighted = 1e3 * slope + 1e3**0.5 * single(gaussian(rng, 12, 256))

@@ -143,7 +143,7 @@ def test_a_guard_is_fitted_without_layers_and_without_epochs(tmp_path):
     keys |= {"model": {"name": "adaptive", "guard": "paths"}, "layers": 4, "init": start}
     refitted = unfolded.train(**keys, preset={"epochs": 0, "validation_symbols": 2048})
     changed = {n for n, v in refitted.parameters.items() if np.any(v != start.parameters[n])}
-    assert {name.split("_")[0] for name in changed} == {"paths", "wide", "unpool"}
+    assert {name.split("_")[0] for name in changed} == {"paths", "wide", "unpool", "fine"}
 
 
 @pytest.mark.parametrize("dtype", ["c8", "c16"])

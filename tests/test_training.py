@@ -99,7 +99,7 @@ def test_seed_sharing_and_another_depth(learned):
             9,
             TINY,
             Backprop(),
-            share="rho",
+            tied="rho",
             init=learned.table,
         ).table
         for seed in (1, 1, 2)

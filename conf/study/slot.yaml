@@ -17,3 +17,4 @@ study:
   speed: 0.0  # 0 to 500 km/h, of every user
   share: []  # [symbols,subcarriers] that may share a factorisation, for learned tables
   rounds: [0]  # 0 to 16 rounds of channel estimation from the decisions. A list gives a curve for each
+  interpolator: true  # with rounds, also run each detector behind their rival, the LMMSE interpolator

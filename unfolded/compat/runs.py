@@ -33,6 +33,7 @@ ADDED_KEYS = [
     ("model.pool_priors", None),
     ("study.impaired", 60),
     ("study.rounds", [0]),
+    ("study.interpolator", True),
     ("rounds", 0),
     ("model.stages", "unfolded.training.adaptive_stages.AdaptiveStages"),
 ]

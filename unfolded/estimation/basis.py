@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 TIME_ORDERS = 3  # A constant, a slope and a curvature over the slot.
-# Delays are in OFDM symbols without their prefix. At 30 kHz these reach from -1.3 to 11 µs, in bins
+# Delays are in OFDM symbols without their prefix. At 30 kHz these reach from -1.3 to 8.3 µs, in bins
 # that are 40 ns wide around zero and widen beyond `FINE_DELAY`.
-EARLIEST, LATEST, DELAY_BINS, FINE_DELAY = -0.04, 0.33, 27, 0.004
+EARLIEST, LATEST, DELAY_BINS, FINE_DELAY = -0.04, 0.25, 26, 0.004
 # The usual profile falls with the fourth power of the delay beyond `USUAL_DELAY`. Negative delays
 # come from timing errors alone, and get so much of the power that positive ones do.
 USUAL_DELAY, EARLY_POWER = 0.015, 0.02
@@ -17,7 +17,7 @@ LEAST_EIGENVALUE = 1e-3
 
 
 class Basis(NamedTuple):
-    """In double precision. K is about 0.4·F, and L at most `TIME_ORDERS`."""
+    """K is about 0.3·F + 4, and L at most `TIME_ORDERS`."""
 
     frequency: Tensor  # Orthonormal columns that span all delays: [F, K]
     edges: Tensor  # Of the delay bins: [bins + 1]
@@ -36,8 +36,10 @@ class Basis(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def basis_for(subcarriers: tuple[int, ...], symbols: int, device: torch.device) -> Basis:
-    """`subcarriers` are positions in the FFT, which may have gaps."""
+def basis_for(
+    subcarriers: tuple[int, ...], symbols: int, dtype: torch.dtype, device: torch.device
+) -> Basis:
+    """`subcarriers` are positions in the FFT, which may have gaps. `dtype` is complex."""
     low, high = (torch.tensor([EARLIEST, LATEST]) / FINE_DELAY).asinh().tolist()
     edges = FINE_DELAY * torch.linspace(low, high, DELAY_BINS + 1).double().sinh()
     widths, centres = edges.diff(), (edges[1:] + edges[:-1]) / 2
@@ -53,7 +55,9 @@ def basis_for(subcarriers: tuple[int, ...], symbols: int, device: torch.device) 
     usual = torch.where(centres > 0, usual, EARLY_POWER * usual)
     bins = frequency.mH @ covariances @ frequency
     parts = frequency, edges, bins, usual / usual.sum(), _polynomials(symbols)
-    return Basis(*(part.to(device) for part in parts))
+    return Basis(
+        *(part.to(device, dtype if part.is_complex() else dtype.to_real()) for part in parts)
+    )
 
 
 def _polynomials(symbols: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool1d
 
 from unfolded.estimation import beams, statistics
 from unfolded.estimation.basis import basis_for
-from unfolded.estimation.regression import Terms, regress
+from unfolded.estimation.regression import Terms, energy_of, regress
 from unfolded.estimation.statistics import Measured
 from unfolded.estimation.tuning import Tuning
 from unfolded.link.qam import power
@@ -42,17 +42,17 @@ class Estimator:
         self, r: Tensor, h: Tensor, errors: Tensor, n0: Tensor, subcarriers: tuple[int, ...]
     ) -> None:
         self.r, self.n0 = r.contiguous(), n0[:, None, None]
-        self.basis = basis_for(subcarriers, r.shape[2], r.device)
-        self.time = self.basis.time.to(n0)
-        if h.shape[2] > 1:
-            h = _mixed(self.time.T / len(self.time), h)
-        self.channel = self.given = h.contiguous()
+        self.basis = basis_for(subcarriers, r.shape[2], r.dtype, r.device)
+        self.time = self.basis.time
+        self.channel = self.given = _as_polynomials(h, self.time)
         self.errors = self.claimed = errors
         self.gains = _power_by_user(self.given) + errors
         self.least_noise = LEAST_NOISE * self.gains.sum(1)[:, None, None] + 1e-30
         quarter = len(subcarriers) // 4
         self.beams = beams.find_beams(self.given[:, [quarter, -1 - quarter], 0].flatten(1, 2))
+        self.updates = 0
         self.profile: Tensor | None = None
+        self._left: tuple[Tensor, Tensor, Tensor] | None = None  # Symbols, channel and residual.
         # On each element: the error of all users' channels, the noise that the detector is told,
         # and what its decisions leave unexplained beyond N0 and that error.
         self.total_error = self.misfit = torch.zeros_like(self.n0)
@@ -62,17 +62,17 @@ class Estimator:
         """From each symbol's mean and variance [P, F, T, U]. A pilot has no variance."""
         undecided = (variance * self.gains[:, None, None]).sum(-1)
         noise = self.n0.maximum(self.least_noise) + tuning.doubt * undecided
-        after_detection = self.profile is not None
         terms = self._fit_statistics(symbols, noise)
 
         weights = 1 / (noise + (power(symbols) * terms.omitted[:, None, None]).sum(-1))
         offset = None
-        if after_detection:
+        if self.updates:  # Before any detection, no decision has seen the noise.
             offset = tuning.bias * terms.correlate(self._lean(variance, weights))
         found = regress(terms, self.time, symbols, self.r, weights, offset)
         if self.beams is not None:
             found = beams.shrink(found, terms, self.beams)
         self._adopt(terms, found.coefficients, found.variance)
+        self.updates += 1
 
         leverage = (tuning.exclusion * found.leverage).clamp(max=MOST_LEVERAGE)
         r = self.r + (leverage / (1 - leverage))[..., None] * self._residual(symbols)
@@ -87,7 +87,7 @@ class Estimator:
         Users who are `undetected` [P, U], as another receiver's are, may leave twice their power.
         """
         antennas = self.r.shape[-1]
-        level = torch.view_as_real(self._residual(symbols)).flatten(3).square().sum(-1) / antennas
+        level = energy_of(self._residual(symbols)) / antennas
         reach = MISFIT_SAMPLES // antennas // 2
         level = avg_pool1d(level.mT, 2 * reach + 1, 1, reach, count_include_pad=False).mT
         interference = 2 * (self.gains * undetected).sum(1)[:, None, None]
@@ -95,17 +95,22 @@ class Estimator:
         return self.told / (self.told + tuning.misfit * self.misfit)
 
     def _residual(self, symbols: Tensor) -> Tensor:
-        design = self.time[:, : self.channel.shape[2], None] * symbols[..., None, :]
-        return self.r - design.flatten(-2) @ self.channel.flatten(2, 3)
+        """r - H·symbols. The last one is kept, since the next step often asks for it again."""
+        if not (self._left and self._left[0] is symbols and self._left[1] is self.channel):
+            design = self.time[:, : self.channel.shape[2], None] * symbols[..., None, :]
+            explained = design.flatten(-2) @ self.channel.flatten(2, 3)
+            self._left = symbols, self.channel, self.r - explained
+        return self._left[2]
 
     def _fit_statistics(self, symbols: Tensor, noise: Tensor) -> Terms:
         """The terms that the users' channels are made of, by their delays and their Doppler."""
         mean, slope = self._measure(symbols, noise + self.misfit)
-        self.profile = statistics.fit_profile(mean, self.basis, self.gains, self.profile)
-        columns = statistics.components(self.profile, self.basis, self.r)
-        doppler = statistics.fit_doppler(slope, columns, self.time.shape[1])
-        self.gains = self.profile.sum(-1).to(doppler) * doppler.sum(-1)
-        return Terms.strongest(columns, doppler, mean.precision)
+        if self.profile is None or self.updates % 2:  # It costs much, and changes slowly.
+            self.profile = statistics.fit_profile(mean, self.basis, self.gains, self.profile)
+            self.columns = statistics.components(self.profile, self.basis)
+        doppler = statistics.fit_doppler(slope, self.columns, self.time.shape[1])
+        self.gains = self.profile.sum(-1) * doppler.sum(-1)
+        return Terms.strongest(self.columns, doppler, mean.precision)
 
     def _measure(self, symbols: Tensor, noise: Tensor) -> list[Measured]:
         """Each user's mean and slope over time, with the others cancelled by their estimates."""
@@ -119,8 +124,11 @@ class Estimator:
 
         def along(shape: Tensor) -> Measured:
             overlap = self.time[:, : self.channel.shape[2]].T @ (information * shape)
-            own = (overlap[..., None] * self.channel).sum(2)
-            weighted = own + (weights * shape * symbols).mH @ residual
+            weighted = (weights * shape * symbols).mH @ residual
+            for factor, part in zip(overlap.unbind(2), self.channel.unbind(2), strict=True):
+                torch.view_as_real(weighted).addcmul_(
+                    factor[..., None, None], torch.view_as_real(part)
+                )
             return Measured(weighted.transpose(1, 2), (information * shape.square()).sum(2).mT)
 
         return [along(torch.ones_like(ramp)), along(ramp - centre)]
@@ -164,6 +172,16 @@ class Estimator:
         self.total_error = (in_frequency * counted[:, None]) @ in_time.mT + uniform
 
 
+def _as_polynomials(h: Tensor, time: Tensor) -> Tensor:
+    """The polynomials through h at the three Gauss-Legendre nodes, or h alone if those agree."""
+    symbols = h.shape[2]
+    nodes = sorted({round((symbols - 1) * place) for place in (0.11, 0.5, 0.89)})
+    samples = [h[:, :, node].contiguous() for node in nodes]
+    if all(torch.equal(sample, samples[0]) for sample in samples[1:]):
+        return samples[0][:, :, None]
+    return _mixed(torch.linalg.pinv(time[nodes]), torch.stack(samples, 2))
+
+
 def _mixed(matrix: Tensor, channel: Tensor) -> Tensor:
     """A real matrix applied to the third axis of [P, F, symbols or polynomials, U, B]."""
     parts = torch.view_as_real(channel.contiguous())
@@ -176,5 +194,4 @@ def _padded(channel: Tensor, orders: int) -> Tensor:
 
 def _power_by_user(channel: Tensor) -> Tensor:
     """The mean over the piece and the antennas, [P, U], from the factors of polynomials."""
-    energy = torch.view_as_real(channel).flatten(4).square().sum(-1)
-    return energy.sum(2).mean(1) / channel.shape[-1]
+    return energy_of(channel).sum(2).mean(1) / channel.shape[-1]

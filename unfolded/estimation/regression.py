@@ -61,7 +61,9 @@ class Terms(NamedTuple):
     def correlate(self, constant: Tensor) -> Tensor:
         """Each term times its user's `constant` over time [P, F, U, B], summed: [P, D, B]."""
         piece = torch.arange(len(constant), device=constant.device)[:, None]
-        own = constant.transpose(1, 2)[piece, self.user]
+        by_user = constant.transpose(1, 2).flatten(0, 1)
+        own = by_user.index_select(0, (piece * constant.shape[2] + self.user).flatten())
+        own = own.unflatten(0, self.user.shape)
         return (self.frequency.mH[:, :, None] @ own)[:, :, 0] * self.polynomial[:, 0, :, None]
 
 
@@ -88,5 +90,9 @@ def regress(
     whitened = design @ root.mH
     projected = whitened.mH @ (r * scale).flatten(1, 2)
     coefficients = root.mH @ (projected if offset is None else projected - root @ offset)
-    leverage = torch.view_as_real(whitened).flatten(2).square().sum(-1)
-    return Posterior(coefficients, power(root).sum(1), leverage.view_as(weights))
+    return Posterior(coefficients, power(root).sum(1), energy_of(whitened).view_as(weights))
+
+
+def energy_of(x: Tensor) -> Tensor:
+    """|x|², summed over the last axis."""
+    return torch.linalg.vector_norm(torch.view_as_real(x).flatten(-2), dim=-1).square()

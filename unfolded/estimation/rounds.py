@@ -15,6 +15,7 @@ from unfolded.estimation.tuning import Tuning
 from unfolded.link.qam import QAM
 
 PIECE = 48  # Subcarriers that are estimated together.
+DOUBTFUL = 0.8  # Below this trust, the decisions that feed the next round are softened too.
 
 # From an estimate and a prior or None to LLRs less that prior. Both are [P, F, T, U, 2Q].
 Detect = Callable[[Estimate, Tensor | None], Tensor]
@@ -65,18 +66,28 @@ def each_round(
     estimator = Estimator(r, h, errors.mean(1), n0, positions)
     energy = torch.as_tensor(qam.energy).to(n0)
 
-    def moments(llr: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = qam.moments((llr if prior is None else llr + prior).detach())
-        mean = torch.where(pilots.known, pilots.values.to(r), mean * energy.rsqrt())
-        return mean, (variance[..., 0] + variance[..., 1]) * (~pilots.known / energy)
+    known, pilot_values = pilots.known.contiguous(), pilots.values.to(r).contiguous()
 
-    llr = n0.new_zeros(len(r), *pilots.known.shape, 2 * qam.planes)
+    def moments(llr: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = llr if prior is None else llr + prior
+        mean, variance = qam.moments(posterior.detach().contiguous())
+        mean = torch.where(known, pilot_values, mean * energy.rsqrt())
+        return mean, (variance[..., 0] + variance[..., 1]) * (~known / energy)
+
+    if prior is None:
+        mean = pilot_values.expand(len(r), -1, -1, -1)
+        variance = (~known).to(n0).expand_as(mean)
+    else:
+        mean, variance = moments(torch.zeros_like(prior))
     for tuning in tunings:
-        estimate = estimator.update(*moments(tuning.temper * llr), tuning)
-        llr = detect(estimate, prior)
-        undetected = llr[..., 0].abs().sum((1, 2)) == 0
-        llr = llr * estimator.trust(moments(llr)[0], undetected, tuning)[..., None, None]
-        yield llr
+        llr = detect(estimator.update(mean, variance, tuning), prior)
+        mean, variance = moments(tuning.temper * llr)
+        undetected = (mean.real * ~known).abs().sum((1, 2)) == 0
+        trust = estimator.trust(mean, undetected, tuning)
+        yield llr * trust[..., None, None]
+        if (doubtful := trust < DOUBTFUL).any():
+            softening = tuning.temper * torch.where(doubtful, trust, 1)
+            mean, variance = moments(llr * softening[..., None, None])
 
 
 def _pieces(width: int) -> Iterator[tuple[slice, slice]]:

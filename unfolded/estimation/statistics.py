@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from unfolded.estimation.basis import Basis
+from unfolded.estimation.regression import energy_of
 from unfolded.link.qam import power
 
-STEPS = 2  # Of a profile, in each round.
+STEPS = 2  # Of a profile, in each fit.
+MOST_SNR = 2e5  # Of a user's whole piece. A fit assumes no more, which keeps single precision safe.
 INERTIA = 0.3  # So many further antennas agree with the profile that a step starts from.
-RENEWAL = 0.03  # Of a profile in each round, so that no bin stays empty for good.
+RENEWAL = 0.03  # Of a profile in each fit, so that no bin stays empty for good.
 NARROWING, USUAL_PART = 0.85, 0.01  # Of the mean delay, and of the power, in `_exponential_like`.
 # The power of a channel's slope over the slot, beside that of its mean. At 3.5 GHz and 30 kHz,
 # these reach from 350 km/h down to standing.
@@ -37,11 +39,15 @@ def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | N
     """
     frequency, antennas = basis.frequency, mean.weighted.shape[-1]
     identity = torch.eye(frequency.shape[1]).to(frequency)
-    information = (frequency.mH * mean.precision[..., None, :]) @ frequency
-    loading = 1e-9 * mean.precision.double().amax(-1)[..., None, None] + 1e-30
+    unit = gains.clamp(min=1e-30)[..., None]  # The fit runs on channels of unit power.
+    precision = mean.precision * unit
+    kept = (MOST_SNR / precision.sum(-1, keepdim=True)).clamp(max=1)
+    precision = precision * kept
+    loading = 1e-5 * precision.amax(-1)[..., None, None] + 1e-20
+    information = (frequency.mH * precision[..., None, :]) @ frequency
     root = torch.linalg.cholesky(information + loading * identity)
-    projected = (frequency.mH.to(mean.weighted) @ mean.weighted).to(root)
-    whitened = torch.linalg.solve_triangular(root, projected, upper=False)
+    whitening = torch.linalg.solve_triangular(root, frequency.mH, upper=False)
+    whitened = (whitening * (kept * unit.sqrt())[..., None]) @ mean.weighted
     received, inertia = whitened @ whitened.mH / antennas, INERTIA / antennas
 
     def improved(profile: Tensor) -> Tensor:
@@ -50,12 +56,14 @@ def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | N
             weights = torch.cholesky_solve(root.mH, torch.linalg.cholesky(expected))
             found = profile * basis.along_bins(weights.mH @ received @ weights)
             foreseen = profile * basis.along_bins(root @ weights)
-            profile = profile * (found + inertia) / (foreseen + inertia)
+            profile = profile * (found.clamp(min=0) + inertia) / (foreseen.clamp(min=0) + inertia)
         return profile
 
     if earlier is None:
-        return improved(_exponential_like(improved(gains[..., None] * basis.usual), basis))
-    return improved(earlier.lerp(_exponential_like(earlier, basis), RENEWAL))
+        first = improved(basis.usual.expand(*gains.shape, -1))
+        return unit * improved(_exponential_like(first, basis))
+    earlier = earlier / unit
+    return unit * improved(earlier.lerp(_exponential_like(earlier, basis), RENEWAL))
 
 
 def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
@@ -65,17 +73,17 @@ def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
     """
     gain, edges = profile.sum(-1, keepdim=True), basis.edges.clamp(min=0)
     moment = (profile * (edges[1:] + edges[:-1]) / 2).sum(-1, keepdim=True)
-    spread = (NARROWING * moment / gain.clamp(min=1e-300)).clamp(min=1e-4)
+    spread = (NARROWING * moment / gain.clamp(min=1e-30)).clamp(min=1e-4)
     exponential = -(-edges / spread).exp().diff()
     return gain * exponential.lerp(basis.usual, USUAL_PART)
 
 
-def components(profile: Tensor, basis: Basis, like: Tensor) -> Tensor:
+def components(profile: Tensor, basis: Basis) -> Tensor:
     """[P, U, F, K]: each user's channel is these columns times coefficients of unit variance."""
-    gain = profile.sum(-1, keepdim=True).clamp(min=1e-300)
-    values, vectors = torch.linalg.eigh(basis.covariance(profile / gain).to(like))
-    deviations = (values.clamp(min=0) * gain).sqrt().to(values)
-    return basis.frequency.to(like) @ (vectors * deviations[..., None, :])
+    gain = profile.sum(-1, keepdim=True).clamp(min=1e-30)
+    values, vectors = torch.linalg.eigh(basis.covariance(profile / gain))
+    deviations = (values.clamp(min=0) * gain).sqrt()
+    return basis.frequency @ (vectors * deviations[..., None, :])
 
 
 def fit_doppler(slope: Measured, columns: Tensor, orders: int) -> Tensor:
@@ -84,7 +92,7 @@ def fit_doppler(slope: Measured, columns: Tensor, orders: int) -> Tensor:
     The slope's is the geometric mean of the `DRIFTS`, each weighted by its likelihood.
     """
     drifts, antennas = slope.precision.new_tensor(DRIFTS), slope.weighted.shape[-1]
-    energy = power(columns.mH @ slope.weighted).sum(-1, keepdim=True)
+    energy = energy_of(columns.mH @ slope.weighted)[..., None]
     snr = (power(columns).mT @ slope.precision[..., None]) * drifts
     likelihood = (energy * drifts / (1 + snr) - antennas * snr.log1p()).sum(-2)
     drift = (likelihood.softmax(-1) @ drifts.log()).exp()

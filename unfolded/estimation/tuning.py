@@ -15,12 +15,12 @@ LIMITS = 0.01, 100.0
 class Tuning(NamedTuple):
     """The factors of one estimate and of the detection after it. A table may have its own."""
 
-    temper: float = 1.0  # Of the LLRs that the estimate starts from.
     doubt: float = 1.0  # Of the noise that undecided symbols add.
     bias: float = 1.0  # Of the correction for soft decisions that lean towards the noise.
     exclusion: float = 1.0  # Of each element's own part in its estimate, which is taken out.
     error: float = 2.0  # Of the estimate's error, as noise for the detector.
     misfit: float = 4.0  # Of what the decisions leave unexplained, as noise in the LLRs.
+    temper: float = 1.0  # Of the LLRs that the next estimate starts from.
 
 
 def tunings_of(table: Table | None, rounds: int) -> list[Tuning]:

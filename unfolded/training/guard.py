@@ -36,6 +36,7 @@ LEAST_ERRORS, LEAST_NATS = 1e-4, 1e-2
 # more there makes the guard fall back on MMSE whenever an ideal link's noise happens to be strong.
 IMPAIRED_MARGIN = 0.005
 OWN_WEIGHT = 2.0  # Of the table's own tasks, beside 1 for the awkward systems.
+VETO_ERRORS = 5.0  # The weight of errors, beside 1 for nats, where a veto avoids them safely.
 PENALTIES = 4.0, 40.0, 1.5e5  # On a loss above MMSE's: its logarithm, itself and its square.
 ITERATIONS = 150
 
@@ -109,6 +110,7 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
     )
     mmse_nats, mmse_errors = by_case(bits.mmse, _wrong(bits.mmse + bits.news))
     vetoes = prefix == guard.PREFIXES[True]
+    errors_weight = VETO_ERRORS if vetoes else 1.0
     wrong_by_list = (bits.list.sign() * 1e-3 + bits.news < 0).float()
 
     def loss() -> Tensor:
@@ -123,7 +125,7 @@ def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[
         nats, errors = by_case(llr, wrong)
         behind = (nats / mmse_nats).log().relu() + (errors / mmse_errors).log().relu()
         excess = (nats - mmse_nats - IMPAIRED_MARGIN * impaired).relu()
-        relative = nats.log() + errors.log() + PENALTIES[0] * behind
+        relative = nats.log() + errors_weight * errors.log() + PENALTIES[0] * behind
         each = relative * ~impaired + PENALTIES[1] * excess + PENALTIES[2] * excess**2
         ridge = (step.square().sum() + temper.square()) * 30 / len(cases) ** 1.5
         total = case_weights @ each + ridge

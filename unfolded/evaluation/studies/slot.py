@@ -34,7 +34,7 @@ class Slot(Study):
     The receiver's CSI is "perfect", or "estimated" from the pilots. A detector that takes priors
     runs with each number of `passes`, which share the `decoder_iterations`. With estimated
     CSI, each detector runs with each number of `rounds`. If there are any, it also runs behind
-    their rival, the LMMSE interpolator for measured covariances.
+    their rival, the LMMSE `interpolator` for measured covariances.
     """
 
     sizes = {"antennas": 64, "users": 16}
@@ -50,6 +50,7 @@ class Slot(Study):
     speed: float = 0.0
     share: tuple[int, ...] = ()
     rounds: tuple[int, ...] = (0,)
+    interpolator: bool = True
 
     def __post_init__(self) -> None:
         require_sionna()
@@ -138,7 +139,7 @@ class Slot(Study):
             for count in dict.fromkeys(self.rounds):
                 own = _labelled(receiver, counted(count, "round"), rounds=count)
                 lineup |= {f"{name}_{count}rounds": own} if count else {name: receiver}
-            if max(self.rounds):
+            if max(self.rounds) and self.interpolator:
                 own = _labelled(receiver, "LMMSE interpolator", interpolated=True)
                 lineup[f"{name}_interpolated"] = own
         return lineup
