@@ -27,7 +27,8 @@ static int run_task(const job *j, void *workspace, int64_t row, int64_t column, 
         h += row % j->shape[axis] * j->h_strides[axis];
         r += row % j->shape[axis] * j->r_strides[axis];
     }
-    b.h.data = (const float *)b.h.data + 2 * h, b.r.data = (const float *)b.r.data + 2 * r;
+    b.h.data = (const float *)b.h.data + 2 * h;
+    b.r.data = (const float *)b.r.data + 2 * r;
     b.channels =
         (size_t)((int64_t)b.channels - column < j->run ? (int64_t)b.channels - column : j->run);
     b.vectors =

@@ -24,11 +24,13 @@
 #define OF_LAYER(values, member) ((values) + offsetof(adaptive_layer, member) / sizeof(float))
 enum { LAYER_FLOATS = sizeof(adaptive_layer) / sizeof(float) };
 
+/* Where a layer's values lie, as an `adaptive_layer`. */
 INLINE const float *layer_record(const state *s, int layer)
 {
     return s->values + s->table_size + layer * s->layer_size;
 }
 
+/* Writes each of a layer's values to all lanes of `values`. Layout 1 has no `trust`. */
 INLINE void splat_layer(const state *s, vec *values, int layer)
 {
     const float *record = layer_record(s, layer);
@@ -36,6 +38,7 @@ INLINE void splat_layer(const state *s, vec *values, int layer)
     *OF_LAYER(values, trust) = splat(s->layer_size == LAYER_FLOATS ? record[LAYER_FLOATS - 1] : 0);
 }
 
+/* `sum` plus each of a user's traits times its weight. */
 INLINE vec trend(vec sum, const vec *weights, const vec *traits)
 {
     UNROLLED for (int n = 0; n < TRAITS; n++) sum = add_product(sum, weights[n], traits[n]);
@@ -53,7 +56,8 @@ INLINE void form_coefficients(float *to, ptrdiff_t apart, const vec *values, con
         clip(trend(splat(0), OF_LAYER(values, sharpness_trend), traits), splat(80)) * LOG2_E);
     AT(to + STEP * apart) = trend(*OF_LAYER(values, step), OF_LAYER(values, step_trend), traits);
     AT(to + SLOPE * apart) = add_product(splat(1), *OF_LAYER(values, sharpness) * confidence, tilt);
-    AT(to + REFLECTION * apart) = reflection, AT(to + MEMORY * apart) = memory;
+    AT(to + REFLECTION * apart) = reflection;
+    AT(to + MEMORY * apart) = memory;
     AT(to + GAIN * apart) =
         sub_product(splat(1), *OF_LAYER(values, shrink), blur) * (1 + reflection - memory);
 }
@@ -79,9 +83,13 @@ static vec weigh_users(const state *s)
         const mask active = AT(c->powers + i) > IDLE_POWER * strongest;
         AT(c->powers + i) = blend(active, AT(c->powers + i), splat(1));
         AT(c->weights + i) = blend(active, 1 / root(AT(c->powers + i)), splat(0));
-        logs += logarithm(AT(c->powers + i)), count += blend(active, splat(1), splat(0));
+        logs += logarithm(AT(c->powers + i));
+        count += blend(active, splat(1), splat(0));
     }
-    if (!is_own(s)) logs = splat(total(logs)), count = splat(total(count));
+    if (!is_own(s)) {
+        logs = splat(total(logs));
+        count = splat(total(count));
+    }
     const vec mean = exponential(logs / (AT(c->count) = most(count, splat(1))));
     AT(c->n0) = most(AT(c->n0), mean * (LEAST_SHIFT / s->table.rho));
     return mean;
@@ -108,7 +116,8 @@ static void form_least_variance(const state *s)
         AT(unknown + i) = AT(c->blur + i) * energy_of(AT(c->edge + i)) * AT(c->uncertainty + i);
         AT(interference + i) = AT(leaked + i) = splat(0);
     }
-    add_leaks(s, interference, c->leaks, assumed), add_leaks(s, leaked, c->leaks, unknown);
+    add_leaks(s, interference, c->leaks, assumed);
+    add_leaks(s, leaked, c->leaks, unknown);
     EACH_VECTOR (i) {
         const vec variance = AT(c->variance + i);
         const vec noise =
@@ -118,6 +127,8 @@ static void form_least_variance(const state *s)
     }
 }
 
+/* Reads `gram`, `n0`, `powers` and `uncertainty`. Writes the layers' `filter`, `coupling`, `leaks`,
+ * variances, `traits`, `coefficients` and `dither`. `mean` is the geometric mean of the G_uu. */
 static void factorize_layers(const state *s, vec mean)
 {
     const channel *c = &s->c;
@@ -159,10 +170,12 @@ static void factorize_layers(const state *s, vec mean)
             const vec a = AT(filter + i) * AT(unbias + i),
                       b = AT(filter + s->im + i) * AT(unbias + i);
             const vec x = AT(coupling + i) = a * leak, y = AT(coupling + s->im + i) = b * leak;
-            AT(filter + i) = a * weight, AT(filter + s->im + i) = b * weight;
+            AT(filter + i) = a * weight;
+            AT(filter + s->im + i) = b * weight;
             AT(COLUMN(c->leaks, v) + i) = least(add_product(x * x, y, y), splat(1e18f));
         }
-        put(s, coupling, v, splat(1)), put(s, COLUMN(c->leaks, v), v, splat(0));
+        put(s, coupling, v, splat(1));
+        put(s, COLUMN(c->leaks, v), v, splat(0));
     }
     form_least_variance(s);
     for (int k = 0; k < s->model.layers && !s->values_stride && !s->lazy; k++) {
@@ -218,6 +231,8 @@ static vec fine_floor(const state *s)
     return LEAST_SHIFT * most(ratio * ratio, splat(MOST_SINKING));
 }
 
+/* Reads the same. Writes MMSE's `inverse`, `unbias`, `typical`, `alone`, `load`, `flat` and
+ * `ill_conditioned`, and with priors its `leaks`. */
 static void factorize_linear(const state *s)
 {
     const channel *c = &s->c;
@@ -260,6 +275,7 @@ static void factorize_linear(const state *s)
     }
 }
 
+/* The exponential of a weighted sum of features, which is limited first. */
 INLINE vec guard_factor(vec sum) { return quick_exp2(clip(sum, splat(10)) * LOG2_E); }
 
 /* Each of the guard's outputs, from the features that all vectors of a channel share. */

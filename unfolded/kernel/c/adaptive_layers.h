@@ -49,6 +49,7 @@ INLINE void plain_rows(const state *s, vec *to, const vec *p, int layer, int fir
     UNROLLED for (int i = 0; i < 2 * rows; i++) to[2 * u + i] = sums[i];
 }
 
+/* `plain_rows` for all users: reads `z` and `p`, and writes `to`. */
 INLINE void plain_layer(const state *s, vec *to, const vec *p, int layer, int first, int last)
 {
     if (!s->lazy) EACH_TILE(plain_rows(s, to, p, layer, first, last, 0, u, rows, own, many));
@@ -57,6 +58,7 @@ INLINE void plain_layer(const state *s, vec *to, const vec *p, int layer, int fi
     else TILES_OF(1, 1, plain_rows(s, to, p, layer, first, last, 1, u, rows, own, many));
 }
 
+/* Asks for the next lines of the `plan`, and moves it on. */
 INLINE void fetch_ahead(const state *s)
 {
     fetch_plan *plan = s->plan;
@@ -67,13 +69,19 @@ INLINE void fetch_ahead(const state *s)
     }
 }
 
+/* Reads `z`, and writes the last layer's `t`. It overwrites `p` and `next`. */
 static void run_plain_layers(const state *s)
 {
     const int last = s->model.layers - 1;
-    vec *p = ROOM(p), *next = ROOM(next), *spare;
+    vec *p = ROOM(p), *next = ROOM(next);
     plain_layer(s, p, 0, 0, 1, 0);
-    for (int k = 1; k < last; k++, spare = p, p = next, next = spare)
-        fetch_ahead(s), plain_layer(s, next, p, k, 0, 0);
+    for (int k = 1; k < last; k++) {
+        fetch_ahead(s);
+        plain_layer(s, next, p, k, 0, 0);
+        vec *const spare = p;
+        p = next;
+        next = spare;
+    }
     plain_layer(s, ROOM(t), p, last, 0, 1);
 }
 
@@ -94,6 +102,7 @@ static void load_layer(const state *s, const group *g, vec *values, int layer)
     }
 }
 
+/* The factor by which a layer trusts the prior. */
 INLINE vec trust_of(const vec *values)
 {
     return exponential(clip(*OF_LAYER(values, trust), splat(20)));
@@ -102,6 +111,7 @@ INLINE vec trust_of(const vec *values)
 /* Candidate age * branches + j is branch j, `age` layers before the end. */
 INLINE vec *candidate(const state *s, int number) { return ROOM(t) + 2 * s->users * number; }
 
+/* How many of each branch's last layers give a candidate. */
 INLINE int kept_layers(const state *s)
 {
     return s->model.branches == 1          ? 1
@@ -109,6 +119,8 @@ INLINE int kept_layers(const state *s)
                                            : KEPT_LAYERS;
 }
 
+/* Reads `z` and the prior's `mean`, and writes the branch's candidates. It overwrites `p` and
+ * `image`. */
 static void run_branch(const state *s, const group *g, int branch)
 {
     vec *p = ROOM(p), *residual = ROOM(image), values[LAYER_FLOATS];
@@ -145,6 +157,7 @@ static void run_branch(const state *s, const group *g, int branch)
     }
 }
 
+/* Whether the layers need neither dither, nor priors, nor values for each vector. */
 INLINE int is_plain(const state *s)
 {
     return s->model.branches == 1 && s->model.layers > 1 && !s->has_priors && !s->values_stride;

@@ -20,6 +20,7 @@
 #include "state.h"
 #include "unfolded.h"
 
+/* Adds a feature to each of the verdict's `logits`, times the weight at the offset `member`. */
 INLINE void add_feature(const state *s, verdict *v, size_t member, vec feature)
 {
     const guard_table *t = &s->guard;
@@ -31,6 +32,7 @@ INLINE void add_feature(const state *s, verdict *v, size_t member, vec feature)
 }
 #define ADD_FEATURE(name, feature) add_feature(s, v, offsetof(guard_weights, name), feature)
 
+/* log(1 + x), for x within 0 and DEEPEST. */
 INLINE vec compressed(vec x) { return quick_log(1 + least(most(x, splat(0)), splat(DEEPEST))); }
 
 /* Weighs how badly even the best vector fits. The sent one costs 0, give or take sqrt U. */
@@ -79,7 +81,10 @@ static void claim_variance(const state *s, const group *g, verdict *v)
     vec *variance = ROOM(variance), *leaked = ROOM(image), values[LAYER_FLOATS], trust = splat(0),
         sum = splat(0);
     if (s->model.branches > 1) average(s, variance);
-    if (s->has_priors) load_layer(s, g, values, s->model.layers - 1), trust = trust_of(values);
+    if (s->has_priors) {
+        load_layer(s, g, values, s->model.layers - 1);
+        trust = trust_of(values);
+    }
     for (int u = 0; u < s->users; u++) {
         vec x[2] = {t[2 * u], t[2 * u + 1]};
         for (int part = 0; s->has_priors && part < 2; part++) {
@@ -112,6 +117,7 @@ static int match_group(const state *s, const group *g)
     return !any(~(sum < 1e30f));
 }
 
+/* Reads `llrs`, and writes them to the batch's `streams` in 8 bits. */
 static void store_streams(const state *s, const group *g)
 {
     const unfolded_batch *b = g->batch;
@@ -133,6 +139,7 @@ static void store_streams(const state *s, const group *g)
     }
 }
 
+/* Reads the group's r and priors from the batch, and writes its results there. Returns a status. */
 static int detect_group(const state *s, const group *g)
 {
     const unfolded_batch *b = g->batch;
@@ -142,8 +149,10 @@ static int detect_group(const state *s, const group *g)
     verdict v = {.least_cost = {0}};
     vec lowest = splat(0);
     if (!match_group(s, g)) return UNFOLDED_BAD_RECEIVED;
-    if (s->has_priors)
-        load_priors(s, b->priors + first * row, apart * row, g->lanes, -1), measure_certainty(s);
+    if (s->has_priors) {
+        load_priors(s, b->priors + first * row, apart * row, g->lanes, -1);
+        measure_certainty(s);
+    }
     if (s->linear) run_linear(s, g);
     if (s->layered) run_layers(s, g);
     if (s->model.branches > 1) lowest = measure_misfits(s, g);

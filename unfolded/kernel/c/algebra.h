@@ -17,10 +17,13 @@
 #define EACH_PART(i) for (int i = 0, end = 2 * (int)s->im; i < end; i += LANES)
 #define COLUMN(matrix, j) ((matrix) + (ptrdiff_t)(j) * s->ld)
 
+/* Sets `count` columns to zero. */
 INLINE void clear(const state *s, float *x, int count) { memset(x, 0, sizeof *x * s->ld * count); }
 
+/* Multiplies a column in place. */
 INLINE void rescale(const state *s, float *x, float by) { EACH_PART(i) AT(x + i) *= by; }
 
+/* to = a - b, for columns. */
 INLINE void subtract(const state *s, float *to, const float *a, const float *b)
 {
     EACH_PART(i) AT(to + i) = AT(a + i) - AT(b + i);
@@ -84,7 +87,8 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
             if (u + LANES <= readable) {
                 vec low = load_unaligned(from + 2 * u), high = load_unaligned(from + 2 * u + LANES);
                 mask own = lane_numbers() < users - u;
-                real = blend(own, evens(low, high), real), imag = blend(own, odds(low, high), imag);
+                real = blend(own, evens(low, high), real);
+                imag = blend(own, odds(low, high), imag);
             } else {
                 UNROLLED for (int i = 0; i < LANES; i++) {
                     if (u + i >= users) break;
@@ -92,8 +96,10 @@ static float copy_channel(const state *s, unfolded_matrix h, float unit)
                     imag[i] = from[2 * (u + i) * h.column + 1];
                 }
             }
-            AT(to + u) = real *= unit, AT(to + im + u) = imag *= -unit;
-            sums[0] = add_product(sums[0], real, real), sums[1] = add_product(sums[1], imag, imag);
+            AT(to + u) = real *= unit;
+            AT(to + im + u) = imag *= -unit;
+            sums[0] = add_product(sums[0], real, real);
+            sums[1] = add_product(sums[1], imag, imag);
         }
     }
     return total(sums[0] + sums[1]) / (float)(s->antennas * users);
@@ -143,7 +149,10 @@ static void form_small_gram(state *s)
             }
             UNROLLED for (int n = 0; n < WIDTH; n++) {
                 float *g = COLUMN(s->gram, j + n);
-                if (n < count) AT(g + i) = sums[n], AT(g + im + i) = splat(0);
+                if (n < count) {
+                    AT(g + i) = sums[n];
+                    AT(g + im + i) = splat(0);
+                }
             }
         }
     }
@@ -151,7 +160,9 @@ static void form_small_gram(state *s)
         for (int i = 0; i < j; i++) {
             float *upper = COLUMN(s->gram, j) + i, *lower = COLUMN(s->gram, i) + j;
             float real = (*upper + *lower) / 2, imag = (*upper - *lower) / 2;
-            *upper = *lower = real, upper[im] = imag, lower[im] = -imag;
+            *upper = *lower = real;
+            upper[im] = imag;
+            lower[im] = -imag;
         }
 }
 

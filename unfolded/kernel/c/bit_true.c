@@ -158,7 +158,8 @@ static int64_t cost_of(const unfolded_formats *f, const unfolded_integers *c,
             const int64_t a = level_of(f, c, t, 2 * v) * unit - centre[2 * v];
             const int64_t b = level_of(f, c, t, 2 * v + 1) * unit - centre[2 * v + 1];
             const int32_t *entry = g->metric + 2 * (u * c->users + v);
-            image[0] += entry[0] * a - entry[1] * b, image[1] += entry[0] * b + entry[1] * a;
+            image[0] += entry[0] * a - entry[1] * b;
+            image[1] += entry[0] * b + entry[1] * a;
         }
         for (int i = 2 * u; i < 2 * u + 2; i++) {
             const int64_t x = level_of(f, c, t, i);

@@ -153,7 +153,8 @@ int unfolded_bit_true_vector(void *workspace, const unfolded_formats *f, unfolde
         z[i] = code(row_times(s, s->c.filter, i / 2, i % 2, matched, 2, s->users), f->z);
         if (!mmse) continue;
         const double biased = row_times(s, s->c.inverse, i / 2, i % 2, matched, 2, s->users);
-        centre[i] = code(biased, f->z), mmse[i] = code(biased * s->c.unbias[i / 2], f->z);
+        centre[i] = code(biased, f->z);
+        mmse[i] = code(biased * s->c.unbias[i / 2], f->z);
     }
     return UNFOLDED_OK;
 }

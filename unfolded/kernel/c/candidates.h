@@ -98,7 +98,8 @@ static vec measure_misfits(const state *s, const group *g)
             deduce(s, g, ROOM(image), pull, s->gram, e);
             for (int i = 0; i < 2 * s->users; i++) sum = sub_product(sum, e[i], ROOM(image)[i]);
         }
-        lowest = least(misfits[n] = sum, lowest);
+        misfits[n] = sum;
+        lowest = least(sum, lowest);
     }
     return lowest;
 }
@@ -133,9 +134,14 @@ static void average(const state *s, vec *scatter)
     for (int u = 0; u < s->users; u++) unsure += doubt(s, t[2 * u], t[2 * u + 1], u);
     const vec scale = -c->temper / entry(s, s->c.n0, 0) / (1 + c->thaw * unsure);
     vec top = weights[0] = c->anchor * unsure;
-    for (int n = 1; n < count; n++) top = most(weights[n] *= scale, top);
-    for (int n = 0; n < count; n++)
-        sum += weights[n] = exponential(most(weights[n] - top, splat(-40)));
+    for (int n = 1; n < count; n++) {
+        weights[n] *= scale;
+        top = most(weights[n], top);
+    }
+    for (int n = 0; n < count; n++) {
+        weights[n] = exponential(most(weights[n] - top, splat(-40)));
+        sum += weights[n];
+    }
     for (int n = 0; n < count; n++) weights[n] /= sum;
     for (int u = 0; u < s->users; u++) {
         vec real = splat(0), imag = splat(0), squares = splat(0);
@@ -147,12 +153,15 @@ static void average(const state *s, vec *scatter)
             const vec a = candidate(s, n)[2 * u] - real, b = candidate(s, n)[2 * u + 1] - imag;
             squares = add_product(squares, weights[n], add_product(a * a, b, b));
         }
-        t[2 * u] = real, t[2 * u + 1] = imag, scatter[u] = squares;
+        t[2 * u] = real;
+        t[2 * u + 1] = imag;
+        scatter[u] = squares;
     }
 }
 
 /* ---- The list: for each bit, the least cost of a candidate in which it is 0, and 1 ---- */
 
+/* A part's entries in the list: two for each plane. */
 INLINE vec *minima_of(const state *s, int part)
 {
     return ROOM(minima) + 2 * s->model.planes * part;
@@ -166,10 +175,12 @@ INLINE void enter_part(vec *minima, vec level, vec edge, vec cost, int planes)
         const mask one = level < 0;
         minima[2 * q] = blend(one, minima[2 * q], least(cost, minima[2 * q]));
         minima[2 * q + 1] = blend(one, least(cost, minima[2 * q + 1]), minima[2 * q + 1]);
-        level = (half *= 0.5f) - magnitude(level);
+        half *= 0.5f;
+        level = half - magnitude(level);
     }
 }
 
+/* Lowers the list's `minima` to `cost` for each bit of t's decisions. */
 static void enter_candidate(const state *s, const vec *t, vec cost)
 {
     for (int i = 0; i < 2 * s->users; i++) {

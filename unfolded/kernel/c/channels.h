@@ -26,9 +26,10 @@ static void adopt_orders(const state *s, int form_edges)
         if (form_edges) AT(s->c.edge + i) = (vec)((to_whole(AT(s->c.planes + i)) + 127) << 23) - 2;
         if (!s->unit_energy) continue;
         const vec amplitude = 1 / root(energy_of(AT(s->c.edge + i)));
-        for (int b = 0; b < s->antennas; b++)
-            AT(COLUMN(s->adjoint, b) + i) *= amplitude,
-                AT(COLUMN(s->adjoint, b) + s->im + i) *= amplitude;
+        for (int b = 0; b < s->antennas; b++) {
+            AT(COLUMN(s->adjoint, b) + i) *= amplitude;
+            AT(COLUMN(s->adjoint, b) + s->im + i) *= amplitude;
+        }
     }
 }
 
@@ -51,6 +52,7 @@ static int load_planes(const state *s, const unfolded_batch *b, size_t first, in
 
 INLINE int valid_noise(double n0) { return n0 >= 0 && isfinite(n0); }
 
+/* N0 for an H that was multiplied by `unit`. */
 INLINE float scaled_noise(double n0, float unit)
 {
     n0 = n0 * unit * unit;
@@ -59,13 +61,16 @@ INLINE float scaled_noise(double n0, float unit)
 
 /* ---- One channel, with its users in the lanes ---- */
 
+/* Reads H and N0. Writes `adjoint`, `unit` and `n0`, and for the adaptive model `edge` and `gram`.
+ * Returns a status. */
 static int load_wide(state *s, unfolded_matrix h, double n0)
 {
     if (!valid_noise(n0)) return UNFOLDED_BAD_ARGUMENT;
     if (!load_channel(s, h)) return UNFOLDED_BAD_CHANNEL;
     s->n0 = scaled_noise(n0, s->unit);
     if (s->model.kind == UNFOLDED_PS_ADMM) return UNFOLDED_OK;
-    AT(s->c.unit) = splat(s->unit), AT(s->c.n0) = splat(s->n0);
+    AT(s->c.unit) = splat(s->unit);
+    AT(s->c.n0) = splat(s->n0);
     for (int u = s->users; u < s->im; u++) s->c.planes[u] = 1;
     EACH_VECTOR (i) AT(s->c.uncertainty + i) = splat(1);
     adopt_orders(s, 1);
@@ -83,6 +88,8 @@ static unfolded_matrix as_floats(float *room, unfolded_samples x, ptrdiff_t firs
     return (unfolded_matrix){room, columns, 1};
 }
 
+/* Factorises the loaded channel, and writes the results of its vectors to the batch. Returns a
+ * status. */
 static int ps_admm_channel(state *s, const unfolded_batch *b, size_t number)
 {
     const ptrdiff_t users = s->users, n = (ptrdiff_t)number;
@@ -100,6 +107,7 @@ static int ps_admm_channel(state *s, const unfolded_batch *b, size_t number)
     return UNFOLDED_OK;
 }
 
+/* Channel `number` of the batch, from its H to its results. Returns a status. */
 static int wide_channel(state *s, const unfolded_batch *b, size_t number)
 {
     const int entries = s->antennas * s->users, whitens = !!b->covariance.data;
@@ -114,9 +122,10 @@ static int wide_channel(state *s, const unfolded_batch *b, size_t number)
                       : 0;
     const int status = load_wide(s, h, whitens ? 1 : b->n0[(ptrdiff_t)number * b->n0_stride]);
     if (status || ps_admm) return status ? status : ps_admm_channel(s, b, number);
-    if (whitens)
-        copy_channel(s, (unfolded_matrix){s->staged + 2 * entries, s->users, 1}, s->unit),
-            adopt_orders(s, 0);
+    if (whitens) {
+        copy_channel(s, (unfolded_matrix){s->staged + 2 * entries, s->users, 1}, s->unit);
+        adopt_orders(s, 0);
+    }
     if (s->values_stride && s->layered) adopt_table(s);
     if (s->has_priors && !average_priors(s, b, number, 1)) return UNFOLDED_BAD_PRIOR;
     adaptive_factorize(s);
@@ -125,6 +134,7 @@ static int wide_channel(state *s, const unfolded_batch *b, size_t number)
 
 /* ---- A channel in each lane ---- */
 
+/* Writes `adjoint`: the H^H of a channel in each of so many lanes, from sample `first` on. */
 static void load_adjoints(const state *s, unfolded_samples h, ptrdiff_t first, int lanes)
 {
     target to = {s->adjoint, s->im, s->ld, s->users, 0, scale_of(h), -scale_of(h)};
@@ -135,11 +145,13 @@ static void load_adjoints(const state *s, unfolded_samples h, ptrdiff_t first, i
                      lanes);
 }
 
+/* Multiplies each lane's `adjoint` by that lane's factor. */
 static void rescale_adjoints(const state *s, vec by)
 {
     for (ptrdiff_t i = 0; i < s->antennas * s->ld; i += LANES) AT(s->adjoint + i) *= by;
 }
 
+/* That of H's entries, from `gram`. */
 static vec mean_power(const state *s)
 {
     vec sum = splat(0);
@@ -160,12 +172,14 @@ static int form_scaled_grams(const state *s, int lanes)
     for (ptrdiff_t i = 0; i < s->antennas * s->ld; i += LANES)
         peak = most(magnitude(AT(s->adjoint + i)), peak);
     const mask exponent = (mask)least(peak, splat(1e37f)) & 0x7F800000;
-    rescale_adjoints(s, AT(s->c.unit) =
-                            blend(far & (peak > 1e-37f), (vec)(0x7F000000 - exponent), splat(1)));
+    AT(s->c.unit) = blend(far & (peak > 1e-37f), (vec)(0x7F000000 - exponent), splat(1));
+    rescale_adjoints(s, AT(s->c.unit));
     form_own_gram(s);
     return !any(~(mean_power(s) < INFINITY));
 }
 
+/* Loads and factorises the `lanes` channels from `first` on. Writes `adjoint`, `gram` and all of
+ * `c`. Returns a status. */
 static int factorize_own(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
     const ptrdiff_t entries = s->antennas * s->users;
@@ -176,9 +190,11 @@ static int factorize_own(state *s, const unfolded_batch *b, size_t first, int la
     load_adjoints(s, whitens ? staged : b->h, whitens ? 0 : (ptrdiff_t)first * b->h.channel, lanes);
     adopt_orders(s, 1);
     if (!form_scaled_grams(s, lanes)) return UNFOLDED_BAD_CHANNEL;
-    if (whitens)
-        load_adjoints(s, staged, entries, lanes), adopt_orders(s, 0),
-            rescale_adjoints(s, AT(s->c.unit));
+    if (whitens) {
+        load_adjoints(s, staged, entries, lanes);
+        adopt_orders(s, 0);
+        rescale_adjoints(s, AT(s->c.unit));
+    }
     const int same = (whitens || !b->n0_stride) && !any(AT(s->c.unit) != 1);
     for (int l = 0; l < (same ? 1 : lanes); l++) {
         const double n0 = whitens ? 1 : b->n0[((ptrdiff_t)first + l) * b->n0_stride];
@@ -207,7 +223,9 @@ static int own_channels(state *s, const unfolded_batch *b, size_t first, int lan
         return status;
     }
     state view = *s;
-    view.step = 1, view.im = s->users, view.ld = 2 * s->users;
+    view.step = 1;
+    view.im = s->users;
+    view.ld = 2 * s->users;
     if (!status)
         store_rows(s->views, (ptrdiff_t)s->record_size, lanes, (const vec *)s->record,
                    (ptrdiff_t)s->record_size);
@@ -218,6 +236,7 @@ static int own_channels(state *s, const unfolded_batch *b, size_t first, int lan
     return status;
 }
 
+/* The channels that go together, from their H to their results. Returns a status. */
 static int some_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
     return is_own(s) ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
@@ -245,9 +264,12 @@ static int unpooled_channel(state *s, const unfolded_batch *b, size_t number)
 {
     const ptrdiff_t n = (ptrdiff_t)number, parts = 2 * n * (ptrdiff_t)b->vectors * s->users;
     unfolded_batch own = *b;
-    own.channels = b->vectors, own.vectors = 1;
-    own.h = repeated(b->h, n), own.covariance = repeated(b->covariance, n);
-    own.r = repeated(b->r, n), own.r.channel = b->r.column;
+    own.channels = b->vectors;
+    own.vectors = 1;
+    own.h = repeated(b->h, n);
+    own.covariance = repeated(b->covariance, n);
+    own.r = repeated(b->r, n);
+    own.r.channel = b->r.column;
     own.n0_stride = own.planes_stride = 0;
     own.priors += parts * s->model.planes;
     if (b->n0) own.n0 += n * b->n0_stride;
@@ -280,6 +302,8 @@ static void erase_channel(const state *s, const unfolded_batch *b, size_t number
     }
 }
 
+/* Writes all results of a batch. With `statuses` it goes on after a failure, and else returns it.
+ * */
 static int detect_batch(state *s, const unfolded_batch *b)
 {
     int lanes;

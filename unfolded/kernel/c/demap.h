@@ -50,6 +50,7 @@ INLINE void demap_parts(vec x, vec precision, const vec *prior, int planes, vec 
     }
 }
 
+/* `demap_parts` for any number of planes. Writes `planes` entries of `llr`. */
 static void demap(vec x, vec precision, const vec *prior, int planes, vec *llr)
 {
     if (planes == 1) demap_parts(x, precision, prior, 1, llr);

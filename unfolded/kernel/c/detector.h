@@ -28,6 +28,7 @@
 #include "whiten.h"
 #include "channels.h"
 
+/* Reads one H and N0, and leaves their factorisation in the state. Returns a status. */
 static int factorize(state *s, unfolded_matrix h, double n0)
 {
     const int status = load_wide(s, h, n0);
@@ -37,6 +38,8 @@ static int factorize(state *s, unfolded_matrix h, double n0)
     return UNFOLDED_OK;
 }
 
+/* Reads that and r, and writes whichever of `estimates` and `llrs` is not null. Returns a status.
+ * */
 static int detect(state *s, unfolded_matrix r, size_t vectors, float *estimates, float *llrs)
 {
     if (s->model.kind == UNFOLDED_PS_ADMM) return ps_admm_detect(s, r, vectors, estimates, llrs);

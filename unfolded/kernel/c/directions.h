@@ -71,7 +71,8 @@ static void form_dither(const state *s, const float *w)
         mask pivot = {0};
         for (int u = 1; u < s->users; u++) {
             const mask larger = entry(s, left, u) > largest;
-            largest = blend(larger, entry(s, left, u), largest), pivot = choose(larger, u, pivot);
+            largest = blend(larger, entry(s, left, u), largest);
+            pivot = choose(larger, u, pivot);
         }
         if (!rank) first = largest;
         const mask usable = largest > 1e-5f * first;
@@ -87,7 +88,8 @@ static void form_dither(const state *s, const float *w)
         float real = powf((float)(rank + 1), -s->table.falloff), imag = 0;
         for (int j = 1; j < branches; j++) {
             const float turned = real * cosine - imag * sine;
-            imag = real * sine + imag * cosine, real = turned;
+            imag = real * sine + imag * cosine;
+            real = turned;
             const vec x = deviation * (radii[j] * real), y = deviation * (radii[j] * imag);
             float *d = COLUMN(c->dither, j);
             EACH_VECTOR (i) {
@@ -117,11 +119,13 @@ static void order_search(const state *s)
         for (int u = 0; u < s->users; u++) {
             const vec spread = most(entry(s, left, u), entry(s, lowest, u));
             const mask smaller = spread < smallest;
-            smallest = blend(smaller, spread, smallest), pivot = choose(smaller, u, pivot);
+            smallest = blend(smaller, spread, smallest);
+            pivot = choose(smaller, u, pivot);
         }
         next_direction(s, c->inverse, 0, n0, pivot, 1 / root(smallest), rank, left);
         put_at(s, lowest, pivot, INFINITY);
-        put(s, c->order, rank, to_float(pivot)), put(s, c->sharpness, rank, 1 / smallest);
+        put(s, c->order, rank, to_float(pivot));
+        put(s, c->sharpness, rank, 1 / smallest);
     }
     for (int i = 0; i < s->users; i++) {
         const vec scale = root(entry(s, c->sharpness, i));

@@ -30,15 +30,19 @@ enum { TILE = 4, MANY_USERS = 8 };
 /* A channel's number, as `entry` gives it, where `own` is known when compiling. */
 INLINE vec number_at(const float *x, int own) { return own ? AT(x) : splat_at(x); }
 
+/* Adds the three real products of (a + ib)(c + id) to `partial`. */
 INLINE void add_three(vec *partial, vec a, vec b, vec c, vec d)
 {
-    partial[0] = add_product(partial[0], a, c), partial[1] = add_product(partial[1], b, d);
+    partial[0] = add_product(partial[0], a, c);
+    partial[1] = add_product(partial[1], b, d);
     partial[2] = add_product(partial[2], a + b, c + d);
 }
 
+/* Subtracts the complex number that such `partial` products make from `sum`. */
 INLINE void subtract_three(vec *sum, const vec *partial)
 {
-    sum[0] += partial[1] - partial[0], sum[1] += partial[0] + partial[1] - partial[2];
+    sum[0] += partial[1] - partial[0];
+    sum[1] += partial[0] + partial[1] - partial[2];
 }
 
 /* Subtracts A x from `rows` complex sums, where `a` is the first of those rows. From MANY_USERS on,
@@ -94,6 +98,7 @@ INLINE void subtract_rows(const state *s, vec *sums, const float *a, const vec *
         }                                                                             \
     } while (0)
 
+/* For `rows` users from `u` on: to = from - A x, or A x if `from` is null. */
 INLINE void apply_rows(const state *s, vec *to, const vec *from, const float *a, const vec *x,
                        int depth, ptrdiff_t u, int rows, int own, int many)
 {
@@ -145,6 +150,7 @@ static void negated_product(const state *s, float *to, const float *a, lone_vect
     for (; first < s->im; first += LANES) lone_rows(s, to + first, a + first, x, depth, 1);
 }
 
+/* The vector in one lane of a signal. */
 INLINE lone_vector lane_of(const vec *signal, int lane)
 {
     return (lone_vector){(const float *)signal + lane, (const float *)(signal + 1) + lane, 2 * LANES};
@@ -156,6 +162,7 @@ INLINE void set_lane(vec *part, int lane, vec value)
     *part = lane ? blend(lane_numbers() == lane, value, *part) : value;
 }
 
+/* As `apply_rows` for all users, one lane after another. It overwrites `work`. */
 static void apply_sparse(const state *s, const group *g, vec *to, const vec *from, const float *a,
                          const vec *x, int depth)
 {
@@ -183,6 +190,7 @@ static void deduce(const state *s, const group *g, vec *to, const vec *from, con
     else if (from) EACH_TILE(apply_rows(s, to, from, a, x, s->users, u, rows, own, many));
 }
 
+/* `apply_leaks` for `rows` users from `u` on. */
 INLINE void leak_rows(const state *s, vec *to, const float *leaks, const vec *x, ptrdiff_t u,
                       int rows, int own)
 {

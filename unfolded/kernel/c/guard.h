@@ -50,7 +50,8 @@ INLINE bit_odds four_level_odds(vec x, vec precision)
     const vec bounded = most(e, splat(1.0f / 65536)), square = bounded * bounded; /* No denormals */
     const vec same = inner + outer, opposite = e * add_product(inner, outer, square);
     bit_odds sums = {.total = same + opposite};
-    sums.of[0][0] = blend(x < 0, opposite, same), sums.of[1][0] = blend(x < 0, same, opposite);
+    sums.of[0][0] = blend(x < 0, opposite, same);
+    sums.of[1][0] = blend(x < 0, same, opposite);
     sums.of[0][1] = add_product(inner, inner, e);
     sums.of[1][1] = outer * add_product(splat(1), e, square);
     return sums;
@@ -81,11 +82,13 @@ INLINE bit_odds odds_of(vec x, vec precision, const part_prior *prior, int plane
     UNROLLED for (int q = 0; q < planes; q++) {
         const vec zero = sums.of[0][q] * prior->of[1][q], one = sums.of[1][q] * prior->of[0][q];
         const vec scale = 1 / (zero + one);
-        sums.of[0][q] = zero * scale, sums.of[1][q] = one * scale;
+        sums.of[0][q] = zero * scale;
+        sums.of[1][q] = one * scale;
     }
     return sums;
 }
 
+/* The max-log LLR of a part's bit q, from the list's `minima`. */
 INLINE vec list_llr(const state *s, const verdict *v, int part, int q)
 {
     const vec *minima = minima_of(s, part) + 2 * q;
@@ -100,7 +103,8 @@ static void consult_guard(const state *s, const verdict *v)
     vec factors[VETO]; /* All outputs before the veto */
     UNROLLED for (int o = 0; o < VETO; o++) factors[o] = guard_factor(v->logits[o]);
     factors[LIST_WEIGHT] *= s->listed ? LIST_SCALE : 0;
-    factors[MMSE_WEIGHT] *= s->table.guarded, factors[RESCUE] *= s->table.guarded;
+    factors[MMSE_WEIGHT] *= s->table.guarded;
+    factors[RESCUE] *= s->table.guarded;
     for (int u = 0; u < s->users; u++) {
         vec *outputs = ROOM(outputs) + GUARD_OUTPUTS * u, found[VETO];
         UNROLLED for (int o = 0; o < VETO; o++)
@@ -121,13 +125,15 @@ INLINE ptrdiff_t bits_of(const state *s, int i)
     return (ptrdiff_t)(i >> 1) * 2 * s->model.planes + (i & 1);
 }
 
+/* That of part i, from `prior`. */
 INLINE part_prior prior_of(const state *s, int i, int planes)
 {
     part_prior prior;
     UNROLLED for (int q = 0; q < planes; q++) {
         prior.logs[q] = clip(ROOM(prior)[bits_of(s, i) + 2 * q], splat(PRIOR_LIMIT)) * LOG2_E;
         const vec ratio = quick_exp2(prior.logs[q]);
-        prior.of[0][q] = 1 / (1 + ratio), prior.of[1][q] = ratio * prior.of[0][q];
+        prior.of[0][q] = 1 / (1 + ratio);
+        prior.of[1][q] = ratio * prior.of[0][q];
     }
     return prior;
 }
@@ -153,7 +159,8 @@ INLINE void mix_part(const state *s, int i, vec *ratios, int planes, int has_pri
         if (listed) {
             vec mass = outputs[LIST_WEIGHT] * unit / (1 + ratios[q]);
             if (has_priors) mass *= 4 * prior.of[0][q] * prior.of[1][q];
-            zero += mass, one = add_product(one, mass, ratios[q]);
+            zero += mass;
+            one = add_product(one, mass, ratios[q]);
         }
         ratios[q] = one / zero;
     }
@@ -271,12 +278,14 @@ static void read_mixture(const state *s, const verdict *v)
         const vec active = activity(s, u);
         for (int q = 0; q < s->model.planes; q++, llr += 2) {
             const vec real = quick_log(llr[0]), imag = quick_log(llr[1]);
-            llr[0] = active * real, llr[1] = active * imag;
+            llr[0] = active * real;
+            llr[1] = active * imag;
         }
     }
     if (s->paths && s->listed && s->table.vetoes != 0) apply_veto(s, v);
 }
 
+/* An LLR that nears the table's `llr_limit` without reaching it. */
 INLINE vec softly_limited(const state *s, vec llr)
 {
     return llr / (1 + magnitude(llr) / s->table.llr_limit);

@@ -18,6 +18,7 @@ INLINE vec load_some(const void *from, ptrdiff_t count)
                           : splat(0);
 }
 
+/* Writes the first `count` lanes of x. */
 INLINE void store_some(float *to, vec x, ptrdiff_t count)
 {
     if (count >= LANES) memcpy(to, &x, sizeof x);
@@ -76,6 +77,7 @@ static void store_rows(float *to, ptrdiff_t stride, int rows, const vec *from, p
 
 INLINE float scale_of(unfolded_samples x) { return x.scale != 0 ? x.scale : 1; }
 
+/* The address of a complex sample, in any format. */
 INLINE const char *sample_at(unfolded_samples x, ptrdiff_t index)
 {
     return (const char *)x.data + index * (x.format == UNFOLDED_FLOAT ? 8 : 4);
@@ -104,7 +106,8 @@ INLINE void unpack(vec words, int format, vec *real, vec *imag)
     if (format == UNFOLDED_INT16)
         low = to_float((mask)low >> 16), high = to_float((mask)high >> 16);
     const int little = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
-    *real = little ? low : high, *imag = little ? high : low;
+    *real = little ? low : high;
+    *imag = little ? high : low;
 }
 
 /* Where loaded samples go: `width` of them make a column. */
@@ -115,11 +118,16 @@ typedef struct {
     float real_scale, imag_scale;
 } target;
 
+/* Writes a sample of each lane to the target, and moves that on. */
 INLINE void deliver(target *to, vec real, vec imag)
 {
     float *at = to->column + to->place * LANES;
-    AT(at) = real * to->real_scale, AT(at + to->im) = imag * to->imag_scale;
-    if (++to->place == to->width) to->place = 0, to->column += to->ld;
+    AT(at) = real * to->real_scale;
+    AT(at + to->im) = imag * to->imag_scale;
+    if (++to->place == to->width) {
+        to->place = 0;
+        to->column += to->ld;
+    }
 }
 
 /* Delivers `count` samples that lie `stride` apart, from `first` on. Lane l of `lanes` takes them
@@ -141,7 +149,8 @@ static void load_samples(target *where, unfolded_samples x, ptrdiff_t first, ptr
             else {
                 const vec high =
                     2 * lanes > LANES ? load_some(from + sizeof low, 2 * lanes - LANES) : splat(0);
-                real = evens(low, high), imag = odds(low, high);
+                real = evens(low, high);
+                imag = odds(low, high);
             }
             deliver(&to, real, imag);
         }
@@ -183,12 +192,14 @@ static void stage(float *to, unfolded_samples x, ptrdiff_t first, int rows, int 
     for (int i = 0; i < rows; i++)
         for (int j = 0; j < columns; j++, to += 2) {
             read_sample(x, first + i * x.row + j * x.column, to);
-            to[0] *= scale_of(x), to[1] *= scale_of(x);
+            to[0] *= scale_of(x);
+            to[1] *= scale_of(x);
         }
 }
 
 /* ---- A channel's numbers, in any form of `state` ---- */
 
+/* Whether each lane has a channel of its own. */
 INLINE int is_own(const state *s) { return s->step > 1; }
 
 /* User u's entry of a real vector, in every lane. */
@@ -197,6 +208,7 @@ INLINE vec entry(const state *s, const float *x, int u)
     return is_own(s) ? AT(x + u * LANES) : splat(x[u]);
 }
 
+/* Sets user u's entry of a real vector over the users. */
 INLINE void put(const state *s, float *x, int u, vec value)
 {
     if (is_own(s)) AT(x + u * LANES) = value;

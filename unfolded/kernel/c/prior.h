@@ -37,7 +37,8 @@ static int load_priors(const state *s, const float *from, ptrdiff_t stride, int 
             variance = blend(carried, add_product(variance, odds * reach, reach), variance);
             half = blend(carried, half + half, half);
         }
-        ROOM(mean)[i] = mean, ROOM(spread)[i] = variance;
+        ROOM(mean)[i] = mean;
+        ROOM(spread)[i] = variance;
     }
     return !any(failed);
 }

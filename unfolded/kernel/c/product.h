@@ -24,7 +24,9 @@ typedef struct {
     ptrdiff_t down, across, imaginary;
 } factor;
 
+/* A matrix of the state as a factor, as it is, */
 INLINE factor columns_of(const state *s, const float *x) { return (factor){x, 1, s->ld, s->im}; }
+/* and transposed. */
 INLINE factor rows_of(const state *s, const float *x) { return (factor){x, s->ld, 1, s->im}; }
 
 /* `tall` vectors by `wide` columns of C, held in registers. */

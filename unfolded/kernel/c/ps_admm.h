@@ -19,6 +19,7 @@
 /* A member of `ps_admm_readout`, as an index. */
 #define READOUT(member) (offsetof(ps_admm_readout, member) / sizeof(float))
 
+/* A layer's values for a vector. Outside training all vectors have the same. */
 INLINE const ps_admm_layer *penalties(const state *s, int vector, int layer)
 {
     const float *layers =
@@ -26,6 +27,7 @@ INLINE const ps_admm_layer *penalties(const state *s, int vector, int layer)
     return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
 }
 
+/* That layer's rho, in the units of G. */
 static float penalty(const state *s, int vector, int layer)
 {
     double rho = penalties(s, vector, layer)->rho;
@@ -37,7 +39,8 @@ static float penalty(const state *s, int vector, int layer)
 /* Takes over G = V diag(eigenvalues) V^H, given for H at unit power. */
 static void adopt_spectrum(state *s, const float *eigenvalues, const float *conjugate_v)
 {
-    clear(s, s->analysis, s->users), clear(s, s->synthesis, s->users);
+    clear(s, s->analysis, s->users);
+    clear(s, s->synthesis, s->users);
     EACH_VECTOR (i) AT(s->diagonal + i) = splat(0);
     for (int j = 0; j < s->users; j++) {
         s->diagonal[j] = eigenvalues[j] * s->gain;
@@ -58,6 +61,8 @@ static float invert_shifted(const state *s, float *w, float shift)
     return s->shifts[0];
 }
 
+/* Reads `adjoint`, or else a known spectrum. Chooses the `solver`, and writes what that needs:
+ * `analysis`, `synthesis`, `diagonal` and `pivots`. */
 static void ps_admm_factorize(state *s, const float *eigenvalues, const float *eigenvectors)
 {
     int shared = 1;
@@ -115,7 +120,8 @@ static void prepare_readout(state *s)
             float reciprocal = 1 / (s->diagonal[j] + shift), response = s->diagonal[j] * reciprocal;
             EACH_VECTOR (i) {
                 vec a = AT(column + i), b = AT(column + s->im + i), power = a * a + b * b;
-                AT(bias + i) += power * response, AT(noise + i) += power * response * reciprocal;
+                AT(bias + i) += power * response;
+                AT(noise + i) += power * response * reciprocal;
             }
         } else {
             bias[j] = 1 - shift * column[j];
@@ -126,7 +132,8 @@ static void prepare_readout(state *s)
         vec reciprocal = AT(bias + i) = 1 / most(AT(bias + i), splat(1e-6f));
         AT(noise + i) = most(AT(noise + i), splat(1e-9f / s->gain)) * reciprocal * reciprocal;
     }
-    s->readout_shift = shift, s->has_readout = 1;
+    s->readout_shift = shift;
+    s->has_readout = 1;
 }
 
 /* H^H r for `count` vectors, in the units of G. Fails if one is not finite. */
@@ -146,9 +153,13 @@ static int match(const state *s, unfolded_matrix r, int count)
     return !any(failed);
 }
 
+/* Writes a column as [users][2]. */
 INLINE void store_estimates(const state *s, float *restrict to, const float *restrict x)
 {
-    for (int u = 0; u < s->users; u++) to[2 * u] = x[u], to[2 * u + 1] = x[s->im + u];
+    for (int u = 0; u < s->users; u++) {
+        to[2 * u] = x[u];
+        to[2 * u + 1] = x[s->im + u];
+    }
 }
 
 /* LLRs [users][2 * model.planes]. */
@@ -170,6 +181,8 @@ typedef struct {
     float *x0, *dual, *prior, *right, *before, *planes;
 } admm;
 
+/* Reads `matched` and the last layer's signals, which it overwrites. Writes the LLRs of `count`
+ * vectors. */
 static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
 {
     const float *c = s->readout;
@@ -229,6 +242,8 @@ INLINE float sweep_planes(const state *s, admm v, int n, const float *slopes, fl
     return watched ? total(moved) : 0;
 }
 
+/* All layers for `count` vectors: reads `matched`, and writes whichever of `estimates` and `llrs`
+ * is not null. The signals lie in `work`. */
 static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
 {
     const int planes = s->model.planes, layers = s->model.layers;
@@ -241,7 +256,8 @@ static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
     float rho[GROUP] = {0};
     float residuals[GROUP] = {0};
     int stopped[GROUP] = {0}, running = count;
-    clear(s, v.x0, count), clear(s, v.dual, count);
+    clear(s, v.x0, count);
+    clear(s, v.dual, count);
     for (int q = 0; q < planes; q++) clear(s, COLUMN(v.planes, q * GROUP), count);
     for (int k = 0; k < layers && (running || llrs); k++) {
         for (int n = 0; n < count; n++) {
@@ -269,7 +285,8 @@ static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
                 subtract(s, change, x0, change);
                 stops |= residuals[n] + dot(s, change, change) < s->model.tolerance;
             }
-            if (!stops || stopped[n]++) continue;
+            if (!stops || stopped[n]) continue;
+            stopped[n] = 1;
             running--;
             if (estimates) store_estimates(s, estimates + 2 * n * s->users, x0);
         }
@@ -277,6 +294,7 @@ static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
     if (llrs) ps_admm_read_out(s, v, count, llrs);
 }
 
+/* The same from r, for any number of vectors. Returns a status. */
 static int ps_admm_detect(state *s, unfolded_matrix r, size_t vectors, float *estimates,
                           float *llrs)
 {

@@ -14,10 +14,12 @@
 #include "simd.h"
 #include "state.h"
 
+/* Leaves the lesser key of each lane in a, and the greater in b. */
 INLINE void order_pair(vec *a, vec *b)
 {
     const vec low = least(*a, *b);
-    *b = most(*a, *b), *a = low;
+    *b = most(*a, *b);
+    *a = low;
 }
 
 /* Sorts keys that rise and then fall, as in Batcher's bitonic network. */
@@ -31,6 +33,7 @@ INLINE void sort_bitonic(vec *keys, int count)
         }
 }
 
+/* Sorts in place, by a network. */
 INLINE void sort_eight(vec *keys)
 {
     static const char pairs[19][2] = {{0, 2}, {1, 3}, {4, 6}, {5, 7}, {0, 4}, {1, 5}, {2, 6},
@@ -54,13 +57,15 @@ static void sort_long_bitonic(vec *keys, int count)
     for (int first = 0; first < count; first += 8) sort_bitonic(keys + first, 8);
 }
 
+/* Sorts 8, 16, 32 or 64 keys in place. */
 static void sort_keys(vec *keys, int count)
 {
     for (int first = 0; first < count; first += 8) sort_eight(keys + first);
     for (int run = 8; run < count; run *= 2)
         for (vec *pair = keys; pair < keys + count; pair += 2 * run) {
             for (int i = 0; i < run; i++) order_pair(pair + i, pair + 2 * run - 1 - i);
-            sort_long_bitonic(pair, run), sort_long_bitonic(pair + run, run);
+            sort_long_bitonic(pair, run);
+            sort_long_bitonic(pair + run, run);
         }
 }
 
@@ -70,17 +75,20 @@ typedef struct {
     mask user;
 } search_step;
 
+/* From the channel's `order` and `sharpness`, for the user who is decided at this `rank`. */
 static search_step step_of(const state *s, int rank, int width)
 {
     search_step step = {.user = to_whole(entry(s, s->c.order, rank))};
     const mask active = entry_of(s, s->c.weights, step.user) > 0;
-    step.sharpness = entry(s, s->c.sharpness, rank), step.flat = entry_of(s, s->c.flat, step.user);
+    step.sharpness = entry(s, s->c.sharpness, rank);
+    step.flat = entry_of(s, s->c.flat, step.user);
     step.peak = blend(active, entry_of(s, s->c.edge, step.user) + 1, splat(0));
     step.expansion = 0.5f / most(1 - step.flat / step.sharpness, splat(1e-6f));
     step.highest = most(step.peak - 2 * (float)(width - 1), -step.peak);
     return step;
 }
 
+/* The first of the `width` levels nearest to the unbiased estimate. */
 INLINE vec lowest_child(const search_step *step, vec estimate, int width)
 {
     const vec half =
@@ -103,6 +111,7 @@ INLINE void price_children(const search_step *step, vec estimate, vec base, vec 
     }
 }
 
+/* A cost whose lowest bits hold a `number` below `count`. */
 INLINE vec key_of(vec cost, int number, int count) { return (vec)(((mask)cost & -count) | number); }
 
 /* `best` keeps the least 4 or 8 of its own keys, unless it is `empty`, and of as many new ones. */
@@ -216,7 +225,8 @@ INLINE void descend(const state *s, const search_step *step, int rank, const vec
             const vec estimate = inherit(from + (2 * rank + part) * slots, parents + n, choices);
             const vec child = to_float(key >> (part ? 0 : shift) & (width - 1));
             const vec x = add_product(lowest_child(step, estimate, width), splat(2), child);
-            errors[n][part] = x - estimate, record |= to_whole(x + 64) << 8 * (1 + part);
+            errors[n][part] = x - estimate;
+            record |= to_whole(x + 64) << 8 * (1 + part);
         }
         ROOM(history)[rank * slots + first + n] = (vec)record;
     }
@@ -327,6 +337,8 @@ INLINE vec list_paths(const state *s, vec *deeper, int slots, int few)
     return costs[0];
 }
 
+/* `list_paths` on the fewest slots that hold the paths. Reads `centre`, lowers the `minima`, and
+ * overwrites `paths`, `keys` and `history`. */
 static vec run_search(const state *s, vec *deeper)
 {
     if (s->paths <= FEWEST_SLOTS) return list_paths(s, deeper, FEWEST_SLOTS, 1);

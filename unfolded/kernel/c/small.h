@@ -39,11 +39,14 @@ static void mirror_own(const state *s, float *a, float sign)
         for (int i = j; i < s->users; i++) {
             float *lower = COLUMN(a, j) + i * LANES, *upper = COLUMN(a, i) + j * LANES;
             const vec real = sign * AT(lower), imag = i > j ? sign * AT(lower + s->im) : splat(0);
-            AT(upper) = AT(lower) = real, AT(upper + s->im) = -imag, AT(lower + s->im) = imag;
+            AT(upper) = AT(lower) = real;
+            AT(upper + s->im) = -imag;
+            AT(lower + s->im) = imag;
         }
     }
 }
 
+/* Reads `adjoint`, and writes all of `gram`. */
 static void form_own_gram(const state *s)
 {
     const int cached = 128 / s->users; /* So many antennas stay in the nearest cache. */
@@ -72,7 +75,8 @@ static mask sweep(const state *s, float *a, const float *shifts)
         vec real[FEW_USERS], imag[FEW_USERS]; /* Column k */
         for (int i = 0; i < users; i++) {
             const float *own = i < k ? COLUMN(a, i) + k * LANES : COLUMN(a, k) + i * LANES;
-            real[i] = AT(own), imag[i] = i < k ? -AT(own + im) : AT(own + im);
+            real[i] = AT(own);
+            imag[i] = i < k ? -AT(own + im) : AT(own + im);
         }
         failed |= ~(real[k] > AT(shifts + k * LANES) * 0.5f);
         const vec reciprocal = 1 / real[k];
@@ -86,7 +90,8 @@ static mask sweep(const state *s, float *a, const float *shifts)
                 AT(own + im) = add_product(sub_product(AT(own + im), imag[i], c), real[i], d);
             }
             float *own = j < k ? column + k * LANES : COLUMN(a, k) + j * LANES;
-            AT(own) = c, AT(own + im) = j < k ? -d : d;
+            AT(own) = c;
+            AT(own + im) = j < k ? -d : d;
         }
         AT(COLUMN(a, k) + k * LANES) = -reciprocal;
     }
@@ -106,7 +111,8 @@ static void invert_any(const state *s, float *w, const float *weights, float *sh
             float *a = COLUMN(w, j);
             for (ptrdiff_t i = j * LANES; i < s->im; i += LANES) {
                 const vec scale = AT(weights + i) * AT(weights + j * LANES);
-                AT(a + i) = AT(g + i) * scale, AT(a + s->im + i) = AT(g + s->im + i) * scale;
+                AT(a + i) = AT(g + i) * scale;
+                AT(a + s->im + i) = AT(g + s->im + i) * scale;
             }
             AT(a + j * LANES) += AT(shifts + j * LANES);
         }

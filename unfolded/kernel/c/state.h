@@ -131,6 +131,7 @@ struct state {
     double *whitener;      /* The Cholesky factor of a covariance, and room for a column */
 };
 
+/* Reads the whole table's `values`, and writes `table`, `guard` and `wide_start`. */
 static inline void adopt_table(state *s)
 {
     memcpy(&s->table, s->values, sizeof(float) * (size_t)s->table_size);

@@ -21,12 +21,15 @@ static float reflector(const state *s, float *x, int first, float *tau)
     if (squares < 1e-30f) return 0;
     float length = -copysignf(sqrtf(squares), real), gap = real - length;
     float c = gap / (gap * gap + imag * imag), d = -imag / (gap * gap + imag * imag);
-    tau[0] = -gap / length, tau[1] = -imag / length;
+    tau[0] = -gap / length;
+    tau[1] = -imag / length;
     EACH_VECTOR (i) {
         vec a = AT(x + i), b = AT(x + s->im + i);
-        AT(x + i) = a * c - b * d, AT(x + s->im + i) = a * d + b * c;
+        AT(x + i) = a * c - b * d;
+        AT(x + s->im + i) = a * d + b * c;
     }
-    x[first] = 1, x[s->im + first] = 0;
+    x[first] = 1;
+    x[s->im + first] = 0;
     return length;
 }
 
@@ -38,7 +41,8 @@ static void scaled_image(const state *s, float *w, const float *a, const float *
           ASSIGN, 1);
     for (int i = first / LANES * LANES; i < s->users; i += LANES) {
         vec x = AT(w + i), y = AT(w + s->im + i);
-        AT(w + i) = x * c - y * d, AT(w + s->im + i) = x * d + y * c;
+        AT(w + i) = x * c - y * d;
+        AT(w + s->im + i) = x * d + y * c;
     }
     for (int i = 0; i < first; i++) w[i] = w[s->im + i] = 0;
 }

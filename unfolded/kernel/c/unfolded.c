@@ -84,19 +84,26 @@ static void locate_values(state *s, const float *values)
 static void describe(state *s, const unfolded_model *m, const unfolded_batch *b, int own, int lanes)
 {
     *s = (state){.model = *m, .antennas = b->antennas, .users = b->users, .paths = b->paths};
-    s->unit_energy = b->unit_energy, s->has_priors = !!b->priors;
-    s->layered = m->kind == UNFOLDED_ADAPTIVE && m->layers > 0, s->padded = !own;
+    s->unit_energy = b->unit_energy;
+    s->has_priors = !!b->priors;
+    s->layered = m->kind == UNFOLDED_ADAPTIVE && m->layers > 0;
+    s->padded = !own;
     if (own) {
-        s->step = lanes, s->im = s->users * lanes, s->ld = 2 * s->im;
+        s->step = lanes;
+        s->im = s->users * lanes;
+        s->ld = 2 * s->im;
     } else {
-        s->step = 1, s->im = (ptrdiff_t)round_up((size_t)s->users, (size_t)lanes);
+        s->step = 1;
+        s->im = (ptrdiff_t)round_up((size_t)s->users, (size_t)lanes);
         /* An odd number of cache lines, so that the columns of a matrix spread over the cache. */
         s->ld = (ptrdiff_t)round_up((size_t)(2 * s->im), 16) | 16;
     }
     if (m->kind == UNFOLDED_ADAPTIVE || m->kind == UNFOLDED_PS_ADMM) {
         locate_values(s, m->values);
     } else {
-        s->model.layers = 0, s->table.rho = 1, s->table.guarded = m->kind == UNFOLDED_MMSE;
+        s->model.layers = 0;
+        s->table.rho = 1;
+        s->table.guarded = m->kind == UNFOLDED_MMSE;
         s->wide_start = !!b->wide_start;
     }
     if (m->kind == UNFOLDED_ADAPTIVE) adopt_table(s);
@@ -184,10 +191,14 @@ int unfolded_factorize(void *workspace, const unfolded_model *model, int antenna
     for (int u = 0; model->kind != UNFOLDED_PS_ADMM && u < users; u++) {
         const int own = planes ? planes[u] : model->planes;
         if (!within(own, model->planes)) return UNFOLDED_BAD_ARGUMENT;
-        s->c.planes[u] = (float)own, s->orders[u] = (unsigned char)(1 << own);
+        s->c.planes[u] = (float)own;
+        s->orders[u] = (unsigned char)(1 << own);
     }
     const int status = s->form->factorize(s, h, n0);
-    if (!status) s->self = s, s->seal = SEAL;
+    if (!status) {
+        s->self = s;
+        s->seal = SEAL;
+    }
     return status;
 }
 

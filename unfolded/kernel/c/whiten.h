@@ -50,7 +50,8 @@ static void whiten(const state *s, float *once, float *twice)
         for (int i = size - 1; i >= 0; i--) {
             const double *row = l + 2 * i * size;
             const double real = x[2 * i] * row[2 * i], imag = x[2 * i + 1] * row[2 * i];
-            twice[i * width + u] = (float)real, twice[i * width + u + 1] = (float)imag;
+            twice[i * width + u] = (float)real;
+            twice[i * width + u + 1] = (float)imag;
             for (int k = 0; k < 2 * i; k += 2) {
                 x[k] -= row[k] * real + row[k + 1] * imag;
                 x[k + 1] -= row[k] * imag - row[k + 1] * real;

@@ -12,6 +12,7 @@ enum { ALIGNMENT = 64, WIDEST_LANES = 16 };
 
 static size_t round_up(size_t n, size_t step) { return (n + step - 1) / step * step; }
 
+/* The state lies at a workspace's first aligned address. */
 static state *state_in(const void *workspace)
 {
     return (state *)((uintptr_t)workspace + -(uintptr_t)workspace % ALIGNMENT);
@@ -44,15 +45,19 @@ size_t unfolded_place_channel(state *s, float *record)
     };
     for (size_t i = 0; i < sizeof numbers / sizeof *numbers; i++) *numbers[i] = take(&a, one);
     for (size_t i = 0; i < sizeof reals / sizeof *reals; i++) *reals[i] = take(&a, real);
-    s->adjoint = take(&a, s->antennas * s->ld), s->gram = take(&a, matrix);
-    c->leaks = take(&a, matrix), c->inverse = take(&a, s->linear ? matrix : 0);
-    c->filter = take(&a, s->layered ? matrix : 0), c->coupling = take(&a, s->layered ? matrix : 0);
+    s->adjoint = take(&a, s->antennas * s->ld);
+    s->gram = take(&a, matrix);
+    c->leaks = take(&a, matrix);
+    c->inverse = take(&a, s->linear ? matrix : 0);
+    c->filter = take(&a, s->layered ? matrix : 0);
+    c->coupling = take(&a, s->layered ? matrix : 0);
     c->coefficients = take(&a, s->model.layers * COEFFICIENTS * real);
     c->dither = take(&a, s->model.branches > 1 ? s->model.branches * s->ld : 0);
     c->response = take(&a, s->paths ? matrix : 0);
     return a.used;
 }
 
+/* Points the arrays of `room` into the arena. */
 static void place_group(state *s, arena *a, int lanes)
 {
     group_room *g = &s->room;
@@ -64,23 +69,35 @@ static void place_group(state *s, arena *a, int lanes)
         &g->pull,    &g->centre, &g->linear_t, &g->estimates, &g->mean,  &g->spread, &g->certainty,
     };
     for (size_t i = 0; i < sizeof signals / sizeof *signals; i++) *signals[i] = take(a, signal);
-    g->linear_variance = take(a, real), g->variance = take(a, real), g->doubts = take(a, real);
-    g->outputs = take(a, GUARD_OUTPUTS * real), g->llrs = take(a, bits),
+    g->linear_variance = take(a, real);
+    g->variance = take(a, real);
+    g->doubts = take(a, real);
+    g->outputs = take(a, GUARD_OUTPUTS * real);
+    g->llrs = take(a, bits);
     g->t = take(a, candidates * signal);
-    g->received = take(a, 2 * s->antennas * lanes), g->misfits = take(a, candidates * lanes);
-    g->minima = take(a, 2 * bits), g->keys = take(a, 2 * slots * lanes);
-    g->paths = take(a, 2 * slots * signal), g->history = take(a, slots * real);
-    g->prior = take(a, bits), g->coefficients = take(a, COEFFICIENTS * real);
+    g->received = take(a, 2 * s->antennas * lanes);
+    g->misfits = take(a, candidates * lanes);
+    g->minima = take(a, 2 * bits);
+    g->keys = take(a, 2 * slots * lanes);
+    g->paths = take(a, 2 * slots * signal);
+    g->history = take(a, slots * real);
+    g->prior = take(a, bits);
+    g->coefficients = take(a, COEFFICIENTS * real);
 }
 
+/* Points PS-ADMM's arrays into the arena. */
 static void place_ps_admm(state *s, arena *a)
 {
     float **const matrices[] = {&s->gram, &s->filter, &s->analysis, &s->synthesis};
     float **const columns[] = {&s->unbias, &s->noise, &s->diagonal, &s->beside};
-    for (int i = 0; i < 4; i++)
-        *matrices[i] = take(a, s->users * s->ld), *columns[i] = take(a, s->ld);
-    s->adjoint = take(a, s->antennas * s->ld), s->pivots = take(a, s->model.layers * s->ld);
-    s->matched = take(a, GROUP * s->ld), s->work = take(a, 9 * GROUP * s->ld);
+    for (int i = 0; i < 4; i++) {
+        *matrices[i] = take(a, s->users * s->ld);
+        *columns[i] = take(a, s->ld);
+    }
+    s->adjoint = take(a, s->antennas * s->ld);
+    s->pivots = take(a, s->model.layers * s->ld);
+    s->matched = take(a, GROUP * s->ld);
+    s->work = take(a, 9 * GROUP * s->ld);
 }
 
 /* Places the arrays after `base`, if there is one, and returns the bytes that all of it takes. */
@@ -91,7 +108,8 @@ static size_t lay_out(state *s, char *base, int lanes, int has_covariance)
     const ptrdiff_t antennas = s->antennas;
     arena a = {base ? (float *)(base + head + orders) : 0, 0};
     s->orders = base ? (unsigned char *)base + head : 0;
-    s->shifts = take(&a, s->ld), s->spare = take(&a, s->users * s->ld);
+    s->shifts = take(&a, s->ld);
+    s->spare = take(&a, s->users * s->ld);
     if (s->model.kind == UNFOLDED_PS_ADMM) {
         place_ps_admm(s, &a);
     } else {
