@@ -1,4 +1,4 @@
-"""Measures the shipped tables, and writes docs/results.csv, its figures and its page's tables.
+"""Measures the shipped tables, and writes docs/results.csv, the docs' figures and their tables.
 
 Usage: python benchmarks/results.py FOLDER [PATTERN ...]. A pattern such as 'stress *' measures only
 the cases that it matches, and the others keep their rows. Runs that have finished in FOLDER are not
@@ -14,6 +14,7 @@ from pathlib import Path
 
 from cases import CASES, PUBLISHED, Curves, folder_of, measure
 from joblib import Parallel, delayed
+from slots import OTHER_SLOTS
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves
@@ -68,6 +69,26 @@ ON_SEARCH = {
     "kbest_p4": "4 alone",
     "kbest": "64 alone",
 }
+OF_SLOTS = {
+    **{f"snr_db{edge}": f"required_db{edge}" for edge in ("", "_low", "_high")},
+    **{f"behind_db{edge}": f"gain_db{edge}" for edge in ("", "_low", "_high")},
+    "parameters": "parameters",
+}
+ON_ESTIMATES = {
+    "": "Wiener filter",
+    "_interpolated": "LMMSE interpolator",
+    "_2rounds": "2 rounds",
+    "_4rounds": "4 rounds",
+}
+ON_PATHS = {
+    "adaptive_p8": "10 layers, 8 paths",
+    "adaptive_0_p8": "no layers, 8 paths",
+    "kbest_p8": "8 alone",
+    "adaptive": "10 layers",
+    "kbest": "64 alone",
+    "ep": "EP",
+    "mmse": "MMSE",
+}
 SHOWN_WITH = {"rivals": "paper", "adaptive": "paper", "oampnet2": "published"}
 
 Group = dict[str, Curves]
@@ -84,6 +105,12 @@ def csv_rows(name: str, curves: Curves) -> Iterator[Row]:
                 "losses": len({row["system"] for row in curve if row["loses"] == "True"}),
                 "least_gain": round(min(float(row["information_gain"]) for row in curve), 3),
             }
+        elif kind == "slot":
+            yield (
+                about
+                | {"bler": 0.1}
+                | {key: _number(curve[0][old]) for key, old in OF_SLOTS.items()}
+            )
         elif kind == "gepnet":
             yield about | {key: curve[0][key] for key in ("ser", "snr_db", "bits", "parameters")}
         elif SHOWN_WITH.get(kind, kind) == "published":
@@ -129,7 +156,57 @@ def losses(row: Row) -> str:
     return f"{row['losses']} of {row['systems']} ({float(row['least_gain']):+.3f})"
 
 
-def write_page(rows: list[Row]) -> None:
+def slot_tables(rows: list[Row]) -> dict[str, str]:
+    """A cell has an SNR, and if `paired` its interval from that of its case's first detector."""
+    found = {(row["case"], row["detector"]): row for row in rows if row["kind"] == "slot"}
+    cases = {case for case, _ in found}
+
+    def cell(case: str, detector: str, paired: bool = True) -> str:
+        if not (row := found.get((case, detector))):
+            return ""
+        if not row["snr_db"]:
+            return "never"
+        edges = [row[f"behind_db_{edge}"] for edge in ("low", "high")]
+        low, high = ("?" if edge == "" else f"{float(edge):+.2f}" for edge in edges)
+        leads = row["behind_db"] != "" and float(row["behind_db"]) == 0
+        return f"{float(row['snr_db']):.2f}" + (
+            f" ({low} to {high})" if paired and not leads else ""
+        )
+
+    def estimates(case: str, name: str, suffixes: Sequence[str]) -> list[str]:
+        estimated = [cell(case, name + suffix) for suffix in suffixes]
+        return [*estimated, cell(case, f"perfect {name}", paired=False)]
+
+    with_rounds = ["", "_2rounds", "_4rounds"]
+    rounds = [
+        [label, *estimates("rounds", name, list(ON_ESTIMATES))]
+        for name, label in (("adaptive", "adaptive"), ("mmse", "MMSE"))
+    ]
+    rounds += [
+        ["adaptive, three passes", *estimates("three passes", "adaptive", list(ON_ESTIMATES))]
+    ]
+    learning = [
+        [label, *(cell("learning", f"learned{number}{suffix}") for suffix in with_rounds[1:])]
+        for number, label in ((1, "learned"), (2, "defaults"))
+    ]
+    others = [
+        [case, *estimates(case, "adaptive", with_rounds)] for case in OTHER_SLOTS if case in cases
+    ]
+    paths = [
+        [case.partition(", ")[2], *(cell(case, f"perfect {name}") for name in ON_PATHS)]
+        for case in dict.fromkeys(case for case, _ in found if case.startswith("paths"))
+    ]
+    return {
+        "rounds": markdown(["detector", *ON_ESTIMATES.values(), "perfect CSI"], rounds),
+        "learning": markdown(["numbers", "2 rounds", "4 rounds"], learning),
+        "other slots": markdown(
+            ["slot", "no rounds", "2 rounds", "4 rounds", "perfect CSI"], others
+        ),
+        "paths": markdown(["slot", *ON_PATHS.values()], paths),
+    }
+
+
+def write_pages(rows: list[Row]) -> None:
     def snr_table(kind: str, columns: Mapping[str, str]) -> str:
         return markdown(["system", *columns.values()], snr_cells(rows, kind, columns))
 
@@ -154,10 +231,12 @@ def write_page(rows: list[Row]) -> None:
         "published": markdown(["system", "published", *ON_PUBLISHED.values()], published),
         "stress": markdown(["tables for", "paths", "losses, ideal", "losses, impaired"], stress),
     }
-    page = (DOCS / "results.md").read_text("utf-8")
-    for name, table in tables.items():
-        page = re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)*", rf"\g<1>{table}\n", page)
-    write_atomic(DOCS / "results.md", page)
+    for path in DOCS.glob("*.md"):
+        page = before = path.read_text("utf-8")
+        for name, table in (tables | slot_tables(rows)).items():
+            page = re.sub(rf"(<!-- {name} -->\n\n)(\|.*\n)*", rf"\g<1>{table}\n", page)
+        if page != before:
+            write_atomic(path, page)
 
 
 def plot(name: str, group: Group, labels: Mapping[str, str], columns: int, span: float) -> None:
@@ -193,9 +272,10 @@ def write_figures(folder: Path, found: Group) -> None:
         }
         curves = found["paper 128x128 16-QAM"] | found["rivals 128x128 16-QAM"]
         plot("ber", {"PS-ADMM at 128x128, 16-QAM": curves}, labels, 1, 20)
-    if (name := "stress any system, 10 layers") in found:
-        figure = (folder_of(folder, name) / "stress.png").read_bytes()
-        write_atomic(DOCS / "figures/stress.png", figure)
+    for name, stem in (("stress any system, 10 layers", "stress"), ("slot rounds", "slot")):
+        if name in found:
+            figure = (folder_of(folder, name) / f"{stem}.png").read_bytes()
+            write_atomic(DOCS / f"figures/{stem}.png", figure)
 
 
 def main(folder: Path, patterns: Sequence[str]) -> None:
@@ -212,7 +292,7 @@ def main(folder: Path, patterns: Sequence[str]) -> None:
         else:
             rows += [row for row in earlier if f"{row['kind']} {row['case']}" == name]
     write_atomic(DOCS / "results.csv", csv_text(rows))
-    write_page(stored())
+    write_pages(stored())
     write_figures(folder, found)
 
 

@@ -15,10 +15,13 @@ from torch import Tensor
 import unfolded
 import unfolded.sionna
 from unfolded.detectors.vamp import VAMP
+from unfolded.estimation.rounds import PIECE
 from unfolded.evaluation.plots import style_of
+from unfolded.evaluation.slot_receiver import SlotReceiver
 from unfolded.evaluation.summary import text_table
 from unfolded.figures import new_figure, render
 from unfolded.files import write_atomic
+from unfolded.link.ofdm import Slot
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, normal
 from unfolded.link.tr38901 import UMi
@@ -28,6 +31,7 @@ from unfolded.system import System
 LINK = Link(System(64, 16, 16), UMi())
 TABLE = unfolded.pretrained(64, 16, 16, model="adaptive")
 DROPS, SYMBOLS, SUBCARRIERS, SPACING, SNR_DB = 6, 14, 96, 30e3, 12.0
+ESTIMATED_SNR_DB = 14.0
 
 
 def grid_inputs(speed_kmh: float, no: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,11 +69,42 @@ def grid() -> None:
         prior = 2 * (2.0 * bits - 1) + 2 * torch.randn(bits.shape, generator=rng)  # A BER of 0.16
         tasks: Any = {name: partial(d, y, h, *noise) for name, d in plain.items()}
         tasks |= {name: partial(d, y, h, prior, *noise) for name, d in informed.items()}
-        lines = [[f"{speed} km/h", "us/element", "BER"]]
-        for name, seconds in fastest(tasks, 4).items():
-            ber = ((tasks[name]() > 0) != bits).float().mean()
-            lines.append([name, f"{1e6 * seconds / y[:, 0, 0].numel():.3g}", f"{ber:.1e}"])
-        print(text_table(lines), "\n")
+        report(f"{speed} km/h", tasks, bits, y[:, 0, 0].numel())
+
+
+def rounds() -> None:
+    """On the slot's grid, with its pilots and its estimate, from the grid to LLRs."""
+    for speed in (0, 30):
+        slot, rng = Slot(LINK, PIECE, SPACING, 300e-9, speed), LINK.rng(Stream.TEST, "rounds")
+        sent = (slot.send(LINK.qam.draw((slot.data_symbols, 16), rng), rng) for _ in range(DROPS))
+        seen = [slot.receive(own, ESTIMATED_SNR_DB, estimated=True) for own in sent]
+        r, h, errors, x = (
+            torch.stack([getattr(own, name) for own in seen])
+            for name in ("r", "h", "expected_errors", "x")
+        )
+        y = r.permute(0, 3, 1, 2)[:, None].contiguous() / 10**0.5
+        h = (
+            h.expand(-1, SYMBOLS, -1, -1, -1)
+            .permute(0, 3, 4, 1, 2)[:, None, :, :, None]
+            .contiguous()
+        )
+        inputs = y, h, errors.mT[:, None, None, :, None, None], seen[0].n0 / 10
+        bits = LINK.qam.bits(x.flatten(1, 2).mT).flatten(2)[:, :, None]
+        shared = SlotReceiver(slot).grid({"precision": "single", "device": "cpu"})
+        blocks = {"Sionna LMMSE": ofdm.LinearDetector("lmmse", "bit", "app", *shared, "qam", 4)}
+        for count in (0, 2, 4):
+            block = unfolded.sionna.OFDMDetector(TABLE, "bit", *shared, 4, rounds=count)
+            blocks[f"rounds={count}"] = block
+        tasks: Any = {name: partial(block, *inputs) for name, block in blocks.items()}
+        report(f"{speed} km/h, estimated", tasks, bits, y[:, 0, 0].numel())
+
+
+def report(title: str, tasks: Any, bits: Tensor, elements: int) -> None:
+    lines = [[title, "us/element", "BER"]]
+    for name, seconds in fastest(tasks, 4).items():
+        ber = ((tasks[name]() > 0) != bits).float().mean()
+        lines.append([name, f"{1e6 * seconds / elements:.3g}", f"{ber:.1e}"])
+    print(text_table(lines), "\n")
 
 
 def sphere_times(problem: Problem) -> tuple[float, float]:
@@ -120,4 +155,5 @@ def trade_off() -> None:
 if __name__ == "__main__":
     with torch.no_grad():
         grid()
+        rounds()
         trade_off()

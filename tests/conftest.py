@@ -8,6 +8,7 @@ from support import random_adaptive
 
 from unfolded import Table
 from unfolded.cli import evaluate, export, train
+from unfolded.figures import render
 from unfolded.kernel import native
 from unfolded.table import Readout
 
@@ -44,10 +45,23 @@ def instruction_set(request, monkeypatch):
         pytest.skip(f"This CPU has no {request.param}.")
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def blank_figures(monkeypatch):
     """Rendering is most of a tiny run's time, so tests that look at no figure leave it out."""
     monkeypatch.setattr("unfolded.figures.render", lambda *_: b"")
+
+
+@pytest.fixture
+def drawn(monkeypatch, blank_figures):
+    """The figures that were saved. Each is rendered once, as PNG."""
+    figures = []
+
+    def once(figure, format="png"):
+        figures.extend([figure] * (format == "png"))
+        return render(figure) if format == "png" else b""
+
+    monkeypatch.setattr("unfolded.figures.render", once)
+    return figures
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 from unfolded import QAM, Table
 from unfolded.models.adaptive import guard
@@ -35,6 +36,14 @@ def needs(program):
 
 def command(script, *arguments):
     return [sys.executable, str(ROOT / f"{script}.py"), *map(str, arguments)]
+
+
+def bound_ber(snr_db):
+    """The closed form of the matched-filter bound, for QPSK on an i.i.d. 8x4 channel."""
+    each = 10 ** (snr_db / 10) / 4
+    return integrate.quad(
+        lambda g: stats.norm.sf((g * each) ** 0.5) * stats.gamma.pdf(g, 8), 0, 99
+    )[0]
 
 
 def gaussian(rng, *shape):

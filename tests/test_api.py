@@ -25,8 +25,6 @@ from unfolded.runs.preset import FULL, OF_TABLES
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):

@@ -3,8 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
-from support import box, each, problem
+from support import bound_ber, box, each, problem
 
 from unfolded import UnfoldedError
 from unfolded.detectors.admin import ADMIN
@@ -117,11 +116,7 @@ def test_degenerate_noiseless_input(detector):
 
 def test_the_bound_meets_its_closed_form():
     batches = Link(System(8, 4, 4)).batches(Stream.TEST, "test", 100_000)
-    snr = 10**0.3 / 4
-    exact, _ = integrate.quad(
-        lambda g: stats.norm.sf((g * snr) ** 0.5) * stats.gamma.pdf(g, 8), 0, 99
-    )
-    assert probe.ber(Bound(4), batches, 3.0) == pytest.approx(exact, rel=0.05)
+    assert probe.ber(Bound(4), batches, 3.0) == pytest.approx(bound_ber(3.0), rel=0.05)
 
 
 def test_on_a_square_system_vamp_leads_and_neumann_diverges():

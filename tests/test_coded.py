@@ -1,7 +1,9 @@
 """The coded studies, their slot and their statistics."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +12,10 @@ from scipy.stats import norm
 from support import QUICK_PRESET, ROOT
 
 from unfolded import Table, pretrained
+from unfolded.detectors.base import Entry
+from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import paired
+from unfolded.evaluation.block_errors import Receiver, Trial
 from unfolded.link.ofdm import DATA_SYMBOLS, Slot
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -25,14 +30,14 @@ from unfolded.sionna import OFDMDetectorWithPrior
 SLOT = ["evaluate", "study=slot", "antennas=8", "users=2", "study.frames=1", "output_dir=o"]
 
 
-def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table, blank_figures):
+def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table):
     table.save("t.json")
     sizes = ["study.frames=2", "study.channels=4", "snr_db=[0,20]", *QUICK_PRESET]
     cli("evaluate", "study=coded", "table=t.json", *sizes, "output_dir=o")
     assert [float(row["bler"]) for row in rows("o/results.csv")] == [1, 0] * 3
 
 
-def test_passes_through_the_decoder_pay(cli, rows, blank_figures):
+def test_passes_through_the_decoder_pay(cli, rows):
     sizes = ["antennas=8", "users=8", "study.frames=6", "study.channels=8", "study.rate=0.5"]
     names = ["detectors=[adaptive,sionna_mmse_pic]", "study.passes=[1,3]", "snr_db=11"]
     cli("evaluate", "study=coded", *sizes, *names, "output_dir=o")
@@ -42,17 +47,46 @@ def test_passes_through_the_decoder_pay(cli, rows, blank_figures):
 
 
 @pytest.mark.parametrize("more", ["qam=16", "qam=[4,64] study.speed=3 study.share=[14,12]"])
-def test_the_slot_fails_at_low_snr_and_delivers_at_high(cli, rows, monkeypatch, more):
+def test_the_slot_fails_at_low_snr_and_delivers_at_high(drawn, cli, rows, monkeypatch, more):
     calls, call = [], OFDMDetectorWithPrior.call
     monkeypatch.setattr(OFDMDetectorWithPrior, "call", lambda *a: calls.append(1) or call(*a))
+    monkeypatch.setattr("unfolded.evaluation.block_errors.NOISE_SCALES", (1.0, 2.0))
     names = "detectors=[adaptive,adaptive_w12,mmse]"
     cli(*SLOT, *more.split(), "study.subcarriers=12", names, "snr_db=[-15,40]")
     results = rows("o/results.csv")
     assert [row["csi"] for row in results] == ["perfect"] * 6 + ["estimated"] * 6
     assert [float(row["bler"]) for row in results] == [1, 0] * 6
     assert float(results[1]["throughput"]) == pytest.approx(8 * 0.75 * 12 / 14)
-    assert Path("o/slot.png").exists()
+    assert Path("o/slot.png").read_bytes().startswith(b"\x89PNG")
     assert calls
+
+
+class Misled(MMSE):
+    """Its LLRs are sure only if `size` undoes the factor of the noise, and most at 1/2 and 2."""
+
+    tunable_for_codes = {"size": (1.0, 0.5, 0.25)}
+    size = 1.0
+
+    def soft(self, observation):
+        wrong = 1 + 30 * abs(self.size * float(observation.n0.mean()) - 1) + abs(self.size - 0.5)
+        return (2.0 * self.qam.bits(observation.sent) - 1) * 5 / wrong
+
+
+def test_a_rivals_noise_scale_and_its_own_setting_are_tuned_together():
+    link = Link(System(8, 4, 16))
+    (batch,) = link.batches(Stream.VALIDATION, "t", 2048)
+    seen = replace(batch.observe(26.0), n0=torch.ones(1, 1, 1))
+
+    def detect(receiver, frame, snr_db):
+        told = replace(seen, n0=receiver.noise_scale * seen.n0)
+        return lambda prior: receiver.entry.detector.soft(told).flatten(0, 1)
+
+    code = SimpleNamespace(receive=lambda detect, passes: (detect(None),))
+    frame = SimpleNamespace(symbols=batch.x.flatten(0, 1)), None
+    bench = SimpleNamespace(link=link, snr_db=None, validation=[batch])
+    trial = Trial(bench, "t", code, 0.94, 1, 1.0, lambda *_: frame, detect)
+    plan = trial._plan(Receiver(Entry(Misled(16), "misled", {})), tune=True)
+    assert plan["settings"] == {"noise_scale": 2.0, "size": 0.5}
 
 
 def test_273_resource_blocks_become_a_transport_block():

@@ -7,14 +7,26 @@ from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, ga
 
 from unfolded import Table
 from unfolded.evaluation.plots import draw_curves
-from unfolded.figures import literal, new_figure
+from unfolded.figures import literal, new_figure, render
 
 
-def test_train_evaluate_export(cli, refusal, rows):
+def check_plots(learning, penalties, table, metrics):
+    *starts, fixed = learning.axes[1].lines
+    assert fixed.get_label().startswith("fixed PS-ADMM")
+    shown = sorted(y for line in starts for y in line.get_ydata())
+    assert shown == sorted(float(row["needed_snr_db"]) for row in metrics)
+    _, second, limit = penalties.axes[1].lines
+    assert second.get_ydata() == pytest.approx(table.alpha[1:, 1] / (4 * table.rho[1:]))
+    assert list(limit.get_ydata()) == [1, 1]
+    assert render(penalties, "pdf").startswith(b"%PDF")
+
+
+def test_train_evaluate_export(drawn, cli, refusal, rows):
     assert "fixed PS-ADMM, tuned" in cli("train", *QUICK_TRAINING, "output_dir=t")
     names = {path.name for path in Path("t").iterdir()}
     assert names >= {"last.ckpt", "metrics.csv", "config.yaml", "learning.png", "table.png"}
     table = Table.load("t/table.json")
+    check_plots(*drawn, table, rows("t/metrics.csv"))
     assert "exists" in refusal("train", *QUICK_TRAINING, "output_dir=t")
     cli("train", *QUICK_TRAINING, "output_dir=t", "overwrite=true")
     assert Table.load("t/table.json") == table
@@ -132,7 +144,7 @@ def run_study(cli, rows, name, *arguments):
     return rows("o/results.csv")
 
 
-def test_paper_ber(cli, rows):
+def test_paper_ber(drawn, cli, rows):
     results = run_study(cli, rows, "paper_ber", "study.users=[16]", "study.qams=[4]", "snr_db=[-2]")
     ber = {row["detector"]: float(row["ber"]) for row in results}
     assert len(ber) == 12
@@ -140,7 +152,7 @@ def test_paper_ber(cli, rows):
     assert ber["learned"] < ber["zf"]
 
 
-def test_penalties(cli, rows):
+def test_penalties(drawn, cli, rows):
     results = run_study(cli, rows, "penalties", *SMALL, "study.rho=[4,8]", "study.alpha=[0,6]")
     assert [row["detector"] for row in results] == [
         "rho=4 alpha=0",
@@ -150,20 +162,20 @@ def test_penalties(cli, rows):
     assert float(results[2]["iterations"]) < float(results[1]["iterations"])
 
 
-def test_convergence(cli, rows):
+def test_convergence(drawn, cli, rows):
     results = run_study(cli, rows, "convergence", *SMALL, "study.rho=[8]", "study.alpha=[4]")
     last = {row["start"]: float(row["residual"]) for row in results}
     assert len(last) == 4
     assert max(last.values()) < 1e-5 < float(results[0]["residual"])
 
 
-def test_depth(cli, rows):
+def test_depth(drawn, cli, rows):
     results = run_study(cli, rows, "depth", *SMALL, "study.layers=[1,3]")
     assert [row["source"] for row in results] == ["trained", "tuned"] * 2
     assert [int(row["multiplications"]) for row in results] == [141, 141, 232, 189]
 
 
-def test_quantization(cli, rows):
+def test_quantization(drawn, cli, rows):
     results = run_study(cli, rows, "quantization", "users=32", "study.bits=[2,16]")
     loss = {row["detector"]: row["loss_db"] for row in results}
     assert abs(float(loss["16 bits"])) < 0.02
@@ -256,7 +268,7 @@ def test_both_models_and_several_branch_counts_on_a_changing_schedule(cli, rows)
         assert float(bound["ber"]) < float(result["ber"]) < float(mmse["ber"])
 
 
-def test_the_signals_of_the_bit_true_model(cli, rows):
+def test_the_signals_of_the_bit_true_model(drawn, cli, rows):
     options = [
         "model=adaptive",
         "antennas=16",

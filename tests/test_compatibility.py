@@ -17,8 +17,6 @@ from unfolded.models.oampnet2 import OAMPNet2
 
 FIXTURES = ROOT / "tests/fixtures"
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 def test_released_import_paths():
     names = {

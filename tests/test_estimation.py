@@ -115,7 +115,7 @@ def test_the_fitted_doppler_is_the_power_of_the_slope(drift):
 def test_known_symbols_give_the_channel_and_an_honest_error(spread, turn):
     rng = np.random.default_rng(2)
     h = paths(rng, 48, 4, 6, spread, turn)
-    estimator, found, _ = from_known_symbols(rng, h, 0.1)
+    found = from_known_symbols(rng, h, 0.1)[1]
     error = power(found.h[0] - single(h)).mean((0, 1, 3)).sum()
     assert error < 0.1 * 4 * 20 / 672  # The noise in twenty terms for each user.
     assert 0.6 < float((found.noise.mean() - 0.1) / error) < 1.6

@@ -17,6 +17,7 @@ from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
 from unfolded.detectors.vamp import VAMP
 from unfolded.evaluation import planning, probe
+from unfolded.evaluation.studies.stress import in_double
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
 from unfolded.link.simulation import Link
@@ -72,7 +73,7 @@ def test_the_tables_for_128_users_serve_32(table):
     assert ours < 1.05 * mmse + 10
 
 
-def test_the_stress_study_passes_ours_and_finds_a_table_without_a_guard_out(cli, rows):
+def test_the_stress_study_passes_ours_and_finds_a_table_without_a_guard_out(drawn, cli, rows):
     quick = ["study=stress", "study.systems=8", "study.impaired=0", "study.symbols=2048", "seed=11"]
     assert "LOSES" not in cli("evaluate", *quick, "output_dir=ours")
     assert {row["detector"] for row in rows("ours/results.csv")} == {"learned", "learned_p8"}
@@ -93,7 +94,8 @@ def test_the_stress_study_passes_ours_and_finds_a_table_without_a_guard_out(cli,
     ],
     ids=str,
 )
-def test_the_search_without_layers_is_safe_with_real_transmitters(system, faults, snr_db):
+@pytest.mark.parametrize("layers", [0, 5, 10])
+def test_the_search_is_safe_with_real_transmitters(system, faults, snr_db, layers):
     link = Link(system, Kronecker(correlation=0.9), impairments=Impairments(**faults))
     (batch,) = link.batches(Stream.TEST, "test", 2**14)
     signs, seen = 2.0 * link.qam.bits(batch.x) - 1, batch.observe(snr_db)
@@ -102,10 +104,59 @@ def test_the_search_without_layers_is_safe_with_real_transmitters(system, faults
         right = (signs * detector.soft(seen).clamp(-20, 20))[link.qam.carried(batch.x)]
         return np.logaddexp(0, -right.numpy()).mean() / np.log(2)
 
-    table = pretrained(*vars(system).values(), 0, "adaptive")
+    table = pretrained(*vars(system).values(), layers, "adaptive")
     assert bits_lost(AdaptivePSADMM(table, paths=8)) < bits_lost(MMSE(system.qam)) + 0.02
     if "silent_users" in faults:  # Without a guard, the search is sure and wrong.
         assert bits_lost(KBest(4, 8, 20.0, True)) > bits_lost(MMSE(4)) + 0.1
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_a_veto_gives_the_lists_decisions_and_leaves_the_other_llrs(dtype):
+    r, h, _ = (a.astype(dtype) for a in problem(0, 4, 4, 16, n0=1.0, count=300))
+    timid = {"paths_mmse_base": 6.0, "wide_start": 1.0}
+
+    def llr(parameters):
+        table = unfolded.Table(model="adaptive", parameters=parameters)
+        return AdaptivePSADMM(table, paths=8, qam=16).llr(r, h, 1.0)
+
+    plain, listed = llr(timid), KBest(16, 8, wide_start=True).llr(r, h, 1.0)
+    contradicted = plain * listed < 0
+    assert contradicted.mean() > 0.01
+    for veto in (0.5, 100.0):
+        left = np.maximum(abs(plain) - veto, -abs(plain) / 32)
+        expected = np.where(contradicted, np.sign(plain) * left, plain)
+        assert_allclose(llr(timid | {"paths_veto_base": np.log(veto)}), expected, 2e-3, 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("link", "snr_db"),
+    [
+        (Link(System(2, 2, 256), Twins(distance=0.013)), 66.0),
+        (Link(System(16, 2, 1024), Twins(distance=0.007)), 70.0),
+        (Link(System(128, 32, 256), Kronecker(correlation=0.99, user_correlation=0.99)), 65.0),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("layers", [0, 5, 10])
+def test_no_loss_to_mmse_in_double_precision_far_above_any_working_point(link, snr_db, layers):
+    batch = link.batches(Stream.TEST, "test", 2**12, most_channels=64)[0]
+    table = pretrained(*vars(link.system).values(), layers, "adaptive")
+    nats = errors_and_nats(
+        AdaptivePSADMM(table, paths=8 * (not layers), qam=link.order), batch, snr_db
+    )[1]
+    assert nats < errors_and_nats(MMSE(link.order), in_double(batch), snr_db)[1] + 0.02 * np.log(2)
+
+
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_the_fine_floor_leaves_a_singular_channel_as_it_was(dtype):
+    r, h, x = problem(0, 8, 4, 256, n0=0.0, count=20)
+    h[..., 1] = h[..., 0]
+    r, h = (h @ x[..., None])[..., 0].astype(dtype), h.astype(dtype)
+    coarse, fine = (
+        AdaptivePSADMM(unfolded.Table(model="adaptive", parameters={"fine_floor": on}), qam=256)
+        for on in (0.0, 1.0)
+    )
+    assert_allclose(fine.llr(r, h, 1e-5), coarse.llr(r, h, 1e-5), atol=1e-4)
 
 
 def test_the_stress_study_finds_out_a_search_that_trusts_every_transmitter():

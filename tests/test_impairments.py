@@ -19,8 +19,6 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.adaptive.stages import CompiledMMSE, KBest
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 def on_air(counts=(), **faults):
     """A batch, and the symbols that were really sent, by least squares on its noiseless signal."""

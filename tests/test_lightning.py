@@ -32,8 +32,6 @@ class StandIn(Logger):
         self.events.append("finished")
 """
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):

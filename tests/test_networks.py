@@ -29,8 +29,6 @@ SYSTEM = System(8, 4, 16)
 RUN = {"antennas": 8, "users": 4, "layers": 2, "preset": TINY, "snr_db": [14, 18]}
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from unfolded import System, Table, UnfoldedError
 from unfolded.lightning import DetectorModule, LinkDataModule
 from unfolded.link.streams import Stream
 
-pytestmark = [pytest.mark.usefixtures("blank_figures"), pytest.mark.filterwarnings("ignore")]
+pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 @pytest.fixture(autouse=True)

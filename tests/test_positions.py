@@ -18,8 +18,6 @@ RNG = np.random.default_rng(0)
 SET = gaussian(RNG, 30, 1, 12, 1) + 0.03 * gaussian(RNG, 30, 1, 12, 4)
 EVALUATE = ["evaluate", "detectors=mmse", "snr_db=25", *QUICK_BUDGET, "output_dir=o"]
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 def as_array(folder):
     np.save(folder / "set.npy", SET)

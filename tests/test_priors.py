@@ -84,7 +84,7 @@ class Cancelling(unfolded.Model):
         return lambda _: qam.llr(t, torch.ones_like(t.real), observation.prior)
 
 
-def test_a_model_of_ones_own_takes_priors(blank_figures):
+def test_a_model_of_ones_own_takes_priors():
     table = unfolded.train(**TINY_RUN, model=Cancelling(), priors=True)
     r, h, x = problem(0, 8, 4, 16, n0=0.1, count=50)
     detector, qam = Cancelling().detector(table), QAM(16)

@@ -15,7 +15,21 @@ from support import QUICK_BUDGET, QUICK_TRAINING, command
 
 from unfolded import Table
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
+WITNESS = (
+    "import lightning, pathlib\n"
+    "class Witness(lightning.Callback):\n"
+    "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
+    "        values = [p.tolist() for group in module.trained() for p in group]\n"
+    "        seen = step.batch.noise.real.sum().item(), values\n"
+    "        pathlib.Path(f'seen{trainer.global_rank}').write_text('\\n'.join(map(str, seen)))\n"
+)
+WATCHED = ["trainer=ddp", "+callbacks.w._target_=witness.Witness"]
+
+
+def assert_other_data_and_the_same_parameters(*reports):
+    first, second = (Path(report).read_text().splitlines() for report in reports)
+    assert first[0] != second[0]
+    assert first[1] == second[1]
 
 
 def kill_once(pattern, signal_number, arguments):
@@ -59,35 +73,26 @@ def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
     assert Path("broken/results.csv").read_text() == Path("whole/results.csv").read_text()
 
 
-def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(tmp_path):
+def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(tmp_path, rows):
     env = os.environ | {
         "SLURM_JOB_ID": "5",
         "SLURM_NTASKS": "1",
         "SLURM_PROCID": "0",
         "SLURM_JOB_NAME": "job",
     }
-    subprocess.run(
-        command("train", *QUICK_TRAINING, "trainer=ddp"), cwd=tmp_path, env=env, check=True
-    )
-    (folder,) = {path.parent for path in tmp_path.rglob("*") if path.is_file()}
+    (tmp_path / "witness.py").write_text(WITNESS)
+    subprocess.run(command("train", *QUICK_TRAINING, *WATCHED), cwd=tmp_path, env=env, check=True)
+    assert_other_data_and_the_same_parameters(tmp_path / "seen0", tmp_path / "seen1")
+    written = (path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".pyc")
+    (folder,) = {path.parent for path in written} - {tmp_path}
+    assert rows(folder / "metrics.csv")[-1]["step"] == "12"
     assert (Table.load(folder / "table.json").rho == Table.load(folder / "last.ckpt").rho).all()
 
 
 def test_a_race_of_networks_runs_in_two_processes(cli):
-    Path("witness.py").write_text(
-        "import lightning, pathlib\n"
-        "class Witness(lightning.Callback):\n"
-        "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
-        "        weights = [w.sum().item() for w in module.candidates.parameters()]\n"
-        "        seen = step.batch.noise.real.sum().item(), weights\n"
-        "        pathlib.Path(f's{trainer.global_rank}').write_text('\\n'.join(map(str, seen)))\n"
-    )
-    own = ["model=detnet", "preset.starts=2", "+callbacks.w._target_=witness.Witness"]
-    cli("train", *QUICK_TRAINING, *own, "trainer=ddp", "output_dir=o")
-    (noise, weights), (other_noise, other_weights) = (
-        Path(f"s{rank}").read_text().splitlines() for rank in (0, 1)
-    )
-    assert noise != other_noise and weights == other_weights
+    Path("witness.py").write_text(WITNESS)
+    cli("train", *QUICK_TRAINING, "model=detnet", "preset.starts=2", *WATCHED, "output_dir=o")
+    assert_other_data_and_the_same_parameters("seen0", "seen1")
     assert Table.load("o").to_dict()["weights"] == Table.load("o/last.ckpt").to_dict()["weights"]
 
 
@@ -97,20 +102,8 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, launcher):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    (tmp_path / "witness.py").write_text(
-        "import lightning, pathlib\n"
-        "class Witness(lightning.Callback):\n"
-        "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
-        "        seen = step.batch.noise.real.sum().item(), module.candidates.tolist()\n"
-        "        pathlib.Path('seen').write_text('\\n'.join(map(str, seen)))\n"
-    )
-    train = command(
-        "train",
-        *QUICK_TRAINING,
-        "trainer=ddp",
-        "+callbacks.w._target_=witness.Witness",
-        "output_dir=o",
-    )
+    (tmp_path / "witness.py").write_text(WITNESS)
+    train = command("train", *QUICK_TRAINING, *WATCHED, "output_dir=o")
     nodes = []
     for rank in (0, 1):
         (folder := tmp_path / str(rank)).mkdir()
@@ -137,9 +130,7 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, launcher):
     finally:
         for node in nodes:
             node.kill()
-    first, second = ((tmp_path / f"{rank}/seen").read_text().splitlines() for rank in (0, 1))
-    assert first[0] != second[0]
-    assert first[1] == second[1]
+    assert_other_data_and_the_same_parameters(tmp_path / "0/seen0", tmp_path / "1/seen1")
     assert Table.load(tmp_path / "0/o").layers == 3
     assert not (tmp_path / "1/o").exists()
 

@@ -23,8 +23,6 @@ SWEEP = [
 STORAGE = "hydra.sweeper.storage=sqlite:///study.db"
 RUN = TINY_RUN | {"output_dir": "o", "trainer": {"log_every_n_steps": 4}}
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):

@@ -160,7 +160,7 @@ def test_rounds_in_the_slot_are_not_told_the_true_error_and_use_the_tables_numbe
     assert timid.abs().mean() < 0.7 * llr(seen, 1).abs().mean()
 
 
-def test_the_slot_compares_rounds_with_the_interpolator(cli, rows, monkeypatch, blank_figures):
+def test_the_slot_compares_rounds_with_the_interpolator(cli, rows, monkeypatch):
     monkeypatch.setattr("unfolded.link.ofdm.COVARIANCE_DROPS", 8)
     keys = ["antennas=8", "users=2", "study.frames=1", "study.subcarriers=12", "snr_db=[-15,40]"]
     cli(
@@ -180,7 +180,7 @@ def test_the_interpolator_is_at_least_as_good_as_sionnas(spatial):
     slot.interpolator = Interpolator(
         Covariances(time, frequency, space if spatial else torch.eye(4) + 0j * space)
     )
-    grid = SlotReceiver(slot)._grid({"precision": "single", "device": "cpu"})[0]
+    grid = SlotReceiver(slot).grid({"precision": "single", "device": "cpu"})[0]
     theirs = phy.ofdm.LMMSEChannelEstimator(
         grid, time, frequency, space, "f-t-s" if spatial else "f-t"
     )

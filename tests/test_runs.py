@@ -12,8 +12,6 @@ from unfolded.training import fit
 
 EVALUATE = ["evaluate", "antennas=8", "detectors=mmse", "snr_db=8", *QUICK_BUDGET]
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
-
 
 def fail_at(monkeypatch, owner, name, call, error=KeyboardInterrupt):
     """Make a function fail on its so-manieth call. Returns the list of its calls."""

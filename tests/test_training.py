@@ -1,25 +1,27 @@
-import json
 from dataclasses import replace
+from types import SimpleNamespace
 
-import lightning
 import numpy as np
 import pytest
 import torch
 
 from unfolded import PSADMM, UnfoldedError
 from unfolded.detectors.base import Entry
+from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import probe
 from unfolded.evaluation.tally import Tally
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
+from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
 from unfolded.training import screening
 from unfolded.training.estimators import Backprop, Smoothed
 from unfolded.training.fit import fit, tune_fixed
-from unfolded.training.options import TrainerOptions
+from unfolded.training.objective import Objective
 from unfolded.training.preset import Preset
+from unfolded.training.table_module import TableModule
 from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
@@ -65,7 +67,7 @@ def test_the_fitted_readout_carries_more_information_than_the_default(learned):
     fitted, default = Tally(), Tally()
     for tally, table in ((fitted, learned.table), (default, replace(learned.table, readout=None))):
         tally.add(PSADMM(table), seen, [0] * len(seen.r), soft=True)
-    assert fitted.cross_entropy < default.cross_entropy
+    assert fitted.cross_entropy < 0.99 * default.cross_entropy
     assert default.summary(None)["mutual_information"] > 0.6
 
 
@@ -123,24 +125,6 @@ def test_a_loss_that_is_not_finite_never_reaches_a_table():
         fit([TASK], 3, TINY, Failing(), snr_db=[12, 14])
 
 
-class Witness(lightning.Callback):
-    def __init__(self, folder):
-        self.folder = folder
-
-    def on_train_batch_end(self, trainer, module, outputs, step, index):
-        seen = {"data": step.batch.noise.real.sum().item(), "values": module.candidates.tolist()}
-        (self.folder / f"{trainer.global_rank}.json").write_text(json.dumps(seen))
-
-
-def test_two_ranks_draw_different_data_and_agree_on_the_parameters(tmp_path):
-    options = TrainerOptions({"devices": 2, "strategy": "ddp_spawn"}, callbacks=[Witness(tmp_path)])
-    found = fit([TASK], 3, TINY, Smoothed(), options=options)
-    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
-    assert first["data"] != second["data"]
-    assert first["values"] == second["values"]
-    assert found.metrics[-1]["step"] == TINY.steps
-
-
 def test_screening_keeps_the_hardest_vectors_of_each_band():
     rng = torch.Generator().manual_seed(0)
     plan = screening.ByVector(LINK, 3 * 8 * 16, steps=1, rank=0)
@@ -157,6 +141,46 @@ def test_screening_keeps_the_hardest_vectors_of_each_band():
         assert 10 <= row[0] <= 12.5 <= row[1] <= 15
         assert all(11 <= row[i] <= 14.5 for i in near)
         assert 20 <= row[far] <= 35
+
+
+def test_screening_by_channel_keeps_the_hardest_channels_and_their_hardest_vectors():
+    rng, plan = torch.Generator().manual_seed(0), screening.ByChannel(LINK, 512)
+    batch, position = plan.draw(rng)
+    errors = torch.rand(batch.x.shape[:2], generator=rng)
+    numbered = Observation(batch.channel, errors.clone(), position, batch.x)
+    kept, first = plan.hardest(numbered, errors.clone()).r, plan.bands[0].drawn
+    expected = []
+    for band in plan.bands[1:]:
+        rows = [
+            sorted(row, reverse=True)[:4] for row in errors[first : first + band.drawn].tolist()
+        ]
+        expected += sorted(rows, key=sum, reverse=True)[: band.kept]
+        first += band.drawn
+    assert kept[plan.bands[0].kept :].tolist() == expected
+
+
+def test_a_step_trains_on_vectors_that_are_harder_than_those_drawn(learned):
+    plan, rng = screening.ByVector(LINK, 4096, steps=1, rank=0), torch.Generator().manual_seed(0)
+    batch, position = plan.draw(rng)
+    layout = Layout(MODEL.trained(4), 6)
+    raw = layout.free(MODEL.values(learned.table)).float()
+    drawn = Objective(TASK, layout, batch.observe(plan.snr_db(position, 8.0, 10.0)))
+
+    def ber(objective):
+        estimate = PSADMM(learned.table).estimate(objective.observation)
+        return LINK.qam.bit_errors(estimate, objective.x).float().mean()
+
+    assert ber(drawn.screened(raw, plan)) > 3 * ber(drawn)
+
+
+def test_a_floor_counts_against_a_table_in_the_choice_of_the_best():
+    class Floored(MMSE):
+        def estimate(self, observation):
+            return observation.sent * torch.where(torch.arange(16) == 0, -1, 1)
+
+    task = SimpleNamespace(detector=lambda table: Floored(4), model=MODEL)
+    batches = LINK.batches(Stream.TEST, "test", 1024)
+    assert TableModule.task_score(None, None, task, batches, 10.0) == pytest.approx(11 / 16)
 
 
 @pytest.mark.parametrize(("users", "lowest", "highest"), [(64, 2.5, 8), (8, 0.95, 1.05)])

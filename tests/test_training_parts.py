@@ -5,9 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from scipy import integrate, optimize, stats
+from scipy import optimize
+from support import TINY_RUN, bound_ber
 
-from unfolded import QAM, System, pretrained
+import unfolded
+from unfolded import QAM, System, UnfoldedError, pretrained
 from unfolded.detectors.bound import Bound
 from unfolded.evaluation import probe
 from unfolded.evaluation.tally import Tally
@@ -22,6 +24,7 @@ from unfolded.training.estimators import Smoothed
 from unfolded.training.fit import fit
 from unfolded.training.guard import fit_guard
 from unfolded.training.preset import Preset
+from unfolded.training.stages import Stages
 from unfolded.training.task import Task
 
 TINY = Preset(
@@ -32,15 +35,7 @@ LINK = Link(System(8, 4, 4))
 
 def exact_snr(ber):
     """Where the matched-filter bound of `LINK` has this BER."""
-
-    def excess(snr_db):
-        each = 10 ** (snr_db / 10) / 4
-        error = integrate.quad(
-            lambda g: stats.norm.sf((g * each) ** 0.5) * stats.gamma.pdf(g, 8), 0, 99
-        )
-        return error[0] - ber
-
-    return optimize.brentq(excess, -10, 20)
+    return optimize.brentq(lambda snr_db: bound_ber(snr_db) - ber, -10, 20)
 
 
 def test_the_race_keeps_the_better_half_of_the_starts():
@@ -115,3 +110,16 @@ def test_a_fitted_guard_carries_more_information_than_a_blank_one():
         for batch in task.link.batches(Stream.TEST, "test", 2**14):
             tally.add(task.detector(table), batch.observe(25.0), [0] * len(batch.x), soft=True)
     assert fitted.cross_entropy < 0.9 * unfitted.cross_entropy
+
+
+class Marking(Stages):
+    def finish(self, table, tasks, preset):
+        return replace(table, extra={"marked": len(tasks)})
+
+
+def test_the_models_config_names_what_follows_the_layers():
+    model = {"name": "adaptive", "stages": f"{__name__}.Marking"}
+    table = unfolded.train(model=model, **TINY_RUN)
+    assert table.extra == {"marked": 1}
+    with pytest.raises(UnfoldedError, match=r"model\.stages"):
+        unfolded.train(model=model | {"stages": "math.pi"}, **TINY_RUN)

@@ -56,7 +56,7 @@ class SionnaBaseline(Detector):
         return torch.cat(llrs).view(count, vectors, users, bits)
 
     def _block(self, users: int, dtype: torch.dtype, device: torch.device) -> Any:
-        if (key := (users, dtype, device)) not in self._blocks:
+        if (key := (users, dtype, device, getattr(self, "iterations", None))) not in self._blocks:
             with torch.random.fork_rng(devices=[]):  # Importing Sionna reseeds torch.
                 self._blocks[key] = self.build(
                     users,
@@ -89,11 +89,18 @@ class SionnaMMSEPIC(SionnaBaseline):
     """Studer, Fateh and Seethaler's soft cancellation, with an inverse for each vector."""
 
     takes_priors = True
+    tunable_for_codes = {"iterations": (1, 2, 3)}
+
+    def __init__(self, qam: int, iterations: int = 1) -> None:
+        super().__init__(qam)
+        self.iterations = iterations
 
     def build(self, users: int, **options: Any) -> Any:
         from sionna.phy.mimo import MMSEPICDetector
 
-        return MMSEPICDetector(demapping_method="app", constellation_type="qam", **options)
+        return MMSEPICDetector(
+            demapping_method="app", num_iter=self.iterations, constellation_type="qam", **options
+        )
 
 
 class SionnaEP(SionnaBaseline):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 TIME_ORDERS = 3  # A constant, a slope and a curvature over the slot.
-# Delays are in OFDM symbols without their prefix. At 30 kHz these reach from -1.3 to 8.3 µs, in bins
-# that are 40 ns wide around zero and widen beyond `FINE_DELAY`.
+# Delays are in OFDM symbols without their prefix. At 30 kHz these reach from -1.3 to 8.3 µs, in
+# bins that are 40 ns wide around zero and widen beyond `FINE_DELAY`.
 EARLIEST, LATEST, DELAY_BINS, FINE_DELAY = -0.04, 0.25, 26, 0.004
 # The usual profile falls with the fourth power of the delay beyond `USUAL_DELAY`. Negative delays
 # come from timing errors alone, and get so much of the power that positive ones do.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from unfolded.progress import progress_bar
 
 TARGET_BLER = 1e-1
 FIRST_BLER, LAST_BLER, MAX_POINTS = 0.3, 0.04, 30
+FEWEST_POINTS = 4
 NOISE_SCALES = (1.0, 0.7, 1.4, 2.0, 3.0, 4.5)
 TUNING_FRAMES = 8
 CODE_MARGIN, CODE_SLOPE = 0.06, 0.02  # In bits: a codeword fails about so far above its rate.
@@ -100,6 +102,8 @@ class Trial:
                     curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
                 elif curve[-1]["bler"] > LAST_BLER and not flat:
                     curve.append(point(curve[-1]["snr_db"] + self.step_db))
+                elif len(curve) < FEWEST_POINTS:
+                    curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
                 else:
                     break
             rows += [{"detector": name, **row, **self.bench.columns(shown)} for row in curve]
@@ -140,15 +144,12 @@ class Trial:
             if expected < FIRST_BLER:
                 break
             snr_db += 1 if expected < 0.6 else 2
-        settings: dict[str, float] = {}
         choices = {"noise_scale": NOISE_SCALES, **detector.tunable_for_codes} if tune else {}
-        for name, values in choices.items():
-            scores = {
-                value: self._expected_bler(_adopt(receiver, settings | {name: value}), snr_db + 1)
-                for value in values
-            }
-            settings[name] = min(values, key=scores.__getitem__)
-        return {"settings": settings, "start_db": snr_db}
+        candidates = [dict(zip(choices, own, strict=True)) for own in product(*choices.values())]
+        best = min(
+            candidates, key=lambda own: self._expected_bler(_adopt(receiver, own), snr_db + 1)
+        )
+        return {"settings": best, "start_db": snr_db}
 
     @torch.no_grad()
     def _expected_bler(self, receiver: Receiver, snr_db: float) -> float:

@@ -55,13 +55,14 @@ class SlotReceiver:
             link = self.slot.link
             bits = np.log2(np.broadcast_to(link.order, link.system.users)).astype(int).tolist()
             place: Any = {"precision": "single", "device": str(link.device)}
-            grid, streams = self._grid(place)
+            grid, streams = self.grid(place)
             self._blocks[detector, rounds] = OFDMDetectorWithPrior(
                 detector, "bit", grid, streams, bits, share=self.share, rounds=rounds, **place
             )
         return self._blocks[detector, rounds]
 
-    def _grid(self, place: dict[str, str]) -> tuple[Any, Any]:
+    def grid(self, place: dict[str, str]) -> tuple[Any, Any]:
+        """The slot as Sionna's `ResourceGrid` and `StreamManagement`."""
         from sionna.phy import mimo, ofdm
 
         users, width = len(self.slot.energy), len(self.slot.frequencies)

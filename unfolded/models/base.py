@@ -204,8 +204,7 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
         return {name: _checked(name, values[name], p, table.layers) for name, p in declared.items()}
 
     def _check_kind(self, table: Table) -> None:
-        if not isinstance(table, Table):
-            raise UnfoldedError("A detector takes a Table. Get one from Table.load or pretrained.")
+        check_table(table)
         if table.model != self.name:
             raise UnfoldedError(
                 f"The table is for the model {table.model}, not {self.name}. Use that model, or "
@@ -282,6 +281,11 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
     def multiplications(self, table: Table, system: System) -> float | None:
         """The complex multiplications for one vector on a new channel, if they are known."""
         return None
+
+
+def check_table(table: object) -> None:
+    if not isinstance(table, Table):
+        raise UnfoldedError("A detector takes a Table. Get one from Table.load or pretrained.")
 
 
 def _checked(name: str, given: np.ndarray | None, parameter: Parameter, layers: int) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.models import identity
 from unfolded.models.adaptive.model import Adaptive
-from unfolded.models.base import Model
+from unfolded.models.base import Model, check_table
 from unfolded.models.detnet import DetNet
 from unfolded.models.gepnet import GEPNet
 from unfolded.models.identity import DEFINED
@@ -60,8 +60,7 @@ def detector(table: Table, qam: Any = None) -> TableDetector:
         table: The table.
         qam: The order, or an order for each user, if the table serves any.
     """
-    if not isinstance(table, Table):
-        raise UnfoldedError("A detector takes a Table. Get one from Table.load or pretrained.")
+    check_table(table)
     return model_for(table).detector(table, qam)
 
 

@@ -8,10 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
 from unfolded.runs import settings
@@ -98,10 +100,10 @@ def _run(plan: Plan) -> Table:
         found = _fit(plan, checkpoint, replace(options, logger=loggers.all))
         if not leads:
             return found.table
-        report = _compare(found.table, plan, found.snr_db)
+        report, rivals = _compare(found.table, plan, found.snr_db)
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
-            _write(found.table, found.metrics, folder)
+            _write(found, _needed_snrs(rivals, plan), folder)
             (folder / LOGGER_RUNS).unlink(missing_ok=True)
     print(report)
     settings.remind([task.link for task in plan.tasks])
@@ -177,30 +179,42 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
         yield checkpoint, leads, resumed
 
 
-def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> str:
+def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[Entry]]:
+    """What to print, and the yardsticks that it names."""
     from unfolded.training.fit import tune_fixed
 
     tasks = plan.tasks
     if len({str(task) for task in tasks}) > 1:
         lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
         summary = text_table([("task", "trained near (dB)"), *lines.items()])
-        return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors."
+        return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []
     task = tasks[0]
 
     def tune(link: Link, layers: int) -> Table:
         return tune_fixed(replace(task, link=link), layers, plan.tuning)
 
     rivals = task.model.yardsticks(task.link, table.layers, tune)
-    return verdict(table, rivals, task, snrs[0], plan.preset.validation_symbols)
+    return verdict(table, rivals, task, snrs[0], plan.preset.validation_symbols), rivals
 
 
-def _write(table: Table, metrics: list[dict[str, float]], folder: Path) -> None:
+def _needed_snrs(rivals: Sequence[Entry], plan: Plan) -> dict[str, float]:
+    """For the learning curve, on the data of that curve."""
+    from unfolded.training.module import needed_snr
+
+    if not rivals:
+        return {}
+    symbols = max(plan.preset.validation_symbols // len(plan.tasks), 1)
+    batches = plan.tasks[0].link.batches(Stream.VALIDATION, "selection", symbols)
+    return {rival.label: needed_snr(rival.detector, batches) for rival in rivals}
+
+
+def _write(found: "Fit", rivals: dict[str, float], folder: Path) -> None:
     from unfolded.training.plots import plot_learning, plot_table
 
     result = folder / TRAINING.result
     if result.exists():
         remove_evaluation_of(result)
-    write_atomic(folder / "metrics.csv", csv_text(metrics))
-    plot_learning(metrics, folder / "learning")
-    plot_table(table, folder / "table")
-    table.save(result, overwrite=True)
+    write_atomic(folder / "metrics.csv", csv_text(found.metrics))
+    plot_learning(found.metrics, folder / "learning", rivals)
+    plot_table(found.table, folder / "table")
+    found.table.save(result, overwrite=True)

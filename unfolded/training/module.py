@@ -3,12 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from functools import partial
+from statistics import fmean
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
+from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Batch
@@ -17,6 +20,12 @@ from unfolded.training.data import LinkData
 from unfolded.training.optimization import Optimization
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
+
+
+def needed_snr(detector: Detector, validation: Sequence[Batch]) -> float:
+    """The SNR for a BER of 1e-3 on a quarter of the validation data, which is quick to find."""
+    rate = partial(probe.ber, detector, validation[::4])
+    return probe.bisect(rate, probe.TARGET_BER, within_db=0.06)
 
 
 class RunModule(lightning.LightningModule, ABC):
@@ -33,6 +42,7 @@ class RunModule(lightning.LightningModule, ABC):
     snr_range: Tensor
     best_ber: Tensor
     history: Tensor
+    needed_db: Tensor
 
     def __init__(
         self,
@@ -50,6 +60,8 @@ class RunModule(lightning.LightningModule, ABC):
         self.register_buffer("best_ber", torch.tensor(math.inf))
         # Per epoch and start: the training loss, the validation BER and the SNR of the latter.
         self.register_buffer("history", torch.full((preset.epochs, starts, 3), math.nan))
+        # Unlike that BER, the SNR that a start needs for 1e-3 can be compared between epochs.
+        self.register_buffer("needed_db", torch.full((preset.epochs, starts), math.nan))
         self._losses: list[Tensor] = []
         self.watched = True  # Logging the loss costs a tenth of a step, so it needs an audience.
         self.last_step = preset.steps
@@ -115,6 +127,7 @@ class RunModule(lightning.LightningModule, ABC):
                 "step": min((epoch + 1) * self.preset.steps_per_epoch, self.last_step),
                 "start": start,
                 **dict(zip(("loss", "validation_ber", "snr_db"), values, strict=True)),
+                "needed_snr_db": round(float(self.needed_db[epoch, start]), 2),
             }
             for epoch, starts in enumerate(self.history.tolist())
             for start, values in enumerate(starts)
@@ -155,11 +168,19 @@ class RunModule(lightning.LightningModule, ABC):
         bers = [self._consider(start) for start in self.racers]
         for i, ber in zip(self.racers, bers, strict=True):
             self.history[self.current_epoch, i] = losses.new_tensor([losses[i], ber, self.snr_db])
+            self.needed_db[self.current_epoch, i] = self._needed_snr(self.table_of(i))
         metrics = {"validation_ber": min(bers), "best_ber": float(self.best_ber)}
         self.log_dict(metrics | {"snr_db": self.snr_db}, batch_size=1, prog_bar=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["tables"] = [self.table().to_dict()]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"].setdefault("needed_db", self.needed_db)  # Release 0.3 lacked it.
+
+    def _needed_snr(self, table: Table) -> float:
+        pairs = zip(self.data.tasks, self.data.validation, strict=True)
+        return fmean(needed_snr(task.detector(table), batches) for task, batches in pairs)
 
     def _consider(self, start: int) -> float:
         ber = self.score(self.table_of(start))

@@ -8,12 +8,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from unfolded.evaluation.probe import SNR_LIMITS
 from unfolded.figures import literal, new_figure, save_figure
+from unfolded.models.ps_admm import paper
 from unfolded.tables.table import Table
 
 Metrics = Sequence[Mapping[str, float]]
 
 MOST_NAMES = 72
+SHOWN_DB = 6.0  # Of the learning curve, above the best SNR.
 
 
 def draw_validation(panel: Axes, metrics: Metrics) -> None:
@@ -28,18 +31,36 @@ def draw_validation(panel: Axes, metrics: Metrics) -> None:
     snr.tick_params(labelsize=9, colors="grey")
 
 
-def plot_learning(metrics: Metrics, stem: Path) -> None:
-    figure, (loss, ber) = new_figure(columns=2)
-    _draw_starts(loss, metrics, "loss", "training loss")
-    draw_validation(ber, metrics)
+def plot_learning(metrics: Metrics, stem: Path, rivals: Mapping[str, float] | None = None) -> None:
+    """The loss, and the SNR that each start needs beside that of some `rivals`, by their labels."""
+    figure, (loss, needed) = new_figure(columns=2)
+    _draw_starts(loss, metrics, "loss", "training loss, at a moving SNR")
     loss.legend(fontsize=8)
+    reached = [row for row in metrics if row.get("needed_snr_db", math.inf) < SNR_LIMITS[1]]
+    if not reached:
+        draw_validation(needed, metrics)
+        save_figure(figure, stem)
+        return
+    _draw_starts(needed, reached, "needed_snr_db", "SNR for BER $10^{-3}$ (dB)")
+    levels = {label: snr_db for label, snr_db in (rivals or {}).items() if snr_db < SNR_LIMITS[1]}
+    lines = [
+        needed.axhline(snr_db, color="black", linestyle=style, linewidth=1, label=literal(label))
+        for (label, snr_db), style in zip(levels.items(), ("--", ":", "-."), strict=False)
+    ]
+    if lines:
+        needed.legend(handles=lines, fontsize=8)
+    best = min(row["needed_snr_db"] for row in reached)
+    highest = max([best + SHOWN_DB, *(snr_db + 1 for snr_db in levels.values())])
+    needed.set_ylim(min([best, *levels.values()]) - 0.3, min(needed.get_ylim()[1] + 0.3, highest))
     save_figure(figure, stem)
 
 
 def _draw_starts(panel: Axes, metrics: Metrics, column: str, name: str) -> None:
     for start in sorted({row["start"] for row in metrics}):
         points = [(row["step"], row[column]) for row in metrics if row["start"] == start]
-        panel.plot(*zip(*points, strict=True), ".-", label=f"start {start}")
+        panel.plot(
+            *zip(*points, strict=True), ".-", color=f"C{int(start) % 10}", label=f"start {start}"
+        )
     panel.set(xlabel="step", ylabel=name)
     panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
@@ -62,10 +83,38 @@ def _plot_weights(table: Table, stem: Path) -> None:
     save_figure(figure, stem)
 
 
+def _plot_penalties(table: Table, stem: Path) -> None:
+    """ρ, and each α_q as a part of its limit. The paper's values are dashed, where it has any."""
+    figure, (rho, alpha) = new_figure(columns=2, size=(4.0, 3.3))
+    layers = range(1, table.layers + 1)
+    rho.plot(layers, table.rho, ".-", label="learned")
+    for q, ratios in enumerate((table.alpha / table.bound).T):
+        alpha.plot(layers[1:], ratios[1:], ".-", color=f"C{q + 1}", label=f"q = {q + 1}")
+    alpha.axhline(1, color="black", linewidth=1, label="limit")
+    if table.system in paper.PARAMETERS:
+        fixed = paper.paper_table(table.system)
+        rho.axhline(fixed.rho[0], linestyle="--", linewidth=1, label="the paper's")
+        for q, ratio in enumerate((fixed.alpha / fixed.bound)[0]):
+            label = f"the paper's, q = {q + 1}"
+            alpha.axhline(ratio, color=f"C{q + 1}", linestyle="--", linewidth=1, label=label)
+    rho.set(ylabel=r"$\rho$", yscale="log")
+    alpha.set(ylabel=r"$\alpha_q \, / \, (4^{q-1} \rho)$", ylim=(0, 1.05))
+    alpha.sharex(rho)  # The α_q of layer 1 have no effect, and are left out.
+    for panel in (rho, alpha):
+        panel.set_xlabel("layer")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.legend(fontsize=8)
+    figure.suptitle(f"PS-ADMM for {table.purpose}", fontsize=10)
+    save_figure(figure, stem)
+
+
 def plot_table(table: Table, stem: Path) -> None:
     """A panel for each parameter that changes by layer, and the others in the title."""
     if table.weights or not table.layers:
         _plot_weights(table, stem)
+        return
+    if table.version == 1:
+        _plot_penalties(table, stem)
         return
     by_layer = {name: values for name, values in table.parameters.items() if values.ndim}
     columns = min(len(by_layer), math.ceil(math.sqrt(len(by_layer))))

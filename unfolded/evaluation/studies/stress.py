@@ -83,7 +83,7 @@ class Stress(Study):
         channels = min(max(2**18 // link.system.users**2, 32), 1024)
         batches = link.batches(Stream.TEST, "stress", self.symbols, channels)
         bits = sum(batch.bits for batch in batches)
-        exact = [_in_double(batch) for batch in batches]
+        exact = [in_double(batch) for batch in batches]
         for snr_db in self._snrs(link, channels // 4):
             reference = _counts(MMSE(link.order), exact, snr_db)
             for name, detector in detectors.items():
@@ -102,7 +102,7 @@ class Stress(Study):
         return sorted({round(snr, 1) for snr in snrs})
 
 
-def _in_double(batch: Batch) -> Batch:
+def in_double(batch: Batch) -> Batch:
     """In single precision, MMSE itself would fail on the hardest channels."""
     x, signal, noise = (t.to(torch.complex128) for t in (batch.x, batch.signal, batch.noise))
     channel = Channel(batch.channel.h.to(torch.complex128) * batch.channel.scale)
