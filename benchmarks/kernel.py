@@ -32,6 +32,7 @@ CASES = (
     (4, 4, 1, 0, 25.0),
     (4, 2, 1, 0, 18.0),
 )
+SEARCHES = ((4, 2, 1, 4, 17.0), (4, 4, 1, 4, 22.0), (8, 4, 1, 4, 15.0), (64, 16, BLOCK, 8, 10.0))
 SLOTS = (
     Link(System(4, 4, 16), Rayleigh()),
     Link(System(64, 8, 16), UMi()),
@@ -61,6 +62,15 @@ def timed(detectors: dict[str, Any], problem: Problem) -> dict[str, float]:
     return {name: seconds / problem.vectors for name, seconds in fastest(tasks, 30).items()}
 
 
+def cells_of(detectors: dict[str, Any], seconds: dict[str, float], problem: Problem) -> list[str]:
+    """Each detector's ns per vector, and its BER."""
+    cells = []
+    for name, detector in detectors.items():
+        decided = QAM.modulate(detector.llr(*problem[:3]) > 0)
+        cells += [f"{1e9 * seconds[name]:.0f}", f"{problem.ber(decided):.1e}"]
+    return cells
+
+
 def cases() -> None:
     peak = peak_rate()
     lines = [["system", "vectors", "ns/vector", "BER", "MMSE", "BER", "times MMSE", "of peak"]]
@@ -71,16 +81,27 @@ def cases() -> None:
             "ours": adaptive(system, paths=paths),
             "mmse": CompiledMMSE(16),
         }
-        seconds, cells = timed(detectors, problem), []
-        for name, detector in detectors.items():
-            decided = QAM.modulate(detector.llr(*problem[:3]) > 0)
-            cells += [f"{1e9 * seconds[name]:.0f}", f"{problem.ber(decided):.1e}"]
+        seconds = timed(detectors, problem)
+        cells = cells_of(detectors, seconds, problem)
         per_channel = 4 * antennas * users**2 + 8 * users**3
         products = 8 * users * (antennas + 10 * users) + per_channel / vectors
         title = f"{antennas}x{users}, {snr_db:g} dB" + (f", {paths} paths" if paths else "")
         ratio, share = seconds["ours"] / seconds["mmse"], products / seconds["ours"] / peak
         lines.append([title, str(vectors), *cells, f"{ratio:.1f}", f"{share:.0%}"])
     print(f"{native.instruction_set()}: the peak is {peak / 1e9:.0f} GFLOP/s")
+    print(text_table(lines), "\n")
+
+
+def searches() -> None:
+    """A table without layers beside 10 layers with 8 paths."""
+    lines = [["system", "vectors", "paths", "no layers", "BER", "10 layers, 8 paths", "BER", "ratio"]]
+    for antennas, users, vectors, paths, snr_db in SEARCHES:
+        system = System(antennas, users, 16)
+        problem = draw(Link(system), 2**20 // antennas // max(users, vectors), vectors, snr_db)
+        detectors = {"none": adaptive(system, 0, paths), "ten": adaptive(system, 10, 8)}
+        seconds = timed(detectors, problem)
+        cells = [*cells_of(detectors, seconds, problem), f"{seconds['ten'] / seconds['none']:.2f}"]
+        lines.append([f"{antennas}x{users}, {snr_db:g} dB", str(vectors), str(paths), *cells])
     print(text_table(lines), "\n")
 
 
@@ -105,6 +126,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     with torch.no_grad():
         cases()
+        searches()
         slots()
         if native.instruction_set() == "avx512":
             os.environ["UNFOLDED_KERNEL"] = "avx2"
