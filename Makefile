@@ -51,8 +51,7 @@ search := layers=0 mixture=search preset.validation_symbols=524288
 4-10 := $(SHALLOW) qam=4 'snr_db=[8.5,11.5]' model.soft_loss=0.2 preset.steps_per_epoch=150
 16-10 := $(LARGE) layers=10 qam=16 'snr_db=[17.2,19.2]' model.soft_loss=0.2 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.12 estimator.final_sigma=0.04 estimator.pairs=12
-6search := layers=0 mixture=search preset.validation_symbols=524288
-4-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
+64-10 := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
 16-30 := $(LARGE) layers=30 qam=16 'snr_db=[16.6,18.4]' model.soft_loss=0 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.2 estimator.final_sigma=0.06 preset.learning_rate=0.12
 64-30 := $(LARGE) layers=30 qam=64 'snr_db=[25.4,27.8]' model.soft_loss=0.2 preset.steps_per_epoch=800 \

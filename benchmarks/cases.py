@@ -26,6 +26,7 @@ Curves = dict[str, list[Row]]
 RIVALS = ["kbest", "sionna_ep", "vamp", "mmse"]
 BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
 OURS = [*BRANCHES, "adaptive_p8"]
+SEARCHERS = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive_0_p4", "kbest_p4", "kbest"]
 SPHERE = {"sphere": {"_target_": "sphere.Sphere", "label": "sphere decoder"}}
 DROPS, TEST_SHARE = 1280, 0.8
 # The settings of the textbook baseline that are tuned. `above` shifts the training SNRs, in dB.
@@ -41,6 +42,8 @@ SEARCHES = {
     System(4, 4, 16): 22.0,
     System(8, 4, 16): 15.0,
     System(4, 4, 256): 37.3,
+    System(8, 8, 16): 20.0,
+    System(32, 32, 16): 19.5,
 }
 GEPNET_BUDGET = {"min_channels": 30_000, "vectors_per_channel": 1, "max_bits": 1}
 STRESS_SEED = 27182  # No table was trained or chosen with it.
@@ -250,8 +253,7 @@ def stress(index: int | None, layers: int, folder: Path) -> Curves:
 
 
 def searches(system: System, folder: Path) -> Curves:
-    """Each result with paths beside the same search alone, on small i.i.d. systems."""
-    names = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive_0_p4", "kbest_p4", "kbest"]
+    """Each result with paths beside the same search alone, on i.i.d. channels."""
     budget = {
         "max_bits": 2e6,
         "vectors_per_channel": 2,
@@ -260,7 +262,12 @@ def searches(system: System, folder: Path) -> Curves:
     }
     sizes: Any = vars(system)
     snr_db = SEARCHES[system] + np.arange(-2.0, 3.5, 1.0)
-    return evaluate(folder, **sizes, detectors=names, snr_db=snr_db, budget=budget)
+    return evaluate(folder, **sizes, detectors=SEARCHERS, snr_db=snr_db, budget=budget)
+
+
+def urban_searches(folder: Path) -> Curves:
+    snr_db = np.arange(11.0, 15.0, 0.5)
+    return evaluate(folder, **drops(UMi(), folder.parent), detectors=SEARCHERS, snr_db=snr_db)
 
 
 # A name's first word is its kind. Kinds that `results.py` shows together share the rest.
@@ -283,6 +290,7 @@ CASES: dict[str, Callable[[Path], Curves]] = {
         for system in (System(128, 128, 16), System(64, 32, 16))
     },
     **{f"search {system}": partial(searches, system) for system in SEARCHES},
+    "search UMi 64x16 16-QAM": urban_searches,
     "gepnet 8x8 16-QAM": gepnet,
     **slots.CASES,
     **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5, 0)},

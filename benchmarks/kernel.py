@@ -94,7 +94,9 @@ def cases() -> None:
 
 def searches() -> None:
     """A table without layers beside 10 layers with 8 paths."""
-    lines = [["system", "vectors", "paths", "no layers", "BER", "10 layers, 8 paths", "BER", "ratio"]]
+    lines = [
+        ["system", "vectors", "paths", "no layers", "BER", "10 layers, 8 paths", "BER", "ratio"]
+    ]
     for antennas, users, vectors, paths, snr_db in SEARCHES:
         system = System(antennas, users, 16)
         problem = draw(Link(system), 2**20 // antennas // max(users, vectors), vectors, snr_db)

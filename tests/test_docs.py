@@ -18,11 +18,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/python.md", "docs/adaptive.md", "docs/sionna.md"]
+    "page",
+    ["README.md", "docs/python.md", "docs/adaptive.md", "docs/sionna.md", "docs/estimation.md"],
 )
 def test_python_examples_pass_their_own_assertions(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if "sionna" in page:
+    if "sionna" in page or "estimation" in page:
         pytest.importorskip("sionna.phy").config.seed = 0
     torch.manual_seed(0)
     for code in blocks(page, "python"):
