@@ -133,6 +133,15 @@ def test_an_elements_own_noise_is_kept_out_of_its_estimate():
     assert left(estimator.r) < 0.05 < left(found.r)
 
 
+def test_llrs_are_trusted_less_where_the_decisions_do_not_fit():
+    rng = np.random.default_rng(12)
+    estimator, _, x = from_known_symbols(rng, paths(rng, 24, 2, 32), 0.1)
+    x = x.clone()
+    x[:, :, 5, 0] *= 1j  # That leaves a power of 2 in this symbol.
+    trust = estimator.trust(x, torch.zeros(1, 2, dtype=torch.bool), Tuning(misfit=1.0))[0].mean(0)
+    assert float(trust[5]) == pytest.approx(0.1 / 2.1, rel=0.3) and trust[6:].min() > 0.9
+
+
 def test_a_better_estimate_of_the_callers_stays_and_a_worse_one_goes():
     rng = np.random.default_rng(4)
     h = paths(rng, 24, 3, 6)

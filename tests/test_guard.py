@@ -219,6 +219,17 @@ def test_tuning_finds_about_the_best_of_a_rivals_settings():
     assert chosen <= 1.5 * min(others) < max(others)
 
 
+def test_tuning_finds_the_one_setting_that_does_no_harm():
+    class Turned(MMSE):
+        tunable = {"angle": (0.2, -0.1, 0.1, 0.3), "gain": (0.8, 1.0, 1.2)}
+
+        def estimate(self, observation):
+            return super().estimate(observation) * self.gain * np.exp(1j * (self.angle - 0.1))
+
+    planning.tune(turned := Turned(16), Link(System(16, 4, 16)).batches(Stream.TEST, "t", 2**12))
+    assert (turned.angle, turned.gain) == (0.1, 1.0)
+
+
 def test_paths_are_a_key_and_part_of_a_name(table):
     keys = {"antennas": 8, "users": 8, "snr_db": 20, "budget": {"max_bits": 1e5}}
     none, eight = unfolded.evaluate(model="adaptive", detectors="learned", paths=[0, 8], **keys)
