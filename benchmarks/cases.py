@@ -239,7 +239,7 @@ def stress(index: int | None, layers: int, folder: Path) -> Curves:
     """A table for one system by its index, or else each system's own among the named tables."""
     keys: dict[str, Any] = {"layers": layers, "study.systems": 100}
     if index is not None:
-        keys = {"table": shipped("adaptive")[index], "study.systems": 40}
+        keys = {"table": shipped("adaptive")[index], "study.systems": 20, "study.impaired": 20}
     if not (folder / "results.csv").exists():
         names = ["learned" if layers else "learned_p4", "learned_p8"]
         unfolded.evaluate(

@@ -14,7 +14,6 @@ from unfolded.evaluation.summary import by
 # Each differs from UMi 64x16 at 16-QAM and rate 3/4, with users who stand still, as its keys say.
 OTHER_SLOTS: dict[str, dict[str, Any]] = {
     "QPSK, rate 1/3": {"qam": 4, "study.rate": 1 / 3},
-    "rate 1/2": {"study.rate": 0.5},
     "64-QAM": {"qam": 64},
     "256-QAM": {"qam": 256},
     "UMa": {"channel": "uma"},
