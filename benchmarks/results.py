@@ -14,7 +14,7 @@ from pathlib import Path
 
 from cases import CASES, PUBLISHED, Curves, folder_of, measure
 from joblib import Parallel, delayed
-from slots import OTHER_SLOTS
+from slots import OTHER_SLOTS, WITH_PRIORS
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves
@@ -201,6 +201,10 @@ def slot_tables(rows: list[Row]) -> dict[str, str]:
         "learning": markdown(["numbers", "2 rounds", "4 rounds"], learning),
         "other slots": markdown(
             ["slot", "no rounds", "2 rounds", "4 rounds", "perfect CSI"], others
+        ),
+        "feedback": markdown(
+            ["MMSE-PIC", "adaptive", "adaptive, 8 paths"],
+            [[cell("feedback", f"perfect {name}") for name in WITH_PRIORS]],
         ),
         "paths": markdown(["slot", *ON_PATHS.values()], paths),
     }

@@ -25,6 +25,7 @@ OTHER_SLOTS: dict[str, dict[str, Any]] = {
 }
 FEW_FRAMES = 24
 WITH_PATHS = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive"]
+WITH_PRIORS = ["sionna_mmse_pic", "adaptive", "adaptive_p8"]
 
 
 def slot(folder: Path, **keys: Any) -> dict[str, list[Row]]:
@@ -64,6 +65,7 @@ CASES: dict[str, Callable[[Path], dict[str, list[Row]]]] = {
     "slot learning": learning,
     "slot three passes": partial(other_rounds, THREE_PASSES),
     **{f"slot {name}": partial(other_rounds, keys) for name, keys in OTHER_SLOTS.items()},
+    "slot feedback": partial(perfect, WITH_PRIORS, {"study.passes": 3, "study.frames": FEW_FRAMES}),
     "slot paths, 16-QAM": partial(perfect, [*WITH_PATHS, "kbest", "ep", "mmse"], {}),
     "slot paths, 256-QAM": partial(perfect, WITH_PATHS, {"qam": 256, "study.frames": 32}),
     "slot paths, rate 1/2": partial(perfect, WITH_PATHS, {"study.rate": 0.5, "study.frames": 32}),
