@@ -51,7 +51,6 @@ ON_PUBLISHED = {
     "adaptive_x1": "adaptive",
     "adaptive_x4": "4 branches",
     "adaptive_x16": "16 branches",
-    "adaptive_p8": "8 paths",
     "oampnet2": "our OAMP-Net2",
 }
 ON_TEXTBOOK = {"default": "our default", "log": "per-layer MSE", "tuned": "the best weighting"}
@@ -169,9 +168,8 @@ def slot_tables(rows: list[Row]) -> dict[str, str]:
         edges = [row[f"behind_db_{edge}"] for edge in ("low", "high")]
         low, high = ("?" if edge == "" else f"{float(edge):+.2f}" for edge in edges)
         leads = row["behind_db"] != "" and float(row["behind_db"]) == 0
-        return f"{float(row['snr_db']):.2f}" + (
-            f" ({low} to {high})" if paired and not leads else ""
-        )
+        shown = paired and not leads and (low, high) != ("?", "?")
+        return f"{float(row['snr_db']):.2f}" + (f" ({low} to {high})" if shown else "")
 
     def estimates(case: str, name: str, suffixes: Sequence[str]) -> list[str]:
         estimated = [cell(case, name + suffix) for suffix in suffixes]
@@ -229,7 +227,9 @@ def write_pages(rows: list[Row]) -> None:
         "search": snr_table("search", ON_SEARCH),
         "textbook": snr_table("textbook", ON_TEXTBOOK),
         "gepnet": markdown(list(ON_GEPNET.values()), [[rates.get(name, "") for name in ON_GEPNET]]),
-        "channels": snr_table("channel", ON_CHANNELS),
+        "channels": snr_table(
+            "channel", {k: v for k, v in ON_CHANNELS.items() if k != "adaptive_p8"}
+        ),
         "paper": snr_table("paper", ON_PAPER),
         "deep": snr_table("paper", {"adaptive_30": "adaptive, 30"}),
         "published": markdown(["system", "published", *ON_PUBLISHED.values()], published),

@@ -85,7 +85,7 @@ def _plot_weights(table: Table, stem: Path) -> None:
 
 def _plot_penalties(table: Table, stem: Path) -> None:
     """ρ, and each α_q as a part of its limit. The paper's values are dashed, where it has any."""
-    figure, (rho, alpha) = new_figure(columns=2, size=(4.0, 3.3))
+    figure, (rho, alpha) = new_figure(columns=2, size=(4.5, 3.3))
     layers = range(1, table.layers + 1)
     rho.plot(layers, table.rho, ".-", label="learned")
     for q, ratios in enumerate((table.alpha / table.bound).T):
@@ -103,7 +103,8 @@ def _plot_penalties(table: Table, stem: Path) -> None:
     for panel in (rho, alpha):
         panel.set_xlabel("layer")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        panel.legend(fontsize=8)
+    rho.legend(fontsize=8)
+    alpha.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure.suptitle(f"PS-ADMM for {table.purpose}", fontsize=10)
     save_figure(figure, stem)
 
