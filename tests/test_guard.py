@@ -230,6 +230,12 @@ def test_tuning_finds_the_one_setting_that_does_no_harm():
     assert (turned.angle, turned.gain) == (0.1, 1.0)
 
 
+def test_no_table_for_any_system_claims_a_channel():
+    """An evaluation on another channel would then train a table of its own."""
+    named = [table for table in shipped("adaptive") if table.name]
+    assert len(named) == 7 and not any("channel" in table.training for table in named)
+
+
 def test_paths_are_a_key_and_part_of_a_name(table):
     keys = {"antennas": 8, "users": 8, "snr_db": 20, "budget": {"max_bits": 1e5}}
     none, eight = unfolded.evaluate(model="adaptive", detectors="learned", paths=[0, 8], **keys)

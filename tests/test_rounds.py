@@ -91,11 +91,21 @@ def test_a_perfect_estimate_loses_nothing():
     assert link.nats(link.block(2)(link.y, link.h, 1e-6, link.no)) < 1.01 * link.nats(plain)
 
 
-def test_a_decoders_prior_improves_the_estimate():
+def test_an_empty_batch_gives_an_empty_result():
+    link = Uplink([[1, 1]], 1, [4] * 2, 0.5)
+    assert link.block(1)(link.y[:0], link.h_hat[:0], 0.1, 0.5).shape == link.signs[:0].shape
+
+
+def test_with_a_decoders_prior_one_round_comes_near_perfect_knowledge():
     link = Uplink([[1, 1]], 2, [4] * 4, 1.5)
-    block, prior = link.block(1, OFDMDetectorWithPrior), 8 * link.signs
-    perfect = link.nats(link.block(0, OFDMDetectorWithPrior)(link.y, link.h, prior, 0.0, link.no))
-    assert link.nats(block(link.y, link.h_hat, prior, link.err_var, link.no)) < 1.12 * perfect
+
+    def nats(rounds, h, err_var):
+        block = link.block(rounds, OFDMDetectorWithPrior)
+        return link.nats(block(link.y, h, 8 * link.signs, err_var, link.no))
+
+    none, one = (nats(rounds, link.h_hat, link.err_var) for rounds in (0, 1))
+    perfect = nats(0, link.h, 0.0)
+    assert perfect < one < perfect + 0.25 * (none - perfect)
 
 
 def test_rounds_run_in_double_precision_and_let_a_table_train():
@@ -141,6 +151,8 @@ def test_what_rounds_cannot_serve_is_refused(refusal):
         inputs[place] = inputs[place] * torch.nan
         with pytest.raises(UnfoldedError, match=f"^{name} has a NaN"):
             link.block(1)(*inputs)
+    with pytest.raises(UnfoldedError, match=r"^prior has a NaN"):
+        link.block(1, OFDMDetectorWithPrior)(link.y, link.h_hat, link.signs * torch.nan, 0.1, 0.5)
     assert "study.csi" in refusal("evaluate", "study=slot", "study.rounds=2", "study.csi=perfect")
     assert "channel=umi" in refusal("train", "model=adaptive", "antennas=4", "rounds=2")
 

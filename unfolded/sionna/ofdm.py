@@ -149,7 +149,7 @@ class OFDMDetector(TableBlock):
         errors, thermal = _at_full_rank(h_hat.shape, y.real, err_var, no)
         on_grid = None if prior is None else self._prior_on_grid(prior, len(y))
         y, h = y.to(self.cdtype), h.to(self.cdtype)
-        if self._rounds and errors.any():
+        if self._rounds and len(y) and errors.any():
             llr = self._llrs_in_rounds(y, h, errors, thermal, on_grid)
         else:
             llr = self._llrs_at_once(y, h, self._noise(errors, thermal), on_grid)
@@ -188,6 +188,8 @@ class OFDMDetector(TableBlock):
                 raise UnfoldedError(
                     f"{name} has a NaN, an infinity or a negative variance. Mend it."
                 )
+        if prior is not None and prior.isnan().any():
+            raise UnfoldedError("prior has a NaN. Give LLRs, with zeros where nothing is known.")
         if errors.shape[3:5] != (1, 1):
             errors = errors.expand(-1, -1, -1, *self._streams, -1, -1)
         errors, thermal = errors.flatten(3, 4).to(y.real), thermal[..., 0, 0].to(y.real)

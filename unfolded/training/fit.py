@@ -202,7 +202,7 @@ def _recorded(
     pairs = zip(tasks, scoring, strict=True)
     needed = [probe.required_snr(task.detector(table), batches) for task, batches in pairs]
     training = {
-        **_describe(tasks, ranges),
+        **_describe(tasks, ranges, serves_any=table.antennas is None),
         "seed": tasks[0].link.seed,
         "warm_start": init is not None,
         "preset": asdict(preset),
@@ -214,13 +214,14 @@ def _recorded(
     return replace(table, training=training)
 
 
-def _describe(tasks: Sequence[Task], ranges: Sequence[Range]) -> dict[str, Any]:
+def _describe(tasks: Sequence[Task], ranges: Sequence[Range], serves_any: bool) -> dict[str, Any]:
+    """A lone task's channel is the table's, unless that serves any system."""
     parts = [
         {"channel": task.link.channel.describe(), "snr_db": [round(value, 2) for value in snrs]}
         | task.settings
         | ({"impairments": task.link.impairments.describe()} if task.link.impairments else {})
         for task, snrs in zip(tasks, ranges, strict=True)
     ]
-    if len(tasks) == 1:
+    if len(tasks) == 1 and not serves_any:
         return parts[0]
     return {"mixture": [task.link.sizes | part for task, part in zip(tasks, parts, strict=True)]}
