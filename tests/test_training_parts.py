@@ -24,7 +24,7 @@ from unfolded.training.estimators import Smoothed
 from unfolded.training.fit import fit
 from unfolded.training.guard import fit_guard
 from unfolded.training.preset import Preset
-from unfolded.training.stages import Stages
+from unfolded.training.stages import Stages, stages_of
 from unfolded.training.task import Task
 
 TINY = Preset(
@@ -123,3 +123,8 @@ def test_the_models_config_names_what_follows_the_layers():
     assert table.extra == {"marked": 1}
     with pytest.raises(UnfoldedError, match=r"model\.stages"):
         unfolded.train(model=model | {"stages": "math.pi"}, **TINY_RUN)
+
+
+def test_a_users_model_may_have_an_attribute_named_stages():
+    (model := PSADMMModel()).stages = 3
+    assert type(stages_of(model)) is Stages

@@ -1,4 +1,4 @@
-"""What a model's training has besides its layers. The model's `stages` names the class."""
+"""What a model's training has besides its layers. The key `model.stages` names the class."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -45,7 +45,7 @@ class Stages:
 
 
 def stages_of(model: Model) -> Stages:
-    name = getattr(model, "stages", None)
+    name = getattr(model, "stages_class", None)
     try:
         stages = get_class(name)() if name else Stages()
     except (ImportError, ValueError, TypeError):

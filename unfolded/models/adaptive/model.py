@@ -85,7 +85,7 @@ class Adaptive(Model):
     }
 
     pool_priors: bool | None = None
-    stages = STAGES
+    stages_class = STAGES
     readout_bers = (0.3, 0.1, 0.03, 0.005, 0.0005)
 
     def __init__(
@@ -104,7 +104,7 @@ class Adaptive(Model):
         check_choice("model.guard", guard, (True, False, "paths"))
         check_choice("pool_priors", pool_priors, (None, True, False))
         self.paths, self.guard, self.pool_priors = int(paths), guard, pool_priors
-        self.stages = stages
+        self.stages_class = stages
 
     def with_branches(self, branches: int) -> Self:
         check_whole("branches", branches, 1, MAX_BRANCHES)
