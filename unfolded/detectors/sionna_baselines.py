@@ -56,7 +56,8 @@ class SionnaBaseline(Detector):
         return torch.cat(llrs).view(count, vectors, users, bits)
 
     def _block(self, users: int, dtype: torch.dtype, device: torch.device) -> Any:
-        if (key := (users, dtype, device, getattr(self, "iterations", None))) not in self._blocks:
+        tuned = (getattr(self, name) for name in self.tunable_for_codes)
+        if (key := (users, dtype, device, *tuned)) not in self._blocks:
             with torch.random.fork_rng(devices=[]):  # Importing Sionna reseeds torch.
                 self._blocks[key] = self.build(
                     users,

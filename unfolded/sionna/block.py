@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.qam import MixedQAM
-from unfolded.link.tracing import full_precision
+from unfolded.link.tracing import full_precision, tracing
 from unfolded.models.registry import model_for
 from unfolded.models.table_detector import TableDetector
 from unfolded.models.variants import Variant, pooling, varied
@@ -118,6 +118,13 @@ class TableBlock(Block):
         ones = (labels[..., None] >> shifts) & 1 == 1
         one, zero = (logits.where(own, -1e30).logsumexp(-2) for own in (ones, ~ones))
         return one - zero
+
+
+def equalizing_weights(noise: Tensor, n0: Tensor) -> Tensor:
+    """The factors that bring each antenna's `noise` to their mean `n0`."""
+    if not tracing() and ((noise <= 0) & (n0 > 0)).any():
+        raise UnfoldedError("no is zero on some antennas only. Give all a positive one.")
+    return torch.where(n0 > 0, n0 / noise.clamp(min=1e-37), 1).sqrt()
 
 
 def _fitting(

@@ -12,7 +12,7 @@ from unfolded.link.qam import MixedQAM, power
 from unfolded.link.tracing import tracing, tracked
 from unfolded.sionna import sharing
 from unfolded.sionna.arguments import AS_FOR_LINEAR
-from unfolded.sionna.block import Source, TableBlock
+from unfolded.sionna.block import Source, TableBlock, equalizing_weights
 from unfolded.sionna.rounds import GridRounds, pilots_of
 
 
@@ -250,9 +250,7 @@ class OFDMDetector(TableBlock):
         noise = noise.movedim(2, -1)[..., None]
         n0 = noise.mean(-2, keepdim=True)
         if noise.shape[-2] > 1:
-            if not tracing() and ((noise <= 0) & (n0 > 0)).any():
-                raise UnfoldedError("no is zero on some antennas only. Give all a positive one.")
-            weights = torch.where(n0 > 0, n0 / noise.clamp(min=1e-37), 1).sqrt()
+            weights = equalizing_weights(noise, n0)
             y, h = y * weights, h * weights
         if self._others.shape[1]:
             h, others = (

@@ -11,6 +11,7 @@ from unfolded.estimation.estimator import Estimate
 from unfolded.estimation.rounds import PIECE, Pilots, Received, detect_in_rounds
 from unfolded.estimation.tuning import Tuning
 from unfolded.link.qam import QAM, power
+from unfolded.sionna.block import equalizing_weights
 
 ENTRIES = 2**21  # Of H, in all pieces that are at work together.
 
@@ -59,11 +60,8 @@ class GridRounds:
         """
         batch, receivers, antennas, streams, symbols, width = h.shape
         thermal = thermal.expand(batch, receivers, -1)
-        n0, weights = thermal.mean(-1), None
-        if thermal.shape[-1] > 1:
-            if ((thermal <= 0) & (n0[..., None] > 0)).any():
-                raise UnfoldedError("no is zero on some antennas only. Give all a positive one.")
-            weights = torch.where(thermal > 0, n0[..., None] / thermal, 1).sqrt()
+        n0 = thermal.mean(-1)
+        weights = equalizing_weights(thermal, n0[..., None]) if thermal.shape[-1] > 1 else None
         errors = errors.mean(4).mean(2).expand(batch, receivers, streams, -1)
         if h.stride(4) == 0:
             h = h[:, :, :, :, :1]

@@ -137,8 +137,11 @@ class Slot(Study):
         lineup: dict[str, Receiver] = {}
         for name, receiver in receivers.items():
             for count in dict.fromkeys(self.rounds):
-                own = _labelled(receiver, counted(count, "round"), rounds=count)
-                lineup |= {f"{name}_{count}rounds": own} if count else {name: receiver}
+                if count:
+                    own = _labelled(receiver, counted(count, "round"), rounds=count)
+                    lineup[f"{name}_{count}rounds"] = own
+                else:
+                    lineup[name] = receiver
             if max(self.rounds) and self.interpolator:
                 own = _labelled(receiver, "LMMSE interpolator", interpolated=True)
                 lineup[f"{name}_interpolated"] = own
