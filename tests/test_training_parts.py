@@ -25,6 +25,7 @@ from unfolded.training.fit import fit
 from unfolded.training.guard import fit_guard
 from unfolded.training.preset import Preset
 from unfolded.training.stages import Stages, stages_of
+from unfolded.training.table_module import TableModule
 from unfolded.training.task import Task
 
 TINY = Preset(
@@ -128,3 +129,15 @@ def test_the_models_config_names_what_follows_the_layers():
 def test_a_users_model_may_have_an_attribute_named_stages():
     (model := PSADMMModel()).stages = 3
     assert type(stages_of(model)) is Stages
+
+
+def test_a_task_with_priors_is_validated_with_them():
+    """Else training could never choose better values for priors."""
+    table = pretrained(8, 8, model="adaptive")
+    deaf = replace(table, parameters={**table.parameters, "trust": [-20.0] * 10, "heed": -20.0})
+    link = Link(System(8, 8, 16))
+    batches = link.batches(Stream.VALIDATION, "t", 2**15)
+    for with_priors in (False, True):
+        task = Task(link, Adaptive(), with_priors)
+        own, other = (TableModule.task_score(None, t, task, batches, 22.0) for t in (table, deaf))
+        assert own < other if with_priors else own == other

@@ -14,14 +14,17 @@ from unfolded.training.preset import Preset
 from unfolded.training.stages import Stages
 from unfolded.training.task import Task, common_sizes
 
+# For each value of `model.guard`: whether the guards to be fitted run with a search.
+SEARCHES = {True: (False, True), "plain": (False,), "paths": (True,)}
+
 
 class AdaptiveStages(Stages):
-    """`model.guard` chooses both guards, that of the search alone, or none."""
+    """`model.guard` chooses both guards, one of them, or none."""
 
     def finish(self, table: Table, tasks: Sequence[Task], preset: Preset) -> Table:
         if not (guard := _guard_of(tasks[0].model)):
             return table
-        searches = (False, True) if table.layers and guard != "paths" else (True,)
+        searches = SEARCHES[guard if table.layers else "paths"]
         return fit_guard(table, tasks, preset.validation_symbols, searches)
 
     def finish_alone(self, tasks: Sequence[Task], layers: int, init: Table | None) -> Table:
@@ -33,7 +36,7 @@ class AdaptiveStages(Stages):
         return init or model.table({"paths_mmse_base": torch.zeros(())}, common_sizes(tasks))
 
     def record(self, model: Model) -> dict[str, Any]:
-        return {"guard": _guard_of(model)}
+        return {"guard": _guard_of(model), "soft_loss": model.soft_loss}
 
 
 def _guard_of(model: Any) -> bool | str:

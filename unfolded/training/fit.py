@@ -94,6 +94,7 @@ def fit(
         if snr_db is None:
             callbacks.append(FollowSnr([centre - 1 for centre in centres]))
 
+    module.plotted = tied != "everything"
     title = f"Tuning {layers} equal layers" if tied == "everything" else "Training"
     data = LinkData(tasks, preset, estimator)
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
@@ -107,6 +108,7 @@ def fit(
     record = {
         "share": tied,
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
+        **stages_of(tasks[0].model).record(tasks[0].model),
         "validation_ber": float(module.best_ber),
     }
     table = _recorded(table, tasks, module.snr_range.tolist(), preset, init, scoring, record)

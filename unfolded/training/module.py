@@ -64,6 +64,7 @@ class RunModule(lightning.LightningModule, ABC):
         self.register_buffer("needed_db", torch.full((preset.epochs, starts), math.nan))
         self._losses: list[Tensor] = []
         self.watched = True  # Logging the loss costs a tenth of a step, so it needs an audience.
+        self.plotted = True  # Likewise `needed_db`, which serves only the learning curve.
         self.last_step = preset.steps
 
     @abstractmethod
@@ -168,7 +169,8 @@ class RunModule(lightning.LightningModule, ABC):
         bers = [self._consider(start) for start in self.racers]
         for i, ber in zip(self.racers, bers, strict=True):
             self.history[self.current_epoch, i] = losses.new_tensor([losses[i], ber, self.snr_db])
-            self.needed_db[self.current_epoch, i] = self._needed_snr(self.table_of(i))
+            if self.plotted:
+                self.needed_db[self.current_epoch, i] = self._needed_snr(self.table_of(i))
         metrics = {"validation_ber": min(bers), "best_ber": float(self.best_ber)}
         self.log_dict(metrics | {"snr_db": self.snr_db}, batch_size=1, prog_bar=True)
 

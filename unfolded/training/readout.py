@@ -15,6 +15,7 @@ from unfolded.tables.table import Table
 from unfolded.training.task import Task
 
 READOUT_SYMBOLS = 2**15
+ITERATIONS = 30
 LEAST_LOSS = 1e-3  # Nats. Below it, a span of SNR has too few errors to go by.
 
 Example = tuple[ReadOut, Tensor, QAM]  # With the sent symbols, and their constellation.
@@ -34,7 +35,7 @@ def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
     start = torch.stack([p.raw(first[name]) for name, p in model.readout.items()])
     free = start.to(device, torch.float32).clone().requires_grad_()
     optimizer = torch.optim.LBFGS(
-        [free], max_iter=30, tolerance_change=1e-5, line_search_fn="strong_wolfe"
+        [free], max_iter=ITERATIONS, tolerance_change=1e-5, line_search_fn="strong_wolfe"
     )
 
     def values(raw: Tensor) -> dict[str, Tensor]:

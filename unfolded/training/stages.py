@@ -40,7 +40,7 @@ class Stages:
         )
 
     def record(self, model: Model) -> dict[str, Any]:
-        """What the table's record says of such a run."""
+        """What the table's record says of the model's settings."""
         return {}
 
 

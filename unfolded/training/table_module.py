@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Batch
+from unfolded.link.streams import Stream
 from unfolded.models import variants
 from unfolded.models.parameters import Layout
 from unfolded.tables.table import Table
@@ -23,6 +25,24 @@ from unfolded.training.task import Task
 FULL_RATE_PARAMETERS = 40  # With more, the gradient is noisier, and the learning rate is cut.
 FLOOR_DISTANCE_DB = 12.0
 FLOOR_WEIGHT = 10.0
+
+
+@torch.no_grad()
+def ber_with_feedback(table: Table, task: Task, batches: Sequence[Batch], snr_db: float) -> float:
+    """The BER of a second pass, with what the decoder adds. Every table meets the same decoder."""
+    detector, qam, stages = task.detector(table), task.link.qam, stages_of(task.model)
+    rng = task.link.rng(Stream.VALIDATION, "feedback")
+    errors = 0
+    for batch in batches:
+        seen, bits = batch.observe(snr_db + stages.prior_offset_db), qam.bits(batch.x)
+        if (first := detector.soft(seen)) is None:
+            first = torch.zeros_like(bits, dtype=seen.n0.dtype)
+        prior, news = stages.feedback(batch.x, first, qam, rng)
+        seen = replace(seen, prior=prior)
+        second = detector.soft(seen)
+        decided = qam.bits(detector.estimate(seen)) if second is None else second + news > 0
+        errors += int(((decided != bits) & qam.carried(batch.x)).sum())
+    return errors / sum(batch.bits for batch in batches)
 
 
 class TableModule(RunModule):
@@ -68,7 +88,9 @@ class TableModule(RunModule):
     def task_score(
         self, table: Table, task: Task, batches: Sequence[Batch], snr_db: float
     ) -> float:
-        """The validation BER plus a multiple of any floor."""
+        """The validation BER plus a multiple of any floor. With priors, the BER with feedback."""
+        if task.priors:
+            return ber_with_feedback(table, task, batches, snr_db)
         detector = task.detector(table)
         floor = probe.ber(detector, batches[::2], snr_db + FLOOR_DISTANCE_DB)
         if task.model.noise_per_channel:  # Its layers change with N0, and so may its floor.

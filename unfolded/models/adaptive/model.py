@@ -46,7 +46,7 @@ class Adaptive(Model):
         branches, paths, pool_priors: See `AdaptivePSADMM`.
         soft_loss: The share of the LLRs' cross-entropy in the training loss.
         guard: Whether training gives the table a guard, and values for priors. With "paths", only
-            the guard of the search is fitted, and the other stays that of the start.
+            the guard of the search is fitted, and with "plain" only the other. The rest stays.
         stages: The class that trains the guard and draws the priors, by its import path.
     """
 
@@ -101,7 +101,7 @@ class Adaptive(Model):
         check_whole("branches", branches, 1, MAX_BRANCHES)
         check_whole("paths", paths, 0, MAX_PATHS)
         self.branches, self.soft_loss = int(branches), float(soft_loss)
-        check_choice("model.guard", guard, (True, False, "paths"))
+        check_choice("model.guard", guard, (True, False, "plain", "paths"))
         check_choice("pool_priors", pool_priors, (None, True, False))
         self.paths, self.guard, self.pool_priors = int(paths), guard, pool_priors
         self.stages_class = stages
