@@ -118,6 +118,13 @@ class Marking(Stages):
         return replace(table, extra={"marked": len(tasks)})
 
 
+def test_a_table_without_a_guard_gets_both_even_if_asked_for_one():
+    shipped = pretrained(8, 4, model="adaptive")
+    own = {name: value for name, value in shipped.parameters.items() if name not in guard.NAMES}
+    table = fit_guard(replace(shipped, parameters=own), [Task(LINK, Adaptive())], 2**13, (True,))
+    assert table.parameters["mmse_base"] != 0 != table.parameters["paths_mmse_base"]
+
+
 def test_the_models_config_names_what_follows_the_layers():
     model = {"name": "adaptive", "stages": f"{__name__}.Marking"}
     table = unfolded.train(model=model, **TINY_RUN)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,16 +48,20 @@ def fit_guard(
     """The table with new weights in its guards without and with a search, or in one of them.
 
     Systems on which a guard fails are rare. So after a first fit, the kernel screens many more,
-    and the worst of them join the next fit. The effort grows with `symbols`.
+    and the worst of them join the next fit. The effort grows with `symbols`. A table with layers
+    and no guard gets both.
     """
     settings = {name: setting.initial(1).numpy() for name, setting in SETTINGS.items()}
-    table = replace(table, parameters={**table.parameters, **settings})
+    table = start = replace(table, parameters={**table.parameters, **settings})
+    if table.layers and table.parameters.keys().isdisjoint(guard.NAMES):
+        blank = {guard.WEIGHTS[0]: np.zeros(())}
+        table, searches = replace(table, parameters={**table.parameters, **blank}), (False, True)
     systems = min(max(symbols // SYMBOLS_PER_SYSTEM, 2), MOST_SYSTEMS)
     rounds = min(ROUNDS, systems // 32)
     own: dict[bool, list[Examples]] = {searched: [] for searched in searches}
     awkward: dict[bool, list[Examples]] = {searched: [] for searched in searches}
     fitting = [task for task in tasks if (Variant.of(task.model).paths > 0) in searches]
-    for case in own_cases(table, fitting, symbols):
+    for case in own_cases(start, fitting, symbols):  # A blank guard would shift their SNRs.
         own[case.searched].append(case.examples(table, OWN_BITS))
     draw = partial(awkward_cases, tasks[0], searches=searches, layered=table.layers > 0)
     for number in progress_bar("Fitting the guard", range(1 + rounds), counted=False):
