@@ -1,34 +1,29 @@
-"""The evaluations behind docs/results.md. One that has finished in its folder is not repeated."""
+"""The curves of uncoded error rates."""
 
-import csv
-import io
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import slots
+from runs import Curves, drops, evaluate, train, whole
 
 import unfolded
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.summary import by, required_snr
-from unfolded.files import write_atomic
-from unfolded.link.simulation import Link
-from unfolded.link.streams import Stream
+from unfolded.evaluation.summary import required_snr
 from unfolded.link.tr38901 import UMa, UMi
 from unfolded.models.ps_admm.paper import PARAMETERS
 from unfolded.system import System
-from unfolded.tables.shipped import shipped
-
-Curves = dict[str, list[Row]]
 
 RIVALS = ["kbest", "sionna_ep", "vamp", "mmse"]
 BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
 OURS = [*BRANCHES, "adaptive_p8"]
 SEARCHERS = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive_0_p4", "kbest_p4", "kbest"]
 SPHERE = {"sphere": {"_target_": "sphere.Sphere", "label": "sphere decoder"}}
-DROPS, TEST_SHARE = 1280, 0.8
+BASELINES = ["zf", "neumann", "gauss_seidel", "ocd_box", "admin", "bound"]
+# The folder with the .mat files of github.com/PKSangdeh/8x8_MIMO_freq_indoor.
+MEASURED, MEASURED_CASE = os.environ.get("MEASURED"), "channel measured 8x8"
 # The settings of the textbook baseline that are tuned. `above` shifts the training SNRs, in dB.
 TEXTBOOK: dict[str, tuple[Any, ...]] = {
     "rate": (0.1, 0.03, 0.3, 0.6),
@@ -46,7 +41,6 @@ SEARCHES = {
     System(32, 32, 16): 19.5,
 }
 GEPNET_BUDGET = {"min_channels": 30_000, "vectors_per_channel": 1, "max_bits": 1}
-STRESS_SEED = 27182  # No table was trained or chosen with it.
 
 
 def kronecker(correlation: float) -> dict[str, Any]:
@@ -70,28 +64,6 @@ PUBLISHED: dict[str, tuple[float, str, dict[str, Any]]] = {
     ),
     "8x8 16-QAM": (23.1, "GEPNet [2]", SYNTHETIC["8x8"]),
 }
-
-
-def evaluate(folder: Path, **keys: Any) -> Curves:
-    if not (folder / "results.csv").exists():
-        unfolded.evaluate(output_dir=folder, **keys)
-    numeric = ("snr_db", "ber", "ber_low", "ber_high", "ser")
-    with (folder / "results.csv").open(newline="") as stream:
-        rows = [row | {key: float(row[key]) for key in numeric} for row in csv.DictReader(stream)]
-    return by(rows, "detector")
-
-
-def train(folder: Path, **keys: Any) -> Path:
-    if not (folder / "table.json").exists():
-        unfolded.train(output_dir=folder, **keys)
-    return folder
-
-
-def whole(channels: int, vectors: int) -> dict[str, int]:
-    """A budget under which all points see the same data."""
-    return {"min_channels": channels, "vectors_per_channel": vectors, "max_bits": 10**6} | {
-        "target_errors": 1
-    }
 
 
 def floors(folder: Path, curve: list[Row], bits: float, **keys: Any) -> list[Row]:
@@ -140,15 +112,10 @@ def paper_adaptive(system: System, folder: Path) -> Curves:
     return curves
 
 
-def drops(model: UMi, root: Path) -> dict[str, Any]:
-    """Drops are slow to draw, so they are saved, and all detectors and SNRs share them."""
-    link = Link(System(64, 16, 16), model)
-    if not (path := root / f"{model.kind}.npy").exists():
-        h = link.sample(Stream.TEST, DROPS, link.rng(Stream.TEST, "results")).h
-        np.save(content := io.BytesIO(), h.numpy())
-        write_atomic(path, content.getvalue())
-    channel = {"path": str(path), "normalize": "user", "split": [0, 1 - TEST_SHARE, TEST_SHARE]}
-    return {"channel": channel, "budget": whole(round(TEST_SHARE * DROPS), 12)}
+def paper_baselines(system: System, folder: Path) -> Curves:
+    """The paper's other detectors, which are slow in torch."""
+    budget = {"max_bits": 1e6, "target_errors": 1000, "vectors_per_channel": 16}
+    return evaluate(folder, **vars(system), detectors=BASELINES, budget=budget)
 
 
 def urban(model: UMi, folder: Path) -> Curves:
@@ -178,6 +145,13 @@ def synthetic(name: str, folder: Path) -> Curves:
         curves["sphere"] = exact(folder / "sphere", curves["kbest"], **keys, budget=budget)
     curves["adaptive_p8 floor"] = floors(folder / "floor", curves["adaptive_p8"], 5e7, **keys)
     return curves
+
+
+def measured(folder: Path) -> Curves:
+    channel = {"path": MEASURED, "normalize": "user", "split": [0, 0.1, 0.9]}
+    keys: dict[str, Any] = {"channel": channel, "budget": whole(1123, 24)}
+    curves = evaluate(folder, detectors=[*OURS, *RIVALS], **keys)
+    return curves | {"sphere": exact(folder / "sphere", curves["kbest"], **keys)}
 
 
 def published(name: str, detectors: list[str], folder: Path) -> Curves:
@@ -235,21 +209,17 @@ def gepnet(folder: Path) -> Curves:
     return evaluate(folder, **SYNTHETIC["8x8"], detectors=names, snr_db=20, budget=GEPNET_BUDGET)
 
 
-def stress(index: int | None, layers: int, folder: Path) -> Curves:
-    """A table for one system by its index, or else each system's own among the named tables."""
-    keys: dict[str, Any] = {"layers": layers, "study.systems": 100}
-    if index is not None:
-        keys = {"table": shipped("adaptive")[index], "study.systems": 20, "study.impaired": 20}
-    if not (folder / "results.csv").exists():
-        names = ["learned" if layers else "learned_p4", "learned_p8"]
-        unfolded.evaluate(
-            output_dir=folder, study="stress", seed=STRESS_SEED, detectors=names, **keys
-        )
-    with (folder / "results.csv").open(newline="") as stream:
-        rows = list(csv.DictReader(stream))
-    for row in rows:
-        row["detector"] += " impaired" * (row["impaired"] == "True")
-    return by(rows, "detector")
+def options(folder: Path) -> Curves:
+    """The main job, and two of its options."""
+    keys: dict[str, Any] = {
+        "default": {},
+        "backprop": {"estimator": "backprop"},
+        "shared": {"share_rho": True},
+    }
+    tables = [train(folder / name, **own) for name, own in keys.items()]
+    budget = paper_budget(System(128, 128, 16))
+    curves = evaluate(folder, table=tables, detectors="learned", budget=budget)
+    return {name: curves[f"learned{number}"] for number, name in enumerate(keys, start=1)}
 
 
 def searches(system: System, folder: Path) -> Curves:
@@ -270,14 +240,15 @@ def urban_searches(folder: Path) -> Curves:
     return evaluate(folder, **drops(UMi(), folder.parent), detectors=SEARCHERS, snr_db=snr_db)
 
 
-# A name's first word is its kind. Kinds that `results.py` shows together share the rest.
 CASES: dict[str, Callable[[Path], Curves]] = {
     "channel UMi 64x16": partial(urban, UMi()),
     "channel UMa 64x16": partial(urban, UMa()),
     **{f"channel {name}": partial(synthetic, name) for name in SYNTHETIC},
     "channel UMi 64x16, 256-QAM": urban_256,
+    MEASURED_CASE: measured,
     **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
     **{f"rivals {system}": partial(paper_rivals, system) for system in PARAMETERS},
+    **{f"baselines {system}": partial(paper_baselines, system) for system in PARAMETERS},
     **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},
     **{f"published {name}": partial(published, name, BRANCHES[:2]) for name in PUBLISHED},
     **{
@@ -292,19 +263,5 @@ CASES: dict[str, Callable[[Path], Curves]] = {
     **{f"search {system}": partial(searches, system) for system in SEARCHES},
     "search UMi 64x16 16-QAM": urban_searches,
     "gepnet 8x8 16-QAM": gepnet,
-    **slots.CASES,
-    **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5, 0)},
-    **{
-        f"stress 128x128 {table.qam}-QAM, {table.layers} layers": partial(stress, i, table.layers)
-        for i, table in enumerate(shipped("adaptive"))
-        if table.name is None
-    },
+    "options 128x128 16-QAM": options,
 }
-
-
-def folder_of(root: Path, name: str) -> Path:
-    return root / name.replace(",", "").replace(" ", "-").replace("/", "-")
-
-
-def measure(root: Path, name: str) -> Curves:
-    return CASES[name](folder_of(root, name))

@@ -2,17 +2,19 @@
 
 import ctypes
 import math
-import os
+import platform
+import re
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from compiled import compiled
+from pages import Cell, publish
 from rivals import QAM, Problem, draw, fastest
 
 import unfolded
 from unfolded.evaluation import probe
-from unfolded.evaluation.summary import text_table
 from unfolded.kernel import native
 from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
@@ -33,6 +35,7 @@ CASES = (
     (4, 2, 1, 0, 18.0),
 )
 SEARCHES = ((4, 2, 1, 4, 17.0), (4, 4, 1, 4, 22.0), (8, 4, 1, 4, 15.0), (64, 16, BLOCK, 8, 10.0))
+CHANNELS = {"rayleigh": "Rayleigh", "umi": "UMi"}
 SLOTS = (
     Link(System(4, 4, 16), Rayleigh()),
     Link(System(64, 8, 16), UMi()),
@@ -62,53 +65,78 @@ def timed(detectors: dict[str, Any], problem: Problem) -> dict[str, float]:
     return {name: seconds / problem.vectors for name, seconds in fastest(tasks, 30).items()}
 
 
-def cells_of(detectors: dict[str, Any], seconds: dict[str, float], problem: Problem) -> list[str]:
+def cells_of(
+    row: str, detectors: dict[str, Any], seconds: dict[str, float], problem: Problem
+) -> list[Cell]:
     """Each detector's ns per vector, and its BER."""
     cells = []
     for name, detector in detectors.items():
         decided = QAM.modulate(detector.llr(*problem[:3]) > 0)
-        cells += [f"{1e9 * seconds[name]:.0f}", f"{problem.ber(decided):.1e}"]
+        cells.append(Cell(row, name, f"{1e9 * seconds[name]:.0f}", problem.ber(decided)))
     return cells
 
 
-def cases() -> None:
-    peak = peak_rate()
-    lines = [["system", "vectors", "ns/vector", "BER", "MMSE", "BER", "times MMSE", "of peak"]]
+def problem_of(system: System, vectors: int, snr_db: float) -> Problem:
+    channels = 2**20 // system.antennas // max(system.users, vectors)
+    return draw(Link(system), channels, vectors, snr_db)
+
+
+def title(system: System, vectors: int, paths: int, snr_db: float) -> str:
+    parts = [f"{system.antennas}x{system.users}", f"{snr_db:g} dB"]
+    parts += [f"{vectors} vectors a channel"] * (vectors > 1) + [f"{paths} paths"] * (paths > 0)
+    return ", ".join(parts)
+
+
+def machine(peak: float) -> None:
+    described = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    names = re.findall(r"model name\s*: (.*)", described) or [platform.machine()]
+    facts = {
+        "cores": str(len(names)),
+        "kernel": native.instruction_set(),
+        "peak of one core": f"{peak / 1e9:.0f} GFLOP/s",
+        "Python": platform.python_version(),
+        "torch": torch.__version__,
+    }
+    publish("machine", "CPU", [Cell(names[0], name, fact) for name, fact in facts.items()])
+
+
+def cases(peak: float) -> None:
+    cells = []
     for antennas, users, vectors, paths, snr_db in CASES:
         system = System(antennas, users, 16)
-        problem = draw(Link(system), 2**20 // antennas // max(users, vectors), vectors, snr_db)
+        problem, row = problem_of(system, vectors, snr_db), title(system, vectors, paths, snr_db)
         detectors: dict[str, Any] = {
-            "ours": adaptive(system, paths=paths),
-            "mmse": CompiledMMSE(16),
+            "adaptive": adaptive(system, paths=paths),
+            "MMSE": CompiledMMSE(16),
         }
         seconds = timed(detectors, problem)
-        cells = cells_of(detectors, seconds, problem)
         per_channel = 4 * antennas * users**2 + 8 * users**3
         products = 8 * users * (antennas + 10 * users) + per_channel / vectors
-        title = f"{antennas}x{users}, {snr_db:g} dB" + (f", {paths} paths" if paths else "")
-        ratio, share = seconds["ours"] / seconds["mmse"], products / seconds["ours"] / peak
-        lines.append([title, str(vectors), *cells, f"{ratio:.1f}", f"{share:.0%}"])
-    print(f"{native.instruction_set()}: the peak is {peak / 1e9:.0f} GFLOP/s")
-    print(text_table(lines), "\n")
+        cells += cells_of(row, detectors, seconds, problem)
+        cells.append(Cell(row, "times MMSE", f"{seconds['adaptive'] / seconds['MMSE']:.1f}"))
+        cells.append(Cell(row, "of peak", f"{products / seconds['adaptive'] / peak:.0%}"))
+    publish("kernel", "system", cells)
 
 
 def searches() -> None:
     """A table without layers beside 10 layers with 8 paths."""
-    lines = [
-        ["system", "vectors", "paths", "no layers", "BER", "10 layers, 8 paths", "BER", "ratio"]
-    ]
+    cells = []
     for antennas, users, vectors, paths, snr_db in SEARCHES:
         system = System(antennas, users, 16)
-        problem = draw(Link(system), 2**20 // antennas // max(users, vectors), vectors, snr_db)
-        detectors = {"none": adaptive(system, 0, paths), "ten": adaptive(system, 10, 8)}
+        problem, row = problem_of(system, vectors, snr_db), title(system, vectors, paths, snr_db)
+        detectors = {
+            "no layers": adaptive(system, 0, paths),
+            "10 layers, 8 paths": adaptive(system, 10, 8),
+        }
         seconds = timed(detectors, problem)
-        cells = [*cells_of(detectors, seconds, problem), f"{seconds['ten'] / seconds['none']:.2f}"]
-        lines.append([f"{antennas}x{users}, {snr_db:g} dB", str(vectors), str(paths), *cells])
-    print(text_table(lines), "\n")
+        without, layered = seconds.values()
+        cells += cells_of(row, detectors, seconds, problem)
+        cells.append(Cell(row, "times the speed", f"{layered / without:.1f}"))
+    publish("without layers", "system, and paths without layers", cells)
 
 
 def slots() -> None:
-    lines = [["100 MHz slot", "detector", "dB for 1e-3", "cores: channel by block", "by element"]]
+    cells = []
     for link in SLOTS:
         system = link.system
         detectors: dict[str, Any] = {"MMSE": CompiledMMSE(16)}
@@ -117,19 +145,20 @@ def slots() -> None:
         batches = link.batches(Stream.TEST, "benchmark", 2**19, 2**16 // system.antennas)
         shapes = (SLOT_BLOCKS, BLOCK), (2**20 // system.antennas // system.users, 1)
         times = [timed(detectors, draw(Link(system), *shape, 15.0)) for shape in shapes]
+        column = f"{system.antennas}x{system.users}, {CHANNELS[link.channel.kind]}"
         for name, detector in detectors.items():
-            cores = (math.ceil(t[name] * SLOT_BLOCKS * BLOCK / SLOT_SECONDS) for t in times)
-            needed = f"{probe.required_snr(detector, batches):.1f}"
-            lines.append([f"{system} {link.channel.kind}", name, needed, *map(str, cores)])
-    print(text_table(lines), "\n")
+            by_block, by_element = (
+                math.ceil(own[name] * SLOT_BLOCKS * BLOCK / SLOT_SECONDS) for own in times
+            )
+            needed = probe.required_snr(detector, batches)
+            cells.append(Cell(name, column, f"{by_block} / {by_element}, {needed:.1f} dB"))
+    publish("real time", "detector", cells)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     with torch.no_grad():
-        cases()
+        machine(peak := peak_rate())
+        cases(peak)
         searches()
         slots()
-        if native.instruction_set() == "avx512":
-            os.environ["UNFOLDED_KERNEL"] = "avx2"
-            cases()

@@ -4,19 +4,22 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback
+from pages import Cell, publish, rate
 
 import unfolded
-from unfolded.evaluation.summary import text_table
 from unfolded.models.detnet import DetNet
+from unfolded.tables.table import Table
 from unfolded.training.checkpoint import JsonCheckpointIO
 
 SYSTEM, LAYERS = unfolded.System(16, 8, 16), 6
 STEPS, ROUNDS = 60, 5
+PLAIN, DRAWN_BEFORE = "plain torch", "plain torch, with its data drawn before"
 
 
 class Race(Callback):
@@ -28,7 +31,7 @@ class Race(Callback):
     def __init__(self) -> None:
         self.network = DetNet(SYSTEM, LAYERS)
         self.optimizer = torch.optim.Adam(self.network.parameters(), 1e-3)
-        self.times: dict[str, list[float]] = {"ours": [], "plain": [], "drawn before": []}
+        self.times: dict[str, list[float]] = {"ours": [], PLAIN: [], DRAWN_BEFORE: []}
 
     def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
         module.watched = False  # As in a default run, which has no callback to log the loss for.
@@ -40,9 +43,9 @@ class Race(Callback):
         self.times["ours"].append(time.perf_counter() - self.start)
         numbers = range(trainer.global_step - STEPS, trainer.global_step)
         drawing = (module.data.step(number, 0).batch for number in numbers)
-        self.times["plain"].append(seconds(lambda: self.plain_epoch(drawing)))
+        self.times[PLAIN].append(seconds(lambda: self.plain_epoch(drawing)))
         drawn = [module.data.step(number, 0).batch for number in numbers]
-        self.times["drawn before"].append(seconds(lambda: self.plain_epoch(drawn)))
+        self.times[DRAWN_BEFORE].append(seconds(lambda: self.plain_epoch(drawn)))
 
     def plain_epoch(self, batches: Iterable[Any]) -> None:
         weights = torch.arange(1, LAYERS + 1).log1p()
@@ -58,7 +61,8 @@ class Race(Callback):
         """The median step in ms, and the median of how many times as long ours takes."""
         pairs = zip(self.times["ours"], self.times[name], strict=True)
         ratio = statistics.median(ours / other for ours, other in pairs)
-        return f"{1e3 * statistics.median(self.times[name]) / STEPS:.1f} ({ratio:.2f})"
+        step = f"{1e3 * statistics.median(self.times[name]) / STEPS:.1f}"
+        return step if name == "ours" else f"{step} ({ratio:.2f})"
 
 
 class Storing(Callback):
@@ -78,29 +82,34 @@ def seconds(task: Callable[[], Any]) -> float:
 
 
 def steps() -> None:
-    lines = [["symbols in a step", "ours", "plain torch", "data drawn before", "validation BER"]]
+    cells = []
     for symbols in (2048, 8192):
         preset = {"epochs": ROUNDS, "steps_per_epoch": STEPS, "batch_symbols": symbols}
         keys: Any = {**vars(SYSTEM), "layers": LAYERS, "snr_db": [13, 17], "preset": preset}
         table = unfolded.train(model=DetNet, **keys, callbacks=[race := Race()])
-        ber = table.training["validation_ber"]
-        lines.append([str(symbols), *map(race.cell, race.times), f"{ber:.1e}"])
-    print(f"DetNet with {sum(w.size for w in table.weights.values()):,} weights")
-    print(text_table(lines), "\n")
+        cells += [Cell(f"{symbols:,}", name, race.cell(name)) for name in race.times]
+        ber = rate(table.training["validation_ber"])
+        cells.append(Cell(f"{symbols:,}", f"our BER at 15 dB after {ROUNDS * STEPS} steps", ber))
+    publish("network steps", "symbols in a step", cells)
 
 
 def storage(folder: Path) -> None:
     preset = {"epochs": 1, "steps_per_epoch": 1, "batch_symbols": 32, "validation_symbols": 32}
     model, storing = {"name": "detnet", "hidden": 68}, Storing(folder / "last.ckpt")
     table = unfolded.train(model=model, antennas=64, users=32, preset=preset, callbacks=[storing])
-    lines = [["file", "s to save", "s to load"]]
-    for path in (folder / "table.npz", folder / "table.json"):
-        times = seconds(lambda: table.save(path)), seconds(lambda: unfolded.Table.load(path))  # noqa: B023
-        lines.append([path.name, *(f"{t:.1f}" for t in times)])
-    loading = seconds(lambda: JsonCheckpointIO().load_checkpoint(storing.path))
-    lines.append([storing.path.name, f"{storing.seconds:.1f}", f"{loading:.1f}"])
-    print(f"DetNet with {sum(w.size for w in table.weights.values()):,} weights")
-    print(text_table(lines))
+    times = {
+        f"`{path.name}`": (seconds(partial(table.save, path)), seconds(partial(Table.load, path)))
+        for path in (folder / "table.npz", folder / "table.json")
+    }
+    loading = seconds(partial(JsonCheckpointIO().load_checkpoint, storing.path))
+    times["A checkpoint, with Adam's state and the best weights"] = storing.seconds, loading
+    cells = [
+        Cell(row, column, f"{duration:.1f}")
+        for row, both in times.items()
+        for column, duration in zip(("save", "load"), both, strict=True)
+    ]
+    weights = sum(w.size for w in table.weights.values())
+    publish("network files", f"{weights / 1e6:.0f} million weights in", cells)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,14 @@
-"""The evaluations in a 5G slot. One that has finished in its folder is not repeated."""
+"""The block error rates: in a 5G slot, and on a flat link."""
 
-import csv
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from runs import Curves, rows_of
+
 import unfolded
-from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
 
 # Each differs from UMi 64x16 at 16-QAM and rate 3/4, with users who stand still, as its keys say.
@@ -28,39 +28,40 @@ WITH_PATHS = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive"]
 WITH_PRIORS = ["sionna_mmse_pic", "adaptive", "adaptive_p8"]
 
 
-def slot(folder: Path, **keys: Any) -> dict[str, list[Row]]:
+def slot(folder: Path, **keys: Any) -> Curves:
     """The curves by name, which starts with "perfect" where the CSI is."""
-    if not (folder / "results.csv").exists():
-        unfolded.evaluate(output_dir=folder, study="slot", **keys)
-    with (folder / "results.csv").open(newline="") as stream:
-        rows = list(csv.DictReader(stream))
+    rows = rows_of(folder, study="slot", **keys)
     for row in rows:
         row["detector"] = "perfect " * (row["csi"] == "perfect") + row["detector"]
     return by(rows, "detector")
 
 
-def rounds(folder: Path) -> dict[str, list[Row]]:
+def rounds(folder: Path) -> Curves:
     return slot(folder, **{"study.rounds": [2, 4, 0]})
 
 
-def learning(folder: Path) -> dict[str, list[Row]]:
+def learning(folder: Path) -> Curves:
     """The shipped numbers of the rounds, as learned1, beside the defaults."""
     table = unfolded.pretrained(64, 16, model="adaptive")
     keys = {"study.rounds": [2, 4], "study.csi": "estimated", "study.interpolator": False}
     return slot(folder, table=[table, replace(table, extra={})], detectors="learned", **keys)
 
 
-def other_rounds(keys: dict[str, Any], folder: Path) -> dict[str, list[Row]]:
+def other_rounds(keys: dict[str, Any], folder: Path) -> Curves:
     usual = {"study.rounds": [0, 2, 4], "study.interpolator": False, "study.frames": FEW_FRAMES}
     return slot(folder, detectors="adaptive", **usual | keys)
 
 
-def perfect(detectors: list[str], keys: dict[str, Any], folder: Path) -> dict[str, list[Row]]:
+def perfect(detectors: list[str], keys: dict[str, Any], folder: Path) -> Curves:
     return slot(folder, detectors=detectors, **{"study.csi": "perfect"} | keys)
 
 
+def coded(folder: Path) -> Curves:
+    return by(rows_of(folder, study="coded"), "detector")
+
+
 THREE_PASSES = {"study.passes": 3, "study.rounds": [2, 0], "study.frames": 64}
-CASES: dict[str, Callable[[Path], dict[str, list[Row]]]] = {
+CASES: dict[str, Callable[[Path], Curves]] = {
     "slot rounds": rounds,
     "slot learning": learning,
     "slot three passes": partial(other_rounds, THREE_PASSES),
@@ -69,4 +70,6 @@ CASES: dict[str, Callable[[Path], dict[str, list[Row]]]] = {
     "slot paths, 16-QAM": partial(perfect, [*WITH_PATHS, "kbest", "ep", "mmse"], {}),
     "slot paths, 256-QAM": partial(perfect, WITH_PATHS, {"qam": 256, "study.frames": 32}),
     "slot paths, rate 1/2": partial(perfect, WITH_PATHS, {"study.rate": 0.5, "study.frames": 32}),
+    "slot bit-true": partial(perfect, ["adaptive", "adaptive_w12"], {"study.frames": FEW_FRAMES}),
+    "coded 64x32": coded,
 }

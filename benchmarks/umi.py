@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from results import DOCS, stored
+from pages import DOCS, RESULTS, Cell, publish, stored, three_digits
 from rivals import Problem, draw, fastest, sionna_ep, torch_mmse
 from sionna.phy import mimo, ofdm
 from sphere import decode
@@ -18,7 +18,6 @@ from unfolded.detectors.vamp import VAMP
 from unfolded.estimation.rounds import PIECE
 from unfolded.evaluation.plots import style_of
 from unfolded.evaluation.slot_receiver import SlotReceiver
-from unfolded.evaluation.summary import text_table
 from unfolded.figures import new_figure, render
 from unfolded.files import write_atomic
 from unfolded.link.ofdm import Slot
@@ -32,6 +31,8 @@ LINK = Link(System(64, 16, 16), UMi())
 TABLE = unfolded.pretrained(64, 16, 16, model="adaptive")
 DROPS, SYMBOLS, SUBCARRIERS, SPACING, SNR_DB = 6, 14, 96, 30e3, 12.0
 ESTIMATED_SNR_DB = 14.0
+SPEEDS = {0: "standing still", 30: "30 km/h"}
+LMMSE = 'Sionna\'s `LinearDetector("lmmse")`'
 
 
 def grid_inputs(speed_kmh: float, no: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -52,29 +53,32 @@ def grid() -> None:
     ours = partial(unfolded.sionna.OFDMDetector, TABLE, "bit", *shared)
     inner = unfolded.sionna.Detector(TABLE)
     plain = {
-        "Sionna LMMSE": ofdm.LinearDetector("lmmse", "bit", "app", *shared, "qam", 4),
-        "OFDMDetector": ours(),
-        "paths=8": ours(paths=8),
-        "share=(14, 12)": ours(share=(14, 12)),
-        "Detector in Sionna's OFDMDetector": ofdm.OFDMDetector(inner, "bit", *shared),
+        LMMSE: ofdm.LinearDetector("lmmse", "bit", "app", *shared, "qam", 4),
+        "`OFDMDetector`": ours(),
+        "with `paths=8`": ours(paths=8),
+        "with `share=(14, 12)`": ours(share=(14, 12)),
+        "`Detector` inside Sionna's `OFDMDetector`": ofdm.OFDMDetector(inner, "bit", *shared),
     }
     informed = {
-        "Sionna MMSE-PIC": ofdm.MMSEPICDetector("bit", "app", *shared, 1, "qam", 4),
-        "OFDMDetectorWithPrior": unfolded.sionna.OFDMDetectorWithPrior(TABLE, "bit", *shared),
+        "Sionna's `MMSEPICDetector`": ofdm.MMSEPICDetector("bit", "app", *shared, 1, "qam", 4),
+        "`OFDMDetectorWithPrior`": unfolded.sionna.OFDMDetectorWithPrior(TABLE, "bit", *shared),
     }
-    for speed in (0, 30):
+    cells = []
+    for speed, column in SPEEDS.items():
         y, h, bits = grid_inputs(speed, no := 16 / 10 ** (SNR_DB / 10))
         noise = torch.tensor(0.0), torch.tensor(no)
         rng = LINK.rng(Stream.TEST, "priors")
         prior = 2 * (2.0 * bits - 1) + 2 * torch.randn(bits.shape, generator=rng)  # A BER of 0.16
         tasks: Any = {name: partial(d, y, h, *noise) for name, d in plain.items()}
         tasks |= {name: partial(d, y, h, prior, *noise) for name, d in informed.items()}
-        report(f"{speed} km/h", tasks, bits, y[:, 0, 0].numel())
+        cells += microseconds(column, tasks, bits, y[:, 0, 0].numel())
+    publish("grid", "detector", cells)
 
 
 def rounds() -> None:
     """On the slot's grid, with its pilots and its estimate, from the grid to LLRs."""
-    for speed in (0, 30):
+    cells = []
+    for speed, column in SPEEDS.items():
         slot, rng = Slot(LINK, PIECE, SPACING, 300e-9, speed), LINK.rng(Stream.TEST, "rounds")
         sent = (slot.send(LINK.qam.draw((slot.data_symbols, 16), rng), rng) for _ in range(DROPS))
         seen = [slot.receive(own, ESTIMATED_SNR_DB, estimated=True) for own in sent]
@@ -91,20 +95,21 @@ def rounds() -> None:
         inputs = y, h, errors.mT[:, None, None, :, None, None], seen[0].n0 / 10
         bits = LINK.qam.bits(x.flatten(1, 2).mT).flatten(2)[:, :, None]
         shared = SlotReceiver(slot).grid({"precision": "single", "device": "cpu"})
-        blocks = {"Sionna LMMSE": ofdm.LinearDetector("lmmse", "bit", "app", *shared, "qam", 4)}
+        blocks = {LMMSE: ofdm.LinearDetector("lmmse", "bit", "app", *shared, "qam", 4)}
         for count in (0, 2, 4):
             block = unfolded.sionna.OFDMDetector(TABLE, "bit", *shared, 4, rounds=count)
-            blocks[f"rounds={count}"] = block
+            blocks[f"with `rounds={count}`" if count else "`OFDMDetector`"] = block
         tasks: Any = {name: partial(block, *inputs) for name, block in blocks.items()}
-        report(f"{speed} km/h, estimated", tasks, bits, y[:, 0, 0].numel())
+        cells += microseconds(column, tasks, bits, y[:, 0, 0].numel())
+    publish("grid with rounds", "detector", cells)
 
 
-def report(title: str, tasks: Any, bits: Tensor, elements: int) -> None:
-    lines = [[title, "us/element", "BER"]]
+def microseconds(column: str, tasks: Any, bits: Tensor, elements: int) -> list[Cell]:
+    cells = []
     for name, seconds in fastest(tasks, 4).items():
-        ber = ((tasks[name]() > 0) != bits).float().mean()
-        lines.append([name, f"{1e6 * seconds / elements:.3g}", f"{ber:.1e}"])
-    print(text_table(lines), "\n")
+        ber = float(((tasks[name]() > 0) != bits).float().mean())
+        cells.append(Cell(name, column, three_digits(1e6 * seconds / elements), ber))
+    return cells
 
 
 def sphere_times(problem: Problem) -> tuple[float, float]:
@@ -132,7 +137,7 @@ def trade_off() -> None:
         "MMSE (torch)": ("mmse", torch_mmse),
         "EP (Sionna)": ("sionna_ep", sionna_ep()),
     }
-    rows = [r for r in stored() if (r["case"], r["ber"]) == ("UMi 64x16", "0.001")]
+    rows = [r for r in stored(RESULTS) if (r["case"], r["ber"]) == ("UMi 64x16", "0.001")]
     needed = {row["detector"]: float(row["snr_db"]) for row in rows if row["snr_db"]}
     seconds = fastest({name: partial(d, *problem[:3]) for name, (_, d) in detectors.items()}, 5)
     times = {name: (detectors[name][0], 1e6 * s / problem.vectors) for name, s in seconds.items()}
@@ -140,12 +145,14 @@ def trade_off() -> None:
     times["sphere decoder, mean to 99%"] = "sphere", mean
     figure, (panel,) = new_figure(size=(6.4, 3.8))
     panel.hlines(needed["sphere"], mean, slowest, color=style_of("sphere")["color"], linewidth=1)
-    for name, (key, microseconds) in times.items():
+    cells = []
+    for name, (key, time) in times.items():
         style = style_of(key) | {"linestyle": "none", "markersize": 7}
         style["fillstyle"] = "none" if name == "MMSE (torch)" else "full"
-        panel.plot(microseconds, needed[key], label=name, **style)
-        print(f"{name}: {microseconds:.3g} us, {needed[key]:.2f} dB")
-    print(f"sphere decoder, 99th percentile: {slowest:.3g} us")
+        panel.plot(time, needed[key], label=name, **style)
+        shown = three_digits(time) + f" to {three_digits(slowest)}" * (key == "sphere")
+        cells += [Cell(name, "µs per vector", shown), Cell(name, "dB", f"{needed[key]:.2f}")]
+    publish("trade-off", "detector", cells)
     panel.set(xscale="log", xlabel="µs per vector, each on a new channel")
     panel.set(ylabel="SNR for BER $10^{-3}$ (dB)", title="UMi 64x16, 16-QAM, one thread")
     figure.legend(loc="outside right center", fontsize=8, frameon=False)

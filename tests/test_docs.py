@@ -68,6 +68,7 @@ def test_a_network_of_ones_own(cli, rows, monkeypatch):
         assert "with a denoiser" in labels and "fixed PS-ADMM, paper" in labels
 
 
+@pytest.mark.full_searches
 def test_from_a_mat_file_to_a_table(cli, rows):
     exec(blocks("docs/channels.md", "python")[0], {})
     train, evaluate = map(shlex.split, blocks("docs/channels.md", "sh")[0].splitlines())
@@ -90,34 +91,12 @@ def test_docstring_examples(name):
     assert attempted > failed == 0
 
 
-def test_the_readmes_figures_are_those_of_the_results(rows):
-    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    results = rows(ROOT / "docs/results.csv")
+@pytest.fixture
+def pages(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("pages")
 
-    def needed(kind, case, detector):
-        (row,) = (
-            row
-            for row in results
-            if (row["kind"], row["case"], row["detector"]) == (kind, case, detector)
-            and (row["ber"] == "0.001" or row["bler"])
-        )
-        return f"{float(row['snr_db']):.1f}"
 
-    for label, case, searched in (
-        ("UMi 64x16", "UMi 64x16", "UMi 64x16 16-QAM"),
-        ("i.i.d. 8x8", "8x8", "8x8 16-QAM"),
-    ):
-        ps_admm, adaptive, mmse, ep, sphere = (
-            needed("channel", case, name)
-            for name in ("ps_admm", "adaptive_x1", "mmse", "sionna_ep", "sphere")
-        )
-        cells = label, ps_admm, adaptive, needed("search", searched, "adaptive_p8"), mmse
-        assert f"| {' | '.join(cells)} | EP {ep}, exact sphere decoder {sphere} |" in readme
-    phrases = {
-        "adaptive_2rounds": "rate of 0.1 at {} dB",
-        "mmse_interpolated": "interpolator needs {} dB",
-        "mmse_2rounds": "the same rounds {}.",
-        "perfect adaptive": "we would need {}.",
-    }
-    for detector, phrase in phrases.items():
-        assert phrase.format(needed("slot", "rounds", detector)) in readme
+def test_the_readmes_figures_are_those_of_the_results(pages):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert importlib.import_module("result_tables").headline(pages.stored(pages.RESULTS)) in readme

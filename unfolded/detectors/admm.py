@@ -12,7 +12,7 @@ from unfolded.link.qam import power
 class ADMM(Detector):
     """ADMM that projects onto the constellation, with penalty `rho`·B. Keeps its best iterate."""
 
-    tunable = {"rho": (0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 2.0)}
+    tunable = {"rho": (0.003, 0.01, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.4, 0.7, 1.0, 2.0)}
 
     def __init__(self, qam: int, rho: float = 0.4, iterations: int = 30) -> None:
         super().__init__(qam)

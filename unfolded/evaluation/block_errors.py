@@ -24,6 +24,7 @@ from unfolded.progress import progress_bar
 TARGET_BLER = 1e-1
 FIRST_BLER, LAST_BLER, MAX_POINTS = 0.3, 0.04, 30
 FEWEST_POINTS = 4
+REACH_DB = 24.0  # A curve ends so far above the SNR at which the uncoded BER would suit the code.
 NOISE_SCALES = (1.0, 0.7, 1.4, 2.0, 3.0, 4.5)
 TUNING_FRAMES = 8
 CODE_MARGIN, CODE_SLOPE = 0.06, 0.02  # In bits: a codeword fails about so far above its rate.
@@ -98,9 +99,10 @@ class Trial:
             curve = [point(snr) for snr in sorted(self.bench.snr_db or [plan["start_db"]])]
             while not self.bench.snr_db and len(curve) < MAX_POINTS:
                 flat = len(curve) > 4 and 0.9 * curve[-3]["bler"] < curve[-1]["bler"] < 0.9
+                ends = flat or curve[-1]["snr_db"] >= plan.get("last_db", math.inf)
                 if curve[0]["bler"] < 1.8 * TARGET_BLER:
                     curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
-                elif curve[-1]["bler"] > LAST_BLER and not flat:
+                elif curve[-1]["bler"] > LAST_BLER and not ends:
                     curve.append(point(curve[-1]["snr_db"] + self.step_db))
                 elif len(curve) < FEWEST_POINTS:
                     curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
@@ -131,7 +133,7 @@ class Trial:
         }
 
     def _plan(self, receiver: Receiver, tune: bool) -> dict[str, Any]:
-        """The receiver's best settings and its curve's first SNR, from validation frames."""
+        """The receiver's best settings and the SNRs of its curve's ends, from validation frames."""
         if self.bench.snr_db and not tune:
             return {"settings": {}, "start_db": None}
         detector = receiver.entry.detector
@@ -139,7 +141,8 @@ class Trial:
         snr_db = self.step_db * math.floor(snr_db / self.step_db)
         # A detector that is too sure of itself at a scale of 1 must not be tuned far up its curve.
         tried = [receiver._replace(noise_scale=scale) for scale in ((1.0, 2.0) if tune else (1.0,))]
-        for _ in range(MAX_POINTS):
+        last_db = snr_db + REACH_DB
+        while snr_db < last_db:
             expected = min(self._expected_bler(each, snr_db) for each in tried)
             if expected < FIRST_BLER:
                 break
@@ -149,7 +152,7 @@ class Trial:
         best = min(
             candidates, key=lambda own: self._expected_bler(_adopt(receiver, own), snr_db + 1)
         )
-        return {"settings": best, "start_db": snr_db}
+        return {"settings": best, "start_db": snr_db, "last_db": last_db}
 
     @torch.no_grad()
     def _expected_bler(self, receiver: Receiver, snr_db: float) -> float:

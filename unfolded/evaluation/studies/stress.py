@@ -72,7 +72,7 @@ class Stress(Study):
             link = draw(bench.link.seed, Stream.TEST, number, system)
             own = replace(bench, link=replace(link, device=bench.link.device))
             found = bench.journal.remember(f"{kind}-{number}", partial(self._measure, own))
-            rows += [row | {"impaired": kind == "impaired"} for row in found]
+            rows += [row | {"impaired": kind == "impaired", "number": number} for row in found]
         rows.sort(key=_badness, reverse=True)
         _plot(rows, bench)
         return Outcome(rows, _report(rows))
@@ -164,10 +164,10 @@ def _report(rows: list[Row]) -> str:
     summary = [["detector", "systems", "on which it loses", "least gain in information"]]
     named = [row | {"detector": row["detector"] + ", impaired" * row["impaired"]} for row in rows]
     for name, own in sorted(by(named, "detector").items()):
-        lost = {row["system"] for row in own if row["loses"]}
+        lost = {row["number"] for row in own if row["loses"]}
         gains = [row["information_gain"] for row in own if row["information_gain"] is not None]
         least = f"{min(gains):+.3f}" if gains else ""
-        summary.append([name, str(len(by(own, "system"))), str(len(lost)), least])
+        summary.append([name, str(len(by(own, "number"))), str(len(lost)), least])
     rule = (
         f"To lose is to have {INFORMATION_MARGIN} less mutual information per bit than MMSE, or\n"
         f"{ERROR_MARGIN} times its bit errors beyond sampling error. On impaired systems only the\n"
@@ -195,5 +195,6 @@ def _plot(rows: list[Row], bench: Workbench) -> None:
     errors.set(xlabel="MMSE's BER", ylabel="bit errors over MMSE's (at least 0.01)")
     errors.set(xscale="log", yscale="log")
     errors.legend(fontsize=8, loc="lower right")
-    figure.suptitle(f"{len(by(rows, 'system'))} awkward systems; dotted: the margins", fontsize=10)
+    systems = {(row["impaired"], row["number"]) for row in rows}
+    figure.suptitle(f"{len(systems)} awkward systems; dotted: the margins", fontsize=10)
     save_figure(figure, bench.folder / "stress")

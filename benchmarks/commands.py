@@ -1,0 +1,58 @@
+"""The time and the peak memory of whole commands, and the memory of one call, on Linux."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from pages import ROOT, Cell, publish
+
+POINT = "evaluate.py detectors=[learned,mmse] snr_db=24"
+# They run in this order in one folder, so a later one finds the table of an earlier one.
+COMMANDS = (
+    "train.py --help",
+    "train.py antennas=64 users=16",
+    "train.py output_dir=main",
+    "evaluate.py table=main budget.max_bits=5e6",
+    f"{POINT} budget.max_bits=1e7",
+    f"{POINT} budget.max_bits=1e8",
+)
+# Prints by how many MiB the peak grows during one call, beyond the result itself.
+ONE_CALL = """
+import resource, sys, torch, unfolded
+h = torch.randn(int(sys.argv[1]), 64, 16, dtype=torch.complex64)
+table = unfolded.pretrained(64, 16, 16, model="adaptive")
+r, detector = h.sum(-1), unfolded.AdaptivePSADMM(table, 4)
+detector.llr(r[:99], h[:99], 1.0)
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+llr = detector.llr(r, h, 1.0)
+grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) - llr.nbytes
+print(f"{max(grown, 0) / 2**20:.1f}")
+"""
+
+
+def measure(command: str, folder: str) -> list[Cell]:
+    script, *words = command.split()
+    arguments, quiet = [sys.executable, str(ROOT / script), *words], subprocess.DEVNULL
+    start = time.perf_counter()
+    with subprocess.Popen(arguments, cwd=folder, stdout=quiet, stderr=quiet) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{command} failed. Run it by itself to see why.")
+    seconds = time.perf_counter() - start
+    return [
+        Cell(f"`{command}`", "seconds", f"{seconds:.{1 if seconds < 10 else 0}f}"),
+        Cell(f"`{command}`", "peak MiB", f"{usage.ru_maxrss / 1024:.0f}"),
+    ]
+
+
+def one_call(channels: int) -> Cell:
+    grown = subprocess.check_output([sys.executable, "-c", ONE_CALL, str(channels)], text=True)
+    return Cell(f"{channels:,}", "MiB beyond inputs and outputs", grown.strip())
+
+
+if __name__ == "__main__":
+    publish("memory", "channels of 64x16 in one call", [one_call(10**4), one_call(10**5)])
+    with tempfile.TemporaryDirectory() as name:
+        publish("commands", "command", [cell for own in COMMANDS for cell in measure(own, name)])

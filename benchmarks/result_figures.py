@@ -1,0 +1,78 @@
+"""The docs' plots of error rates, from the same curves as their tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from pages import DOCS
+from result_tables import ON_BASELINES, ON_CHANNELS
+from runs import Curves, folder_of
+
+from unfolded.evaluation.plots import draw_curves
+from unfolded.figures import new_figure, render
+from unfolded.files import write_atomic
+from unfolded.models.ps_admm.paper import PARAMETERS
+
+Group = dict[str, Curves]
+
+ON_MAIN_JOB = {
+    "learned": "learned, 10 layers",
+    "learned_30": "learned, 30 layers",
+    "fixed_same_depth": "the paper's, 10 iterations",
+    "fixed": "the paper's, 30 iterations",
+    "mmse": "MMSE",
+    "vamp": "VAMP",
+}
+ON_PAPER = {name: ON_MAIN_JOB[name] for name in ("learned", "learned_30", "vamp")} | ON_BASELINES
+# The plots that a case's own run draws: the case, and the file in its folder.
+COPIED = {
+    "stress": ("stress any system, 10 layers", "stress.png"),
+    "slot": ("slot rounds", "slot.png"),
+    "penalties": ("study penalties", "penalties.png"),
+    "convergence": ("study convergence", "convergence.png"),
+    "depth": ("study depth", "depth.png"),
+    "denoised": ("denoiser 128x64 16-QAM", "mine/ber.png"),
+    "denoised_layers": ("denoiser 128x64 16-QAM", "mine/layers/layers.png"),
+}
+
+
+def write_figures(folder: Path, found: Group) -> None:
+    """Those whose cases were all measured."""
+
+    def draw(
+        name: str, panels: Mapping[str, list[str]], labels: Mapping[str, str], span_db: float
+    ) -> None:
+        if all(case in found for cases in panels.values() for case in cases):
+            group = {
+                title: {key: curve for case in cases for key, curve in found[case].items()}
+                for title, cases in panels.items()
+            }
+            plot(name, group, labels, span_db)
+
+    draw("channels", {case: [f"channel {case}"] for case in ("UMi 64x16", "8x8")}, ON_CHANNELS, 30)
+    main_job = [f"{kind} 128x128 16-QAM" for kind in ("paper", "rivals")]
+    draw("ber", {"PS-ADMM at 128x128, 16-QAM": main_job}, ON_MAIN_JOB, 20)
+    kinds = ("paper", "rivals", "baselines")
+    draw("paper_ber", {str(s): [f"{kind} {s}" for kind in kinds] for s in PARAMETERS}, ON_PAPER, 32)
+    for name, (case, file) in COPIED.items():
+        if case in found:
+            write_atomic(
+                DOCS / f"figures/{name}.png", (folder_of(folder, case) / file).read_bytes()
+            )
+
+
+def plot(name: str, group: Group, labels: Mapping[str, str], span_db: float) -> None:
+    columns = min(len(group), 4)
+    rows = -(-len(group) // columns)
+    figure, panels = new_figure(rows, columns, (max(3.7, 5.6 / columns), 3.1 + 0.5 / rows))
+    for panel, (case, curves) in zip(panels, group.items(), strict=False):
+        draw_curves(panel, [row for key in labels for row in curves.get(key, [])], labels)
+        left, right = panel.get_xlim()
+        panel.set(xlim=(left, min(right, left + span_db)), ylim=(1e-5, 0.3))
+        panel.set_title(case, fontsize=10)
+    for panel in panels[len(group) :]:
+        panel.set_visible(False)
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(
+        *handles, loc="outside lower center", ncols=min(5, 3 * columns), fontsize=8, frameon=False
+    )
+    write_atomic(DOCS / f"figures/{name}.png", render(figure))
