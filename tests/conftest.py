@@ -3,11 +3,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from hydra._internal.hydra import Hydra
 from hypothesis import HealthCheck, settings
 from support import random_adaptive
 
 from unfolded import Table
 from unfolded.cli import evaluate, export, train
+from unfolded.detectors.vamp import VAMP
 from unfolded.figures import render
 from unfolded.kernel import native
 from unfolded.table import Readout
@@ -51,6 +53,15 @@ def blank_figures(monkeypatch):
     monkeypatch.setattr("unfolded.figures.render", lambda *_: b"")
 
 
+@pytest.fixture(autouse=True)
+def brief_searches(request, monkeypatch):
+    """Tuning VAMP and fitting a read-out would be a third of the suite's time. A test that looks
+    at what they find is marked `full_searches`."""
+    if not request.node.get_closest_marker("full_searches"):
+        monkeypatch.setattr(VAMP, "tunable", {"damping": (0.2, 0.4)})
+        monkeypatch.setattr("unfolded.training.readout.ITERATIONS", 3)
+
+
 @pytest.fixture
 def drawn(monkeypatch, blank_figures):
     """The figures that were saved. Each is rendered once, as PNG."""
@@ -69,6 +80,18 @@ def cli(monkeypatch, tmp_path, capsys):
     """Runs a command in this process, from an empty folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+
+    get_mode = Hydra.get_mode
+
+    def mode_if_set(hydra, *args, **kwargs):
+        """Hydra composes a whole config to find its mode, which ours never set."""
+        may_set = any(
+            "mode=" in word or word.startswith("--c") or word in ("-cn", "-cd", "-cp")
+            for word in sys.argv
+        )
+        return get_mode(hydra, *args, **kwargs) if may_set else None
+
+    monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
 
     def run(command, *arguments):
         monkeypatch.setattr(sys, "argv", [command, *map(str, arguments)])

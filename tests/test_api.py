@@ -214,6 +214,7 @@ def test_users_that_cannot_be_separated_are_said_to_be_so(capsys):
     assert "better" not in printed
 
 
+@pytest.mark.full_searches
 def test_the_fixed_baseline_has_a_fitted_read_out():
     keys = {"users": 128, "qam": 16, "snr_db": 14, "budget": {"min_channels": 32, "max_bits": 1}}
     (row,) = unfolded.evaluate(detectors="fixed", tuning={"validation_symbols": 8192}, **keys)

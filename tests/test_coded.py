@@ -51,8 +51,16 @@ def test_the_slot_fails_at_low_snr_and_delivers_at_high(drawn, cli, rows, monkey
     calls, call = [], OFDMDetectorWithPrior.call
     monkeypatch.setattr(OFDMDetectorWithPrior, "call", lambda *a: calls.append(1) or call(*a))
     monkeypatch.setattr("unfolded.evaluation.block_errors.NOISE_SCALES", (1.0, 2.0))
+    monkeypatch.setattr("unfolded.evaluation.block_errors.TUNING_FRAMES", 1)
     names = "detectors=[adaptive,adaptive_w12,mmse]"
-    cli(*SLOT, *more.split(), "study.subcarriers=12", names, "snr_db=[-15,40]")
+    cli(
+        *SLOT,
+        *more.split(),
+        "study.subcarriers=12",
+        names,
+        "snr_db=[-15,40]",
+        "budget.max_bits=2e4",
+    )
     results = rows("o/results.csv")
     assert [row["csi"] for row in results] == ["perfect"] * 6 + ["estimated"] * 6
     assert [float(row["bler"]) for row in results] == [1, 0] * 6

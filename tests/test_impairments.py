@@ -143,7 +143,7 @@ def test_a_guard_is_fitted_without_layers_and_without_epochs(tmp_path):
     changed = {n for n, v in refitted.parameters.items() if np.any(v != start.parameters[n])}
     assert {name.split("_")[0] for name in changed} == {"paths", "wide", "unpool", "fine"}
     keys["model"]["guard"] = "plain"
-    plain = unfolded.train(**keys | {"paths": 0}, preset={"epochs": 0, "validation_symbols": 2048})
+    plain = unfolded.train(**keys | {"paths": 0}, preset={"epochs": 0, "validation_symbols": 512})
     changed = {n for n, v in plain.parameters.items() if np.any(v != start.parameters[n])}
     assert "mmse_base" in changed and not any(name.startswith("paths") for name in changed)
 

@@ -254,6 +254,7 @@ def test_a_network_runs_in_sionnas_block_and_trains_there():
     assert block.table != table
 
 
+@pytest.mark.full_searches
 def test_the_llrs_of_estimates_are_fitted():
     table = unfolded.train(**RUN, model=Denoiser)
     keys = {"detectors": "learned", "snr_db": 14, "budget": BUDGET}

@@ -1,5 +1,7 @@
 """Real processes: kills, sweeps and several ranks."""
 
+import logging
+import multiprocessing
 import os
 import re
 import signal
@@ -8,14 +10,22 @@ import subprocess
 import sys
 import time
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import pytest
-from support import QUICK_BUDGET, QUICK_TRAINING, command
+import torch
+from support import QUICK_BUDGET, QUICK_TRAINING, ROOT, command
 
 from unfolded import Table
 
-WITNESS = (
+# For the processes that a command starts: no figures, as in conftest.py, and a quick exit.
+BRIEF = (
+    "import atexit, gc, unfolded.figures\n"
+    "unfolded.figures.render = lambda *_: b''\n"
+    "atexit.register(gc.freeze)\n"
+)
+WITNESS = BRIEF + (
     "import lightning, pathlib\n"
     "class Witness(lightning.Callback):\n"
     "    def on_train_batch_end(self, trainer, module, outputs, step, index):\n"
@@ -32,31 +42,47 @@ def assert_other_data_and_the_same_parameters(*reports):
     assert first[1] == second[1]
 
 
-def kill_once(pattern, signal_number, arguments):
+def forked(module, arguments, folder=".", env=None):
+    """A process that runs a module's `main`. A fork has torch loaded, which saves ten seconds."""
+    main = import_module(module).main
+    import_module("unfolded.training.fit")
+
+    def run():
+        # A suite that runs as a background job ignores SIGINT, and the command would inherit that.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        torch.set_num_threads(1)
+        logging.raiseExceptions = False  # Earlier tests leave handlers whose streams are closed.
+        os.chdir(folder)
+        os.environ.update(env or {})
+        sys.argv, sys.stderr = [module, *arguments], Path("errors.txt").open("w", buffering=1)  # noqa: SIM115
+        main()
+
+    process = multiprocessing.get_context("fork").Process(target=run)
+    process.start()
+    return process
+
+
+def kill_once(pattern, signal_number, name, *arguments):
     """Start a command, and signal it as soon as it has written a file like `pattern`."""
-    # A suite that runs as a background job ignores SIGINT, and the command would inherit that.
-    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(
-        arguments, stderr=subprocess.PIPE, text=True, preexec_fn=listen
-    ) as process:
-        while not list(Path().glob(pattern)):
-            assert process.poll() is None, process.stderr.read()
-            time.sleep(0.01)
-        process.send_signal(signal_number)
-        errors = process.communicate()[1]
-    assert process.returncode != 0
-    assert "Traceback" not in errors
+    process = forked(f"unfolded.cli.{name}", arguments)
+    while not list(Path().glob(pattern)):
+        assert process.is_alive(), Path("errors.txt").read_text()
+        time.sleep(0.01)
+    os.kill(process.pid, signal_number)
+    process.join()
+    assert process.exitcode == {signal.SIGINT: 130, signal.SIGKILL: -9}[signal_number]
+    assert "Traceback" not in Path("errors.txt").read_text()
 
 
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGKILL])
 def test_a_killed_training_resumes_to_the_same_table(cli, refusal, signal_number):
-    arguments = [*QUICK_TRAINING, "preset.epochs=12", "preset.steps_per_epoch=15"]
-    kill_once("broken/last.ckpt", signal_number, command("train", *arguments, "output_dir=broken"))
+    arguments = [*QUICK_TRAINING, "preset.epochs=6", "preset.steps_per_epoch=15"]
+    kill_once("broken/last.ckpt", signal_number, "train", *arguments, "output_dir=broken")
     assert not Path("broken/table.json").exists()
     assert "other settings" in refusal("train", *arguments, "seed=1", "output_dir=broken")
     printed = cli("train", *arguments, "output_dir=broken")
     assert "Resuming" in printed
-    assert "| 0/180" not in printed
+    assert "| 0/90" not in printed
     cli("train", *arguments, "output_dir=whole")
     assert Table.load("broken/table.json") == Table.load("whole/table.json")
     assert Path("broken/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
@@ -65,23 +91,19 @@ def test_a_killed_training_resumes_to_the_same_table(cli, refusal, signal_number
 def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
     table.save("t.json")
     arguments = ["table=t.json", "detectors=[learned]", "snr_db=[5,30]", "budget.max_bits=4e6"]
-    killed = command("evaluate", *arguments, "output_dir=broken")
-    kill_once("broken/unfinished-points/*.json", signal.SIGKILL, killed)
+    killed = "evaluate", *arguments, "output_dir=broken"
+    kill_once("broken/unfinished-points/*.json", signal.SIGKILL, *killed)
     assert not Path("broken/results.csv").exists()
     assert "Resuming" in cli("evaluate", *arguments, "output_dir=broken")
     cli("evaluate", *arguments, "output_dir=whole")
     assert Path("broken/results.csv").read_text() == Path("whole/results.csv").read_text()
 
 
-def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(tmp_path, rows):
-    env = os.environ | {
-        "SLURM_JOB_ID": "5",
-        "SLURM_NTASKS": "1",
-        "SLURM_PROCID": "0",
-        "SLURM_JOB_NAME": "job",
-    }
+def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(cli, tmp_path, rows, monkeypatch):
+    for name, value in {"JOB_ID": "5", "NTASKS": "1", "PROCID": "0", "JOB_NAME": "job"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
     (tmp_path / "witness.py").write_text(WITNESS)
-    subprocess.run(command("train", *QUICK_TRAINING, *WATCHED), cwd=tmp_path, env=env, check=True)
+    cli("train", *QUICK_TRAINING, *WATCHED)
     assert_other_data_and_the_same_parameters(tmp_path / "seen0", tmp_path / "seen1")
     written = (path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".pyc")
     (folder,) = {path.parent for path in written} - {tmp_path}
@@ -97,36 +119,32 @@ def test_a_race_of_networks_runs_in_two_processes(cli):
 
 
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])
-def test_two_nodes_on_loopback_share_one_run(tmp_path, launcher):
+def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
     """Each node has a folder of its own, as if they had no disk in common."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     (tmp_path / "witness.py").write_text(WITNESS)
-    train = command("train", *QUICK_TRAINING, *WATCHED, "output_dir=o")
-    nodes = []
+    monkeypatch.syspath_prepend(tmp_path)
+    keys, nodes = [*QUICK_TRAINING, *WATCHED, "output_dir=o"], []
     for rank in (0, 1):
         (folder := tmp_path / str(rank)).mkdir()
-        env, arguments = {"PYTHONPATH": str(tmp_path), "GLOO_SOCKET_IFNAME": "lo"}, train
+        env = {"PYTHONPATH": str(tmp_path), "GLOO_SOCKET_IFNAME": "lo"}
         if launcher == "torchrun":
-            place = [
-                "--nnodes=2",
-                f"--node-rank={rank}",
-                "--master-addr=127.0.0.1",
-                f"--master-port={port}",
-            ]
-            arguments = [train[0], "-m", "torch.distributed.run", *place, *train[1:]]
+            place = ["--nnodes=2", f"--node-rank={rank}", "--master-addr=127.0.0.1"]
+            arguments = [*place, f"--master-port={port}", str(ROOT / "train.py"), *keys]
+            nodes.append(forked("torch.distributed.run", arguments, folder, env))
         else:
-            env |= {
-                "SLURM_JOB_ID": "5",
-                "SLURM_NTASKS": "2",
-                "SLURM_NNODES": "2",
-                "SLURM_PROCID": str(rank),
-            }
-            env |= {"SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": str(port)}
-        nodes.append(subprocess.Popen(arguments, cwd=folder, env=os.environ | env))
+            job = {"JOB_ID": 5, "NTASKS": 2, "NNODES": 2, "PROCID": rank, "NODELIST": "127.0.0.1"}
+            env |= {f"SLURM_{name}": str(value) for name, value in job.items()}
+            nodes.append(
+                forked("unfolded.cli.train", keys, folder, env | {"MASTER_PORT": str(port)})
+            )
     try:
-        assert [node.wait(150) for node in nodes] == [0, 0]
+        for node in nodes:
+            node.join(150)
+        errors = [path.read_text() for path in tmp_path.glob("*/errors.txt")]
+        assert [node.exitcode for node in nodes] == [0, 0], errors
     finally:
         for node in nodes:
             node.kill()
@@ -170,19 +188,20 @@ def test_ctrl_c_while_torch_loads(tmp_path):
     assert (done.returncode, done.stderr.strip()) == (130, "Interrupted.")
 
 
-def test_a_training_sweep_under_submitit(tmp_path, rows):
+def test_a_training_sweep_under_submitit(cli, tmp_path, rows):
     pytest.importorskip("submitit")
     arguments = ["-m", "hydra/launcher=submitit_local", *QUICK_TRAINING, "qam=4,16", "output_dir=s"]
-    subprocess.run(command("train", *arguments), cwd=tmp_path, check=True)
+    (tmp_path / "witness.py").write_text(WITNESS)
+    cli("train", *arguments, WATCHED[1])
     assert [Table.load(tmp_path / f"s/{job}/table.json").qam for job in (0, 1)] == [4, 16]
     assert {row["qam"] for row in rows(tmp_path / "s/sweep.csv")} == {"4", "16"}
     assert (tmp_path / "s/sweep.png").exists()
 
 
-def test_an_evaluation_sweep_under_joblib_shares_the_cores(tmp_path, rows):
+def test_an_evaluation_sweep_under_joblib_shares_the_cores(cli, tmp_path, rows, monkeypatch):
     joblib = pytest.importorskip("joblib")
     (tmp_path / "spy.py").write_text(
-        "import torch\nfrom unfolded.detectors.linear import MMSE\n"
+        BRIEF + "import torch\nfrom unfolded.detectors.linear import MMSE\n"
         "class Spy(MMSE):\n"
         "    def __init__(self, qam):\n"
         "        super().__init__(qam)\n"
@@ -192,10 +211,9 @@ def test_an_evaluation_sweep_under_joblib_shares_the_cores(tmp_path, rows):
         *("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "antennas=8", "users=2,4"),
         *("+detector.spy._target_=spy.Spy", "detectors=[spy]", "snr_db=[8]", "output_dir=s"),
     ]
-    env = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
-    subprocess.run(
-        command("evaluate", *arguments, *QUICK_BUDGET), cwd=tmp_path, env=env, check=True
-    )
+    for name in [name for name in os.environ if "NUM_THREADS" in name]:
+        monkeypatch.delenv(name)
+    cli("evaluate", *arguments, *QUICK_BUDGET)
     merged = rows(tmp_path / "s/sweep.csv")
     assert [row["users"] for row in merged] == ["2", "4"]
     for row in merged:

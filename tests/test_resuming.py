@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 from lightning.pytorch import loggers
-from support import TINY, TINY_RUN, command
+from support import TINY, TINY_RUN
 from test_processes import kill_once
 from test_runs import fail_at
 
@@ -58,7 +58,7 @@ def test_an_interrupted_optuna_sweep_goes_on(cli, monkeypatch, optuna, more):
 
 
 def test_a_killed_optuna_sweep_goes_on(cli, optuna):
-    kill_once("s/1/unfinished-evaluation.yaml", signal.SIGKILL, command("evaluate", *SWEEP))
+    kill_once("s/1/unfinished-evaluation.yaml", signal.SIGKILL, "evaluate", *SWEEP)
     begun = correlations()
     assert "has finished before" in cli("evaluate", *SWEEP)
     assert correlations()[: len(begun)] == begun and len(correlations()) == 4

@@ -1,5 +1,6 @@
 """A command and its start. It imports little, so that an early Ctrl-C finds its handler set."""
 
+import atexit
 import gc
 import os
 import signal
@@ -40,6 +41,7 @@ def loading() -> Iterator[None]:
 def launch(command: Command) -> None:
     """Run a command on `sys.argv`. HYDRA_FULL_ERROR=1 brings tracebacks back."""
     gc.set_threshold(100_000)  # Collecting while torch and Lightning load takes a second.
+    atexit.register(gc.freeze)  # So does collecting them as the process ends.
     with loading():
         run = import_module("unfolded.cli.application").run
 

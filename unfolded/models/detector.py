@@ -82,7 +82,7 @@ class Learned(TableDetector):
         if prefix + STATE in state:
             self.set_extra_state(state[prefix + STATE])
         elif raw is not None:
-            if raw.numel() != self._layout.size:
+            if raw.numel() != self._layout_of(self._table).size:
                 raise UnfoldedError(
                     f"raw has shape {list(raw.shape)}, which does not fit this detector. "
                     "Build the detector from a table of the saved depth and order."
@@ -106,16 +106,19 @@ class Learned(TableDetector):
 
     def _adopt(self, table: Table) -> None:
         self._values, self._table = self.model.values(table), table
-        self._layout = Layout(variants.exposed(self.model, table), table.layers)
         self._program: tuple[Model, native.Program | None] | None = None
         self._adopt_order(table)
         if self.raw is not None:
+            self._layout = self._layout_of(table)
             free = self._layout.free(self._values).to(self.raw)
             by_layer = self._layout.per_layer_size == self._layout.size
             self.raw.data = free.view(table.layers, -1) if by_layer else free
 
+    def _layout_of(self, table: Table) -> Layout:
+        return Layout(variants.exposed(self.model, table), table.layers)
+
     def _table_of(self, raw: Tensor) -> Table:
-        values = self._layout.values(raw.detach().cpu().double().flatten())
+        values = self._layout_of(self._table).values(raw.detach().cpu().double().flatten())
         return self.model.with_values(self._table, values)
 
     def _infer(self, observation: Observation, qam: QAM, soft: bool) -> Any:

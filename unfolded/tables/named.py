@@ -72,6 +72,8 @@ def _is_guard(parameters: Mapping[str, np.ndarray]) -> bool:
 
 
 def check_values(name: str, values: np.ndarray, low: float, high: float) -> None:
+    if values.ndim == 0 and low <= float(values) <= high:  # A guard has over a hundred such.
+        return
     for index in np.argwhere(~((values >= low) & (values <= high))):
         place = f"In layer {index[0] + 1}, " if values.ndim else ""
         check_range(place + name, float(values[tuple(index)]), low, high)
