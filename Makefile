@@ -31,7 +31,7 @@ bench: .venv/.dev  ## Write docs/performance.md. It needs a quiet machine, g++ a
 results: .venv/.dev  ## Write the docs' error rates and plots, or with PAGE=paper those of one page. It resumes.
 	$(BIN)/python benchmarks/results.py outputs/results $(PAGE)
 
-include tables.mk
+include recipes/tables.mk
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -14,6 +14,7 @@ $(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name))))
 
 GUARD := model=adaptive preset=adaptive preset.epochs=0
 SEARCH_GUARD := $(GUARD) model.guard=paths mixture=search preset.validation_symbols=524288
+SMALL_GUARD := $(GUARD) model.guard=plain mixture=recipes/small.yaml preset.validation_symbols=524288
 ADAPTIVE := model=adaptive preset=adaptive preset.validation_symbols=524288
 BROAD := $(ADAPTIVE) estimator.sigma=0.16 estimator.final_sigma=0.06
 FINE := $(ADAPTIVE) estimator.sigma=0.08 estimator.final_sigma=0.04 preset.learning_rate=0.03
@@ -25,14 +26,18 @@ general-priors := $(FINE) mixture=general model.guard=plain preset.epochs=6
 general-priors.init := general-guard
 general-paths := $(SEARCH_GUARD)
 general-paths.init := general-priors
+general-urban := $(FINE) mixture=recipes/general.yaml model.guard=plain preset.epochs=6
+general-urban.init := general-paths
 general := model=adaptive mixture=slots rounds=4 preset.epochs=0 preset.steps_per_epoch=900 \
 	preset.validation_symbols=32768
-general.init := general-paths
+general.init := general-urban
 
 small-layers := $(BROAD) mixture=small model.guard=plain preset.steps_per_epoch=400
 small-layers.init := general-paths
-small := $(SEARCH_GUARD)
-small.init := small-layers
+small-paths := $(SEARCH_GUARD)
+small-paths.init := small-layers
+small := $(SMALL_GUARD)
+small.init := small-paths
 
 square := $(BROAD) mixture=square model.soft_loss=0.2 preset.steps_per_epoch=450
 square.init := general-paths
@@ -42,9 +47,9 @@ general-5-layers.init := general-paths
 general-5 := $(SEARCH_GUARD) layers=5
 general-5.init := general-5-layers
 
-small-5-layers := $(BROAD) mixture=small layers=5 model.guard=plain preset.epochs=6
+small-5-layers := $(BROAD) mixture=small layers=5 model.guard=paths preset.epochs=6
 small-5-layers.init := small
-small-5 := $(SEARCH_GUARD) layers=5
+small-5 := $(SMALL_GUARD) layers=5
 small-5.init := small-5-layers
 
 square-5 := $(BROAD) mixture=square layers=5 model.soft_loss=0.2 preset.epochs=6
