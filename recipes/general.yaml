@@ -12,3 +12,8 @@
 - {antennas: 64, users: 16, qam: 16, channel: umi, priors: true}
 - {antennas: 64, users: 40, qam: [4, 16, 64], channel: {name: rayleigh, power_spread_db: 20}}
 - {antennas: 8, users: 4, qam: [4, 16], channel: {name: rician, power_spread_db: 6}}
+# Light loads, which lose 0.3 dB if they are left out
+- {antennas: 128, users: 16, qam: 16, weight: 3}
+- {antennas: 64, users: 8, qam: 4}
+- {antennas: 128, users: 32, qam: 64}
+- {antennas: 8, users: 4, qam: 16}

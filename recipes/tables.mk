@@ -10,7 +10,8 @@ ps_admm_keys = $(join users= qam= layers=,$(subst -, ,$1)) preset.steps_per_epoc
 $(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name))))
 
 # The adaptive model, for any system. `general` learns its layers without a guard, and then gets a
-# rough one, behind which they learn to take priors. The other tables with layers start from it.
+# rough one, behind which they learn to take priors. The other tables with layers start from it,
+# before its last training and its numbers for rounds.
 
 GUARD := model=adaptive preset=adaptive preset.epochs=0
 SEARCH_GUARD := $(GUARD) model.guard=paths mixture=search preset.validation_symbols=524288
@@ -49,8 +50,10 @@ general-5.init := general-5-layers
 
 small-5-layers := $(BROAD) mixture=small layers=5 model.guard=paths preset.epochs=6
 small-5-layers.init := small
-small-5 := $(SMALL_GUARD) layers=5
-small-5.init := small-5-layers
+small-5-plain := $(SMALL_GUARD) layers=5
+small-5-plain.init := small-5-layers
+small-5 := $(SEARCH_GUARD) layers=5
+small-5.init := small-5-plain
 
 square-5 := $(BROAD) mixture=square layers=5 model.soft_loss=0.2 preset.epochs=6
 square-5.init := square

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import problem, random_adaptive
 
+import unfolded
 from unfolded import QAM, AdaptivePSADMM, Table, UnfoldedError, pretrained
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import probe
@@ -262,3 +263,11 @@ def test_bad_input_is_named(adaptive, table):
     for message, call in cases.items():
         with pytest.raises(UnfoldedError, match=message):
             call()
+
+
+@pytest.mark.parametrize("layers", [5, 10])
+def test_at_a_light_load_the_shipped_tables_are_near_the_matched_filter_bound(layers):
+    keys = {"antennas": 128, "users": 16, "snr_db": 7, "layers": layers, "model": "adaptive"}
+    budget = {"max_bits": 2e6, "target_errors": 10**9, "vectors_per_channel": 128}
+    ours, bound = unfolded.evaluate(detectors=["learned", "bound"], budget=budget, **keys)
+    assert ours["ber"] < 1.15 * bound["ber"]

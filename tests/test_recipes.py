@@ -71,7 +71,7 @@ def label(table):
 
 TABLES = {label(table): table for model in FILES for table in shipped(model)}
 # These come from stages that their records name, but that the recipes have since replaced.
-OF_OTHER_STAGES = ("4-10", "64-10", "16-30", "64-30", "small-5", "square-5")
+OF_OTHER_STAGES = ("4-10", "64-10", "16-30")
 
 
 @pytest.mark.parametrize("model", FILES)
