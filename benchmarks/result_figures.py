@@ -64,13 +64,11 @@ def plot(name: str, group: Group, labels: Mapping[str, str], span_db: float) -> 
     columns = min(len(group), 4)
     rows = -(-len(group) // columns)
     figure, panels = new_figure(rows, columns, (max(3.7, 5.6 / columns), 3.1 + 0.5 / rows))
-    for panel, (case, curves) in zip(panels, group.items(), strict=False):
+    for panel, (case, curves) in zip(panels, group.items(), strict=True):
         draw_curves(panel, [row for key in labels for row in curves.get(key, [])], labels)
         left, right = panel.get_xlim()
         panel.set(xlim=(left, min(right, left + span_db)), ylim=(1e-5, 0.3))
         panel.set_title(case, fontsize=10)
-    for panel in panels[len(group) :]:
-        panel.set_visible(False)
     handles = panels[0].get_legend_handles_labels()
     figure.legend(
         *handles, loc="outside lower center", ncols=min(5, 3 * columns), fontsize=8, frameon=False

@@ -27,7 +27,7 @@ from unfolded.files import csv_text, write_atomic
 # A case's first word is its kind.
 CASES = cases.CASES | slots.CASES | studies.CASES
 OF_PAGES = {
-    "README": ["channel UMi 64x16", "channel 8x8", "slot rounds", "stress any system, 10 layers"]
+    "README": ["channel UMi 64x16", "channel 8x8"]
     + [f"{kind} 128x128 16-QAM" for kind in ("paper", "rivals", "adaptive")],
     "results": [
         *("channel *", "search *", "stress *", "published *", "oampnet2 *", "gepnet *"),

@@ -103,9 +103,9 @@ def test_the_example_builds_with_cmake_and_makes_no_errors(cli, machine):
     if machine == "aarch64":
         if not (shutil.which("aarch64-linux-gnu-gcc") and shutil.which("qemu-aarch64")):
             pytest.skip("aarch64-linux-gnu-gcc and qemu-user are not installed")
-        options = ["-DCMAKE_SYSTEM_NAME=Linux", "-DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc"]
+        options += ["-DCMAKE_SYSTEM_NAME=Linux", "-DCMAKE_C_COMPILER=aarch64-linux-gnu-gcc"]
         options, emulator = [*options, "-DCMAKE_EXE_LINKER_FLAGS=-static"], ["qemu-aarch64"]
-        options, flags = [*options, "-DCMAKE_BUILD_TYPE=None"], f"{flags} -Og"
+        flags += " -Og"
     cli("export", "model=adaptive", "name=general", "output=c/table.h", "library=true")
     run("cmake", "-S", "c/unfolded", "-B", "build", f"-DCMAKE_C_FLAGS={flags}", *options)
     run("cmake", "--build", "build", "--parallel", "2")
