@@ -31,10 +31,10 @@ class Cell(NamedTuple):
 def stored(path: Path) -> list[Row]:
     with path.open(newline="", encoding="utf-8") as stream:
         rows: list[Row] = list(csv.DictReader(stream))
-    return [{key: signed(text) for key, text in row.items()} for row in rows]
+    return [{key: _signed(text) for key, text in row.items()} for row in rows]
 
 
-def signed(text: str) -> float | str:
+def _signed(text: str) -> float | str:
     """As text, a negative number would be quoted against spreadsheets when it is written again."""
     return float(text) if re.fullmatch(r"-[\d.]+(e-?\d+)?", text) else text
 

@@ -14,7 +14,7 @@ import cases
 import slots
 import studies
 from joblib import Parallel, delayed
-from pages import RESULTS, signed, stored, write_tables
+from pages import RESULTS, stored, write_tables
 from result_figures import write_figures
 from result_tables import tables_of
 from runs import Curves, folder_of
@@ -60,7 +60,7 @@ def csv_rows(name: str, curves: Curves) -> Iterator[Row]:
         if kind in ("study", "stress"):
             yield about | curve[0]
         elif kind in ("slot", "coded"):
-            needed = {key: signed(curve[0][own]) for key, own in OF_CODES.items()}
+            needed = {key: curve[0][own] for key, own in OF_CODES.items()}
             yield about | {"bler": 0.1} | needed
         elif kind == "gepnet":
             yield about | {key: curve[0][key] for key in ("ser", "snr_db", "bits", "parameters")}

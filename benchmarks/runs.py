@@ -1,11 +1,11 @@
 """Training and evaluation that are not repeated once they have finished in their folder."""
 
-import csv
 import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pages import stored
 
 import unfolded
 from unfolded.evaluation.monte_carlo import Row
@@ -21,16 +21,11 @@ Curves = dict[str, list[Row]]
 DROPS, TEST_FRACTION = 1280, 0.8
 
 
-def read(folder: Path) -> list[Row]:
-    with (folder / "results.csv").open(newline="") as stream:
-        return list(csv.DictReader(stream))
-
-
 def rows_of(folder: Path, **keys: Any) -> list[Row]:
-    """The rows of an evaluation, as text."""
+    """The rows of an evaluation, as its results.csv has them."""
     if not (folder / "results.csv").exists():
         unfolded.evaluate(output_dir=folder, **keys)
-    return read(folder)
+    return stored(folder / "results.csv")
 
 
 def curves_of(rows: list[Row]) -> Curves:

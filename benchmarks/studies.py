@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pages import DOCS
-from runs import Curves, curves_of, drops, read, rows_of
+from pages import DOCS, stored
+from runs import Curves, curves_of, drops, rows_of
 from torch import Tensor
 
 import unfolded
@@ -104,7 +104,7 @@ def denoiser(folder: Path) -> Curves:
             program, *words = shlex.split(line)
             installed = Path(sys.executable).with_name(program)
             subprocess.run([installed, *words], cwd=folder, check=True)
-    return curves_of(read(folder / "mine"))
+    return curves_of(stored(folder / "mine/results.csv"))
 
 
 def stress(system: System | None, layers: int, folder: Path) -> Curves:

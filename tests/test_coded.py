@@ -97,6 +97,23 @@ def test_a_rivals_noise_scale_and_its_own_setting_are_tuned_together():
     assert plan["settings"] == {"noise_scale": 2.0, "size": 0.5}
 
 
+@pytest.mark.parametrize("works_from_db, snrs", [(5, [2, 3, 4, 5]), (100, [21, 22, 23, 24])])
+def test_a_curve_has_four_points_and_gives_up_24_db_above_its_start(
+    monkeypatch, works_from_db, snrs
+):
+    def bler(snr_db):
+        return float(snr_db < works_from_db)
+
+    monkeypatch.setattr("unfolded.evaluation.probe.operating_snr", lambda *_: 0.0)
+    monkeypatch.setattr(Trial, "_expected_bler", lambda _, __, snr: bler(snr + 1))
+    monkeypatch.setattr(Trial, "_point", lambda _, __, snr: {"snr_db": snr, "bler": bler(snr)})
+    journal = SimpleNamespace(remember=lambda key, measure: measure())
+    bench = SimpleNamespace(snr_db=None, validation=[], journal=journal, columns=lambda entry: {})
+    trial = Trial(bench, "t", None, 0.75, 1, 1.0, None, None)
+    rows = trial.curves({"mmse": Receiver(Entry(MMSE(16), "MMSE", {}))}, tune=False)
+    assert [row["snr_db"] for row in rows] == snrs
+
+
 def test_273_resource_blocks_become_a_transport_block():
     link = Link(System(2, 2, 16))
     code = Code(link, 273 * 12 * 12, 0.75, 4)

@@ -118,7 +118,8 @@ class Learned(TableDetector):
         return Layout(variants.exposed(self.model, table), table.layers)
 
     def _table_of(self, raw: Tensor) -> Table:
-        values = self._layout_of(self._table).values(raw.detach().cpu().double().flatten())
+        layout = self._layout_of(self._table) if self.raw is None else self._layout
+        values = layout.values(raw.detach().cpu().double().flatten())
         return self.model.with_values(self._table, values)
 
     def _infer(self, observation: Observation, qam: QAM, soft: bool) -> Any:

@@ -20,7 +20,7 @@ from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.models.variants import Variant, varied
 from unfolded.tables.table import Table
-from unfolded.training.stages import stages_of
+from unfolded.training.stages import second_pass
 from unfolded.training.task import Task
 
 LOG_SOFTENINGS = (-4.0, -2.0, 0.0, 2.0, 4.0, 6.0)  # At which the layers' LLRs are kept.
@@ -105,10 +105,7 @@ class Case(NamedTuple):
         seen = batch.observe(self.snr_db)
         if not self.task.priors:
             return seen, seen.n0.new_zeros(())
-        first = self.task.detector(table).soft(seen)
-        feedback = stages_of(self.task.model).feedback
-        prior, news = feedback(batch.x, first, self.task.link.qam, rng)  # type: ignore[arg-type]
-        return replace(seen, prior=prior), news
+        return second_pass(self.task, seen, batch.x, self.task.detector(table).soft(seen), rng)
 
 
 def own_cases(table: Table, tasks: Sequence[Task], symbols: int) -> Iterator[Case]:

@@ -12,7 +12,7 @@ from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout, Values
 from unfolded.training.screening import Screening
-from unfolded.training.stages import stages_of
+from unfolded.training.stages import second_pass
 from unfolded.training.task import Task
 
 LOSS_OFFSET = 0.05
@@ -131,10 +131,8 @@ class Objective:
         """With a prior, part of which is what the table with `parameters` [P] finds without."""
         qam = self.task.link.qam
         first = self.task.model.infer(self.observation, self.layout.values(parameters), qam, True)
-        if first is None:
-            first = torch.zeros_like(qam.bits(self.x), dtype=self.observation.n0.dtype)
-        prior, news = stages_of(self.task.model).feedback(self.x, first, qam, rng)
-        return replace(self, observation=replace(self.observation, prior=prior), news=news)
+        observation, news = second_pass(self.task, self.observation, self.x, first, rng)
+        return replace(self, observation=observation, news=news)
 
     def _run(self, observation: Observation, values: Values) -> Tensor:
         model = self.task.model

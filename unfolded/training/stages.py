@@ -1,6 +1,7 @@
 """What a model's training has besides its layers. The key `model.stages` names the class."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from hydra.utils import get_class
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
+from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 from unfolded.models.base import Model
 from unfolded.tables.table import Table
@@ -53,3 +55,17 @@ def stages_of(model: Model) -> Stages:
     if not isinstance(stages, Stages):
         raise UnfoldedError(f"model.stages={name} names no subclass of Stages. Leave it out.")
     return stages
+
+
+def second_pass(
+    task: Task, seen: Observation, x: Tensor, first_pass: Tensor | None, rng: torch.Generator
+) -> tuple[Observation, Tensor]:
+    """The observation with a decoder's prior, and what that decoder adds to the next LLRs.
+
+    x holds the sent symbols. `first_pass` has the LLRs without a prior, if the model gives any.
+    """
+    qam = task.link.qam
+    if first_pass is None:
+        first_pass = torch.zeros_like(qam.bits(x), dtype=seen.n0.dtype)
+    prior, news = stages_of(task.model).feedback(x, first_pass, qam, rng)
+    return replace(seen, prior=prior), news

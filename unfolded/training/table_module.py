@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +18,7 @@ from unfolded.training.module import RunModule
 from unfolded.training.objective import Objective
 from unfolded.training.optimization import Optimization
 from unfolded.training.preset import Preset
-from unfolded.training.stages import stages_of
+from unfolded.training.stages import second_pass, stages_of
 from unfolded.training.task import Task
 
 FULL_RATE_PARAMETERS = 40  # With more, the gradient is noisier, and the learning rate is cut.
@@ -35,10 +34,7 @@ def ber_with_feedback(table: Table, task: Task, batches: Sequence[Batch], snr_db
     errors = 0
     for batch in batches:
         seen, bits = batch.observe(snr_db + stages.prior_offset_db), qam.bits(batch.x)
-        if (first := detector.soft(seen)) is None:
-            first = torch.zeros_like(bits, dtype=seen.n0.dtype)
-        prior, news = stages.feedback(batch.x, first, qam, rng)
-        seen = replace(seen, prior=prior)
+        seen, news = second_pass(task, seen, batch.x, detector.soft(seen), rng)
         second = detector.soft(seen)
         decided = qam.bits(detector.estimate(seen)) if second is None else second + news > 0
         errors += int(((decided != bits) & qam.carried(batch.x)).sum())
