@@ -40,13 +40,17 @@ small-paths.init := small-layers
 small := $(SMALL_GUARD)
 small.init := small-paths
 
-square := $(BROAD) mixture=square model.soft_loss=0.2 preset.steps_per_epoch=450
-square.init := general-paths
+square-layers := $(BROAD) mixture=square model.soft_loss=0.2 preset.steps_per_epoch=450
+square-layers.init := general-paths
+square := $(FINE) mixture=square model.soft_loss=0.2 model.guard=plain preset.epochs=5
+square.init := square-layers
 
 general-5-layers := $(BROAD) mixture=general layers=5 model.guard=plain preset.epochs=8
 general-5-layers.init := general-paths
-general-5 := $(SEARCH_GUARD) layers=5
-general-5.init := general-5-layers
+general-5-paths := $(SEARCH_GUARD) layers=5
+general-5-paths.init := general-5-layers
+general-5 := $(FINE) mixture=recipes/general.yaml layers=5 model.guard=plain preset.epochs=6
+general-5.init := general-5-paths
 
 small-5-layers := $(BROAD) mixture=small layers=5 model.guard=paths preset.epochs=6
 small-5-layers.init := small
@@ -56,7 +60,7 @@ small-5 := $(SEARCH_GUARD) layers=5
 small-5.init := small-5-plain
 
 square-5 := $(BROAD) mixture=square layers=5 model.soft_loss=0.2 preset.epochs=6
-square-5.init := square
+square-5.init := square-layers
 
 search := $(ADAPTIVE) mixture=search layers=0
 
@@ -69,8 +73,12 @@ SHALLOW := $(LARGE) estimator.sigma=0.14 estimator.final_sigma=0.04 preset.learn
 16-10-layers := $(LARGE) qam=16 'snr_db=[17.2,19.2]' model.soft_loss=0.2 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.12 estimator.final_sigma=0.04 estimator.pairs=12
 64-10-layers := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
-16-30-layers := $(LARGE) qam=16 layers=30 'snr_db=[16.6,18.4]' model.soft_loss=0 \
-	preset.steps_per_epoch=1000 preset.learning_rate=0.12 estimator.sigma=0.2 estimator.final_sigma=0.06
+DEEP_16 := $(LARGE) qam=16 layers=30 'snr_db=[16.6,18.4]' model.soft_loss=0
+16-30-rough := $(DEEP_16) preset.steps_per_epoch=1000 preset.learning_rate=0.12 \
+	estimator.sigma=0.2 estimator.final_sigma=0.06
+16-30-layers := $(DEEP_16) preset.steps_per_epoch=400 preset.learning_rate=0.04 \
+	estimator.sigma=0.1 estimator.final_sigma=0.04 estimator.pairs=8
+16-30-layers.init := 16-30-rough
 64-30-layers := $(LARGE) qam=64 layers=30 'snr_db=[25.4,27.8]' model.soft_loss=0.2 \
 	preset.steps_per_epoch=800 preset.learning_rate=0.09 \
 	estimator.sigma=0.16 estimator.final_sigma=0.05 estimator.pairs=12

@@ -70,8 +70,6 @@ def label(table):
 
 
 TABLES = {label(table): table for model in FILES for table in shipped(model)}
-# These come from stages that their records name, but that the recipes have since replaced.
-OF_OTHER_STAGES = ("4-10", "64-10", "16-30")
 
 
 @pytest.mark.parametrize("model", FILES)
@@ -80,10 +78,7 @@ def test_each_shipped_table_has_a_recipe(model):
 
 
 @pytest.mark.parametrize("stage", TABLES)
-def test_a_record_names_the_stages_of_its_recipe(stage, monkeypatch, request):
-    request.applymarker(
-        pytest.mark.xfail(stage in OF_OTHER_STAGES, reason="Not remade", strict=True)
-    )
+def test_a_record_names_the_stages_of_its_recipe(stage, monkeypatch):
     monkeypatch.chdir(ROOT)
     stages, table = recipes()[0], TABLES[stage]
     record = table.training
