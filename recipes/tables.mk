@@ -8,6 +8,8 @@ WORK ?= outputs/tables
 PS_ADMM := $(foreach u,128 64 32 16,$(foreach q,64 16 4,$(foreach k,30 10,$u-$q-$k)))
 ps_admm_keys = $(join users= qam= layers=,$(subst -, ,$1)) preset.steps_per_epoch=100
 $(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name))))
+# From nothing, this one ends with a floor of 2e-6.
+16-64-10.init := 32-64-10
 
 # The adaptive model, for any system. `general` learns its layers without a guard, and then gets a
 # rough one, behind which they learn to take priors. The other tables with layers start from it,

@@ -56,7 +56,7 @@ def expected_record(keys, table):
 
 def recorded_parts(record, table):
     if "mixture" not in record:
-        return [vars(table.system) | {"channel": record["channel"]}]
+        return [record.get("system", vars(table.system)) | {"channel": record["channel"]}]
     return [{k: v for k, v in part.items() if k != "snr_db"} for part in record["mixture"]]
 
 

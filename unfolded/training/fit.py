@@ -211,9 +211,16 @@ def _recorded(
         **record,
         "validation_snr_db": round(statistics.fmean(needed), 3),
         "package_version": __version__,
-        **({"started_from": init.training} if init and init.training else {}),
+        **({"started_from": _of_start(init, table)} if init and init.training else {}),
     }
     return replace(table, training=training)
+
+
+def _of_start(init: Table, table: Table) -> dict[str, Any]:
+    """The record of `init`, with its system if that is another than the table's."""
+    if init.antennas is None or (table.antennas is not None and init.system == table.system):
+        return dict(init.training)
+    return {**init.training, "system": asdict(init.system)}
 
 
 def _describe(tasks: Sequence[Task], ranges: Sequence[Range], serves_any: bool) -> dict[str, Any]:
