@@ -70,20 +70,15 @@ search := $(ADAPTIVE) mixture=search layers=0
 
 LARGE := model=adaptive preset=adaptive model.guard=false preset.validation_symbols=2097152
 SHALLOW := $(LARGE) estimator.sigma=0.14 estimator.final_sigma=0.04 preset.learning_rate=0.09
+DEEP := $(LARGE) layers=30 model.soft_loss=0.2 preset.steps_per_epoch=800 preset.learning_rate=0.09 \
+	estimator.sigma=0.16 estimator.final_sigma=0.05 estimator.pairs=12
 
 4-10-layers := $(SHALLOW) qam=4 'snr_db=[8.5,11.5]' model.soft_loss=0.2 preset.steps_per_epoch=150
 16-10-layers := $(LARGE) qam=16 'snr_db=[17.2,19.2]' model.soft_loss=0.2 preset.steps_per_epoch=1000 \
 	estimator.sigma=0.12 estimator.final_sigma=0.04 estimator.pairs=12
 64-10-layers := $(SHALLOW) qam=64 'snr_db=[26.2,29]' preset.steps_per_epoch=250
-DEEP_16 := $(LARGE) qam=16 layers=30 'snr_db=[16.6,18.4]' model.soft_loss=0
-16-30-rough := $(DEEP_16) preset.steps_per_epoch=1000 preset.learning_rate=0.12 \
-	estimator.sigma=0.2 estimator.final_sigma=0.06
-16-30-layers := $(DEEP_16) preset.steps_per_epoch=400 preset.learning_rate=0.04 \
-	estimator.sigma=0.1 estimator.final_sigma=0.04 estimator.pairs=8
-16-30-layers.init := 16-30-rough
-64-30-layers := $(LARGE) qam=64 layers=30 'snr_db=[25.4,27.8]' model.soft_loss=0.2 \
-	preset.steps_per_epoch=800 preset.learning_rate=0.09 \
-	estimator.sigma=0.16 estimator.final_sigma=0.05 estimator.pairs=12
+16-30-layers := $(DEEP) qam=16 'snr_db=[16.6,18.4]'
+64-30-layers := $(DEEP) qam=64 'snr_db=[25.4,27.8]'
 
 OF_128 := 4-10 16-10 16-30 64-10 64-30
 guard_keys = $(GUARD) $(join qam= layers=,$(subst -, ,$1)) 'paths=[0,8]' preset.validation_symbols=393216
