@@ -143,7 +143,8 @@ def synthetic(name: str, folder: Path) -> Curves:
     curves = evaluate(folder, table=table, **keys, detectors=names, budget=budget)
     if keys["users"] == 8:
         curves["sphere"] = exact(folder / "sphere", curves["kbest"], **keys, budget=budget)
-    curves["adaptive_p8 floor"] = floors(folder / "floor", curves["adaptive_p8"], 5e7, **keys)
+    for name in ("adaptive_x16", "adaptive_p8"):
+        curves[f"{name} floor"] = floors(folder / name, curves[name], 5e7, **keys)
     return curves
 
 

@@ -68,7 +68,7 @@ ON_PATHS = {
     "mmse": "MMSE",
 }
 ON_BASELINES = {
-    "fixed": "PS-ADMM",
+    "fixed": "fixed PS-ADMM",
     "admm": "ADMM",
     "admin": "ADMIN",
     "ocd_box": "OCD-BOX",

@@ -17,6 +17,7 @@ import unfolded
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
+from unfolded.files import csv_text, write_atomic
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -45,7 +46,13 @@ class Signs(unfolded.Detector):
 def kept(rows: Sequence[Row], *columns: str) -> Curves:
     """Those numbers of each detector's first row that it has."""
     return {
-        name: [{key: float(f"{float(own[0][key]):.4g}") for key in columns if own[0].get(key)}]
+        name: [
+            {
+                key: float(f"{float(own[0][key]):.4g}")
+                for key in columns
+                if own[0].get(key, "") != ""
+            }
+        ]
         for name, own in by(rows, "detector").items()
     }
 
@@ -81,13 +88,17 @@ def signal_bits(folder: Path) -> Curves:
 
 def signs(folder: Path) -> Curves:
     """What the shipped PS-ADMM tables lose if the LLRs' signs decide."""
-    losses = {}
-    for system in paper.PARAMETERS:
-        detector = unfolded.PSADMM(unfolded.pretrained(**vars(system)))
-        batches = Link(system).batches(Stream.TEST, "signs", SIGNS_SYMBOLS)
-        own, signed = (probe.required_snr(d, batches) for d in (detector, Signs(detector)))
-        losses[str(system)] = [{"loss_db": round(signed - own, 2)}]
-    return losses
+    if not (path := folder / "results.csv").exists():
+        rows = [{"detector": str(own), "loss_db": _loss_of_signs(own)} for own in paper.PARAMETERS]
+        write_atomic(path, csv_text(rows))
+    return {row["detector"]: [{"loss_db": row["loss_db"]}] for row in stored(path)}
+
+
+def _loss_of_signs(system: System) -> float:
+    detector = unfolded.PSADMM(unfolded.pretrained(**vars(system)))
+    batches = Link(system).batches(Stream.TEST, "signs", SIGNS_SYMBOLS)
+    own, signed = (probe.required_snr(d, batches) for d in (detector, Signs(detector)))
+    return round(signed - own, 2)
 
 
 def denoiser(folder: Path) -> Curves:

@@ -97,6 +97,9 @@ def pages(monkeypatch):
     return importlib.import_module("pages")
 
 
-def test_the_readmes_figures_are_those_of_the_results(pages):
-    readme = (ROOT / "README.md").read_text("utf-8")
-    assert importlib.import_module("result_tables").headline(pages.stored(pages.RESULTS)) in readme
+def test_the_figures_in_the_readme_and_the_manual_are_those_of_the_results(pages):
+    tables = importlib.import_module("result_tables").tables_of(pages.stored(pages.RESULTS))
+    assert tables["headline"] in (ROOT / "README.md").read_text("utf-8")
+    for path in pages.PAGES:
+        page = path.read_text("utf-8")
+        assert pages.filled(page, tables) == page, path.name

@@ -18,6 +18,7 @@ from unfolded.detectors.ml import ML
 from unfolded.detectors.vamp import VAMP
 from unfolded.evaluation import planning, probe
 from unfolded.evaluation.studies.stress import in_double
+from unfolded.evaluation.summary import required_snr
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
 from unfolded.link.simulation import Link
@@ -290,3 +291,19 @@ def test_a_curve_far_ahead_of_the_reference_still_starts_above_the_target():
     link = Link(System(8, 2, 4))
     grid = planning.find_grid({"ml": ML(4)}, link.batches(Stream.VALIDATION, "t", 2**11), 30.0)
     assert probe.ber(ML(4), link.batches(Stream.TEST, "t", 2**12), min(grid)) > 5e-3
+
+
+def test_a_curve_reaches_down_where_a_files_test_part_is_the_easier_one(tmp_path):
+    """Orthogonal users need Q(√(2·SNR)) = 1e-3. Those of the validation part are nearly alike."""
+    h = np.ones((64, 4, 2), complex)
+    h[:32, 0, 1], h[32:, :2, 1] = np.exp(0.6j), -1
+    np.save(tmp_path / "h.npy", h)
+    channel = {"path": str(tmp_path / "h.npy"), "axes": "NBU", "split": [0, 0.5, 0.5]}
+    rows = unfolded.evaluate(channel=channel, qam=4, detectors="zf", budget={"max_bits": 2e5})
+    assert required_snr(rows, 1e-3)["snr_db"] == pytest.approx(6.79, abs=0.3)
+
+
+def test_the_guard_leaves_branches_no_floor_at_8x8():
+    link = Link(System(8, 8, 16))
+    detector = AdaptivePSADMM(pretrained(8, 8, model="adaptive"), branches=16, qam=16)
+    assert probe.ber(detector, link.batches(Stream.VALIDATION, "t", 2**17), 28.0) < 2e-5

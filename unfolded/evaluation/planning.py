@@ -95,12 +95,18 @@ def find_grid(
 
 
 def closer_grid(rows: Sequence[Row]) -> Grid:
-    """The SNRs, on a lattice of `FINEST_DB`, that would narrow each curve's crossing of 1e-3."""
+    """The SNRs, on a lattice of `FINEST_DB`, that would narrow each curve's crossing of 1e-3.
+
+    A curve that starts below 1e-3 gets lower SNRs: a file's test part can be the easier one.
+    """
     grid: dict[float, list[str]] = {}
     for name, curve in by(rows, "detector").items():
         snrs, bers = ([row[column] for row in curve] for column in ("snr_db", "ber"))
         i, estimate = bracket(bers, probe.TARGET_BER), crossing(snrs, bers, probe.TARGET_BER)
-        if i is not None and estimate is not None:
+        if bers[0] < probe.TARGET_BER:
+            for steps in (1, 2):
+                grid.setdefault(snrs[0] - steps * STEP_DB, []).append(name)
+        elif i is not None and estimate is not None:
             below = FINEST_DB * math.floor(estimate / FINEST_DB)
             for snr in {below, below + FINEST_DB} if bers[i + 1] else {(snrs[i] + snrs[i + 1]) / 2}:
                 if snrs[i] < snr < snrs[i + 1] and snrs[i + 1] - snrs[i] > FINEST_DB:

@@ -218,9 +218,10 @@ def _recorded(
 
 def _of_start(init: Table, table: Table) -> dict[str, Any]:
     """The record of `init`, with its system if that is another than the table's."""
-    if init.antennas is None or (table.antennas is not None and init.system == table.system):
+    sizes, own = ({"antennas": t.antennas, "users": t.users, "qam": t.qam} for t in (init, table))
+    if init.antennas is None or sizes == own:
         return dict(init.training)
-    return {**init.training, "system": asdict(init.system)}
+    return {**init.training, "system": sizes}
 
 
 def _describe(tasks: Sequence[Task], ranges: Sequence[Range], serves_any: bool) -> dict[str, Any]:
