@@ -18,7 +18,7 @@ from unfolded.models import variants
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
 from unfolded.models.parameters import Layout
-from unfolded.tables.table import Table
+from unfolded.tables.table import SIZES, Table
 from unfolded.training import trainer
 from unfolded.training.batch_module import BatchModule, RawTable
 from unfolded.training.callbacks import FollowSnr, Race
@@ -218,7 +218,7 @@ def _recorded(
 
 def _of_start(init: Table, table: Table) -> dict[str, Any]:
     """The record of `init`, with its system if that is another than the table's."""
-    sizes, own = ({"antennas": t.antennas, "users": t.users, "qam": t.qam} for t in (init, table))
+    sizes, own = ({name: getattr(each, name) for name in SIZES} for each in (init, table))
     if init.antennas is None or sizes == own:
         return dict(init.training)
     return {**init.training, "system": sizes}
