@@ -77,6 +77,18 @@ def test_the_best_table_is_kept(learned):
     np.testing.assert_allclose(again.rho, learned.table.rho, rtol=1e-5)
 
 
+def test_a_record_names_the_system_of_its_start_only_if_that_is_another(learned):
+    def start_of(system):
+        task = Task(Link(system), MODEL)
+        table = fit([task], 6, TINY, Backprop(), init=learned.table, snr_db=[12, 14]).table
+        return table.training["started_from"]
+
+    earlier = learned.table.training
+    assert start_of(LINK.system) == earlier
+    sizes = {"antennas": 16, "users": 16, "qam": 4}
+    assert start_of(System(16, 8, 4)) == {**earlier, "system": sizes}
+
+
 class Quadratic:
     """An objective whose gradient is known."""
 
