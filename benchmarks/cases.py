@@ -40,6 +40,10 @@ SEARCHES = {
     System(8, 8, 16): 20.0,
     System(32, 32, 16): 19.5,
 }
+OPTIONS: dict[System, dict[str, dict[str, Any]]] = {
+    System(128, 128, 16): {"backprop": {"estimator": "backprop"}, "shared": {"share_rho": True}},
+    System(128, 32, 16): {"longer": {"preset.steps_per_epoch": 100}},
+}
 GEPNET_BUDGET = {"min_channels": 30_000, "vectors_per_channel": 1, "max_bits": 1}
 
 
@@ -210,16 +214,12 @@ def gepnet(folder: Path) -> Curves:
     return evaluate(folder, **SYNTHETIC["8x8"], detectors=names, snr_db=20, budget=GEPNET_BUDGET)
 
 
-def options(folder: Path) -> Curves:
-    """The main job, and two of its options."""
-    keys: dict[str, Any] = {
-        "default": {},
-        "backprop": {"estimator": "backprop"},
-        "shared": {"share_rho": True},
-    }
-    tables = [train(folder / name, **own) for name, own in keys.items()]
-    budget = paper_budget(System(128, 128, 16))
-    curves = evaluate(folder, table=tables, detectors="learned", budget=budget)
+def options(system: System, folder: Path) -> Curves:
+    """The default training, and the same with each option."""
+    sizes: Any = vars(system)
+    keys = {"default": {}} | OPTIONS[system]
+    tables = [train(folder / name, **sizes, **own) for name, own in keys.items()]
+    curves = evaluate(folder, table=tables, detectors="learned", budget=paper_budget(system))
     return {name: curves[f"learned{number}"] for number, name in enumerate(keys, start=1)}
 
 
@@ -264,5 +264,5 @@ CASES: dict[str, Callable[[Path], Curves]] = {
     **{f"search {system}": partial(searches, system) for system in SEARCHES},
     "search UMi 64x16 16-QAM": urban_searches,
     "gepnet 8x8 16-QAM": gepnet,
-    "options 128x128 16-QAM": options,
+    **{f"options {system}": partial(options, system) for system in OPTIONS},
 }

@@ -82,6 +82,7 @@ ON_OPTIONS = {
     "default": "default",
     "backprop": "`estimator=backprop`",
     "shared": "`share_rho=true`",
+    "longer": "`preset.steps_per_epoch=100`",
 }
 ON_DENOISER = {
     "learned": "with the denoiser",
