@@ -1,10 +1,8 @@
 """The time and the peak memory of whole commands, and the memory of one call, on Linux."""
 
-import os
 import subprocess
 import sys
 import tempfile
-import time
 
 from pages import ROOT, Cell, publish
 
@@ -18,6 +16,13 @@ COMMANDS = (
     f"{POINT} budget.max_bits=1e7",
     f"{POINT} budget.max_bits=1e8",
 )
+# Prints a command's seconds and peak MiB. A child inherits its parent's peak: keep this small.
+WATCH = """
+import resource, subprocess, sys, time
+start, quiet = time.perf_counter(), subprocess.DEVNULL
+subprocess.run(sys.argv[1:], stdout=quiet, stderr=quiet, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
 # Prints by how many MiB the peak grows during one call, beyond the result itself.
 ONE_CALL = """
 import resource, sys, torch, unfolded
@@ -34,16 +39,14 @@ print(f"{max(grown, 0) / 2**20:.1f}")
 
 def measure(command: str, folder: str) -> list[Cell]:
     script, *words = command.split()
-    arguments, quiet = [sys.executable, str(ROOT / script), *words], subprocess.DEVNULL
-    start = time.perf_counter()
-    with subprocess.Popen(arguments, cwd=folder, stdout=quiet, stderr=quiet) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    arguments = [sys.executable, "-c", WATCH, sys.executable, str(ROOT / script), *words]
+    watched = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, check=False)
+    if watched.returncode:
         sys.exit(f"{command} failed. Run it by itself to see why.")
-    seconds = time.perf_counter() - start
+    seconds, peak = map(float, watched.stdout.split())
     return [
         Cell(f"`{command}`", "seconds", f"{seconds:.{1 if seconds < 10 else 0}f}"),
-        Cell(f"`{command}`", "peak MiB", f"{usage.ru_maxrss / 1024:.0f}"),
+        Cell(f"`{command}`", "peak MiB", f"{peak:.0f}"),
     ]
 
 

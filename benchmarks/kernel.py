@@ -2,11 +2,13 @@
 
 import ctypes
 import math
+import os
 import platform
 import re
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from compiled import compiled
@@ -115,6 +117,10 @@ def cases(peak: float) -> None:
         cells += cells_of(row, detectors, seconds, problem)
         cells.append(Cell(row, "times MMSE", f"{seconds['adaptive'] / seconds['MMSE']:.1f}"))
         cells.append(Cell(row, "of peak", f"{products / seconds['adaptive'] / peak:.0%}"))
+        if native.instruction_set() == "avx512":
+            with patch.dict(os.environ, UNFOLDED_KERNEL="avx2"):
+                both = " / ".join(f"{1e9 * s:.0f}" for s in timed(detectors, problem).values())
+            cells.append(Cell(row, "both with AVX2", both))
     publish("kernel", "system", cells)
 
 

@@ -99,7 +99,20 @@ def pages(monkeypatch):
 
 def test_the_figures_in_the_readme_and_the_manual_are_those_of_the_results(pages):
     tables = importlib.import_module("result_tables").tables_of(pages.stored(pages.RESULTS))
+    tables |= pages.performance_tables(pages.stored(pages.PERFORMANCE))
     assert tables["headline"] in (ROOT / "README.md").read_text("utf-8")
+    asked_for = set()
     for path in pages.PAGES:
         page = path.read_text("utf-8")
         assert pages.filled(page, tables) == page, path.name
+        asked_for |= set(re.findall(r"^<!-- (.*) -->$", page, re.MULTILINE))
+    assert asked_for == set(tables)
+
+
+def test_the_readme_gives_the_measured_cost_of_the_setting_that_it_recommends(pages):
+    (ratio,) = (
+        float(cell["value"])
+        for cell in pages.stored(pages.PERFORMANCE)
+        if cell["column"] == "times MMSE" and "8 paths" in cell["row"]
+    )
+    assert f"[about {ratio:.0f} times]" in (ROOT / "README.md").read_text("utf-8")
