@@ -16,6 +16,7 @@ DISPLAY = re.compile(r"^\$\$(.*?)\$\$$", re.MULTILINE | re.DOTALL)  # As a noteb
 NOT_PROSE = re.compile(r"(<code\b.*?</code>|<math\b.*?</math>|<[^>]*>)", re.DOTALL)
 SUBSCRIPT = re.compile(r"(?<![A-Za-z_])((?:Es|[^\W\d_])²?)_(?!hat)([A-Za-z\dρ]{1,3})(?![A-Za-z_])")
 SUPERSCRIPT = re.compile(r"\^(?:\(([^()]*)\)|(\|[^|]*\||\w+))")
+UNBROKEN = re.compile(r"\b[\d.]+(?:e-\d+|-QAM)\b")  # A browser would break these at the hyphen.
 FONT = "ziamath/fonts/STIXTwoMath-Regular.ttf"
 
 
@@ -32,11 +33,12 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 def on_page_content(html: str, **_: Any) -> str:
     parts = NOT_PROSE.split(html)
-    parts[::2] = map(_with_scripts, parts[::2])
+    parts[::2] = map(_in_prose, parts[::2])
     return "".join(parts)
 
 
-def _with_scripts(prose: str) -> str:
+def _in_prose(prose: str) -> str:
+    prose = UNBROKEN.sub(r'<span class="unbroken">\g<0></span>', prose)
     prose = SUBSCRIPT.sub(r"\1<sub>\2</sub>", prose)
     return SUPERSCRIPT.sub(lambda found: f"<sup>{found[1] or found[2]}</sup>", prose)
 
