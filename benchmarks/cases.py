@@ -217,7 +217,7 @@ def gepnet(folder: Path) -> Curves:
 def options(system: System, folder: Path) -> Curves:
     """The default training, and the same with each option."""
     sizes: Any = vars(system)
-    keys = {"default": {}} | OPTIONS[system]
+    keys: dict[str, Any] = {"default": {}} | OPTIONS[system]
     tables = [train(folder / name, **sizes, **own) for name, own in keys.items()]
     curves = evaluate(folder, table=tables, detectors="learned", budget=paper_budget(system))
     return {name: curves[f"learned{number}"] for number, name in enumerate(keys, start=1)}
