@@ -87,20 +87,28 @@ def test_the_regression_is_the_textbooks_and_leaves_each_element_out(seed):
     assert_allclose((own - rows[7] @ coefficients) / (1 - leverage), own - rows[7] @ without, 5e-3)
 
 
-EARLY = pytest.mark.xfail(reason="On some CPUs the fit puts more power near a delay of zero.")
+def lone_path(rng, delay, antennas=6):
+    in_frequency = np.exp(-2j * np.pi * delay * np.arange(48))
+    return in_frequency[:, None, None, None] * gaussian(rng, 1, antennas) * np.ones((14, 1, 1))
 
 
-@pytest.mark.parametrize("delay", [pytest.param(-0.02, marks=EARLY), 0.01, 0.06, 0.2])
-def test_the_fitted_profile_lies_at_the_delay_of_a_lone_path(delay):
+@pytest.mark.parametrize("delay", [-0.035, -0.02, -0.005, 0.01, 0.06, 0.2])
+def test_the_fitted_profile_has_the_delay_and_the_power_of_a_lone_path(delay):
     rng = np.random.default_rng(0)
-    h = (
-        np.exp(-2j * np.pi * delay * np.arange(48))[:, None, None, None]
-        * gaussian(rng, 14, 1, 6)[0]
-    )
-    estimator = from_known_symbols(rng, np.broadcast_to(h, (48, 14, 1, 6)).copy(), 0.01)[0]
+    h = lone_path(rng, delay)
+    estimator = from_known_symbols(rng, h, 0.01)[0]
     strongest = int(estimator.profile[0, 0].argmax())
     low, high = estimator.basis.edges[strongest : strongest + 2]
     assert low - 0.004 < delay < high + 0.004
+    assert 0.3 < float(estimator.profile.sum()) / np.mean(abs(h) ** 2) < 1.5
+
+
+@pytest.mark.parametrize("delay", [-0.03, 0.0, 0.005, 0.1])
+def test_a_start_that_is_far_too_weak_is_replaced_at_a_high_snr(delay):
+    for rng in map(np.random.default_rng, range(10)):
+        h = lone_path(rng, delay)
+        found = from_known_symbols(rng, h, 1e-5, 0.01 * h + 1e-3, claimed=1e-3)[1]
+        assert power(found.h[0] - single(h)).mean() < 1e-3
 
 
 @pytest.mark.parametrize("drift", [1e-3, 0.05])
@@ -192,10 +200,11 @@ def mmse_llrs(estimate, prior):
     return QAM(4).llr(2**0.5 * t, (2 * unresolved / (1 - unresolved)).expand(t.shape))
 
 
-def piloted(seed, width, n0, users=4, antennas=16):
+def piloted(seed, width, n0, users=4, antennas=16, early=0.0):
     """Symbol 2 has a comb of pilots for each user, and the start is the nearest pilot's."""
     rng = np.random.default_rng(seed)
     h, known = paths(rng, width, users, antennas), torch.zeros(width, 14, users, dtype=torch.bool)
+    h = h * np.exp(2j * np.pi * early * np.arange(width))[:, None, None, None]
     r, x = slot(rng, h, n0)
     values = torch.zeros_like(x[0])
     known[:, 2], values[:, 2] = (
@@ -219,6 +228,12 @@ def test_rounds_gain_over_the_pilots_and_a_prior_gains_more():
     received, pilots, signs = piloted(7, 24, 3.0)
     none, two = (nats(received, pilots, signs, rounds) for rounds in (0, 2))
     assert nats(received._replace(prior=6 * signs), pilots, signs, 0) < two < 0.9 * none
+
+
+@pytest.mark.parametrize("early", [0.015, 0.03])
+def test_users_who_are_early_do_about_as_well_as_those_on_time(early):
+    on_time, found = (nats(*piloted(13, 48, 0.3, 8, early=own), 1) for own in (0.0, early))
+    assert found < on_time + 0.01
 
 
 def test_soft_decisions_mislead_at_a_low_snr_without_the_correction_of_their_bias():

@@ -14,6 +14,7 @@ MOST_SNR = 2e5  # Of a user's whole piece. A fit assumes no more, which keeps si
 INERTIA = 0.3  # So many further antennas agree with the profile that a step starts from.
 RENEWAL = 0.03  # Of a profile in each fit, so that no bin stays empty for good.
 NARROWING, USUAL_PART = 0.85, 0.01  # Of the mean delay, and of the power, in `_exponential_like`.
+EARLY_SHARE = 0.15  # A user with more of its power at negative delays is believed to be early.
 # The power of a channel's slope over the slot, beside that of its mean. At 3.5 GHz and 30 kHz,
 # these reach from 350 km/h down to standing.
 DRIFTS = tuple(0.5 * 3.0**-step for step in range(13))
@@ -52,7 +53,9 @@ def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | N
 
     def improved(profile: Tensor) -> Tensor:
         for _ in range(STEPS):
-            expected = identity + root.mH @ basis.covariance(profile) @ root
+            # A profile can exceed `gains` by far, and `MOST_SNR` holds for it too.
+            noise = (profile.sum(-1) * precision.sum(-1) / MOST_SNR).clamp(min=1)[..., None, None]
+            expected = noise * identity + root.mH @ basis.covariance(profile) @ root
             weights = torch.cholesky_solve(root.mH, torch.linalg.cholesky(expected))
             found = profile * basis.along_bins(weights.mH @ received @ weights)
             foreseen = profile * basis.along_bins(root @ weights)
@@ -61,16 +64,27 @@ def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | N
 
     if earlier is None:
         first = improved(basis.usual.expand(*gains.shape, -1))
-        return unit * improved(_exponential_like(first, basis))
+        return unit * improved(_plausible(first, basis))
     earlier = earlier / unit
-    return unit * improved(earlier.lerp(_exponential_like(earlier, basis), RENEWAL))
+    return unit * improved(earlier.lerp(_plausible(earlier, basis), RENEWAL))
+
+
+def _plausible(profile: Tensor, basis: Basis) -> Tensor:
+    """A profile of the same power, which falls exponentially unless the user is early.
+
+    A comb of pilots cannot tell a long delay from a short or a negative one. This says how likely
+    each is. Much power at negative delays is a timing error, and stays where it is. A little is
+    more likely the alias of a long delay.
+    """
+    early = profile * (basis.edges[1:] + basis.edges[:-1] < 0)
+    share = early.sum(-1, keepdim=True) / profile.sum(-1, keepdim=True).clamp(min=1e-30)
+    odds = (share / EARLY_SHARE) ** 4
+    believed = early * odds / (1 + odds)
+    return believed + _exponential_like(profile - believed, basis)
 
 
 def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
-    """An exponential profile of the same power and about the same mean delay.
-
-    A comb of pilots cannot tell a long delay from a short one. This says how likely each is.
-    """
+    """An exponential profile of the same power and about the same mean delay."""
     gain, edges = profile.sum(-1, keepdim=True), basis.edges.clamp(min=0)
     moment = (profile * (edges[1:] + edges[:-1]) / 2).sum(-1, keepdim=True)
     spread = (NARROWING * moment / gain.clamp(min=1e-30)).clamp(min=1e-4)
