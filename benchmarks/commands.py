@@ -23,16 +23,18 @@ start, quiet = time.perf_counter(), subprocess.DEVNULL
 subprocess.run(sys.argv[1:], stdout=quiet, stderr=quiet, check=True)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
-# Prints by how many MiB the peak grows during one call, beyond the result itself.
+# Prints by how many MiB the peak exceeds the memory before one call, beyond the result itself.
 ONE_CALL = """
-import resource, sys, torch, unfolded
+import re, sys, torch, unfolded
+def size(name):
+    return 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
 h = torch.randn(int(sys.argv[1]), 64, 16, dtype=torch.complex64)
 table = unfolded.pretrained(64, 16, 16, model="adaptive")
 r, detector = h.sum(-1), unfolded.AdaptivePSADMM(table, 4)
 detector.llr(r[:99], h[:99], 1.0)
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = size("VmRSS")
 llr = detector.llr(r, h, 1.0)
-grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) - llr.nbytes
+grown = size("VmHWM") - before - llr.nbytes
 print(f"{max(grown, 0) / 2**20:.1f}")
 """
 

@@ -118,9 +118,9 @@ def cases(peak: float) -> None:
         cells.append(Cell(row, "times MMSE", f"{seconds['adaptive'] / seconds['MMSE']:.1f}"))
         cells.append(Cell(row, "of peak", f"{products / seconds['adaptive'] / peak:.0%}"))
         if native.instruction_set() == "avx512":
+            renamed = {f"{name}, AVX2": detector for name, detector in detectors.items()}
             with patch.dict(os.environ, UNFOLDED_KERNEL="avx2"):
-                both = " / ".join(f"{1e9 * s:.0f}" for s in timed(detectors, problem).values())
-            cells.append(Cell(row, "both with AVX2", both))
+                cells += cells_of(row, renamed, timed(renamed, problem), problem)
     publish("kernel", "system", cells)
 
 
