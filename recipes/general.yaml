@@ -1,4 +1,4 @@
-# For the last training of the layers of `general`. Its broad mixture leaves UMi at high orders
+# For a late training of the layers of `general`. Its broad mixture leaves UMi at high orders
 # behind, so that has more weight here. A table takes its name from this file.
 - {antennas: 64, users: 16, qam: 256, channel: umi, weight: 3}
 - {antennas: 128, users: 64, qam: 64}

@@ -13,7 +13,7 @@ $(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name))))
 
 # The adaptive model, for any system. `general` learns its layers without a guard, and then gets a
 # rough one, behind which they learn to take priors. The other tables with layers start from it,
-# before its last training and its numbers for rounds.
+# before its last two trainings and its numbers for rounds.
 
 GUARD := model=adaptive preset=adaptive preset.epochs=0
 SEARCH_GUARD := $(GUARD) model.guard=paths mixture=search preset.validation_symbols=524288
@@ -31,9 +31,11 @@ general-paths := $(SEARCH_GUARD)
 general-paths.init := general-priors
 general-urban := $(FINE) mixture=recipes/general.yaml model.guard=plain preset.epochs=6
 general-urban.init := general-paths
+general-correlated := $(FINE) mixture=recipes/correlated/general.yaml model.guard=plain preset.epochs=6
+general-correlated.init := general-urban
 general := model=adaptive mixture=slots rounds=4 preset.epochs=0 preset.steps_per_epoch=900 \
 	preset.validation_symbols=32768
-general.init := general-urban
+general.init := general-correlated
 
 small-layers := $(BROAD) mixture=small model.guard=plain preset.steps_per_epoch=400
 small-layers.init := general-paths

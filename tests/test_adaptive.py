@@ -271,3 +271,11 @@ def test_at_a_light_load_the_shipped_tables_are_near_the_matched_filter_bound(la
     budget = {"max_bits": 2e6, "target_errors": 10**9, "vectors_per_channel": 128}
     ours, bound = unfolded.evaluate(detectors=["learned", "bound"], budget=budget, **keys)
     assert ours["ber"] < 1.15 * bound["ber"]
+
+
+def test_the_general_table_holds_its_symbol_error_rate_under_strong_correlation():
+    channel = {"name": "kronecker", "correlation": 0.7, "user_correlation": 0.7}
+    keys = {"antennas": 64, "users": 32, "channel": channel, "snr_db": 20.25, "model": "adaptive"}
+    budget = {"max_bits": 8e6, "target_errors": 10**9}
+    (row,) = unfolded.evaluate(detectors="learned", budget=budget, **keys)
+    assert row["ser"] < 9.5e-4
