@@ -58,7 +58,7 @@ def peak_rate() -> float:
     def run() -> float:
         return loop(ctypes.c_long(2_000_000), ctypes.byref(ctypes.c_float(0.5)))
 
-    return run() / fastest({"loop": run})["loop"]
+    return run() / fastest({"loop": run}, 300)["loop"]
 
 
 def timed(detectors: dict[str, Any], problem: Problem) -> dict[str, float]:
