@@ -87,9 +87,9 @@ def test_the_regression_is_the_textbooks_and_leaves_each_element_out(seed):
     assert_allclose((own - rows[7] @ coefficients) / (1 - leverage), own - rows[7] @ without, 5e-3)
 
 
-def lone_path(rng, delay, antennas=6):
+def lone_path(rng, delay):
     in_frequency = np.exp(-2j * np.pi * delay * np.arange(48))
-    return in_frequency[:, None, None, None] * gaussian(rng, 1, antennas) * np.ones((14, 1, 1))
+    return in_frequency[:, None, None, None] * gaussian(rng, 1, 6) * np.ones((14, 1, 1))
 
 
 @pytest.mark.parametrize("delay", [-0.035, -0.02, -0.005, 0.01, 0.06, 0.2])

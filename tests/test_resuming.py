@@ -83,7 +83,8 @@ def test_tensorboard_and_csv_go_on_with_their_version(monkeypatch, rows):
     assert [path.name for path in Path().glob("*/logs/*")] == ["version_0"] * 2
     log = events.EventAccumulator("o/logs/version_0").Reload()
     # Two files of events from the same second are read in either order.
-    assert sorted(event.step for event in log.Scalars("validation_ber")) == [3, 7, 11]
+    written = sorted(log.Scalars("validation_ber"), key=lambda event: event.wall_time)
+    assert [event.step for event in written] == [3, 7, 11]
     figures = [event.value for event in log.Scalars("hp_metric")]
     assert figures == pytest.approx([table.training["validation_snr_db"]])
     logged = rows("plain/logs/version_0/metrics.csv")
