@@ -20,6 +20,7 @@ RIVALS = ["kbest", "sionna_ep", "vamp", "mmse"]
 BRANCHES = ["adaptive_x1", "adaptive_x4", "adaptive_x16"]
 OURS = [*BRANCHES, "adaptive_p8"]
 SEARCHERS = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive_0_p4", "kbest_p4", "kbest"]
+TUNED = ["fixed_tuned_same_depth", "fixed_tuned"]
 SPHERE = {"sphere": {"_target_": "sphere.Sphere", "label": "sphere decoder"}}
 BASELINES = ["zf", "neumann", "gauss_seidel", "ocd_box", "admin", "bound"]
 # The folder with the .mat files of github.com/PKSangdeh/8x8_MIMO_freq_indoor.
@@ -91,7 +92,7 @@ def paper_budget(system: System) -> dict[str, Any]:
 
 def paper_system(system: System, folder: Path) -> Curves:
     sizes: Any = vars(system)
-    names = ["learned", "learned_30", "fixed_same_depth", "fixed", "fixed_tuned"]
+    names = ["learned", "learned_30", "fixed_same_depth", "fixed"]
     if system.users < 128:  # There, ten of the paper's iterations are nearly as good as thirty.
         names.remove("fixed_same_depth")
     curves = evaluate(folder, **sizes, detectors=names, budget=paper_budget(system))
@@ -99,6 +100,17 @@ def paper_system(system: System, folder: Path) -> Curves:
         bits = 2e7 if system.users == 128 else 4e6
         curves[f"{name} floor"] = floors(folder / name, curves[name], bits, **sizes)
     return curves
+
+
+def paper_tuned(system: System, folder: Path) -> Curves:
+    return evaluate(folder, **vars(system), detectors=TUNED, budget=paper_budget(system))
+
+
+def channel_tuned(name: str, folder: Path) -> Curves:
+    """On the data of the case with this name."""
+    if name == "8x8":
+        return evaluate(folder, **SYNTHETIC[name], detectors=TUNED, budget=whole(5000, 3))
+    return evaluate(folder, **drops(UMi(), folder.parent), detectors=TUNED)
 
 
 def paper_rivals(system: System, folder: Path) -> Curves:
@@ -248,6 +260,8 @@ CASES: dict[str, Callable[[Path], Curves]] = {
     "channel UMi 64x16, 256-QAM": urban_256,
     MEASURED_CASE: measured,
     **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
+    **{f"tuned {system}": partial(paper_tuned, system) for system in PARAMETERS},
+    **{f"fixed {name}": partial(channel_tuned, name) for name in ("UMi 64x16", "8x8")},
     **{f"rivals {system}": partial(paper_rivals, system) for system in PARAMETERS},
     **{f"baselines {system}": partial(paper_baselines, system) for system in PARAMETERS},
     **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},

@@ -17,7 +17,8 @@ Group = dict[str, Curves]
 ON_MAIN_JOB = {
     "learned": "learned, 10 layers",
     "learned_30": "learned, 30 layers",
-    "fixed_same_depth": "the paper's, 10 iterations",
+    "fixed_tuned_same_depth": "fixed, tuned, 10 iterations",
+    "fixed_tuned": "fixed, tuned, 30 iterations",
     "fixed": "the paper's, 30 iterations",
     "mmse": "MMSE",
     "vamp": "VAMP",
@@ -49,7 +50,7 @@ def write_figures(folder: Path, found: Group) -> None:
             plot(name, group, labels, span_db)
 
     draw("channels", {case: [f"channel {case}"] for case in ("UMi 64x16", "8x8")}, ON_CHANNELS, 30)
-    main_job = [f"{kind} 128x128 16-QAM" for kind in ("paper", "rivals")]
+    main_job = [f"{kind} 128x128 16-QAM" for kind in ("paper", "tuned", "rivals")]
     draw("ber", {"PS-ADMM at 128x128, 16-QAM": main_job}, ON_MAIN_JOB, 20)
     kinds = ("paper", "rivals", "baselines")
     draw("paper_ber", {str(s): [f"{kind} {s}" for kind in kinds] for s in PARAMETERS}, ON_PAPER, 32)

@@ -24,8 +24,9 @@ ON_CHANNELS = {
 ON_PAPER = {
     "learned": "learned, 10",
     "learned_30": "learned, 30",
-    "fixed": "paper, 30",
+    "fixed_tuned_same_depth": "tuned, 10",
     "fixed_tuned": "tuned, 30",
+    "fixed": "paper, 30",
     "adaptive": "adaptive, 10",
     "vamp": "VAMP",
     "admm": "ADMM",
@@ -92,7 +93,8 @@ ON_DENOISER = {
 ON_CODED = {"learned": "PS-ADMM", "sionna_ep": "EP", "sionna_lmmse": "LMMSE"}
 SATURATING = ("z", "t", "slope", "llr")
 # Kinds of case whose detectors stand in the rows of another kind.
-SHOWN_WITH = {"rivals": "paper", "baselines": "paper", "adaptive": "paper", "oampnet2": "published"}
+SHOWN_WITH = dict.fromkeys(("tuned", "rivals", "baselines", "adaptive"), "paper")
+SHOWN_WITH |= {"oampnet2": "published", "fixed": "channel"}
 
 
 def tables_of(rows: list[Row]) -> dict[str, str]:
@@ -126,8 +128,17 @@ def snr_cell(found: Mapping[str, float | None], detector: str, digits: int = 2) 
 
 def headline(rows: list[Row]) -> str:
     on_channels, on_paper = needed_snrs(rows, "channel"), needed_snrs(rows, "paper")
-    large = ["learned", "fixed", "adaptive", "", "vamp", "", "mmse"]
-    small = ["ps_admm", "", "adaptive_x1", "adaptive_p8", "sionna_ep", "sphere", "mmse"]
+    large = ["learned", "fixed_tuned", "fixed", "adaptive", "", "vamp", "", "mmse"]
+    small = [
+        "ps_admm",
+        "fixed_tuned",
+        "",
+        "adaptive_x1",
+        "adaptive_p8",
+        "sionna_ep",
+        "sphere",
+        "mmse",
+    ]
     lines = [
         [label, *(snr_cell(found, name, digits=1) for name in detectors)]
         for label, found, detectors in (
@@ -136,7 +147,7 @@ def headline(rows: list[Row]) -> str:
             ("i.i.d. 8x8", on_channels["8x8"], small),
         )
     ]
-    ours = ["learned PS-ADMM", "the paper's PS-ADMM", "adaptive", "with 8 paths"]
+    ours = ["learned PS-ADMM", "fixed, tuned", "fixed, the paper's", "adaptive", "with 8 paths"]
     return markdown(["channels", *ours, "EP", "exact search", "MMSE"], lines)
 
 

@@ -27,11 +27,11 @@ from unfolded.files import csv_text, write_atomic
 # A case's first word is its kind.
 CASES = cases.CASES | slots.CASES | studies.CASES
 OF_PAGES = {
-    "README": ["channel UMi 64x16", "channel 8x8"]
-    + [f"{kind} 128x128 16-QAM" for kind in ("paper", "rivals", "adaptive")],
+    "README": ["channel UMi 64x16", "channel 8x8", "fixed *"]
+    + [f"{kind} 128x128 16-QAM" for kind in ("paper", "tuned", "rivals", "adaptive")],
     "results": [
         *("channel *", "search *", "stress *", "published *", "oampnet2 *", "gepnet *"),
-        *("textbook *", "paper *", "rivals *", "adaptive *"),
+        *("textbook *", "paper *", "tuned *", "rivals *", "adaptive *"),
     ],
     "paper": ["paper *", "rivals *", "baselines *"]
     + [f"study {name}" for name in ("penalties", "convergence", "depth")],
@@ -73,7 +73,8 @@ def csv_rows(name: str, curves: Curves) -> Iterator[Row]:
         else:
             for target in (1e-3, 1e-4):
                 snrs = {k: v and round(v, 2) for k, v in required_snr(curve, target).items()}
-                yield about | {"ber": target, **snrs, "parameters": curve[0]["parameters"]}
+                nearest = next((row for row in curve if row["ber"] <= target), curve[-1])
+                yield about | {"ber": target, **snrs, "parameters": nearest["parameters"]}
 
 
 def chosen(choices: Sequence[str]) -> list[str]:

@@ -22,16 +22,16 @@ impairments:
   n0_error_db: 0.0  # -60 to 60: the receiver's N0 over the true one
   h_error: 0.0  # 0 to 1: the variance of an undeclared error in the receiver's copy of H
 
-# The preset that tunes the one (rho, alpha) of a fixed baseline.
+# The effort that goes into the one (rho, alpha) of fixed PS-ADMM, at each SNR.
 tuning:
   _target_: unfolded.training.preset.Preset
-  epochs: 8  # the tuning keys are those of preset, for the fixed baseline
-  steps_per_epoch: 40  # as in preset
-  starts: 4  # as in preset
-  round_epochs: 1  # as in preset
-  learning_rate: 0.15  # as in preset
-  batch_symbols: 4096  # as in preset
-  validation_symbols: 65536  # as in preset
+  epochs: 8  # the search first ranks a quarter of epochs x steps_per_epoch points
+  steps_per_epoch: 40  # see epochs
+  starts: 4  # the search descends from so many of those points
+  round_epochs: 1  # as in preset. Only the fixed form of a model of your own uses it
+  learning_rate: 0.15  # likewise
+  batch_symbols: 4096  # likewise
+  validation_symbols: 65536  # the search ranks points on so many symbols, and refines them on up to 16 times as many
 
 hydra:
   sweep:

@@ -12,6 +12,7 @@ from unfolded.cli import evaluate, export, train
 from unfolded.detectors.vamp import VAMP
 from unfolded.figures import render
 from unfolded.kernel import native
+from unfolded.models.ps_admm import search
 from unfolded.table import Readout
 
 settings.register_profile(
@@ -55,11 +56,14 @@ def blank_figures(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def brief_searches(request, monkeypatch):
-    """Tuning VAMP and fitting a read-out would be a third of the suite's time. A test that looks
-    at what they find is marked `full_searches`."""
+    """Tuning the baselines, fitting a read-out and scanning all SNRs would be half of the suite's
+    time. A test that looks at what they find is marked `full_searches`."""
     if not request.node.get_closest_marker("full_searches"):
         monkeypatch.setattr(VAMP, "tunable", {"damping": (0.2, 0.4)})
         monkeypatch.setattr("unfolded.training.readout.ITERATIONS", 3)
+        monkeypatch.setattr(search, "_descend", lambda errors, best, *_: best)
+        monkeypatch.setattr(search, "SOME_EVENTS", 0)
+        monkeypatch.setattr("unfolded.evaluation.weaknesses.SCANNED_DB", (20, 50, 80))
 
 
 @pytest.fixture

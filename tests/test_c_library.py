@@ -71,6 +71,12 @@ def test_a_header_of_an_earlier_release(sanitized, tmp_path, name):
     assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), [detector])
 
 
+def test_a_header_of_layout_3(sanitized, tmp_path):
+    shutil.copy(ROOT / "tests/fixtures/layout-3.h", tmp_path / "table.h")
+    detectors = [AdaptivePSADMM(random_guarded(0), 4, qam=1024), PSADMM(random_table(0, 12, 6, 16))]
+    assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), detectors)
+
+
 def test_batches_misuse_and_the_inputs_of_the_bit_true_model(sanitized, tmp_path):
     export(table := pretrained(6, 3, model="adaptive"), tmp_path / "table.h")
     printed = np.loadtxt(run(sanitized("batch_test.c", tmp_path)).splitlines())

@@ -97,8 +97,10 @@ def test_a_rivals_noise_scale_and_its_own_setting_are_tuned_together():
     assert plan["settings"] == {"noise_scale": 2.0, "size": 0.5}
 
 
-@pytest.mark.parametrize("works_from_db, snrs", [(5, [2, 3, 4, 5]), (100, [21, 22, 23, 24])])
-def test_a_curve_has_four_points_and_gives_up_24_db_above_its_start(
+@pytest.mark.parametrize(
+    "works_from_db, snrs", [(5, [4, 4.5, 4.75, 4.875, 4.9375, 5]), (100, [21, 22, 23, 24])]
+)
+def test_a_curve_closes_in_on_a_point_without_errors_and_gives_up_24_db_above_its_start(
     monkeypatch, works_from_db, snrs
 ):
     def bler(snr_db):
@@ -145,9 +147,8 @@ def test_paired_intervals_cover_a_known_gain_and_beat_unpaired_ones():
             own = needs + offset + rng.normal(0, 0.1, needs.shape)
             for snr in snrs:
                 errors = (own > snr).sum(1).tolist()
-                rows.append(
-                    {"detector": name, "snr_db": snr, "blocks": 1024, "frame_errors": errors}
-                )
+                counts = {"blocks": 1024, "bler": sum(errors) / 1024, "frame_errors": errors}
+                rows.append({"detector": name, "snr_db": snr, **counts})
         last = paired.compare(rows, {"a": "a", "b": "b"}, 0.1)[0][-1]
         covered.append(last["gain_db_low"] < 0.5 < last["gain_db_high"])
         width = last["required_db_high"] - last["required_db_low"]

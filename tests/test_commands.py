@@ -11,8 +11,8 @@ from unfolded.figures import literal, new_figure, render
 
 
 def check_plots(learning, penalties, table, metrics):
-    *starts, fixed = learning.axes[1].lines
-    assert fixed.get_label().startswith("fixed PS-ADMM")
+    *starts, fixed, mmse = learning.axes[1].lines
+    assert fixed.get_label().startswith("fixed PS-ADMM") and mmse.get_label() == "MMSE"
     shown = sorted(y for line in starts for y in line.get_ydata())
     assert shown == sorted(float(row["needed_snr_db"]) for row in metrics)
     _, second, limit = penalties.axes[1].lines
@@ -171,8 +171,8 @@ def test_convergence(drawn, cli, rows):
 
 def test_depth(drawn, cli, rows):
     results = run_study(cli, rows, "depth", *SMALL, "study.layers=[1,3]")
-    assert [row["source"] for row in results] == ["trained", "tuned"] * 2
-    assert [int(row["multiplications"]) for row in results] == [141, 141, 232, 189]
+    assert [row["source"] for row in results] == ["trained", "tuned"] * 2 + [""]
+    assert [int(row["multiplications"]) for row in results[:4]] == [141, 141, 232, 189]
 
 
 def test_quantization(drawn, cli, rows):

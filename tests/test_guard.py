@@ -13,11 +13,11 @@ from support import ROOT, needs, problem
 
 import unfolded
 from unfolded import QAM, AdaptivePSADMM, UnfoldedError, pretrained
+from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
 from unfolded.detectors.vamp import VAMP
 from unfolded.evaluation import planning, probe
-from unfolded.evaluation.studies.stress import in_double
 from unfolded.evaluation.summary import required_snr
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
@@ -145,7 +145,7 @@ def test_no_loss_to_mmse_in_double_precision_far_above_any_working_point(link, s
     nats = errors_and_nats(
         AdaptivePSADMM(table, paths=8 * (not layers), qam=link.order), batch, snr_db
     )[1]
-    assert nats < errors_and_nats(MMSE(link.order), in_double(batch), snr_db)[1] + 0.02 * np.log(2)
+    assert nats < errors_and_nats(MMSE(link.order), batch.in_double(), snr_db)[1] + 0.02 * np.log(2)
 
 
 @pytest.mark.parametrize("dtype", ["c8", "c16"])
@@ -289,7 +289,9 @@ def test_an_evaluation_with_mostly_idle_users_runs():
 
 def test_a_curve_far_ahead_of_the_reference_still_starts_above_the_target():
     link = Link(System(8, 2, 4))
-    grid = planning.find_grid({"ml": ML(4)}, link.batches(Stream.VALIDATION, "t", 2**11), 30.0)
+    grid = planning.find_grid(
+        {"ml": Entry(ML(4), "ML", {})}, link.batches(Stream.VALIDATION, "t", 2**11), 30.0
+    )
     assert probe.ber(ML(4), link.batches(Stream.TEST, "t", 2**12), min(grid)) > 5e-3
 
 

@@ -8,7 +8,7 @@ from support import QUICK_BUDGET, QUICK_TRAINING
 from unfolded import Table
 from unfolded.evaluation.studies.ber import Ber
 from unfolded.runs import folder
-from unfolded.training import fit
+from unfolded.training.fixed import FixedTuner
 
 EVALUATE = ["evaluate", "antennas=8", "detectors=mmse", "snr_db=8", *QUICK_BUDGET]
 
@@ -48,7 +48,7 @@ def test_overwrite_resumes_after_an_interrupt_while_the_baseline_is_tuned(cli, m
     cli("evaluate", "table=o", "detectors=learned", "snr_db=8", *QUICK_BUDGET, "output_dir=o")
     first = Table.load("o")
     command = ["train", *QUICK_TRAINING, "seed=1", "output_dir=o", "overwrite=true"]
-    fail_at(monkeypatch, fit, "tune_fixed", 1)
+    fail_at(monkeypatch, FixedTuner, "__call__", 1)
     with pytest.raises(SystemExit, match="130"):
         cli(*command)
     assert "The same command resumes the run." in capsys.readouterr().err
@@ -124,7 +124,7 @@ def test_under_slurm_a_run_keeps_to_its_own_folder(cli, monkeypatch):
     job = {"SLURM_JOB_ID": "77", "SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_NAME": "job"}
     for name, value in job.items():
         monkeypatch.setenv(name, value)
-    fail_at(monkeypatch, fit, "tune_fixed", 1)
+    fail_at(monkeypatch, FixedTuner, "__call__", 1)
     with pytest.raises(SystemExit):
         cli("train", *QUICK_TRAINING)
     assert "Resuming" in cli("train", *QUICK_TRAINING)  # As a requeued job would.

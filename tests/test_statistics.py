@@ -36,7 +36,7 @@ def test_no_errors_give_an_upper_bound():
 
 def test_crossing():
     assert crossing([10, 12, 14], [0.1, 1e-2, 1e-4], 1e-3) == pytest.approx(13)
-    assert crossing([10, 12], [0.1, 0], 1e-3) == 12
+    assert crossing([10, 12], [0.1, 0], 1e-3) is None
     assert crossing([10, 12], [0.1, 0.01], 1e-3) is None
 
 

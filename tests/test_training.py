@@ -18,7 +18,8 @@ from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
 from unfolded.training import screening
 from unfolded.training.estimators import Backprop, Smoothed
-from unfolded.training.fit import fit, tune_fixed
+from unfolded.training.fit import fit
+from unfolded.training.fixed import FixedTuner
 from unfolded.training.objective import Objective
 from unfolded.training.preset import Preset
 from unfolded.training.table_module import TableModule
@@ -39,12 +40,13 @@ def learned():
     return fit([TASK], 6, SHORT, Smoothed())
 
 
+@pytest.mark.full_searches
 def test_training_beats_its_start_and_the_tuned_baseline(learned):
     batches = LINK.batches(Stream.TEST, "test", 2**18)
     start = MODEL.table(MODEL.starts(LINK.system, 6, 13.0, 1, torch.Generator())[0], LINK.sizes)
-    fixed = tune_fixed(TASK, 6, replace(SHORT, learning_rate=0.15))
+    fixed = FixedTuner(replace(SHORT, validation_symbols=2**13))(MODEL, LINK, 6, 14.0)
     ber = [probe.ber(PSADMM(t), batches, 14.0) for t in (learned.table, start, fixed)]
-    assert ber[0] < 0.8 * min(ber[1:])
+    assert ber[0] < 0.9 * min(ber[1:])
     assert fixed.shares_rho
     assert (fixed.alpha == fixed.alpha[0]).all()
     assert "NO BETTER" in judged(start, learned.table)

@@ -1,7 +1,7 @@
 """The interface that all detectors share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -70,8 +70,15 @@ class Detector(nn.Module, ABC):
 
 @dataclass(frozen=True)
 class Entry:
-    """A detector, its name in a legend, and the parameters to record beside its results."""
+    """A detector, its name in a legend, and the parameters to record beside its results.
+
+    A baseline that is tuned anew for each SNR has `tuned_for`, which gives its entry at an SNR.
+    """
 
     detector: Detector
     label: str
     parameters: Mapping[str, Any]
+    tuned_for: "Callable[[float], Entry] | None" = None
+
+    def at(self, snr_db: float) -> "Entry":
+        return self.tuned_for(snr_db) if self.tuned_for else self

@@ -12,8 +12,9 @@ import torch
 
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError, check_range
-from unfolded.evaluation import probe
+from unfolded.evaluation import paired, probe
 from unfolded.evaluation.coding import Code, Detect, Message
+from unfolded.evaluation.lineup import FIXED_FORMS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.statistics import rate_interval
 from unfolded.evaluation.workbench import Workbench
@@ -23,7 +24,7 @@ from unfolded.progress import progress_bar
 
 TARGET_BLER = 1e-1
 FIRST_BLER, LAST_BLER, MAX_POINTS = 0.3, 0.04, 30
-FEWEST_POINTS = 4
+FEWEST_POINTS, FINEST_DB = 4, 0.1
 REACH_DB = 24.0  # A curve ends so far above the SNR at which the uncoded BER would suit the code.
 NOISE_SCALES = (1.0, 0.7, 1.4, 2.0, 3.0, 4.5)
 TUNING_FRAMES = 8
@@ -48,10 +49,15 @@ def check_passes(passes: Sequence[int], iterations: int) -> None:
         check_range("study.passes", count, 1, iterations)
 
 
-def receivers_of(entries: Mapping[str, Entry], passes: Sequence[int]) -> dict[str, Receiver]:
-    """A detector that takes priors runs with each number of passes, and any other with one."""
+def receivers_of(bench: Workbench, rate: float, passes: Sequence[int]) -> dict[str, Receiver]:
+    """A detector that takes priors runs with each number of passes, and any other with one.
+
+    Fixed PS-ADMM is tuned where its uncoded BER suits a code of this `rate`.
+    """
     receivers = {}
-    for name, entry in entries.items():
+    for name, entry in bench.entries(soft=True, train=True).items():
+        if entry.tuned_for and name in FIXED_FORMS:
+            entry = entry.at(probe.operating_snr(entry.detector, bench.validation, _ber_for(rate)))
         counts = list(dict.fromkeys(passes)) if entry.detector.takes_priors else [1]
         for count in counts:
             label = entry.label if count == 1 else f"{entry.label}, {count} passes"
@@ -104,6 +110,8 @@ class Trial:
                     curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
                 elif curve[-1]["bler"] > LAST_BLER and not ends:
                     curve.append(point(curve[-1]["snr_db"] + self.step_db))
+                elif (gap := paired.gap(curve, TARGET_BLER)) and gap[1] - gap[0] > FINEST_DB:
+                    curve = sorted([*curve, point(sum(gap) / 2)], key=lambda row: row["snr_db"])
                 elif len(curve) < FEWEST_POINTS:
                     curve.insert(0, point(curve[0]["snr_db"] - self.step_db))
                 else:
@@ -137,7 +145,7 @@ class Trial:
         if self.bench.snr_db and not tune:
             return {"settings": {}, "start_db": None}
         detector = receiver.entry.detector
-        snr_db = probe.operating_snr(detector, self.bench.validation, 0.25 * (1 - self.rate))
+        snr_db = probe.operating_snr(detector, self.bench.validation, _ber_for(self.rate))
         snr_db = self.step_db * math.floor(snr_db / self.step_db)
         # A detector that is too sure of itself at a scale of 1 must not be tuned far up its curve.
         tried = [receiver._replace(noise_scale=scale) for scale in ((1.0, 2.0) if tune else (1.0,))]
@@ -165,6 +173,11 @@ class Trial:
             information = 1 - nats / qam.carried(message.symbols).sum((0, 2)) / math.log(2)
             failures.append(((self.rate + CODE_MARGIN - information) / CODE_SLOPE).sigmoid())
         return float(torch.stack(failures).mean())
+
+
+def _ber_for(rate: float) -> float:
+    """About the uncoded BER at which a code of this rate begins to work."""
+    return 0.25 * (1 - rate)
 
 
 def _adopt(receiver: Receiver, settings: Mapping[str, float]) -> Receiver:

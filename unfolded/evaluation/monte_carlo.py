@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.journal import read_saved
 from unfolded.evaluation.tally import GROUPS, Tally
@@ -77,7 +77,7 @@ class _Progress:
 @torch.no_grad()
 def simulate(
     link: Link,
-    detectors: Mapping[str, Detector],
+    entries: Mapping[str, Entry],
     grid: Grid,
     budget: Budget,
     journal: Path | None = None,
@@ -108,12 +108,12 @@ def simulate(
             for snr in pending:
                 observation = batch.observe(snr)
                 for name, tally in state.points[snr].items():
-                    tally.add(detectors[name], observation, groups, soft)
+                    tally.add(entries[name].at(snr).detector, observation, groups, soft)
             state.batches += 1
     size = link.channel.size(Stream.TEST)
     return [
         {"detector": name, "snr_db": snr, **point[name].summary(size)}
-        for name in detectors
+        for name in entries
         for snr, point in sorted(state.points.items())
         if name in point
     ]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.statistics import TAIL, crossing
+from unfolded.evaluation.statistics import TAIL, bracket, crossing
 from unfolded.evaluation.summary import by, legend, text_table
 
 RESAMPLES = 1000
@@ -15,7 +15,8 @@ def resampled_snrs(curve: Sequence[Row], target: float) -> np.ndarray:
     """The SNR at which the block error rate falls to `target`: first as measured, and then with
     the frames drawn again at random, in the same way for any curve.
 
-    A point without errors counts as half an error. A crossing beyond all points is infinitely far.
+    The measured one is NaN if it lies before a point without errors, which is only a bound. A point
+    that loses its errors in a draw keeps half of one. A crossing beyond all points is infinite.
     """
     errors = np.array([row["frame_errors"] for row in curve])
     frames, snrs = errors.shape[1], [row["snr_db"] for row in curve]
@@ -24,7 +25,16 @@ def resampled_snrs(curve: Sequence[Row], target: float) -> np.ndarray:
     rates = np.maximum(counts, 0.5) / curve[0]["blocks"]
     found = [crossing(snrs, own, target) for own in rates]
     beyond = np.where(rates[:, 0] > target, np.inf, -np.inf)
-    return np.array([far if snr is None else snr for snr, far in zip(found, beyond, strict=True)])
+    needed = np.array([far if snr is None else snr for snr, far in zip(found, beyond, strict=True)])
+    return np.full_like(needed, np.nan) if gap(curve, target) else needed
+
+
+def gap(curve: Sequence[Row], target: float) -> tuple[float, float] | None:
+    """The SNRs around the crossing, if the second has no errors."""
+    i = bracket([row["bler"] for row in curve], target)
+    if i is None or curve[i + 1]["bler"]:
+        return None
+    return curve[i]["snr_db"], curve[i + 1]["snr_db"]
 
 
 def interval(values: np.ndarray) -> tuple[float, float, float]:
@@ -56,7 +66,8 @@ def compare(rows: list[Row], labels: Mapping[str, str], target: float) -> tuple[
             own, gain = interval(needed[name]), interval(needed[name] - needed[leader])
         shown = "" if name == leader or not np.isfinite(gain[0]) else printed(*gain, "+")
         below = f"below {curve[0]['snr_db']:g}" if own[0] == -np.inf else ""
-        lines.append([name, below or printed(*own), shown])
+        between = "between {:g} and {:g}".format(*ends) if (ends := gap(curve, target)) else ""
+        lines.append([name, below or between or printed(*own), shown])
         columns = {
             f"{kind}_db{edge}": round(value, 3) if np.isfinite(value) else None
             for kind, values in (("required", own), ("gain", gain))

@@ -1,11 +1,12 @@
 """What is settled on validation data before a measurement: baselines' parameters and the SNRs."""
 
+import copy
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, Entry
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Grid, Row
 from unfolded.evaluation.statistics import bracket, crossing
@@ -62,6 +63,20 @@ def tune(detector: Detector, batches: Sequence[Batch]) -> None:
     adopt(ranked[0])
 
 
+def tuned_for(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Detector:
+    """A copy of a tuned detector, with other values if they clearly make fewer errors at an SNR."""
+    bits = sum(batch.bits for batch in batches)
+    best, fewest = detector, bits * probe.ber(detector, batches, snr_db)
+    target = fewest - 2 * math.sqrt(fewest)
+    for values in itertools.product(*detector.tunable.values()) if target > 0 else ():
+        other = copy.copy(detector)
+        for name, value in zip(detector.tunable, values, strict=True):
+            setattr(other, name, value)
+        if (errors := bits * probe.ber(other, batches, snr_db)) < min(fewest, target):
+            best, fewest = other, errors
+    return best
+
+
 def parameters(detector: Detector) -> dict[str, float]:
     """The detector's public numeric attributes."""
     public = {name: v for name, v in vars(detector).items() if not name.startswith("_")}
@@ -72,24 +87,22 @@ def parameters(detector: Detector) -> dict[str, float]:
     }
 
 
-def find_grid(
-    detectors: Mapping[str, Detector], batches: Sequence[Batch], reference_db: float
-) -> Grid:
+def find_grid(entries: Mapping[str, Entry], batches: Sequence[Batch], reference_db: float) -> Grid:
     """SNRs on a common lattice that follow each detector down its own curve."""
 
-    def down_to(ber: float, detector: Detector, start: int, reach: int) -> int:
+    def down_to(ber: float, entry: Entry, start: int, reach: int) -> int:
         def too_high(snr_db: float) -> bool:
-            return probe.ber(detector, batches, snr_db) < ber
+            return _ber(entry, batches, snr_db) < ber
 
         return int(probe.walk(start, -STEP_DB, start - reach, too_high))
 
-    leader = next(iter(detectors.values()))
+    leader = next(iter(entries.values()))
     start = down_to(FIRST_BER, leader, STEP_DB * round(reference_db / STEP_DB), 16)
     grid: dict[float, list[str]] = {}
-    for name, detector in detectors.items():
+    for name, entry in entries.items():
         # On hard channels, a strong detector lies far ahead of the reference.
-        first = down_to(DETAILED_BERS[0], detector, start, 20)
-        for snr in _follow(detector, batches, first, reference_db + LONGEST_DB):
+        first = down_to(DETAILED_BERS[0], entry, start, 20)
+        for snr in _follow(entry, batches, first, reference_db + LONGEST_DB):
             grid.setdefault(float(snr), []).append(name)
     return dict(sorted(grid.items()))
 
@@ -106,22 +119,28 @@ def closer_grid(rows: Sequence[Row]) -> Grid:
         if bers[0] < probe.TARGET_BER:
             for steps in (1, 2):
                 grid.setdefault(snrs[0] - steps * STEP_DB, []).append(name)
+        elif i is not None and estimate is None:  # The second point has no errors.
+            grid.setdefault((snrs[i] + snrs[i + 1]) / 2, []).append(name)
         elif i is not None and estimate is not None:
             below = FINEST_DB * math.floor(estimate / FINEST_DB)
-            for snr in {below, below + FINEST_DB} if bers[i + 1] else {(snrs[i] + snrs[i + 1]) / 2}:
+            for snr in (below, below + FINEST_DB):
                 if snrs[i] < snr < snrs[i + 1] and snrs[i + 1] - snrs[i] > FINEST_DB:
                     grid.setdefault(snr, []).append(name)
     return dict(sorted(grid.items()))
 
 
-def _follow(detector: Detector, batches: Sequence[Batch], start: int, end: float) -> list[int]:
+def _ber(entry: Entry, batches: Sequence[Batch], snr_db: float) -> float:
+    return probe.ber(entry.at(float(snr_db)).detector, batches, snr_db)
+
+
+def _follow(entry: Entry, batches: Sequence[Batch], start: int, end: float) -> list[int]:
     """Until the BER is negligible or has stopped falling."""
-    snrs, bers = [start], [probe.ber(detector, batches, start)]
+    snrs, bers = [start], [_ber(entry, batches, start)]
     while bers[-1] > LAST_BER and snrs[-1] < end:
         if len(bers) > 6 and bers[-1] > 0.85 * bers[-4]:
             break
         snr = snrs[-1] + STEP_DB
-        ber = probe.ber(detector, batches, snr)
+        ber = _ber(entry, batches, snr)
         if ber < DETAILED_BERS[0] and bers[-1] > DETAILED_BERS[1] and ber < bers[-1] / 3:
             snrs.append(snr - 1)
         snrs.append(snr)

@@ -20,6 +20,7 @@ STYLES = {
     "fixed": ("#0072B2", "D"),
     "fixed_same_depth": ("#56B4E9", "d"),
     "fixed_tuned": ("#253494", "p"),
+    "fixed_tuned_same_depth": ("#41B6C4", "h"),
     "adaptive": ("#E69F00", "s"),
     "adaptive_5": ("#F0C808", "D"),
     "adaptive_x4": ("#CC79A7", "^"),

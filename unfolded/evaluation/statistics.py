@@ -47,7 +47,7 @@ def crossing(
 ) -> float | None:
     """The SNR at which the rate first falls to `target`, interpolated in its logarithm.
 
-    None if no two points bracket it. If the second has a rate of zero, its SNR is the answer.
+    None if no two points bracket it, or if the second has a rate of zero, which is only a bound.
 
     The true curve bends between the points. A `side` of -1 or 1 gives the lowest or highest SNR
     that allows for it: by `BEND`, or by twice the bend that the neighbouring points show.
@@ -56,7 +56,7 @@ def crossing(
         return None
     left, right = snr_db[i : i + 2]
     if not rates[i + 1]:
-        return left if side < 0 else right
+        return {-1: left, 0: None, 1: right}[side]
     logs = [math.log(rate) if rate else -math.inf for rate in rates]
     slopes = np.diff(np.maximum(logs, -1e3)) / np.diff(snr_db)
     x = left + (math.log(target) - logs[i]) / slopes[i]

@@ -1,14 +1,21 @@
 """From rows of results to the SNR that each detector needs."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.probe import TARGET_BER
-from unfolded.evaluation.statistics import crossing
+from unfolded.evaluation.statistics import bracket, crossing
 from unfolded.progress import WIDTH
 
 GAP = "  "
+WIDEST_GAP_DB = 5.0  # Between points that are further apart, a curve may bend too much.
+GAP_HINT = (
+    f"Nothing is interpolated to a point without errors, or across over {WIDEST_GAP_DB:g} dB.\n"
+    "For an exact figure, add SNRs in between, or leave snr_db out."
+)
 
 
 def by(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
@@ -22,7 +29,8 @@ def by(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
 def required_snr(curve: Sequence[Row], target: float, rate: str = "ber") -> Row:
     """Where one detector's curve and the two edges of its confidence band cross `target`.
 
-    The interval also allows for the error of interpolating between the points.
+    The interval also allows for the error of interpolating between the points. Nothing is
+    interpolated towards a point without errors, so there `snr_db` is None.
     """
     snrs = [row["snr_db"] for row in curve]
     return {
@@ -31,12 +39,48 @@ def required_snr(curve: Sequence[Row], target: float, rate: str = "ber") -> Row:
     }
 
 
-def format_snr(snr: Row, digits: int = 2) -> str:
-    """Such as "14.02 (13.96 to 14.09)"."""
-    if snr["snr_db"] is None:
-        return "not reached"
-    value, low, high = ("?" if v is None else f"{v:.{digits}f}" for v in snr.values())
-    return f"{value} ({low} to {high})"
+class Needed(NamedTuple):
+    """The SNR that a detector needs. If its `value` is not known, `low` and `high` bound it."""
+
+    value: float | None
+    low: float
+    high: float
+
+    @staticmethod
+    def of(curve: Sequence[Row], target: float, rate: str = "ber") -> "Needed":
+        snrs, rates = ([row[column] for row in curve] for column in ("snr_db", rate))
+        if (i := bracket(rates, target)) is None:
+            below = rates[0] <= target
+            return Needed(None, -math.inf, snrs[0]) if below else Needed(None, snrs[-1], math.inf)
+        value, low, high = required_snr(curve, target, rate).values()
+        if value is None or snrs[i + 1] - snrs[i] > WIDEST_GAP_DB:
+            return Needed(None, snrs[i], snrs[i + 1])
+        return Needed(value, -math.inf if low is None else low, math.inf if high is None else high)
+
+    @property
+    def lies_in_a_gap(self) -> bool:
+        return self.value is None and math.isfinite(self.high - self.low)
+
+    def __str__(self) -> str:
+        if self.value is not None:
+            return f"{self.value:.2f} ({_limit(self.low)} to {_limit(self.high)})"
+        if self.lies_in_a_gap:
+            return f"between {self.low:g} and {self.high:g}"
+        return f"below {self.high:g}" if self.low == -math.inf else f"not reached by {self.low:g}"
+
+    def gain_over(self, other: "Needed") -> str:
+        """In dB. If either SNR is only bounded, so is the gain, where even its sign is known."""
+        if self.value is not None and other.value is not None:
+            return f"{other.value - self.value:+.2f} dB"
+        if other.low > self.high:
+            return f"at least {math.floor(10 * (other.low - self.high)) / 10:+.1f} dB"
+        if other.high < self.low:
+            return f"at most {math.ceil(10 * (other.high - self.low)) / 10:+.1f} dB"
+        return "not known"
+
+
+def _limit(snr_db: float) -> str:
+    return f"{snr_db:.2f}" if math.isfinite(snr_db) else "?"
 
 
 def legend(labels: Mapping[str, str]) -> str:
@@ -50,18 +94,15 @@ def report(
     rows: Sequence[Row], labels: Mapping[str, str], target: float = TARGET_BER, rate: str = "ber"
 ) -> str:
     """A text table of required SNRs, with the gain of the first detector over each other one."""
-    curves = by(rows, "detector")
-    needed = {name: required_snr(curve, target, rate) for name, curve in curves.items()}
-    leader, first = next((name, snr["snr_db"]) for name, snr in needed.items())
+    needed = {name: Needed.of(curve, target, rate) for name, curve in by(rows, "detector").items()}
+    leader, first = next(iter(needed.items()))
     heading = f"SNR in dB at {rate.upper()} {target:.0e} (95%)".replace("e-0", "e-")
     lines = [["detector", heading, f"gain of {leader}"]]
-    for name, snr in needed.items():
-        known = name != leader and None not in (first, snr["snr_db"])
-        gain = f"{snr['snr_db'] - first:+.2f} dB" if known else ""
-        below = snr["snr_db"] is None and curves[name][0][rate] <= target
-        text = f"below {curves[name][0]['snr_db']:g}" if below else format_snr(snr)
-        lines.append([name, text, gain])
-    return f"{legend(labels)}\n\n{text_table(lines)}"
+    lines += [
+        [n, str(snr), "" if n == leader else first.gain_over(snr)] for n, snr in needed.items()
+    ]
+    hint = f"\n\n{GAP_HINT}" if any(snr.lies_in_a_gap for snr in needed.values()) else ""
+    return f"{legend(labels)}\n\n{text_table(lines)}{hint}"
 
 
 def text_table(lines: Sequence[Sequence[str]]) -> str:

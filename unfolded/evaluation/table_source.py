@@ -1,8 +1,10 @@
 """Where a study's tables come from: the user, the package, or training."""
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.journal import Journal
@@ -17,9 +19,12 @@ from unfolded.tables.table import Table
 class Trainer(Protocol):
     """Makes the tables that a study lacks."""
 
-    def train(self, model: Model, link: Link, layers: int) -> Table: ...
-    def tune(self, model: Model, link: Link, layers: int) -> Table: ...
-    def fit_readout(self, model: Model, link: Link, table: Table) -> Table: ...
+    @property
+    def tune(self) -> Callable[[Model, Link, int, float], Table]: ...
+    def train(self, model: Model, link: Link, layers: int, snr_db: float | None) -> Table: ...
+    def fit_readout(
+        self, model: Model, link: Link, table: Table, snr_db: float | None
+    ) -> Table: ...
 
 
 @dataclass(frozen=True)
@@ -35,36 +40,45 @@ class TableSource:
         sizes = asdict(self.link.system) | ({"qam": None} if self.link.orders else {})
         return pretrained(**sizes, layers=layers, model=model.name)
 
-    def found_or_trained(self, model: Model, layers: int) -> tuple[Table, str]:
-        """A learned table of this depth, and where it comes from."""
+    def found_or_trained(
+        self, model: Model, layers: int, snr_db: float | None = None
+    ) -> tuple[Table, str]:
+        """A learned table of this depth, for this SNR if one is given, and where it comes from."""
         for table in self.given:
             if (table.model, table.layers) == (model.name, layers):
                 return table, "given"
-        try:
-            table = self.shipped(model, layers)
-            if table.training.get("channel") in (None, self.link.channel.describe()):
+        with suppress(UnfoldedError):
+            if self._serves(table := self.shipped(model, layers), snr_db):
                 return table, "shipped"
-        except UnfoldedError:
-            pass
-        name = _journal_name("learned", model, layers)
-        return self._made(name, lambda: self.trainer.train(model, self.link, layers)), "trained"
+        name = _journal_name("learned", model, layers, snr_db)
+        return self._made(name, self.trainer.train, model, self.link, layers, snr_db), "trained"
 
-    def tuned(self, model: Model, link: Link, layers: int) -> Table:
-        """The best table of equal layers."""
-        name = _journal_name("fixed", model, layers)
-        return self._made(name, lambda: self.trainer.tune(model, link, layers))
+    def tuned(self, model: Model, link: Link, layers: int, snr_db: float) -> Table:
+        """The best table of equal layers at an SNR."""
+        name = _journal_name("fixed", model, layers, snr_db)
+        return self._made(name, self.trainer.tune, model, link, layers, snr_db)
 
-    def with_readout(self, name: str, model: Model, table: Table) -> Table:
-        own = f"{name}-{table.layers}-soft"
-        return self._made(own, lambda: self.trainer.fit_readout(model, self.link, table))
+    def with_readout(self, name: str, model: Model, table: Table, snr_db: float | None) -> Table:
+        """With a read-out for one SNR, or else for all."""
+        own = f"{name}-{table.layers}-soft{_at(snr_db)}"
+        return self._made(own, self.trainer.fit_readout, model, self.link, table, snr_db)
 
-    def _made(self, name: str, make: Callable[[], Table]) -> Table:
-        return Table.from_dict(self.journal.remember(name, lambda: make().to_dict()))
+    def _serves(self, shipped: Table, snr_db: float | None) -> bool:
+        """Whether it was trained on this channel and at this SNR, or on a mixture."""
+        low, high = shipped.training.get("snr_db", (-math.inf, math.inf))
+        on_this = shipped.training.get("channel") in (None, self.link.channel.describe())
+        return on_this and (snr_db is None or low <= snr_db <= high)
+
+    def _made(self, name: str, make: Callable[..., Table], *arguments: Any) -> Table:
+        return Table.from_dict(self.journal.remember(name, lambda: make(*arguments).to_dict()))
 
 
-def _journal_name(kind: str, model: Model, layers: int) -> str:
+def _journal_name(kind: str, model: Model, layers: int, snr_db: float | None) -> str:
+    name, (branches, paths) = f"{kind}-{layers}{_at(snr_db)}", Variant.of(model)
     if type(model) is DEFAULT_MODEL:
-        return f"{kind}-{layers}"
-    branches, paths = Variant.of(model)
-    name = f"{kind}-{layers}-{model.name}-{branches}"
-    return f"{name}-{paths}" if paths else name
+        return name
+    return f"{name}-{model.name}-{branches}" + (f"-{paths}" if paths else "")
+
+
+def _at(snr_db: float | None) -> str:
+    return "" if snr_db is None else f"-at-{float(snr_db)}"

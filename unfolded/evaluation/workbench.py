@@ -1,8 +1,8 @@
 """What a study works with: a link, its detectors, and a way to measure them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
 
 from unfolded.detectors.base import Entry
@@ -85,33 +85,76 @@ class Workbench:
     def check(self) -> None:
         self.lineup.check(self.link)
 
-    def entries(self, soft: bool = False, train: bool = False) -> dict[str, Entry]:
-        """All of the lineup. Tables come first, so that a missing one stops the run at once.
+    def entries(
+        self,
+        soft: bool = False,
+        train: bool = False,
+        snr_db: float | None = None,
+        names: Sequence[str] | None = None,
+    ) -> dict[str, Entry]:
+        """The lineup. Tables come first, so that a missing one stops the run at once.
 
         Args:
             soft: Fit the read-out of the fixed forms, as training does for learned tables.
             train: Train the table of "learned" if none is given or shipped for this channel.
+            snr_db: The one SNR to tune the baselines for, if the study has no other.
+            names: Those to build, if not all.
         """
-        curves = self.lineup.curves
+        curves = {n: c for n, c in self.lineup.curves.items() if names is None or n in names}
         learned = {
             name: learned_entry(c.model, self._table_for(c, train), self.link, c.name.bits)
             for name, c in curves.items()
             if c
         }
-        return {name: learned.get(name) or self.entry(name, soft) for name in curves}
+        return {name: learned.get(name) or self.entry(name, soft, snr_db) for name in curves}
 
-    def entry(self, name: str, soft: bool = False) -> Entry:
-        """A detector without a learned table, tuned on validation data."""
+    def entry(self, name: str, soft: bool = False, snr_db: float | None = None) -> Entry:
+        """A detector without a learned table. It is tuned for `snr_db`, or else for each SNR."""
         if name in self.lineup.baselines:
-            detector, label = self.lineup.baselines[name](self.link.order)
-            if detector.tunable:
-                planning.tune(detector, self.tuning)
+            entry = self._baseline(name, each_snr=bool(self.snr_db) or snr_db is not None)
+        else:
+            first = snr_db if snr_db is not None else self._first_snr()
+            entry = self._fixed_form(name, soft, first)
+        return entry if snr_db is None else replace(entry.at(snr_db), tuned_for=None)
+
+    def _first_snr(self) -> float:
+        """One that is going to be measured."""
+        if self.snr_db:
+            return float(self.snr_db[0])
+        return float(planning.STEP_DB * round(self.reference_db / planning.STEP_DB))
+
+    def _baseline(self, name: str, each_snr: bool) -> Entry:
+        detector, label = self.lineup.baselines[name](self.link.order)
+        if not detector.tunable:
             return Entry(detector, label, planning.parameters(detector))
-        model = FIXED_FORMS[name]()
-        entry = model.fixed_form(name, self.link, self.layers, partial(self.tables.tuned, model))
-        if soft and isinstance(fixed := entry.detector, TableDetector):
-            fixed.table = self.tables.with_readout(name, model, fixed.table)
-        return entry
+        planning.tune(detector, self.tuning)
+
+        @cache
+        def tuned_for(snr_db: float) -> Entry:
+            own = planning.tuned_for(detector, self.tuning, snr_db)
+            return Entry(own, label, planning.parameters(own))
+
+        return Entry(
+            detector, label, planning.parameters(detector), tuned_for if each_snr else None
+        )
+
+    def _fixed_form(self, name: str, soft: bool, first_db: float) -> Entry:
+        model, tunings = FIXED_FORMS[name](), []
+
+        @cache
+        def tuned_for(snr_db: float) -> Entry:
+            def tune(link: Link, layers: int) -> Table:
+                tunings.append(snr_db)
+                return self.tables.tuned(model, link, layers, snr_db)
+
+            entry = model.fixed_form(name, self.link, self.layers, tune)
+            if soft and isinstance(fixed := entry.detector, TableDetector):
+                at = snr_db if tunings else None
+                fixed.table = self.tables.with_readout(name, model, fixed.table, at)
+            return entry
+
+        first = tuned_for(first_db)
+        return replace(first, tuned_for=tuned_for) if tunings else first
 
     def learned(self, table: Table, word_length: int | None = None) -> Entry:
         return learned_entry(self.lineup.model_for(table), table, self.link, word_length)
@@ -121,26 +164,27 @@ class Workbench:
         entries: Mapping[str, Entry],
         snr_db: Sequence[float] | None = None,
         soft: bool = False,
+        part: str = "counts",
     ) -> list[Row]:
         """Error rates on the test stream: at `snr_db`, the user's SNRs, or along each curve.
 
         A curve of our own choosing gets further points, close to where it crosses 1e-3.
+        `part` tells a study's measurements apart in the journal.
         """
-        detectors = {name: entry.detector for name, entry in entries.items()}
 
         def run(grid: Grid, name: str) -> list[Row]:
             journal = self.journal.file(name)
-            return simulate(self.link, detectors, grid, self.budget, journal, self.title, soft)
+            return simulate(self.link, entries, grid, self.budget, journal, self.title, soft)
 
         if snrs := snr_db or self.snr_db:
-            rows = run({float(snr): list(detectors) for snr in snrs}, "counts")
+            rows = run({float(snr): list(entries) for snr in snrs}, part)
         else:
-            rows = run(planning.find_grid(detectors, self.validation, self.reference_db), "counts")
+            rows = run(planning.find_grid(entries, self.validation, self.reference_db), part)
             for refinement in range(REFINEMENTS):
                 if grid := planning.closer_grid(rows):
-                    rows += run(grid, f"counts-closer-{refinement}")
+                    rows += run(grid, f"{part}-closer-{refinement}")
                     rows.sort(key=lambda row: (list(entries).index(row["detector"]), row["snr_db"]))
-        return [row | self.columns(entries[row["detector"]]) for row in rows]
+        return [row | self.columns(entries[row["detector"]].at(row["snr_db"])) for row in rows]
 
     def columns(self, entry: Entry) -> Row:
         """What results.csv says about the system and a detector."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.kernel import native
 
-VERSION, MARK = 3, -1e9
+VERSION, MARK = 4, -1e9
 
 PS_ADMM_READOUT = (
     *("symbol_weight", "estimate_weight", "dual_weight"),
@@ -67,7 +67,11 @@ class Order(NamedTuple):
 
 PS_ADMM = Order(
     native.PS_ADMM,
-    whole=[*PS_ADMM_READOUT, *(f"quiet_{name}" for name in PS_ADMM_READOUT), "quiet_below"],
+    whole=[
+        *PS_ADMM_READOUT,
+        *(f"quiet_{name}" for name in PS_ADMM_READOUT),
+        *("quiet_below", "check_below"),
+    ],
     per_layer=["rho", "gain"],
 )
 ADAPTIVE = Order(

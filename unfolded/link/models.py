@@ -64,8 +64,12 @@ class ChannelModel(ABC):
         return []
 
     def describe(self) -> dict[str, Any]:
-        """What a table records about the channels that it was trained on."""
+        """What tells these channels from others."""
         return {"kind": self.kind, **{f.name: getattr(self, f.name) for f in fields(self)}}
+
+    def record(self) -> dict[str, Any]:
+        """What a table records about the channels that it was trained on."""
+        return self.describe()
 
 
 @dataclass(kw_only=True)

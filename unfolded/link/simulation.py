@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,12 @@ class Batch:
     @cached_property
     def bits(self) -> int:
         return int(self.link.qam.carried(self.x[:, :1]).sum()) * self.x.shape[1]
+
+    def in_double(self) -> Batch:
+        """In single precision, MMSE itself fails on the hardest channels."""
+        x, signal, noise = (t.to(torch.complex128) for t in (self.x, self.signal, self.noise))
+        channel = Channel(self.channel.h.to(torch.complex128) * self.channel.scale)
+        return replace(self, channel=channel, x=x, signal=signal, noise=noise)
 
     def observe(self, snr_db: Tensor | float) -> Observation:
         """`snr_db` is Σ Es/N0 over the active users: a number, [C, 1, 1] or [C, T, 1]."""

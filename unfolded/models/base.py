@@ -29,14 +29,14 @@ from unfolded.tables.table import SIZES, Table
 
 __all__ = ["Model", "ReadOut", "Tuner", "runs"]
 
-Tuner = Callable[[Link, int], Table]  # Finds a model's best table of equal layers, for a depth.
+Tuner = Callable[[Link, int], Table]  # The best table of so many equal layers, at the SNR at hand.
 Builder = Callable[[Any, Table, Any], TableDetector]  # From a model, a table and `qam`.
 
 _BUILDERS: dict[type, Builder] = {}
 # Overriding one of these changes nothing in what a given table detects.
 _HARMLESS = (
     *("check", "check_priors", "check_start", "starts", "trained", "held", "inert", "exposed"),
-    *("yardsticks", "fixed_form", "settles_early", "multiplications"),
+    *("rivals_on", "yardsticks", "fixed_form", "settles_early", "multiplications"),
 )
 
 
@@ -269,6 +269,10 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
         return False
 
     # Comparisons
+
+    def rivals_on(self, link: Link) -> list[str]:
+        """`rivals`, where they depend on the link."""
+        return list(self.rivals)
 
     def yardsticks(self, link: Link, layers: int, tune: Tuner) -> list[Entry]:
         """What a newly trained table is compared with."""

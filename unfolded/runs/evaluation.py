@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,27 +16,26 @@ from unfolded.evaluation.monte_carlo import Budget, Row
 from unfolded.evaluation.studies import Study
 from unfolded.evaluation.workbench import Workbench
 from unfolded.files import csv_text, user_path, write_atomic
-from unfolded.link.files.channels import FileChannels
-from unfolded.link.models import ChannelModel, Rayleigh
+from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
 from unfolded.models.registry import DEFAULT_MODEL, model_for
-from unfolded.runs import settings, values
+from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, remove
 from unfolded.runs.method import build_model, default_estimator
 from unfolded.runs.preset import completed, tuning_of
+from unfolded.runs.provenance import match_training
 from unfolded.tables.table import Table
 from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.estimators import Batch
+from unfolded.training.fixed import FixedTuner
 from unfolded.training.preset import Preset
 from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
 from unfolded.training.task import Task
-
-FILE_DETAILS = ("path", "key", "axes", "split", "blocks", "skip_zeros", "skip_nan")
 
 
 def evaluate(
@@ -112,7 +111,8 @@ def _figures(folder: Path) -> list[Path]:
 def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     """The study, what it works with, and the keys that `config` left open, for the record."""
     channel, sizes = settings.channel_of(config)
-    model, study = build_model(config["model"]), build("study", config["study"], Study)
+    study = build("study", config["study"], Study)
+    model = build_model(_model_node(config, study))
     source = config["table"]
     if isinstance(network := config["model"], Network) and source is None:
         source = NetworkModel.of(network).table_of(network)
@@ -138,9 +138,9 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     names = study.detectors(link, model) if names is None else values.as_list(names)
     names = list(dict.fromkeys(map(str, names)))
     for table in tables:
-        _match_training(channel, table.training)
+        match_training(channel, table.training)
     if not tables and type(model) is DEFAULT_MODEL and any("learned" in name for name in names):
-        _match_training(channel, {"channel": Rayleigh().describe()})
+        match_training(channel, {"channel": Rayleigh().describe()})
     channel.check(link.system.users, Stream.TEST)
     settings.describe_blocks(channel)
     budget = build("budget", config["budget"], Budget)
@@ -164,6 +164,19 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     return study, bench, sizes._asdict() | {"table": source, "detectors": names, "budget": budget}
 
 
+def _model_node(config: Config, study: Study) -> Any:
+    """Without what the study's default model has put there, where the user has another."""
+    node = config["model"]
+    if study.default_model is None or not isinstance(node, dict):
+        return node
+    default = conf_files.option("model", study.default_model)
+    if node == default and config["table"] is not None:
+        return DEFAULT_MODEL  # Which gives way to any table's own.
+    if node.get("_target_") == default["_target_"]:
+        return node
+    return {key: value for key, value in node.items() if (key, value) not in default.items()}
+
+
 def _table(source: Any, sizes: settings.Sizes, model: Model) -> Table:
     """One table of a file. A lone one is tried on any system that its model can serve."""
     if isinstance(source, Table):
@@ -174,27 +187,6 @@ def _table(source: Any, sizes: settings.Sizes, model: Model) -> Table:
         return Table.load(source, layers=key.get("layers"))
     preferred = model.name if any(table.model == model.name for table in tables) else None
     return Table.load(source, **key, model=preferred)
-
-
-def _match_training(model: ChannelModel, training: dict[str, Any]) -> None:
-    """Keep to the split that a table was trained with, and warn of another kind of channel."""
-    parts = training.get("mixture") if isinstance(training.get("mixture"), list) else [training]
-    records = [p["channel"] for p in parts or () if isinstance(p, dict) and "channel" in p]
-    current = model.describe()
-    for record in (record for record in records if isinstance(record, dict)):
-        if isinstance(model, FileChannels) and record.get("sha256") == current["sha256"]:
-            model.split = tuple(record.get("split", model.split))
-    if not isinstance(trained := training.get("channel"), dict):
-        return
-    changed = [k for k, v in current.items() if k not in FILE_DETAILS and trained.get(k) != v]
-    if "kind" in changed:
-        difference = f"{trained.get('kind')} channels, but is evaluated on {model.kind}"
-    elif "sha256" in changed:
-        difference = f"the matrices of {trained.get('path')}, but is evaluated on others"
-    else:
-        difference = ", ".join(f"{key}={trained.get(key)} (now {current[key]})" for key in changed)
-    if changed:
-        warn(f"the table was trained on {difference}. Train on this channel to do better.")
 
 
 def _detector(name: str, node: Any, qam: Any) -> tuple[Detector, str]:
@@ -216,19 +208,20 @@ class _Trainer:
     def preset_for(self, task: Task, batches: bool = False) -> Preset:
         return build("preset", completed(self.preset, [task], batches=batches), Preset)
 
-    def train(self, model: Model, link: Link, layers: int) -> Table:
-        from unfolded.training.fit import fit  # Lightning takes seconds to load.
+    @cached_property
+    def tune(self) -> FixedTuner:
+        return FixedTuner(self.tuning)
+
+    def train(self, model: Model, link: Link, layers: int, snr_db: float | None) -> Table:
+        from unfolded.training.fit import HALF_RANGE_DB, fit  # Lightning takes seconds to load.
 
         task = Task(link, model)
         estimator = default_estimator(task, layers)
         preset = self.preset_for(task, isinstance(estimator, Batch))
-        return fit([task], layers, preset, estimator).table
+        span = None if snr_db is None else [snr_db - HALF_RANGE_DB, snr_db + HALF_RANGE_DB]
+        return fit([task], layers, preset, estimator, snr_db=span).table
 
-    def tune(self, model: Model, link: Link, layers: int) -> Table:
-        from unfolded.training.fit import tune_fixed
-
-        return tune_fixed(Task(link, model), layers, self.tuning)
-
-    def fit_readout(self, model: Model, link: Link, table: Table) -> Table:
+    def fit_readout(self, model: Model, link: Link, table: Table, snr_db: float | None) -> Table:
         symbols = min(READOUT_SYMBOLS, self.tuning.validation_symbols)
-        return fit_readout(table, [Task(link, model)], symbols)
+        symbols = symbols if snr_db is None else max(symbols // 2, 1)
+        return fit_readout(table, [Task(link, model)], symbols, snr_db)

@@ -178,13 +178,15 @@ def ebn0_offset(link: Link, rate: float) -> float:
 
 
 def describe_blocks(model: ChannelModel) -> None:
-    if isinstance(model, FileChannels):
-        spans = [
-            f"{stream.name.lower()} {block.start + 1} to {block.stop}"
-            for stream, block in model.blocks.items()
-            if block
-        ]
-        unit = "Positions" if model.file.has_positions else "Matrices"
+    if not isinstance(model, FileChannels):
+        return
+    unit = "Positions" if model.file.has_positions else "Matrices"
+    blocks = {stream.name.lower(): block for stream, block in model.blocks.items() if block}
+    if model.split_by_names:
+        counts = ", ".join(f"{name} {len(block)}" for name, block in blocks.items())
+        say(f"{unit}, split by the names of their files: {counts}.")
+    else:
+        spans = (f"{name} {block.start + 1} to {block.stop}" for name, block in blocks.items())
         say(f"{unit}: {', '.join(spans)}.")
 
 
@@ -197,5 +199,8 @@ def remind(links: Sequence[Link]) -> None:
 def digests(links: Sequence[Link], tables: Sequence[Table]) -> dict[str, str]:
     """Fingerprints of the channel files and the tables that a run reads."""
     content = "".join(json.dumps(table.to_dict()) for table in tables) or json.dumps(None)
-    channel = "".join(link.channel.describe().get("sha256", "") for link in links)
+    files = [link.channel.describe() for link in links]
+    channel = "".join(
+        own.get("sha256", "") + " by names" * ("split_by_names" in own) for own in files
+    )
     return {"channel": channel, "table": hashlib.sha256(content.encode()).hexdigest()}

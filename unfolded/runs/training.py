@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,6 @@ from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, write_atomic
-from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.network.base import Network
 from unfolded.models.network.model import NetworkModel
@@ -22,6 +22,7 @@ from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, remove_evaluation
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
 from unfolded.training.cluster import requeue_on_signal
+from unfolded.training.fixed import FixedTuner
 from unfolded.training.options import TrainerOptions
 from unfolded.training.rounds import fit_rounds
 from unfolded.training.stages import Stages
@@ -181,18 +182,13 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
 
 def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[Entry]]:
     """What to print, and the yardsticks that it names."""
-    from unfolded.training.fit import tune_fixed
-
     tasks = plan.tasks
     if len({str(task) for task in tasks}) > 1:
         lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
         summary = text_table([("task", "trained near (dB)"), *lines.items()])
         return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []
     task = tasks[0]
-
-    def tune(link: Link, layers: int) -> Table:
-        return tune_fixed(replace(task, link=link), layers, plan.tuning)
-
+    tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0])
     rivals = task.model.yardsticks(task.link, table.layers, tune)
     return verdict(table, rivals, task, snrs[0], plan.preset.validation_symbols), rivals
 

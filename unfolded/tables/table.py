@@ -45,7 +45,8 @@ class Table:
         normalize: For PS-ADMM, "matrix" first divides H and r by the RMS of H's entries, and
             "none" does not.
         readout: PS-ADMM's soft-output coefficients, if any.
-        training: How the table was made. It has no effect on detection.
+        training: How the table was made. Detection uses only its `snr_db`, above which PS-ADMM
+            checks its LLRs against the residual.
         extra: Further sections of the file, which are kept as they are.
         model: The name of the model.
         parameters: Read-only arrays by name: a number, [layers] or [layers, n].

@@ -23,7 +23,7 @@ from unfolded.training import trainer
 from unfolded.training.batch_module import BatchModule, RawTable
 from unfolded.training.callbacks import FollowSnr, Race
 from unfolded.training.data import LinkData
-from unfolded.training.estimators import Batch, Estimator, Smoothed
+from unfolded.training.estimators import Batch, Estimator
 from unfolded.training.losses import Layers, Loss
 from unfolded.training.module import RunModule
 from unfolded.training.optimization import Optimization
@@ -38,7 +38,6 @@ from unfolded.version import __version__
 HALF_RANGE_DB = 2.5
 PROBE_SYMBOLS = 2**15
 SCORE_SYMBOLS = 2**17
-TUNING_PAIRS = 2  # A table of equal layers has few parameters.
 
 Range = Sequence[float]  # The lowest and the highest SNR of a task.
 
@@ -138,12 +137,6 @@ def finish(
     return Fit(table, [row | {"snr_db": statistics.fmean(centres)}], list(centres))
 
 
-def tune_fixed(task: Task, iterations: int, preset: Preset) -> Table:
-    """The table of equal layers that the same trainer finds. It has no read-out of its own."""
-    estimator = Smoothed(pairs=TUNING_PAIRS)
-    return fit([task], iterations, preset, estimator, tied="everything", soft=False).table
-
-
 def training_range(
     link: Link, snr_db: Sequence[float] | None, symbols: int = PROBE_SYMBOLS
 ) -> tuple[float, tuple[float, float]]:
@@ -227,7 +220,7 @@ def _of_start(init: Table, table: Table) -> dict[str, Any]:
 def _describe(tasks: Sequence[Task], ranges: Sequence[Range], serves_any: bool) -> dict[str, Any]:
     """A lone task's channel is the table's, unless that serves any system."""
     parts = [
-        {"channel": task.link.channel.describe(), "snr_db": [round(value, 2) for value in snrs]}
+        {"channel": task.link.channel.record(), "snr_db": [round(value, 2) for value in snrs]}
         | task.settings
         | ({"impairments": task.link.impairments.describe()} if task.link.impairments else {})
         for task, snrs in zip(tasks, ranges, strict=True)

@@ -42,14 +42,15 @@ def plot_learning(metrics: Metrics, stem: Path, rivals: Mapping[str, float] | No
         save_figure(figure, stem)
         return
     _draw_starts(needed, reached, "needed_snr_db", "SNR for BER $10^{-3}$ (dB)")
-    levels = {label: snr_db for label, snr_db in (rivals or {}).items() if snr_db < SNR_LIMITS[1]}
+    best = min(row["needed_snr_db"] for row in reached)
+    near = min(best + 2 * SHOWN_DB, SNR_LIMITS[1])  # A rival beyond would flatten the curves.
+    levels = {label: snr_db for label, snr_db in (rivals or {}).items() if snr_db < near}
     lines = [
         needed.axhline(snr_db, color="black", linestyle=style, linewidth=1, label=literal(label))
         for (label, snr_db), style in zip(levels.items(), ("--", ":", "-."), strict=False)
     ]
     if lines:
         needed.legend(handles=lines, fontsize=8)
-    best = min(row["needed_snr_db"] for row in reached)
     highest = max([best + SHOWN_DB, *(snr_db + 1 for snr_db in levels.values())])
     needed.set_ylim(min([best, *levels.values()]) - 0.3, min(needed.get_ylim()[1] + 0.3, highest))
     save_figure(figure, stem)

@@ -1,6 +1,7 @@
 """Fits the soft read-out of a finished table by bit cross-entropy."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -21,15 +22,22 @@ LEAST_LOSS = 1e-3  # Nats. Below it, a span of SNR has too few errors to go by.
 Example = tuple[ReadOut, Tensor, QAM]  # With the sent symbols, and their constellation.
 
 
-def fit_readout(table: Table, tasks: Sequence[Task], symbols: int) -> Table:
+def fit_readout(
+    table: Table, tasks: Sequence[Task], symbols: int, snr_db: float | None = None
+) -> Table:
     """The table with the read-out that L-BFGS finds on so many symbols for each span of SNR.
 
     The loss is the mean logarithm of each span's cross-entropy, so that high SNRs count too.
+    A table that runs at one `snr_db` alone has one span, and records it as that of its training.
     """
     model, device = tasks[0].model, tasks[0].link.device
     if not _has_readout(table, tasks[0]):
         return table
-    spans = [span for task in tasks for span in _spans(table, task, symbols)]
+    edges = None
+    if snr_db is not None:
+        edges = _span_near(snr_db, table, tasks[0], symbols)
+        table = replace(table, training={"snr_db": edges})
+    spans = [span for task in tasks for span in _spans(table, task, symbols, edges)]
     known = model.values(table)
     first = known if model.soft_loss else {name: p.initial(1) for name, p in model.readout.items()}
     start = torch.stack([p.raw(first[name]) for name, p in model.readout.items()])
@@ -64,11 +72,24 @@ def _has_readout(table: Table, task: Task) -> bool:
     return task.detector(table).read_out(batch.observe(10.0)) is not None
 
 
+def _span_near(snr_db: float, table: Table, task: Task, symbols: int) -> list[float]:
+    """Around that SNR, or lower if the table makes too few errors there to go by."""
+    detector, batches = task.detector(table), task.link.batches(Stream.TRAIN, "readout", symbols)
+
+    def too_few(snr_db: float) -> bool:
+        return probe.ber(detector, batches, snr_db) < task.model.readout_bers[-1]
+
+    centre = probe.walk(snr_db, -2, probe.SNR_LIMITS[0], too_few)
+    return [centre - 1, centre + 1]
+
+
 @torch.no_grad()
-def _spans(table: Table, task: Task, symbols: int) -> Iterator[list[Example]]:
+def _spans(
+    table: Table, task: Task, symbols: int, edges: list[float] | None
+) -> Iterator[list[Example]]:
     detector, qam = task.detector(table), task.link.qam
     batches = task.link.batches(Stream.TRAIN, "readout", symbols)
-    edges = [probe.operating_snr(detector, batches, ber) for ber in task.model.readout_bers]
+    edges = edges or [probe.operating_snr(detector, batches, b) for b in task.model.readout_bers]
     for low, high in pairwise(edges):
         examples = []
         for batch in batches:

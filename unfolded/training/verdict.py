@@ -1,4 +1,4 @@
-"""Says whether training has beaten the model's yardsticks."""
+"""Says whether training has beaten the model's yardsticks, and where the table is weak."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector, Entry
-from unfolded.evaluation import planning, probe
+from unfolded.evaluation import planning, probe, weaknesses
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.tables.table import Table
@@ -25,16 +25,18 @@ def verdict(table: Table, rivals: Sequence[Entry], task: Task, snr_db: float, sy
     ours = _errors(task.detector(table), batches, snr_db)
     lines = [f"Validation BER at {snr_db:.1f} dB: {ours.sum() / bits:.2e}"]
     for rival in rivals:
-        if rival.detector.tunable:
-            planning.tune(rival.detector, planning.tuning_batches(task.link, symbols))
-        theirs = _errors(rival.detector, batches, snr_db)
+        if (detector := rival.detector).tunable:
+            planning.tune(detector, tuning := planning.tuning_batches(task.link, symbols))
+            detector = planning.tuned_for(detector, tuning, snr_db)
+        theirs = _errors(detector, batches, snr_db)
         lead = theirs - ours
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
         outcome = "better than" if lead.sum() > margin else "NO BETTER than"
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
         lines.append(f"  The learned table is {outcome} {rival.label}:")
         lines.append(f"    {theirs.sum() / bits:.2e}{close}")
-    return "\n".join(lines)
+    (curves,) = weaknesses.scan([task.detector(table)], batches)
+    return "\n".join([*lines, weaknesses.describe("the table", *curves)])
 
 
 @torch.no_grad()

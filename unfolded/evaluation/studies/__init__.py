@@ -17,12 +17,13 @@ class Outcome(NamedTuple):
 
 class Study(ABC):
     sizes: ClassVar[Mapping[str, int]] = {}  # Its own defaults for antennas and users.
+    default_model: ClassVar[str | None] = None  # If its config names one, for runs without a table.
     varied_users: ClassVar[bool] = False  # Whether it takes a list for users.
     mixed_orders: ClassVar[bool] = False  # Whether it takes a list for qam.
 
     def detectors(self, link: Link, model: Model) -> list[str]:
         """The detectors to compare if the user names none."""
-        return ["learned", *model.rivals]
+        return ["learned", *model.rivals_on(link)]
 
     def check(self, bench: Workbench) -> None:
         """Refuse, before any work, what the study cannot measure."""

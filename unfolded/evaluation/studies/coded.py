@@ -56,7 +56,7 @@ class Coded(Study):
     def run(self, bench: Workbench) -> Outcome:
         link, shape = bench.link, (self.channels, self.vectors)
         code = Code(link, self.channels * self.vectors, self.rate, self.decoder_iterations)
-        receivers = block_errors.receivers_of(bench.entries(soft=True, train=True), self.passes)
+        receivers = block_errors.receivers_of(bench, self.rate, self.passes)
 
         def frame(stream: Stream, number: int) -> tuple[Message, Batch]:
             message = code.encode(rng := link.rng(stream, "frame", number))

@@ -1,22 +1,34 @@
 """BER against depth and against arithmetic, learned beside fixed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from unfolded.detectors.base import Entry
 from unfolded.errors import check_range
+from unfolded.evaluation.lineup import learned_entry
+from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import style_of
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
+from unfolded.link.simulation import Link
+from unfolded.models.base import Model
 from unfolded.models.table_detector import TableDetector
 from unfolded.system import MAX_LAYERS
+
+TABLES = "tables"  # The folder that keeps them.
+SAME_DEPTH = "fixed_tuned_same_depth", "fixed_same_depth"
 
 
 @dataclass
 class Depth(Study):
-    """Uses a given or shipped table where one has the depth, and trains the others."""
+    """Trains a table of each depth at the study's SNR, unless one is given or shipped for it.
+
+    A detector whose depth is its own, such as MMSE or learned_30, is a level line.
+    """
 
     layers: tuple[int, ...] = (3, 5, 7, 10, 15, 30)
 
@@ -24,45 +36,85 @@ class Depth(Study):
         for depth in self.layers or [0]:
             check_range("study.layers", depth, 1, MAX_LAYERS)
 
-    def run(self, bench: Workbench) -> Outcome:
-        snr_db, system = bench.single_snr(), bench.link.system
-        entries, facts = {}, {}
-        for depth in sorted(self.layers):
-            table, source = bench.tables.found_or_trained(bench.model, depth)
-            kinds = {"learned": (bench.learned(table), source)}
-            if "fixed_same_depth" in bench.model.fixed_forms:
-                fixed = replace(bench, layers=depth).entry("fixed_same_depth")
-                kinds["fixed"] = fixed, "tuned" if "tuned" in fixed.label else "paper"
-            for kind, (entry, origin) in kinds.items():
-                assert isinstance(entry.detector, TableDetector)
-                cost = bench.model.multiplications(entry.detector.table, system)
-                entries[f"{kind}_{depth}"] = entry
-                facts[f"{kind}_{depth}"] = {
-                    "kind": kind,
-                    "layers": depth,
-                    "multiplications": cost and round(cost),
-                    "source": origin,
-                }
-        rows = [row | facts[row["detector"]] for row in bench.measure(entries, [snr_db])]
+    def detectors(self, link: Link, model: Model) -> list[str]:
+        return ["learned", *(name for name in SAME_DEPTH[:1] if name in model.fixed_forms), "mmse"]
 
-        axes = ("layers", "multiplications") if rows[0]["multiplications"] else ("layers",)
-        figure, panels = new_figure(columns=len(axes))
-        for panel, axis in zip(panels, axes, strict=True):
-            for kind, curve in by(rows, "kind").items():
-                x, ber = [row[axis] for row in curve], [r["ber"] or r["ber_high"] for r in curve]
-                style = style_of(kind)
-                panel.semilogy(x, ber, label=f"{kind} {bench.model.label}", **style)
-                low, high = ([row[f"ber_{edge}"] for row in curve] for edge in ("low", "high"))
-                panel.vlines(x, low, high, color=style["color"], alpha=0.5, linewidth=0.7)
-            panel.set(xlabel=axis, ylabel="BER")
-        panels[0].legend(fontsize=8)
-        for panel in panels[1:]:
-            panel.set(xlim=0, xlabel="complex multiplications on a new channel")
-            panel.xaxis.set_major_formatter(EngFormatter())
-        figure.suptitle(literal(f"{bench.title}, {snr_db:g} dB"), fontsize=10)
-        save_figure(figure, bench.folder / "depth")
+    def run(self, bench: Workbench) -> Outcome:
+        snr_db = bench.single_snr()
+        entries: dict[str, Entry] = {}
+        facts: dict[str, Row] = {}
+        for kind, depth, entry, source in self._points(bench, snr_db):
+            name, cost = f"{kind}_{depth}" if depth else kind, None
+            if depth is None and name in entries:  # Such as learned_30, which a curve has too.
+                continue
+            if isinstance(detector := entry.detector, TableDetector):
+                cost = detector.model.multiplications(detector.table, bench.link.system)
+                if depth:
+                    detector.table.save(bench.folder / TABLES / f"{name}.json", overwrite=True)
+            entries[name] = entry
+            facts[name] = {"kind": kind, "layers": depth, "multiplications": cost and round(cost)}
+            facts[name]["source"] = source
+        rows = [row | facts[row["detector"]] for row in bench.measure(entries, [snr_db])]
+        title = f"{bench.title}, {snr_db:g} dB"
+        _plot(rows, title, bench)
         lines = [
             [r["detector"], r["source"], str(r["multiplications"] or ""), format_ber(r)]
             for r in rows
         ]
-        return Outcome(rows, text_table([["detector", "source", "multiplications", "BER"], *lines]))
+        table = text_table([["detector", "source", "multiplications", "BER"], *lines])
+        return Outcome(rows, f"{title}\n\n{table}")
+
+    def _points(
+        self, bench: Workbench, snr_db: float
+    ) -> Iterator[tuple[str, int | None, Entry, str]]:
+        """Each one's curve, depth, detector and source. A level line has no depth."""
+        curves = bench.lineup.curves
+        learned = {name: c for name, c in curves.items() if c and c.name.depth is None}
+        fixed = [name for name in SAME_DEPTH if name in curves]
+        for depth in sorted(set(self.layers)):
+            for name, (parts, model, _) in learned.items():
+                table, source = bench.tables.found_or_trained(model, depth, snr_db)
+                yield name, depth, learned_entry(model, table, bench.link, parts.bits), source
+            for name in fixed:
+                entry = replace(bench, layers=depth).entry(name, snr_db=snr_db)
+                yield "fixed" if name == fixed[0] else name, depth, entry, _source(entry)
+        others = [name for name in curves if name not in (*learned, *fixed)]
+        for name, entry in bench.entries(snr_db=snr_db, names=others).items():
+            yield name, None, entry, "shipped" if curves[name] else _source(entry)
+
+
+def _source(entry: Entry) -> str:
+    if isinstance(entry.detector, TableDetector):
+        return "tuned" if "tuned" in entry.label else "paper"
+    return "tuned" if entry.detector.tunable else ""
+
+
+def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
+    curves = by([row for row in rows if row["layers"]], "kind")
+    costed = any(curve[0]["multiplications"] for curve in curves.values())
+    axes = ("layers", "multiplications") if costed else ("layers",)
+    figure, panels = new_figure(columns=len(axes))
+    for panel, axis in zip(panels, axes, strict=True):
+        for kind, curve in curves.items():
+            if not curve[0][axis]:
+                continue
+            x, ber = [row[axis] for row in curve], [r["ber"] or r["ber_high"] for r in curve]
+            parts, style = curve[0]["label"].split(", "), style_of(kind)
+            label = ", ".join(part for part in parts if not part.endswith(("layers", "iterations")))
+            panel.plot(x, ber, label=literal(label), **style)
+            low, high = ([row[f"ber_{edge}"] for row in curve] for edge in ("low", "high"))
+            panel.vlines(x, low, high, color=style["color"], alpha=0.5, linewidth=0.7)
+            for row in (row for row in curve if not row["ber"]):  # It is only an upper bound.
+                panel.plot(row[axis], row["ber_high"], "v", color=style["color"], mfc="white")
+        for row in (row for row in rows if not row["layers"]):
+            label = row["label"] + ("" if row["ber"] else ", at most")
+            line = {"color": style_of(row["kind"])["color"], "linestyle": "--", "linewidth": 1}
+            panel.axhline(row["ber"] or row["ber_high"], label=literal(label), **line)
+        panel.set(xlabel=axis, ylabel="BER", yscale="log")
+    panels[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    panels[0].legend(fontsize=8)
+    for panel in panels[1:]:
+        panel.set(xlim=0, xlabel="complex multiplications on a new channel")
+        panel.xaxis.set_major_formatter(EngFormatter())
+    figure.suptitle(literal(title), fontsize=10)
+    save_figure(figure, bench.folder / "depth")

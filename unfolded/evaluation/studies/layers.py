@@ -30,7 +30,8 @@ class Layers(Study):
         return ["learned", *(name for name in model.rivals if name != "fixed_same_depth")]
 
     def run(self, bench: Workbench) -> Outcome:
-        snr_db, whole = bench.single_snr(), bench.entries()
+        snr_db = bench.single_snr()
+        whole = bench.entries(snr_db=snr_db)
         entries = {}
         facts: dict[str, Row] = {}
         for name, entry in whole.items():

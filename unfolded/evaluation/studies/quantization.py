@@ -8,7 +8,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import by, format_snr, required_snr, text_table
+from unfolded.evaluation.summary import Needed, by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.models.variants import has_bit_true_form
@@ -43,12 +43,13 @@ class Quantization(Study):
         centre = probe.operating_snr(entries["float"].detector, bench.validation)
         saturations = _saturations(bench, entries, centre)
         rows = bench.measure(entries, bench.snr_db or [round(centre + d, 1) for d in OFFSETS_DB])
-        needed = {n: required_snr(c, probe.TARGET_BER) for n, c in by(rows, "detector").items()}
-        if (exact := needed["float"]["snr_db"]) is None:
+        needed = {n: Needed.of(c, probe.TARGET_BER) for n, c in by(rows, "detector").items()}
+        if (exact := needed["float"].value) is None:
             raise UnfoldedError(
-                "The table does not cross BER 1e-3 at these SNRs. Give snr_db on both sides of it."
+                "The table does not cross BER 1e-3 between two close SNRs that both have errors. "
+                "Give such snr_db, or leave that key out."
             )
-        loss = {n: None if s["snr_db"] is None else s["snr_db"] - exact for n, s in needed.items()}
+        loss = {n: None if s.value is None else s.value - exact for n, s in needed.items()}
         for row in rows:
             name = row["detector"]
             row |= {
@@ -60,7 +61,7 @@ class Quantization(Study):
         _plot(rows, f"{bench.title}, {table.layers} layers", bench)
 
         lines = [
-            [name, format_snr(snr), "" if loss[name] is None else f"{loss[name]:+.3f}"]
+            [name, str(snr), "" if loss[name] is None else f"{loss[name]:+.3f}"]
             for name, snr in needed.items()
         ]
         report = text_table([["quantised", "SNR at BER 1e-3", "loss in dB"], *lines])

@@ -98,7 +98,7 @@ class Slot(Study):
     def run(self, bench: Workbench) -> Outcome:
         link, slot = bench.link, self._slot(bench.link)
         code = Code(link, slot.data_symbols, self.rate, self.decoder_iterations)
-        receivers = block_errors.receivers_of(bench.entries(soft=True, train=True), self.passes)
+        receivers = block_errors.receivers_of(bench, self.rate, self.passes)
         front_end = SlotReceiver(slot, self.share)
 
         @lru_cache(maxsize=max(1, KEPT_ENTRIES // slot.entries))

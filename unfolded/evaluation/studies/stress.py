@@ -19,7 +19,6 @@ from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.link.awkward import awkward_link, describe, impaired_link
-from unfolded.link.channel import Channel
 from unfolded.link.impairments import Impairments
 from unfolded.link.information import cross_entropy
 from unfolded.link.simulation import Batch, Link
@@ -45,6 +44,7 @@ class Stress(Study):
     A table that serves one system alone, as PS-ADMM's do, gets that system on awkward channels.
     """
 
+    default_model = "adaptive"
     systems: int = 100
     symbols: int = 2**15
     impaired: int = 60
@@ -70,8 +70,9 @@ class Stress(Study):
         cases += [("impaired", impaired_link, number) for number in range(self.impaired)]
         for kind, draw, number in progress_bar("Systems", cases):
             link = draw(bench.link.seed, Stream.TEST, number, system)
-            own = replace(bench, link=replace(link, device=bench.link.device))
-            found = bench.journal.remember(f"{kind}-{number}", partial(self._measure, own))
+            link, progress = replace(link, device=bench.link.device), f"{kind}-{number}"
+            own = replace(bench, link=link, progress=bench.progress / progress)
+            found = bench.journal.remember(progress, partial(self._measure, own))
             rows += [row | {"impaired": kind == "impaired", "number": number} for row in found]
         rows.sort(key=_badness, reverse=True)
         _plot(rows, bench)
@@ -79,16 +80,16 @@ class Stress(Study):
 
     def _measure(self, bench: Workbench) -> list[Row]:
         link, rows = bench.link, []
-        detectors = {name: entry.detector for name, entry in bench.entries().items()}
+        entries = bench.entries()
         channels = min(max(2**18 // link.system.users**2, 32), 1024)
         batches = link.batches(Stream.TEST, "stress", self.symbols, channels)
         bits = sum(batch.bits for batch in batches)
-        exact = [in_double(batch) for batch in batches]
+        exact = [batch.in_double() for batch in batches]
         for snr_db in self._snrs(link, channels // 4):
             reference = _counts(MMSE(link.order), exact, snr_db)
-            for name, detector in detectors.items():
+            for name, entry in entries.items():
                 about = {"detector": name, "system": describe(link), "snr_db": snr_db}
-                own = _counts(detector, batches, snr_db)
+                own = _counts(entry.at(snr_db).detector, batches, snr_db)
                 rows.append(about | _compare(own, reference, bits, bool(link.impairments)))
         return rows
 
@@ -100,13 +101,6 @@ class Stress(Study):
         if link.impairments:
             snrs += [min(snrs[-1] + above, probe.SNR_LIMITS[1]) for above in IMPAIRED_ABOVE_DB]
         return sorted({round(snr, 1) for snr in snrs})
-
-
-def in_double(batch: Batch) -> Batch:
-    """In single precision, MMSE itself would fail on the hardest channels."""
-    x, signal, noise = (t.to(torch.complex128) for t in (batch.x, batch.signal, batch.noise))
-    channel = Channel(batch.channel.h.to(torch.complex128) * batch.channel.scale)
-    return replace(batch, channel=channel, x=x, signal=signal, noise=noise)
 
 
 @torch.no_grad()

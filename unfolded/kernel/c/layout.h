@@ -6,7 +6,7 @@
 #ifndef UNFOLDED_LAYOUT_H
 #define UNFOLDED_LAYOUT_H
 
-#define LAYOUT_VERSION 3
+#define LAYOUT_VERSION 4
 #define LAYOUT_MARK -1e9f /* No table of layout 1 starts with this. */
 
 typedef struct {
@@ -21,6 +21,7 @@ typedef struct {
 typedef struct {
     ps_admm_readout noisy, quiet;
     float quiet_below;
+    float check_below; /* since 4 */
 } ps_admm_table;
 
 typedef struct {

@@ -22,8 +22,7 @@
 /* A layer's values for a vector. Outside training all vectors have the same. */
 INLINE const ps_admm_layer *penalties(const state *s, int vector, int layer)
 {
-    const float *layers =
-        s->values + vector * s->values_stride + sizeof(ps_admm_table) / sizeof(float);
+    const float *layers = s->values + vector * s->values_stride + s->table_size;
     return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
 }
 
@@ -176,6 +175,35 @@ static void store_llrs(const state *s, float *to, const float *x, const float *v
     }
 }
 
+/* What the LLRs' variance is raised to if a vector's decisions have failed. It is positive only
+ * above the SNRs of the table's training. */
+static float variance_of_failures(const state *s)
+{
+    const int stored = s->table_size == sizeof(ps_admm_table) / sizeof(float);
+    const float below = stored ? ((const ps_admm_table *)s->values)->check_below : 0;
+    return 1 - s->n0 / s->gain / (float)s->antennas / (below > 0 ? below : 1e-3f);
+}
+
+/* From 0 to 1: how surely the noise alone cannot explain r - H slice(x), for column n of r.
+ * `decided` is a column to work in. */
+static float failure(const state *s, unfolded_matrix r, int n, const float *x, float *decided)
+{
+    const vec peak = splat((float)((1 << s->model.planes) - 1));
+    EACH_PART(i) AT(decided + i) = 2 * round_down(clip(AT(x + i), peak) * 0.5f) + 1;
+    float residual = 0;
+    for (int b = 0; b < s->antennas; b++) {
+        const float *row = COLUMN(s->adjoint, b), *y = r.data + 2 * (b * r.row + n * r.column);
+        vec crossed = splat(0);
+        EACH_VECTOR (i)
+            crossed += AT(row + i) * AT(decided + s->im + i) - AT(row + s->im + i) * AT(decided + i);
+        const float re = y[0] * s->unit - dot(s, row, decided), im = y[1] * s->unit - total(crossed);
+        residual += re * re + im * im;
+    }
+    const float antennas = (float)s->antennas;
+    const float plausible = fmaxf(s->n0, 1e-4f * s->gain) * (antennas + 3 * sqrtf(antennas));
+    return fminf(fmaxf(residual / plausible - 1, 0), 1);
+}
+
 /* The signals of a group of vectors. `dual` is y / rho, and plane q is 2^q x_(q+1). */
 typedef struct {
     float *x0, *dual, *prior, *right, *before, *planes;
@@ -183,9 +211,9 @@ typedef struct {
 
 /* Reads `matched` and the last layer's signals, which it overwrites. Writes the LLRs of `count`
  * vectors. */
-static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
+static void ps_admm_read_out(state *s, admm v, unfolded_matrix r, int count, float *llrs)
 {
-    const float *c = s->readout;
+    const float *c = s->readout, raised = variance_of_failures(s);
     float shifts[GROUP] = {0};
     if (!s->has_readout) prepare_readout(s);
     for (int n = 0; n < count; n++) {
@@ -210,8 +238,10 @@ static void ps_admm_read_out(state *s, admm v, int count, float *llrs)
                 AT(x + at) = (AT(x + at) - AT(prior + at)) * AT(s->unbias + i);
         float unsettled = c[READOUT(correction_weight)] * dot(s, x, x) / (float)s->users;
         EACH_PART(i) AT(x + i) += AT(prior + i);
+        const vec lowest = splat(raised > 0 ? raised * failure(s, r, n, x, prior) : 0);
         EACH_VECTOR (i)
-            AT(variance + i) = c[READOUT(noise_weight)] * s->n0 * AT(s->noise + i) + unsettled;
+            AT(variance + i) =
+                most(c[READOUT(noise_weight)] * s->n0 * AT(s->noise + i) + unsettled, lowest);
         store_llrs(s, llrs, x, variance);
     }
 }
@@ -244,7 +274,7 @@ INLINE float sweep_planes(const state *s, admm v, int n, const float *slopes, fl
 
 /* All layers for `count` vectors: reads `matched`, and writes whichever of `estimates` and `llrs`
  * is not null. The signals lie in `work`. */
-static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
+static void ps_admm_group(state *s, unfolded_matrix r, int count, float *estimates, float *llrs)
 {
     const int planes = s->model.planes, layers = s->model.layers;
     admm v = {s->work,
@@ -291,7 +321,7 @@ static void ps_admm_group(state *s, int count, float *estimates, float *llrs)
             if (estimates) store_estimates(s, estimates + 2 * n * s->users, x0);
         }
     }
-    if (llrs) ps_admm_read_out(s, v, count, llrs);
+    if (llrs) ps_admm_read_out(s, v, r, count, llrs);
 }
 
 /* The same from r, for any number of vectors. Returns a status. */
@@ -303,7 +333,7 @@ static int ps_admm_detect(state *s, unfolded_matrix r, size_t vectors, float *es
         const size_t parts = 2 * first * (size_t)s->users;
         const unfolded_matrix part = {r.data + 2 * (ptrdiff_t)first * r.column, r.row, r.column};
         if (!match(s, part, count)) return UNFOLDED_BAD_RECEIVED;
-        ps_admm_group(s, count, estimates ? estimates + parts : 0,
+        ps_admm_group(s, part, count, estimates ? estimates + parts : 0,
                       llrs ? llrs + parts * (size_t)s->model.planes : 0);
         s->values += count * s->values_stride;
     }

@@ -26,7 +26,9 @@ static int layout_of(const float *values)
 {
     const layout_mark *head = (const layout_mark *)values;
     if (head->mark != LAYOUT_MARK) return 1;
-    return head->version == 2 ? 2 : head->version == LAYOUT_VERSION ? LAYOUT_VERSION : 0;
+    for (int version = 2; version <= LAYOUT_VERSION; version++)
+        if (head->version == (float)version) return version;
+    return 0;
 }
 
 /* Whether reading the values as the model describes them stays within them. */
@@ -69,15 +71,16 @@ static int valid_arrays(const unfolded_batch *b)
 /* Finds the table and the layers among values of any layout. */
 static void locate_values(state *s, const float *values)
 {
-    static const size_t marks[] = {0, offsetof(layout_mark, kind), sizeof(layout_mark)};
-    static const size_t tables[] = {offsetof(adaptive_table, heed),
-                                    offsetof(adaptive_table, paths_fit), sizeof(adaptive_table)};
-    static const size_t layers[] = {offsetof(adaptive_layer, trust), sizeof(adaptive_layer),
-                                    sizeof(adaptive_layer)};
-    const int index = layout_of(values) - 1;
-    s->values = values + marks[index] / sizeof(float);
-    s->table_size = (ptrdiff_t)(tables[index] / sizeof(float));
-    s->layer_size = (ptrdiff_t)(layers[index] / sizeof(float));
+    const int layout = layout_of(values);
+    size_t mark = sizeof(layout_mark), table = sizeof(adaptive_table);
+    if (layout == 2) mark = offsetof(layout_mark, kind), table = offsetof(adaptive_table, paths_fit);
+    if (layout == 1) mark = 0, table = offsetof(adaptive_table, heed);
+    if (s->model.kind == UNFOLDED_PS_ADMM)
+        table = layout < 4 ? offsetof(ps_admm_table, check_below) : sizeof(ps_admm_table);
+    const size_t layer = layout < 2 ? offsetof(adaptive_layer, trust) : sizeof(adaptive_layer);
+    s->values = values + mark / sizeof(float);
+    s->table_size = (ptrdiff_t)(table / sizeof(float));
+    s->layer_size = (ptrdiff_t)(layer / sizeof(float));
 }
 
 /* Sets all but the arrays. `own` asks for a channel in each lane. */

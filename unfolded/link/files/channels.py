@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +14,25 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.files.matrix_file import MatrixFile
+from unfolded.link.files.roles import roles_of
 from unfolded.link.files.survey import Survey, survey
 from unfolded.link.models import ChannelModel, unit_power
 from unfolded.link.streams import Stream
 
 KEPT_ENTRIES = 2**24  # Positions are drawn at random, so up to so many entries stay in memory.
+DEFAULT_SPLIT = (0.6, 0.2, 0.2)
+RECORDED_FINGERPRINTS = 256
+# What `describe` says that makes no other kind of channel.
+FILE_DETAILS = (
+    "path",
+    "key",
+    "axes",
+    "split",
+    "split_by_names",
+    "blocks",
+    "skip_zeros",
+    "skip_nan",
+)
 
 
 @dataclass(kw_only=True)
@@ -29,7 +45,8 @@ class FileChannels(ChannelModel):
     Attributes:
         path, key, axes: See `MatrixFile`. In Python, `path` may be an array.
         normalize: What gets unit mean power: each "matrix", each "user", or the "dataset".
-        split: The shares of the training, validation and test blocks, in that order.
+        split: The shares of the training, validation and test blocks, in that order. With the
+            default, files with names such as H_train and H_test go by those instead.
         skip_zeros: Leave out the matrices in which a user is blocked, and has a column of zeros.
         skip_nan: Leave out the matrices or positions that hold NaN or infinity.
     """
@@ -39,7 +56,7 @@ class FileChannels(ChannelModel):
     key: str | None = None
     axes: str | None = None
     normalize: str = "matrix"
-    split: tuple[float, ...] = (0.6, 0.2, 0.2)
+    split: tuple[float, ...] = DEFAULT_SPLIT
     skip_zeros: bool = False
     skip_nan: bool = False
 
@@ -52,6 +69,8 @@ class FileChannels(ChannelModel):
                 f"channel.split={list(self.split)} must be three shares that add up to 1, "
                 "for training, validation and test, such as [0.6,0.2,0.2]."
             )
+        self._may_use_names = self.split == DEFAULT_SPLIT
+        self.trained_on: list[dict[str, Any]] = []  # The records of the tables being evaluated.
 
     def __getstate__(self) -> dict[str, Any]:
         opened = ("file", "_in_memory")  # Each process opens its own.
@@ -68,19 +87,84 @@ class FileChannels(ChannelModel):
 
     @property
     def cautions(self) -> list[str]:
-        return [*self.file.doubts, *self.survey.cautions]
+        return [*self.file.doubts, *self.survey.cautions, *self._leaks()]
+
+    @cached_property
+    def _roles(self) -> np.ndarray | None:
+        """The stream that its file's name gives each usable matrix or position, if names do."""
+        if (roles := roles_of(self.file.paths)) is None:
+            return None
+        each = self.file.snapshots if self.file.has_positions else 1
+        return self.file.labelled(roles)[::each][self.survey.numbers]
+
+    @property
+    def split_by_names(self) -> bool:
+        return self._may_use_names and self._roles is not None
+
+    @cached_property
+    def members(self) -> dict[Stream, np.ndarray]:
+        """The numbers of each stream's matrices, or of its positions."""
+        numbers = self.survey.numbers
+        if not self.split_by_names:
+            sizes = [max(share > 0, round(share * len(numbers))) for share in self.split]
+            starts = [max(0, len(numbers) - sizes[2] - sizes[1]), len(numbers) - sizes[2]]
+            return dict(zip(Stream, np.split(numbers, starts), strict=True))
+        train, validation, test = (numbers[self._roles == stream] for stream in Stream)
+        prints = self.survey.fingerprints  # A file without a role may hold copies of the others.
+        train = train[~np.isin(prints[train], prints[np.concatenate([validation, test])])]
+        if not len(validation):
+            train, validation = np.split(train, [len(train) * 3 // 4])
+        if not len(test):
+            validation, test = np.split(validation, [len(validation) // 2])
+        return dict(zip(Stream, (train, validation, test), strict=True))
 
     @property
     def blocks(self) -> dict[Stream, range]:
-        count = len(self.survey.numbers)
-        validation, test = (max(part > 0, round(part * count)) for part in self.split[1:])
-        test_start = count - test
-        validation_start = max(0, test_start - validation)
-        return {
-            Stream.TRAIN: range(validation_start),
-            Stream.VALIDATION: range(validation_start, test_start),
-            Stream.TEST: range(test_start, count),
-        }
+        """The streams' places, if all `members` are counted in turn."""
+        edges = np.cumsum([0, *map(len, self.members.values())]).tolist()
+        return {stream: range(edges[stream], edges[stream + 1]) for stream in Stream}
+
+    def adopt_split(self, record: dict[str, Any]) -> None:
+        """Cut the file as a table's training did, if that read the same values."""
+        if record.get("sha256") == self.survey.sha256:
+            self.split = tuple(record.get("split", self.split))
+            self._may_use_names = bool(record.get("split_by_names"))
+            vars(self).pop("members", None)
+
+    def _leaks(self) -> Iterator[str]:
+        """Cautions, if some test data is the same as data that training uses or has used."""
+        test = self.survey.fingerprints[self.members[Stream.TEST]]
+        unit = "positions" if self.file.has_positions else "matrices"
+        if repeated := np.isin(test, self._used()).sum():
+            yield (
+                f"{repeated} of the {len(test)} test {unit} also stand in the training or "
+                "validation block, so results on them are too good. Remove the copies."
+            )
+        for record in self.trained_on:
+            sample = [
+                int(text, 16) for text in re.findall(r"[0-9a-f]{12}", str(record.get("used")))
+            ]
+            if seen := np.isin(test, sample).sum():
+                yield (
+                    f"Training has used at least {seen} of the {len(test)} test {unit}, so this "
+                    "result is too good. Evaluate on channels that it has not used."
+                )
+            elif not sample and record.get("sha256") not in (None, self.survey.sha256):
+                yield (
+                    f"The table does not record which matrices of {record.get('path')} its "
+                    "training used. If the test data is among them, this result is too good."
+                )
+        if self._roles is not None and not self.split_by_names:
+            yield (
+                "Some files are named for validation or test, but are cut by "
+                f"channel.split={list(self.split)}, which was given or which the table was trained "
+                "with. Train with the default split to keep those files out of training."
+            )
+
+    def _used(self) -> np.ndarray:
+        """The fingerprints of the training and validation data, in rising order."""
+        numbers = np.concatenate([self.members[Stream.TRAIN], self.members[Stream.VALIDATION]])
+        return np.unique(self.survey.fingerprints[numbers])
 
     def size(self, stream: Stream) -> int | None:
         """Positions combine into matrices without end."""
@@ -108,7 +192,13 @@ class FileChannels(ChannelModel):
             "split": list(self.split),
             "blocks": {s.name.lower(): [b.start, b.stop] for s, b in self.blocks.items()},
             "sha256": self.survey.sha256,
+            **({"split_by_names": True} if self.split_by_names else {}),
         }
+
+    def record(self) -> dict[str, Any]:
+        """With a sample of what training uses, by which an evaluation of any file knows it."""
+        sample = self._used()[:RECORDED_FINGERPRINTS]
+        return self.describe() | {"used": " ".join(f"{number:012x}" for number in sample)}
 
     def check(self, users: int, stream: Stream) -> None:
         """Refuse a stream that has too little for so many users."""
@@ -116,18 +206,18 @@ class FileChannels(ChannelModel):
 
     def _block(self, stream: Stream, users: int) -> np.ndarray:
         """The numbers of a stream's matrices, or of its positions if they serve so many users."""
-        block, needed = self.blocks[stream], math.ceil(users / self.file.users)
+        block, needed = self.members[stream], math.ceil(users / self.file.users)
         if len(block) >= needed:
-            return self.survey.numbers[block.start : block.stop]
+            return block
         kind, remedy = "matrices", "Give a file with at least three, or another split."
         if self.file.has_positions:
             kind = "positions"
             count = "as many" if needed == users else needed
             remedy = f"users={users} needs {count}. Use fewer, or another split."
+        rule = "their names" if self.split_by_names else f"channel.split={list(self.split)}"
         raise UnfoldedError(
             f"{self.file.name} has {len(self.survey.numbers)} {kind}, which leaves "
-            f"{len(block) or 'none'} for {stream.name.lower()} data under "
-            f"channel.split={list(self.split)}. {remedy}"
+            f"{len(block) or 'none'} for {stream.name.lower()} data under {rule}. {remedy}"
         )
 
     def _of_positions(

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -166,6 +166,10 @@ class MatrixFile:
             for number, i in zip(numbers, owners, strict=True)
         ]
         return np.concatenate(matrices)[places]
+
+    def labelled(self, labels: Mapping[Path, int]) -> np.ndarray:
+        """For each matrix, the label of the file that holds it."""
+        return np.repeat([labels[block.path] for block in self._blocks], np.diff(self._starts))
 
     def pieces(self) -> Iterator[np.ndarray]:
         """All matrices in order, a few megabytes at a time."""

@@ -16,11 +16,12 @@ class Survey(NamedTuple):
     numbers: np.ndarray  # Of the matrices, or of the positions, that are not skipped.
     cautions: list[str]
     snapshots: np.ndarray  # The subcarriers or times of a position that are not null.
+    fingerprints: np.ndarray  # Of every matrix, or position: 48 bits that tell it in any file.
 
 
 def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
     """A position is skipped as a whole, and always if it is blocked."""
-    power, blanks, faults, sha256 = _scan(file, skip_zeros)
+    power, blanks, faults, fingerprints, sha256 = _scan(file, skip_zeros)
     unit, each = ("position", file.snapshots) if file.has_positions else ("matrix", 1)
     power, blanks, faults = (x.reshape(-1, each) for x in (power, blanks, faults))
     cautions, snapshots = [], np.arange(each)
@@ -61,12 +62,19 @@ def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
             " ".join([f"{file.name} gives no matrices.", *cautions, "Save at least one."])
         )
     active = 1 - blanks[numbers].mean() / file.users
-    return Survey(math.sqrt(power[numbers].mean() / active), sha256, numbers, cautions, snapshots)
+    rms, fingerprints = (
+        math.sqrt(power[numbers].mean() / active),
+        fingerprints[snapshots[0] :: each],
+    )
+    return Survey(rms, sha256, numbers, cautions, snapshots, fingerprints)
 
 
-def _scan(file: MatrixFile, skip_zeros: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
-    """Each matrix's power, its all-zero columns and whether it is not finite, and the digest."""
+def _scan(
+    file: MatrixFile, skip_zeros: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
+    """Each matrix's power, all-zero columns, NaN and fingerprint, and the digest of all."""
     digest = hashlib.sha256()
+    fingerprints: list[int] = []
     powers = [np.empty(0)]
     zeros = [np.empty(0, int)]
     broken = [np.empty(0, bool)]
@@ -76,7 +84,14 @@ def _scan(file: MatrixFile, skip_zeros: bool) -> tuple[np.ndarray, np.ndarray, n
         zeros.append((columns == 0).sum(1))
         powers.append(columns.mean(1))
         digest.update(piece[~broken[-1] & ~(skip_zeros & (zeros[-1] > 0))].data)
-    return np.concatenate(powers), np.concatenate(zeros), np.concatenate(broken), digest.hexdigest()
+        with np.errstate(over="ignore"):  # So that a copy in single precision is recognised.
+            fingerprints += map(_fingerprint, piece.astype(np.complex64))
+    power, blanks, faults = map(np.concatenate, (powers, zeros, broken))
+    return power, blanks, faults, np.array(fingerprints, np.int64), digest.hexdigest()
+
+
+def _fingerprint(matrix: np.ndarray) -> int:
+    return int.from_bytes(hashlib.sha256(matrix.tobytes()).digest()[:6])
 
 
 def _null_slices(zero: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Entry
+from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError
 from unfolded.kernel import layout, native
 from unfolded.link.channel import Channel, Observation
@@ -39,7 +40,7 @@ class PSADMMModel(Model):
     readout = readout.PARAMETERS
     readout_bers = (0.12, 0.005, 0.0005)
     rivals = ("fixed", "fixed_same_depth", "mmse")
-    fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned")
+    fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned", "fixed_tuned_same_depth")
 
     def __init__(self, normalize: bool = True, tolerance: float | None = None) -> None:
         self.normalize, self.tolerance = normalize, tolerance
@@ -111,7 +112,8 @@ class PSADMMModel(Model):
                 "A PS-ADMM table serves one system. Train a mixture of them with model=adaptive."
             )
         if self.name != penalties.MODEL:  # Version 1 of the format is for the paper's model alone.
-            return super().table(values, sizes)
+            learned = {name: x for name, x in values.items() if name != readout.CHECK_BELOW}
+            return super().table(learned, sizes)
         rho, gain = (values[name].double().numpy(force=True) for name in ("rho", "gain"))
         alpha = (1 - 1 / gain) * penalties.bound(rho, gain.shape[1])
         soft, extra = readout.sections_of(values)
@@ -121,11 +123,13 @@ class PSADMMModel(Model):
 
     def values(self, table: Table) -> dict[str, Tensor]:
         if self.name != penalties.MODEL:
-            return super().values(table)
-        self._check_kind(table)
-        arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
-        numbers = {**arrays, **readout.values_of(table)}
-        return {
+            values, numbers = super().values(table), {}
+        else:
+            self._check_kind(table)
+            arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
+            values, numbers = {}, {**arrays, **readout.values_of(table)}
+        numbers[readout.CHECK_BELOW] = readout.check_below(table)
+        return values | {
             name: torch.tensor(x, dtype=torch.float64, device="cpu") for name, x in numbers.items()
         }
 
@@ -145,16 +149,29 @@ class PSADMMModel(Model):
     def multiplications(self, table: Table, system: System) -> float:
         return theory.multiplications(system, table.layers, len(set(table.parameters["rho"])))
 
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether no subclass has changed the iteration, or given it a name of its own."""
+        return self.name == penalties.MODEL and not self._detects_otherwise_than(PSADMMModel)
+
+    def rivals_on(self, link: Link) -> list[str]:
+        """Where `fixed` has the paper's parameters, a tuned one stands beside it."""
+        names = list(self.rivals)
+        if "fixed" in names and paper.covers(link):
+            names.insert(names.index("fixed") + 1, "fixed_tuned")
+        return list(dict.fromkeys(names))
+
     def yardsticks(self, link: Link, layers: int, tune: Tuner) -> list[Entry]:
-        if self.name != penalties.MODEL or self._detects_otherwise_than(PSADMMModel):
+        if not self.is_the_papers:
             return super().yardsticks(link, layers, tune)
-        names = ("fixed_same_depth", "fixed") if paper.covers(link) else ("fixed_same_depth",)
-        return [self.fixed_form(name, link, layers, tune) for name in names]
+        names = ["fixed_tuned_same_depth", *(["fixed"] if paper.covers(link) else [])]
+        fixed = [self.fixed_form(name, link, layers, tune) for name in names]
+        return [*fixed, Entry(MMSE(link.order), "MMSE", {})]
 
     def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> Entry:
         """With the paper's parameters where it has any, unless tuned ones are asked for."""
-        iterations = layers if name == "fixed_same_depth" else paper.ITERATIONS
-        tuned = name == "fixed_tuned" or not paper.covers(link)
+        iterations = layers if name.endswith("same_depth") else paper.ITERATIONS
+        tuned = name.startswith("fixed_tuned") or not paper.covers(link)
         table = tune(link, iterations) if tuned else paper.paper_table(link.system, iterations)
         shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
         detector = PSADMMModel(tolerance=paper.TOLERANCE).detector(table)

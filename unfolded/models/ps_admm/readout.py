@@ -1,5 +1,6 @@
 """Soft output from the last state of PS-ADMM. The equations are in docs/soft-output.md."""
 
+import math
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -18,6 +19,9 @@ QUIET = "quiet_"
 SECTION = "quiet_readout"
 NAMES = tuple(field.name for field in fields(Readout))
 SIGNED = NAMES[:3]
+CHECK_BELOW = "check_below"  # The N0/B below which the decisions are checked by their residual.
+FITTED_REACH_DB = 5.0
+USUAL_CHECK_BELOW = 1e-3  # For a table that does not record the SNRs of its training.
 
 
 def _declared(prefix: str, start: Readout) -> dict[str, Parameter]:
@@ -43,6 +47,23 @@ def values_of(table: Table) -> dict[str, float]:
     return noisy | {QUIET + name: value for name, value in section.items()}
 
 
+def check_below(table: Table) -> float:
+    """The N0/B just above the highest SNR of the table's training, or zero if that is not known.
+
+    A training that reached far above the SNR for a BER of 1e-3 has not fitted the read-out there.
+    The margin is three deviations of a channel's mean power, by which N0 is divided.
+    """
+    mixture = table.training.get("mixture")
+    parts = mixture if isinstance(mixture, list) else [table.training]
+    try:
+        highest = max(float(snr_db) for part in parts for snr_db in part["snr_db"])
+        highest = min(highest, table.training.get("validation_snr_db", highest) + FITTED_REACH_DB)
+        n0 = table.users * QAM(table.qam).energy / 10 ** (highest / 10)
+    except (KeyError, TypeError, ValueError, ArithmeticError):
+        return 0.0
+    return n0 / table.antennas / (1 + 3 / math.sqrt(table.antennas * table.users))
+
+
 def sections_of(values: Values) -> tuple[Readout | None, dict[str, Any]]:
     """The inverse of `values_of`: a table's `readout` and `extra`."""
     if NAMES[0] not in values:
@@ -66,7 +87,27 @@ def read_out(observation: Observation, state: State, rho: Tensor, both: Values, 
     correction = (filtered - prior) * (1 / bias)
     variance = c["noise_weight"] * observation.n0 * noise.clamp(min=1e-9) / bias**2
     variance = variance + c["correction_weight"] * power(correction).mean(-1, keepdim=True)
-    return qam.llr(prior + correction, torch.clamp(variance, min=1e-6))
+    estimate = prior + correction
+    lowest = _variance_of_failures(observation, estimate.detach(), both.get(CHECK_BELOW), qam)
+    return qam.llr(estimate, variance.maximum(lowest).clamp(min=1e-6))
+
+
+def _variance_of_failures(
+    observation: Observation, estimate: Tensor, below: Tensor | None, qam: QAM
+) -> Tensor:
+    """Up to 1 for a vector whose decisions leave a residual that the noise cannot explain.
+
+    The fitted variance falls with N0, while the layers go on failing on a few vectors. Above the
+    SNRs of its training, a table would be sure of those wrong bits.
+    """
+    h, n0 = observation.channel.h.detach(), observation.n0.detach()
+    if below is None:  # The read-out is being fitted.
+        return torch.zeros_like(n0)
+    antennas = h.shape[1]
+    residual = power(observation.r.detach() - qam.slice(estimate) @ h.mT).sum(-1, keepdim=True)
+    plausible = n0.clamp(min=1e-4) * (antennas + 3 * math.sqrt(antennas))
+    beyond = 1 - n0 / antennas / torch.where(below > 0, below, USUAL_CHECK_BELOW)
+    return beyond * (residual / plausible - 1).clamp(0, 1)
 
 
 def _filter(channel: Channel, b: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:

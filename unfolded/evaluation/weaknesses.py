@@ -1,0 +1,98 @@
+"""Says in plain sentences where a table loses to MMSE, and where it has an error floor."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from itertools import groupby
+
+import torch
+
+from unfolded.detectors.base import Detector
+from unfolded.detectors.linear import MMSE
+from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.tally import GROUPS, Tally
+from unfolded.link.simulation import Batch
+from unfolded.progress import WIDTH
+
+SCANNED_DB = (*range(-10, 50, 5), 50, 60, 70, 80)
+USELESS_BER = 0.35  # Where MMSE has more, no code works, and the scan leaves the SNR out.
+ENOUGH_ERRORS, FEWEST_CHANNELS = 3000, 32
+MARGIN = 1.05  # To lose is to have so many times MMSE's errors, beyond sampling error.
+FLOOR_SPAN_DB = 5.0  # A floor is a BER that does not halve in 10 dB, seen over at least so many.
+
+
+def scan(
+    detectors: Sequence[Detector], batches: Sequence[Batch]
+) -> list[tuple[list[Row], list[Row]]]:
+    """Each detector's curve and MMSE's, from useless SNRs to far above any training.
+
+    MMSE runs in double precision, since it would otherwise have a floor of its own.
+    """
+    exact, mmse = [batch.in_double() for batch in batches], MMSE(batches[0].link.order)
+    references = [_point(mmse, exact, snr_db) for snr_db in SCANNED_DB]
+    useful = [row for row in references if row["ber"] < USELESS_BER] or references[-2:]
+    return [([_point(own, batches, row["snr_db"]) for row in useful], useful) for own in detectors]
+
+
+@torch.no_grad()
+def _point(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Row:
+    tally = Tally()
+    for batch in batches:
+        groups = [(tally.channels + i) % GROUPS for i in range(len(batch.x))]
+        tally.add(detector, batch.observe(snr_db), groups, soft=False)
+        if sum(tally.bit_errors) >= ENOUGH_ERRORS and tally.channels >= FEWEST_CHANNELS:
+            break
+    return {"snr_db": snr_db, **tally.summary(None)}
+
+
+def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:
+    """The sentences about a detector's curve. MMSE's has the same SNRs, which rise."""
+    pairs = list(zip(curve, mmse, strict=True))
+    runs = [list(run) for lost, run in groupby(pairs, lambda pair: _loses(*pair)) if lost]
+    sentences = [_about_loss(subject, run) for run in runs]
+    if not runs:
+        sentences = [f"MMSE has no clear lead over {subject} {_span(curve)}."]
+    if floor := _floor(curve, mmse):
+        level = sum(row["bit_errors"] for row in floor) / sum(row["bits"] for row in floor)
+        sentences.append(
+            f"{subject} has an error floor: its BER stays near {level:.1e} {_span(floor)}."
+        )
+    sentences = [text[0].upper() + text[1:] for text in sentences]
+    return "\n".join(textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in sentences)
+
+
+def _loses(own: Row, mmse: Row) -> bool:
+    errors = mmse["ber"] * own["bits"]
+    return own["ber_low"] * own["bits"] > MARGIN * errors + 2 * math.sqrt(errors + 1)
+
+
+def _about_loss(subject: str, run: Sequence[tuple[Row, Row]]) -> str:
+    own, mmse = max(run, key=lambda pair: pair[0]["ber"] / (pair[1]["ber"] + 1 / pair[1]["bits"]))
+    theirs = f"MMSE's is {mmse['ber']:.2e}" if mmse["ber"] else "MMSE made no errors"
+    where = f"At {own['snr_db']:g} dB its" if len(run) > 1 else "There its"
+    return (
+        f"{subject} loses to MMSE {_span([row for row, _ in run])}. {where} BER is "
+        f"{own['ber']:.2e}, and {theirs}."
+    )
+
+
+def _floor(curve: Sequence[Row], mmse: Sequence[Row]) -> Sequence[Row]:
+    """The last points of the curve, if they are level. At very low SNRs every curve is."""
+    last = curve[-1]
+    if last["ber_low"] * last["bits"] < 2 or (mmse[-1]["ber"] > 0.1 and last["snr_db"] < 50):
+        return []
+    first = len(curve) - 1
+    while first and curve[first - 1]["ber"] < 2 * last["ber"]:
+        first -= 1
+    if last["snr_db"] - curve[first]["snr_db"] >= FLOOR_SPAN_DB:
+        return curve[first:]
+    if first:  # The point before may be so far away that a fall by more than half says nothing.
+        before = curve[first - 1]
+        if before["ber"] < last["ber"] * 2 ** ((last["snr_db"] - before["snr_db"]) / 10):
+            return curve[first:]
+    return []
+
+
+def _span(rows: Sequence[Row]) -> str:
+    low, high = rows[0]["snr_db"], rows[-1]["snr_db"]
+    return f"at {low:g} dB" if low == high else f"from {low:g} to {high:g} dB"

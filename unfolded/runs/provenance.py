@@ -1,0 +1,42 @@
+"""Holds an evaluation's channels against those that a table's training has used."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from unfolded.errors import warn
+from unfolded.link.files.channels import FILE_DETAILS, FileChannels
+from unfolded.link.models import ChannelModel
+
+
+def match_training(channel: ChannelModel, training: dict[str, Any]) -> None:
+    """Keep to the split that a table was trained with, and warn of another kind of channel."""
+    if isinstance(channel, FileChannels):
+        records = list(_channel_records(training))
+        for record in reversed(records):  # The latest training has the last word.
+            channel.adopt_split(record)
+        channel.trained_on += records
+    if not isinstance(trained := training.get("channel"), dict):
+        return
+    current = channel.describe()
+    changed = [k for k, v in current.items() if k not in FILE_DETAILS and trained.get(k) != v]
+    if "kind" in changed:
+        difference = f"{trained.get('kind')} channels, but is evaluated on {channel.kind}"
+    elif "sha256" in changed:
+        difference = f"the matrices of {trained.get('path')}, but is evaluated on {current['path']}"
+    else:
+        difference = ", ".join(f"{key}={trained.get(key)} (now {current[key]})" for key in changed)
+    if changed:
+        advice = "Train on this channel to do better."
+        if changed == ["sha256"]:
+            advice = "If these are another kind of channel, train on their kind to do better."
+        warn(f"the table was trained on {difference}. {advice}")
+
+
+def _channel_records(training: Any) -> Iterator[dict[str, Any]]:
+    """Those of a training, and then those of the tables that it started from."""
+    while isinstance(training, dict):
+        mixture = training.get("mixture")
+        for part in mixture if isinstance(mixture, list) else [training]:
+            if isinstance(part, dict) and isinstance(part.get("channel"), dict):
+                yield part["channel"]
+        training = training.get("started_from")
