@@ -109,9 +109,9 @@ class Spy(Detector):
         return torch.where(torch.arange(4) < self.wrong, -x.conj(), x)
 
 
-def measured(spies, budget, snrs=(10.0,)):
+def measured(spies, budget):
     entries = {str(i): Entry(spy, "", {}) for i, spy in enumerate(spies)}
-    return simulate(LINK, entries, dict.fromkeys(snrs, list(entries)), budget)
+    return simulate(LINK, entries, {10.0: list(entries)}, budget)
 
 
 def test_an_evaluation_draws_the_test_stream_alone_and_no_batch_twice(monkeypatch):

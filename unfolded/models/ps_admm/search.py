@@ -121,7 +121,7 @@ class Search:
 
 
 class _Count(NamedTuple):
-    """The bit errors of some vectors, and that sum's variance. Errors come in bursts, by the vector."""
+    """The bit errors of some vectors, and that sum's variance. Errors come in bursts."""
 
     errors: float
     variance: float
@@ -160,7 +160,7 @@ class _Errors:
         return parts + MORE_PARTS * bursty
 
     def fewer(self, point: Point, best: Point, parts: int, lead: float = 0.3) -> bool:
-        """Whether the point beats `best` by so many deviations. One that trails early is dropped."""
+        """Whether the point beats `best` by so many deviations. An early loser is dropped."""
         if not (target := self(best, parts)).errors:
             return False
         burst = target.variance / target.errors
