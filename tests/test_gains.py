@@ -20,11 +20,14 @@ from unfolded.evaluation import paired, planning, weaknesses
 from unfolded.evaluation.monte_carlo import Budget, simulate
 from unfolded.evaluation.statistics import rate_interval
 from unfolded.evaluation.summary import Needed, report
+from unfolded.link.information import cross_entropy
+from unfolded.link.models import Twins
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
 from unfolded.training.estimators import Smoothed
+from unfolded.training.readout import fit_readout
 from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
@@ -178,13 +181,16 @@ def test_training_tells_the_estimator_how_far_it_has_come():
     assert sorted(set(Noting.told)) == pytest.approx(np.arange(12) / 12)
 
 
+ALL_CLEAR = (
+    "MMSE has no clear lead in BER over it from 5 to 60 dB, in up to 5,000,000 bits at each SNR."
+)
 MMSE_CURVE = {5: 0.257, 20: 3e-2, 30: 5e-3, 40: 5e-4, 50: 2e-5, 60: 0}
 
 
 @pytest.mark.parametrize(
     ("bers", "sentences"),
     [
-        ([0.26, 1e-2, 1e-4, 0, 0, 0], ["MMSE has no clear lead over it from 5 to 60 dB."]),
+        ([0.26, 1e-2, 1e-4, 0, 0, 0], [ALL_CLEAR]),
         (
             [0.332, 1e-2, 1e-3, 2e-4, 2e-4, 2e-4],
             [
@@ -196,7 +202,7 @@ MMSE_CURVE = {5: 0.257, 20: 3e-2, 30: 5e-3, 40: 5e-4, 50: 2e-5, 60: 0}
         ),
         (
             [0.257, 3e-2, 5e-3, 5e-4, 2e-5, 4e-7],
-            ["MMSE has no clear lead over it from 5 to 60 dB."],
+            [ALL_CLEAR],
         ),
     ],
 )
@@ -204,6 +210,33 @@ def test_the_sentences_about_losses_and_floors(bers, sentences):
     own = curve("own", dict(zip(MMSE_CURVE, bers, strict=True)), bits=5e6)
     text = weaknesses.describe("it", own, curve("mmse", MMSE_CURVE, bits=5e6))
     assert text.split() == " ".join(sentences).split()
+
+
+def test_a_few_more_errors_are_no_all_clear_and_poor_llrs_are_named():
+    own, mmse = (curve("a", {50: ber, 60: ber}, bits=1e5) for ber in (8e-5, 0))
+    own = [row | {"ber_low": 1e-5, "mutual_information": 0.8} for row in own]
+    text = weaknesses.describe("it", own, [row | {"mutual_information": 1.0} for row in mmse])
+    assert "more errors than MMSE at 50 and 60 dB" in text and "no clear lead" not in text
+    assert "LLRs of it are worse" in text and "0.800" in text
+
+
+def test_mmse_has_no_floor_from_rounding():
+    keys = {"channel": {"name": "twins", "distance": 0.1}, "budget": {"max_bits": 3e5}}
+    (row,) = unfolded.evaluate(antennas=8, qam=4, detectors="mmse", snr_db=90, **keys)
+    assert row["bit_errors"] == 0
+
+
+@pytest.mark.full_searches
+def test_a_fitted_read_out_is_no_worse_than_the_default_on_twin_users():
+    link = Link(System(8, 4, 16), Twins())
+    table = Table(8, 4, 16, [1e-3] * 3, [[0.0, 0.0]] * 3)
+    fitted = fit_readout(table, [Task(link, PSADMMModel())], 2**13)
+    (batch,) = link.batches(Stream.TEST, "test", 2**14)
+    nats = [
+        cross_entropy(PSADMM(own).soft(batch.observe(44.0)), batch.x, link.qam).mean()
+        for own in (fitted, table)
+    ]
+    assert nats[0] < 1.1 * nats[1]
 
 
 def test_a_level_curve_at_a_low_snr_is_no_floor():

@@ -63,7 +63,7 @@ def test_named_files_go_to_their_own_streams(tmp_path, parts, edges):
     channel = FileChannels(path=folder_of(tmp_path, parts))
     expected = [list(range(*ends)) for ends in zip([0, *edges], edges, strict=False)]
     assert [numbers(channel, stream) for stream in Stream] == expected
-    assert not channel.cautions
+    assert len(channel.cautions) == ("H_all" in parts)
 
 
 def cautions(table, path):
@@ -76,7 +76,8 @@ def cautions(table, path):
 def test_an_evaluation_says_whether_training_has_used_its_channels(tmp_path):
     table = unfolded.train(**TINY_RUN, channel=folder_of(tmp_path / "data", PARTS))
     assert cautions(table, tmp_path / "data") == ("", 20)
-    assert "too good" not in cautions(table, tmp_path / "data/H_test.npy")[0]
+    said, channels = cautions(table, tmp_path / "data/H_test.npy")
+    assert "too good" not in said and channels == 18
     np.save(tmp_path / "copy.npy", H[39::-1].astype("c8"))
     assert "Training has used at least 8 of the 8 test" in cautions(table, tmp_path / "copy.npy")[0]
     later = unfolded.train(**TINY_RUN, init=table)

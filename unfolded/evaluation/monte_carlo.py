@@ -5,12 +5,14 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from unfolded.detectors.base import Entry
+from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.journal import read_saved
 from unfolded.evaluation.tally import GROUPS, Tally
@@ -25,6 +27,7 @@ Grid = Mapping[float, Sequence[str]]  # The detectors to measure at each SNR.
 BATCH_SYMBOLS = 2**15
 BATCH_MATRIX_ENTRIES = 2**20
 FILE_GROUPS = 32  # Of neighbouring matrices, since those are correlated.
+SINGLE_PRECISION_DB = 55.0  # Above it, rounding would give MMSE an error floor.
 SAVE_SECONDS = 2.0
 
 
@@ -105,10 +108,14 @@ def simulate(
             if not pending:
                 break
             batch, groups = draw_test_batch(link, budget, state.batches)
+            exact = cache(batch.in_double)
             for snr in pending:
                 observation = batch.observe(snr)
                 for name, tally in state.points[snr].items():
-                    tally.add(entries[name].at(snr).detector, observation, groups, soft)
+                    detector = entries[name].at(snr).detector
+                    in_double = type(detector) is MMSE and snr > SINGLE_PRECISION_DB
+                    seen = exact().observe(snr) if in_double else observation
+                    tally.add(detector, seen, groups, soft)
             state.batches += 1
     size = link.channel.size(Stream.TEST)
     return [

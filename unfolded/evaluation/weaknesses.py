@@ -18,6 +18,7 @@ SCANNED_DB = (*range(-10, 50, 5), 50, 60, 70, 80)
 USELESS_BER = 0.35  # Where MMSE has more, no code works, and the scan leaves the SNR out.
 ENOUGH_ERRORS, FEWEST_CHANNELS = 3000, 32
 MARGIN = 1.05  # To lose is to have so many times MMSE's errors, beyond sampling error.
+INFORMATION_MARGIN = 0.02  # In bits, of the LLRs' mutual information per bit.
 FLOOR_SPAN_DB = 5.0  # A floor is a BER that does not halve in 10 dB, seen over at least so many.
 
 
@@ -39,7 +40,7 @@ def _point(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Row:
     tally = Tally()
     for batch in batches:
         groups = [(tally.channels + i) % GROUPS for i in range(len(batch.x))]
-        tally.add(detector, batch.observe(snr_db), groups, soft=False)
+        tally.add(detector, batch.observe(snr_db), groups, soft=True)
         if sum(tally.bit_errors) >= ENOUGH_ERRORS and tally.channels >= FEWEST_CHANNELS:
             break
     return {"snr_db": snr_db, **tally.summary(None)}
@@ -50,8 +51,25 @@ def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:
     pairs = list(zip(curve, mmse, strict=True))
     runs = [list(run) for lost, run in groupby(pairs, lambda pair: _loses(*pair)) if lost]
     sentences = [_about_loss(subject, run) for run in runs]
-    if not runs:
-        sentences = [f"MMSE has no clear lead over {subject} {_span(curve)}."]
+    unclear = [own for own, theirs in pairs if _may_lose(own, theirs) and not _loses(own, theirs)]
+    if unclear:
+        sentences.append(
+            f"{subject} has more errors than MMSE at {_listed(unclear)} dB, but too few to tell "
+            "a loss from chance."
+        )
+    elif not runs:
+        bits = max(row["bits"] for row in curve)
+        sentences = [
+            f"MMSE has no clear lead in BER over {subject} {_span(curve)}, in up to {bits:,.0f} "
+            "bits at each SNR."
+        ]
+    if poor := [pair for pair in pairs if _information_lost(*pair) > INFORMATION_MARGIN]:
+        own, theirs = max(poor, key=lambda pair: _information_lost(*pair))
+        sentences.append(
+            f"The LLRs of {subject} are worse than MMSE's at {_listed([p[0] for p in poor])} dB. "
+            f"At {own['snr_db']:g} dB their mutual information is {own['mutual_information']:.3f}, "
+            f"against {theirs['mutual_information']:.3f}."
+        )
     if floor := _floor(curve, mmse):
         level = sum(row["bit_errors"] for row in floor) / sum(row["bits"] for row in floor)
         sentences.append(
@@ -64,6 +82,20 @@ def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:
 def _loses(own: Row, mmse: Row) -> bool:
     errors = mmse["ber"] * own["bits"]
     return own["ber_low"] * own["bits"] > MARGIN * errors + 2 * math.sqrt(errors + 1)
+
+
+def _may_lose(own: Row, mmse: Row) -> bool:
+    return (own["ber"] - 3 * mmse["ber"]) * own["bits"] > 4
+
+
+def _information_lost(own: Row, mmse: Row) -> float:
+    ours, theirs = own.get("mutual_information"), mmse.get("mutual_information")
+    return 0 if ours is None or theirs is None else theirs - ours
+
+
+def _listed(rows: Sequence[Row]) -> str:
+    *others, last = (f"{row['snr_db']:g}" for row in rows)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _about_loss(subject: str, run: Sequence[tuple[Row, Row]]) -> str:

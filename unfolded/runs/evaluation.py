@@ -16,6 +16,7 @@ from unfolded.evaluation.monte_carlo import Budget, Row
 from unfolded.evaluation.studies import Study
 from unfolded.evaluation.workbench import Workbench
 from unfolded.files import csv_text, user_path, write_atomic
+from unfolded.link.files.channels import FileChannels
 from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -137,9 +138,12 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     names = config["detectors"]
     names = study.detectors(link, model) if names is None else values.as_list(names)
     names = list(dict.fromkeys(map(str, names)))
-    for table in tables:
+    if isinstance(channel, FileChannels):
+        channel.keep_for_testing()  # Unless a table's own split says otherwise, below.
+    for table in tables if study.uses_channel else ():
         match_training(channel, table.training)
-    if not tables and type(model) is DEFAULT_MODEL and any("learned" in name for name in names):
+    shipped = not tables and type(model) is DEFAULT_MODEL and study.uses_channel
+    if shipped and any("learned" in name for name in names):
         match_training(channel, {"channel": Rayleigh().describe()})
     channel.check(link.system.users, Stream.TEST)
     settings.describe_blocks(channel)

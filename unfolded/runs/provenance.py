@@ -22,13 +22,13 @@ def match_training(channel: ChannelModel, training: dict[str, Any]) -> None:
     if "kind" in changed:
         difference = f"{trained.get('kind')} channels, but is evaluated on {channel.kind}"
     elif "sha256" in changed:
-        difference = f"the matrices of {trained.get('path')}, but is evaluated on {current['path']}"
+        difference = "channel files whose contents differ from these"
     else:
         difference = ", ".join(f"{key}={trained.get(key)} (now {current[key]})" for key in changed)
     if changed:
         advice = "Train on this channel to do better."
         if changed == ["sha256"]:
-            advice = "If these are another kind of channel, train on their kind to do better."
+            advice = "If the kind of channel differs too, train on this kind to do better."
         warn(f"the table was trained on {difference}. {advice}")
 
 

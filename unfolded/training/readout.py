@@ -1,8 +1,9 @@
 """Fits the soft read-out of a finished table by bit cross-entropy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from unfolded.evaluation import probe
 from unfolded.link.information import cross_entropy
 from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
-from unfolded.models.parameters import ReadOut
+from unfolded.models.parameters import ReadOut, Values
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
 
@@ -40,30 +41,46 @@ def fit_readout(
     spans = [span for task in tasks for span in _spans(table, task, symbols, edges)]
     known = model.values(table)
     first = known if model.soft_loss else {name: p.initial(1) for name, p in model.readout.items()}
-    start = torch.stack([p.raw(first[name]) for name, p in model.readout.items()])
+
+    def raw_of(given: Values) -> Tensor:
+        return torch.stack([p.raw(given[name]) for name, p in model.readout.items()])
+
+    def values(raw: Tensor) -> dict[str, Tensor]:
+        return {name: p.value(w) for (name, p), w in zip(model.readout.items(), raw, strict=True)}
+
+    def loss(raw: Tensor) -> Tensor:
+        """It also adds its gradient to that of `raw`, if that takes one."""
+        total = raw.new_zeros(())
+        for examples in spans:
+            fitted = values(raw)
+            entropies = [cross_entropy(llr(fitted), x, qam).mean() for llr, x, qam in examples]
+            term = (torch.stack(entropies).mean() + LEAST_LOSS).log() / len(spans)
+            if raw.requires_grad:
+                term.backward()
+            total += term.detach()
+        return total
+
+    found = _minimized(loss, raw_of(first), device)
+    # A fit can get stuck in a basin that is worse than the read-out that the table already has.
+    fitted, present = (loss(x.to(device, torch.float32)) for x in (found, raw_of(known)))
+    if present < fitted:
+        found = _minimized(loss, raw_of(known), device)
+    return model.with_values(table, values(found))
+
+
+@torch.enable_grad()
+def _minimized(loss: Callable[[Tensor], Tensor], start: Tensor, device: Any) -> Tensor:
     free = start.to(device, torch.float32).clone().requires_grad_()
     optimizer = torch.optim.LBFGS(
         [free], max_iter=ITERATIONS, tolerance_change=1e-5, line_search_fn="strong_wolfe"
     )
 
-    def values(raw: Tensor) -> dict[str, Tensor]:
-        return {name: p.value(w) for (name, p), w in zip(model.readout.items(), raw, strict=True)}
-
-    def loss() -> Tensor:
+    def closure() -> Tensor:
         optimizer.zero_grad()
-        total = free.new_zeros(())
-        for examples in spans:
-            fitted = values(free)
-            entropies = [cross_entropy(llr(fitted), x, qam).mean() for llr, x, qam in examples]
-            term = (torch.stack(entropies).mean() + LEAST_LOSS).log() / len(spans)
-            term.backward()
-            total += term.detach()
-        return total
+        return loss(free)
 
-    with torch.enable_grad():
-        optimizer.step(loss)
-    found = free.detach().cpu().double() if free.isfinite().all() else start
-    return model.with_values(table, values(found))
+    optimizer.step(closure)
+    return free.detach().cpu().double() if free.isfinite().all() else start
 
 
 @torch.no_grad()

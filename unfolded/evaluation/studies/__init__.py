@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
 class Study(ABC):
     sizes: ClassVar[Mapping[str, int]] = {}  # Its own defaults for antennas and users.
     default_model: ClassVar[str | None] = None  # If its config names one, for runs without a table.
+    uses_channel: ClassVar[bool] = True  # False if it draws channels of its own.
     varied_users: ClassVar[bool] = False  # Whether it takes a list for users.
     mixed_orders: ClassVar[bool] = False  # Whether it takes a list for qam.
 

@@ -37,7 +37,7 @@ def _beside_mmse(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]
     if bench.snr_db:
         curves = by(rows, "detector")
         mmse = {"mmse": Entry(MMSE(bench.link.order), "MMSE", {})}
-        reference = curves.get("mmse") or bench.measure(mmse, part="counts-mmse")
+        reference = curves.get("mmse") or bench.measure(mmse, soft=True, part="counts-mmse")
         found = [(curves[name], reference) for name in names]
     else:
         symbols = int(min(max(bench.budget.max_bits / 10, 2**11), SCAN_SYMBOLS))

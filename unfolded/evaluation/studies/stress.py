@@ -44,7 +44,7 @@ class Stress(Study):
     A table that serves one system alone, as PS-ADMM's do, gets that system on awkward channels.
     """
 
-    default_model = "adaptive"
+    default_model, uses_channel = "adaptive", False
     systems: int = 100
     symbols: int = 2**15
     impaired: int = 60
@@ -146,10 +146,10 @@ def _badness(row: Mapping) -> tuple[bool, float]:
 
 
 def _report(rows: list[Row]) -> str:
-    lines = ["The worst points beside MMSE:"]
+    lines = ["The worst points beside MMSE, by their loss in information or in bit errors:"]
     for row in rows[:SHOWN]:
         gain = row["information_gain"]
-        information = "" if gain is None else f", information {gain:+.3f}"
+        information = "" if gain is None else f", information gain {gain:+.3f}"
         lines += [
             f"  {row['system']}",
             f"    {row['detector']} at {row['snr_db']:g} dB: {row['bit_errors']} bit errors "

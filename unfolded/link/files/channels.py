@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.files.matrix_file import MatrixFile
-from unfolded.link.files.roles import roles_of
+from unfolded.link.files.roles import all_for_testing, roles_of
 from unfolded.link.files.survey import Survey, survey
 from unfolded.link.models import ChannelModel, unit_power
 from unfolded.link.streams import Stream
@@ -131,6 +131,12 @@ class FileChannels(ChannelModel):
             self._may_use_names = bool(record.get("split_by_names"))
             vars(self).pop("members", None)
 
+    def keep_for_testing(self) -> None:
+        """Test on all of files named like H_test, but for a tenth on which baselines are tuned."""
+        if self._may_use_names and all_for_testing(self.file.paths):
+            self.split = (0.0, 0.1, 0.9)
+            vars(self).pop("members", None)
+
     def _leaks(self) -> Iterator[str]:
         """Cautions, if some test data is the same as data that training uses or has used."""
         test = self.survey.fingerprints[self.members[Stream.TEST]]
@@ -154,6 +160,8 @@ class FileChannels(ChannelModel):
                     f"The table does not record which matrices of {record.get('path')} its "
                     "training used. If the test data is among them, this result is too good."
                 )
+        if copies := len(self.survey.numbers) - sum(map(len, self.members.values())):
+            yield f"{copies} training {unit} are left out, since validation or test has them too."
         if self._roles is not None and not self.split_by_names:
             yield (
                 "Some files are named for validation or test, but are cut by "

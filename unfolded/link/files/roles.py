@@ -10,7 +10,7 @@ from unfolded.link.streams import Stream
 WORDS = {
     Stream.TRAIN: "train|training",
     Stream.VALIDATION: "val|valid|validation|validate|dev",
-    Stream.TEST: "test|testing",
+    Stream.TEST: "test|testing|eval|evaluation",
 }
 
 
@@ -26,6 +26,10 @@ def roles_of(paths: Sequence[Path]) -> dict[Path, Stream] | None:
         shared = 0
     roles = {path: _role(full.parts[shared:]) for path, full in zip(paths, absolute, strict=True)}
     return roles if len(set(roles.values())) > 1 else None
+
+
+def all_for_testing(paths: Sequence[Path]) -> bool:
+    return all(_role([path.name]) is Stream.TEST for path in paths)
 
 
 def _role(parts: Sequence[str]) -> Stream:
