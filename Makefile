@@ -25,6 +25,7 @@ bench: .venv/.dev  ## Write docs/performance.md. It needs a quiet machine, g++ a
 	$(BIN)/python benchmarks/kernel.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/umi.py
+	$(BIN)/python benchmarks/neural_rx.py
 	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/networks.py
 

@@ -28,6 +28,7 @@ ON_PAPER = {name: ON_MAIN_JOB[name] for name in ("learned", "learned_30", "vamp"
 COPIED = {
     "stress": ("stress any system, 10 layers", "stress.png"),
     "slot": ("slot rounds", "slot.png"),
+    "slot_stress": ("study slot stress", "slot_stress.png"),
     "penalties": ("study penalties", "penalties.png"),
     "convergence": ("study convergence", "convergence.png"),
     "depth": ("study depth", "depth.png"),

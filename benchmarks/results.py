@@ -11,6 +11,7 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 import cases
+import neural_rx
 import slots
 import studies
 from joblib import Parallel, delayed
@@ -26,6 +27,7 @@ from unfolded.files import csv_text, write_atomic
 
 # A case's first word is its kind.
 CASES = cases.CASES | slots.CASES | studies.CASES
+CASES["coded neural receiver"] = neural_rx.block_errors
 OF_PAGES = {
     "README": ["channel UMi 64x16", "channel 8x8", "fixed *"]
     + [f"{kind} 128x128 16-QAM" for kind in ("paper", "tuned", "rivals", "adaptive")],
@@ -38,8 +40,9 @@ OF_PAGES = {
     "training": ["options *"],
     "networks": ["denoiser *"],
     "soft-output": ["study signs"],
-    "sionna": ["slot paths*", "slot feedback", "coded *"],
-    "estimation": ["slot rounds", "slot learning", "slot three passes"]
+    "sionna": ["slot paths*", "slot feedback", "coded 64x32"],
+    "estimation": ["slot rounds", "slot learning", "slot three passes", "coded neural receiver"]
+    + ["study slot stress"]
     + [f"slot {name}" for name in slots.OTHER_SLOTS],
     "table-format": ["study table bits"],
     "bit-true": ["study signal bits", "slot bit-true"],

@@ -75,6 +75,12 @@ def depth(folder: Path) -> Curves:
     return kept(rows_of(folder, study="depth"), "snr_db", "ber", "multiplications")
 
 
+def slot_stress(folder: Path) -> Curves:
+    rows = rows_of(folder, study="slot_stress", seed=STRESS_SEED)
+    named = [row | {"detector": f"{row['link']} at {float(row['snr_db']):g} dB"} for row in rows]
+    return kept(named, "snr_db", "lmmse", "no_rounds", "rounds")
+
+
 def table_bits(folder: Path) -> Curves:
     return kept(rows_of(folder, study="quantization"), "loss_db")
 
@@ -146,6 +152,7 @@ CASES: dict[str, Callable[[Path], Curves]] = {
     "study table bits": table_bits,
     "study signal bits": signal_bits,
     "study signs": signs,
+    "study slot stress": slot_stress,
     "denoiser 128x64 16-QAM": denoiser,
     **{f"stress any system, {n} layers": partial(stress, None, n) for n in (10, 5, 0)},
     **{

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from support import gaussian
 
 from unfolded import QAM, Table, UnfoldedError
-from unfolded.estimation import beams, statistics
-from unfolded.estimation.basis import basis_for
-from unfolded.estimation.estimator import Estimator
+from unfolded.estimation import beams, offsets, statistics
+from unfolded.estimation.basis import basis_for, mixed
+from unfolded.estimation.estimator import Estimator, Received
 from unfolded.estimation.regression import Posterior, Terms, regress
-from unfolded.estimation.rounds import PIECE, Pilots, Received, detect_in_rounds
+from unfolded.estimation.rounds import PIECE, Pilots, _batches, detect_in_rounds
 from unfolded.estimation.tuning import Tuning, tunings_of, with_tunings
 from unfolded.export import export
 from unfolded.link.qam import power
@@ -47,7 +47,8 @@ def from_known_symbols(rng, h, n0, start=None, claimed=0.1):
     r, x = slot(rng, h, n0)
     start = h + 0.1**0.5 * gaussian(rng, *h[:, :1].shape) if start is None else start
     errors = torch.zeros(1, h.shape[2]) + torch.as_tensor(claimed)
-    estimator = Estimator(r, single(start)[None], errors, single([n0]), tuple(range(len(h))))
+    seen = Received(r, single(start)[None], errors[None], single([n0]))
+    estimator = Estimator(seen, x, tuple(range(len(h))), 1)
     for _ in range(3):
         found = estimator.update(x, torch.zeros(x.shape), Tuning(error=1.0))
     return estimator, found, x
@@ -92,14 +93,12 @@ def lone_path(rng, delay):
     return in_frequency[:, None, None, None] * gaussian(rng, 1, 6) * np.ones((14, 1, 1))
 
 
-@pytest.mark.parametrize("delay", [-0.035, -0.02, -0.005, 0.01, 0.06, 0.2])
-def test_the_fitted_profile_has_the_delay_and_the_power_of_a_lone_path(delay):
+@pytest.mark.parametrize("delay", [-0.1, -0.035, -0.005, 0.01, 0.06, 0.11])
+def test_a_lone_path_needs_few_terms_whether_it_is_early_or_late(delay):
     rng = np.random.default_rng(0)
     h = lone_path(rng, delay)
-    estimator = from_known_symbols(rng, h, 0.01)[0]
-    strongest = int(estimator.profile[0, 0].argmax())
-    low, high = estimator.basis.edges[strongest : strongest + 2]
-    assert low - 0.004 < delay < high + 0.004
+    estimator, found, _ = from_known_symbols(rng, h, 0.01)
+    assert power(found.h[0] - single(h)).mean() < 0.01 * 6 / 672  # The noise in six terms.
     assert 0.3 < float(estimator.profile.sum()) / np.mean(abs(h) ** 2) < 1.5
 
 
@@ -107,8 +106,46 @@ def test_the_fitted_profile_has_the_delay_and_the_power_of_a_lone_path(delay):
 def test_a_start_that_is_far_too_weak_is_replaced_at_a_high_snr(delay):
     for rng in map(np.random.default_rng, range(10)):
         h = lone_path(rng, delay)
-        found = from_known_symbols(rng, h, 1e-5, 0.01 * h + 1e-3, claimed=1e-3)[1]
-        assert power(found.h[0] - single(h)).mean() < 1e-3
+        estimator = from_known_symbols(rng, h, 1e-5, 0.01 * h + 1e-3, claimed=1e-3)[0]
+        assert power(unwhitened(estimator) - single(h)).mean() < 1e-3
+
+
+def unwhitened(estimator):
+    time = estimator.basis.time[:, : estimator.channel.shape[2]]
+    return (mixed(time, estimator.channel) * estimator.turn[..., None])[0]
+
+
+@pytest.mark.parametrize("common", [True, False])
+def test_a_phase_that_all_antennas_share_is_taken_out(common):
+    rng = np.random.default_rng(1)
+    speeds = np.array([[0.2], [-0.15]]) * (np.ones(8) if common else np.linspace(-1, 1, 8))
+    h = paths(rng, 24, 2, 8) * np.exp(1j * np.arange(14)[:, None, None] * speeds)
+    turn = offsets.rotation(single(h)[None], torch.ones(1, 24, 14, 2), tuple(range(24)), 1)
+    if common:
+        assert_allclose((turn[0, 0, 1] / turn[0, 0, 0]).angle(), [0.2, -0.15], atol=1e-3)
+    else:
+        assert turn.shape[2] == 1
+
+
+@pytest.mark.parametrize("interferer", [0.0, 100.0])
+def test_the_detector_gets_white_noise_and_a_clean_link_is_left_alone(interferer):
+    rng = np.random.default_rng(12)
+    h = paths(rng, 48, 2, 8)
+    r, x = slot(rng, h, 0.1)
+    r += single((0.1 * interferer) ** 0.5 * gaussian(rng, 48, 14, 1) * gaussian(rng, 8))
+    seen = Received(
+        r,
+        single(h + 0.3 * gaussian(rng, *h.shape))[None],
+        torch.full((1, 1, 2), 0.1),
+        single([0.1]),
+    )
+    estimator = Estimator(seen, x, tuple(range(48)), 1)
+    for _ in range(3):
+        found = estimator.update(x, torch.zeros(x.shape), Tuning())
+    noise = (found.r - (x[..., None] * found.h).sum(3)).flatten(0, 2).numpy()
+    values = np.linalg.eigvalsh(np.cov(noise.T)) / float(found.noise.mean())
+    assert values.max() < 1.5 and (interferer or values.min() > 0.7)
+    assert torch.allclose(found.h[0], unwhitened(estimator), atol=0.03) == (not interferer)
 
 
 @pytest.mark.parametrize("drift", [1e-3, 0.05])
@@ -116,9 +153,9 @@ def test_the_fitted_doppler_is_the_power_of_the_slope(drift):
     rng, basis = np.random.default_rng(1), basis_for(tuple(range(12)), 14, torch.complex64, CPU)
     columns = statistics.components(basis.usual[None, None], basis)
     slope = drift**0.5 * columns @ single(gaussian(rng, columns.shape[-1], 256))
-    precision = torch.full((1, 1, 12), 1e3)
+    precision = torch.full((1, 1, 1, 12), 1e3)
     weighted = 1e3 * slope + 1e3**0.5 * single(gaussian(rng, 12, 256))
-    found = statistics.fit_doppler(statistics.Measured(weighted, precision), columns, 3)
+    found = statistics.fit_doppler(statistics.Measured(weighted[None], precision), columns, 3)
     assert 0.5 < float(found[0, 0, 1]) / drift < 2
 
 
@@ -142,15 +179,6 @@ def test_an_elements_own_noise_is_kept_out_of_its_estimate():
         return float(power(r - (x[..., None] * found.h).sum(3)).mean())
 
     assert left(estimator.r) < 0.05 < left(found.r)
-
-
-def test_llrs_are_trusted_less_where_the_decisions_do_not_fit():
-    rng = np.random.default_rng(12)
-    estimator, _, x = from_known_symbols(rng, paths(rng, 24, 2, 32), 0.1)
-    x = x.clone()
-    x[:, :, 5, 0] *= 1j  # That leaves a power of 2 in this symbol.
-    trust = estimator.trust(x, torch.zeros(1, 2, dtype=torch.bool), Tuning(misfit=1.0))[0].mean(0)
-    assert float(trust[5]) == pytest.approx(0.1 / 2.1, rel=0.3) and trust[6:].min() > 0.9
 
 
 def test_a_better_estimate_of_the_callers_stays_and_a_worse_one_goes():
@@ -241,16 +269,26 @@ def test_soft_decisions_mislead_at_a_low_snr_without_the_correction_of_their_bia
     assert nats(*case, 2) < min(nats(*case, 0), nats(*case, 2, Tuning(bias=0.01)))
 
 
-def test_a_wide_grid_is_its_pieces_and_a_batch_is_its_grids():
-    (first, pilots, _), (second, *_) = (piloted(seed, PIECE + 12, 0.5, 2, 8) for seed in (9, 10))
+def test_a_batch_is_its_grids_and_pieces_come_back_to_their_places():
+    (first, pilots, signs), (second, *_) = (piloted(n, PIECE + 12, 0.1, 2, 8) for n in (9, 10))
     both = Received(*(torch.cat(pair) for pair in zip(first[:4], second[:4], strict=True)))
-    whole = detect_in_rounds(mmse_llrs, both, pilots, QAM(4), [Tuning()] * 2)
-    last = second._replace(r=second.r[:, 12:], h=second.h[:, 12:])
-    alone = detect_in_rounds(
-        mmse_llrs, last, Pilots(*(x[12:] for x in pilots)), QAM(4), [Tuning()] * 2
+    whole, alone = (
+        detect_in_rounds(mmse_llrs, x, pilots, QAM(4), [Tuning()] * 2) for x in (both, second)
     )
-    assert whole.shape[1] == PIECE + 12
-    assert_allclose(whole[1, PIECE:], alone[0, -12:], rtol=0.02, atol=0.02)
+    assert (whole[:1] * signs)[signs != 0].min() > 0
+    assert_allclose(whole[1], alone[0], rtol=0.02, atol=0.02)
+
+
+@given(st.integers(1, 130), st.none() | st.integers(1, 140), st.integers(0, 130))
+def test_pieces_cover_each_subcarrier_once_and_stay_within_a_bundle(width, bundle, gap):
+    subcarriers = [f + (f >= gap) for f in range(width)]
+    covered = []
+    for pieces, new, positions in _batches(Pilots(torch.empty(0), None, subcarriers, bundle), 100):
+        covered += pieces[new].tolist()
+        for piece in pieces.tolist():
+            assert len({f // (bundle or width) for f in piece}) == 1
+            assert tuple(subcarriers[f] - subcarriers[piece[0]] for f in piece) == positions
+    assert sorted(covered) == list(range(width))
 
 
 @given(st.sampled_from([1e-8, 1.0, 1e8]), st.sampled_from([0.0, 1e-9, 1e4]), st.booleans())
@@ -258,9 +296,9 @@ def test_a_wide_grid_is_its_pieces_and_a_batch_is_its_grids():
 def test_any_scale_any_noise_and_idle_users_give_finite_estimates(scale, n0, idle):
     rng = np.random.default_rng(11)
     h = scale * paths(rng, 12, 3, 8) * np.array([1, 1e-3, 1 - idle])[:, None]
-    found = from_known_symbols(rng, h, n0 * scale**2, h, [0.01 * scale**2, 0.0, 0.0])[1]
+    estimator, found, _ = from_known_symbols(rng, h, n0 * scale**2, h, [0.01 * scale**2, 0.0, 0.0])
     assert all(x.isfinite().all() for x in found)
-    assert n0 > 1 or power(found.h[0] - single(h)).mean() < 1e-4 * scale**2
+    assert n0 > 1 or power(unwhitened(estimator) - single(h)).mean() < 1e-4 * scale**2
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
@@ -279,3 +317,8 @@ def test_damaged_numbers_are_refused(adaptive, change):
     section = with_tunings(adaptive, [Tuning()] * 2).extra["rounds"] | change
     with pytest.raises(UnfoldedError, match="rounds"):
         tunings_of(replace(adaptive, extra={"rounds": section}), 1)
+
+
+def test_the_numbers_of_an_earlier_release_still_load(adaptive):
+    section = with_tunings(adaptive, [Tuning(bias=0.7)]).extra["rounds"] | {"misfit": [4.0]}
+    assert tunings_of(replace(adaptive, extra={"rounds": section}), 0) == [Tuning(bias=0.7)]

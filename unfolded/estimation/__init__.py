@@ -1,5 +1,5 @@
 """Channel estimation from pilots and soft decisions, in torch alone. Start at `rounds.py`.
 
-Tensors have the axes P for independent pieces, F for subcarriers, T for OFDM symbols, U for users
-and B for antennas. Symbols have unit energy. docs/estimation.md has the equations.
+Tensors have the axes G for grids, P for their pieces, F for subcarriers, T for OFDM symbols, U for
+users and B for antennas. Symbols have unit energy. docs/estimation.md has the equations.
 """

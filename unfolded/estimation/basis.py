@@ -55,9 +55,7 @@ def basis_for(
     usual = torch.where(centres > 0, usual, EARLY_POWER * usual)
     bins = frequency.mH @ covariances @ frequency
     parts = frequency, edges, bins, usual / usual.sum(), _polynomials(symbols)
-    return Basis(
-        *(part.to(device, dtype if part.is_complex() else dtype.to_real()) for part in parts)
-    )
+    return Basis(*(x.to(device, dtype if x.is_complex() else dtype.to_real()) for x in parts))
 
 
 def _polynomials(symbols: int) -> Tensor:
@@ -65,3 +63,18 @@ def _polynomials(symbols: int) -> Tensor:
     powers = times[:, None] ** torch.arange(min(TIME_ORDERS, symbols))
     orthonormal, triangle = torch.linalg.qr(powers)
     return orthonormal * triangle.diagonal().sign() * symbols**0.5
+
+
+def as_polynomials(h: Tensor, turn: Tensor, time: Tensor) -> Tensor:
+    """The polynomials through h/turn at the three Gauss-Legendre nodes, or a constant alone."""
+    nodes = sorted({round((len(time) - 1) * place) for place in (0.11, 0.5, 0.89)})
+    h, back = (x[:, :, nodes] if x.shape[2] > 1 else x for x in (h, turn.conj()[..., None]))
+    if ((samples := h * back) == samples[:, :, :1]).all():
+        return samples[:, :, :1].contiguous()
+    return mixed(torch.linalg.pinv(time[nodes]), samples)
+
+
+def mixed(matrix: Tensor, channel: Tensor) -> Tensor:
+    """A real matrix applied to the third axis of [P, F, symbols or polynomials, U, B]."""
+    parts = torch.view_as_real(channel.contiguous())
+    return torch.view_as_complex((matrix @ parts.flatten(3)).unflatten(3, parts.shape[3:]))

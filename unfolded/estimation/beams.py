@@ -20,8 +20,7 @@ STEPS = 3
 
 def find_beams(h: Tensor) -> Tensor | None:
     """The unitary [P, B, B] that makes h @ beams sparsest, for some channels h [P, N, B]."""
-    antennas = h.shape[-1]
-    if antennas < FEWEST_ANTENNAS:
+    if (antennas := h.shape[-1]) < FEWEST_ANTENNAS:
         return None
     shapes, floor = _shapes(antennas), FAINT * power(h).mean(-1, keepdim=True) + 1e-30
 

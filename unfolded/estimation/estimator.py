@@ -1,27 +1,35 @@
-"""The channels of a piece of a slot, estimated from whatever is known of its symbols."""
+"""The channels on some pieces of a slot, estimated from whatever is known of its symbols."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
 
-from unfolded.estimation import beams, statistics
-from unfolded.estimation.basis import basis_for
-from unfolded.estimation.regression import Terms, energy_of, regress
-from unfolded.estimation.statistics import Measured
+from unfolded.estimation import beams, offsets, statistics
+from unfolded.estimation.basis import as_polynomials, basis_for, mixed
+from unfolded.estimation.regression import Posterior, Terms, energy_of, leaning, regress
 from unfolded.estimation.tuning import Tuning
 from unfolded.link.qam import power
 
-LEAST_NOISE = 1e-5  # Of the received power, which keeps single precision safe.
+# Of the received power, the least noise: for single precision, and until the noise is measured.
+LEAST_NOISE, FIRST_NOISE = 1e-5, 2e-3
+PILOT_MARGIN = 1.5  # The pilots alone leave few residuals, which must exceed the noise by this.
 MOST_LEVERAGE = 0.8
 MOST_UNDERSTATEMENT = 100.0  # By which the error of the caller's estimate may exceed its claim.
 CLEAR_LEAD = 2.0  # The caller's estimate stays if its error is smaller by this factor.
-MISFIT_SAMPLES = 128  # Antennas times subcarriers over which a misfit is measured.
+SAMPLED_PIECES = 8  # Of a grid. So many are enough for its users' statistics.
+
+
+class Received(NamedTuple):
+    r: Tensor  # [P, F, T, B]
+    h: Tensor  # The caller's estimate, to start from: [P, F, T or 1, U, B]
+    errors: Tensor  # The variance that the caller claims for its error: [P, F or 1, U]
+    n0: Tensor  # [P]
+    prior: Tensor | None = None  # A decoder's LLRs: [P, F, T, U, 2Q]
 
 
 class Estimate(NamedTuple):
-    """What a detector runs on. If no user moves, h and the noise have one symbol."""
+    """What a detector runs on, whitened. If no channel changes, h and the noise have one symbol."""
 
     r: Tensor  # [P, F, T, B], moved so that no element's own noise has gone into its h
     h: Tensor  # [P, F, T or 1, U, B]
@@ -29,166 +37,123 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
-    """Holds the latest estimate, as the factors [P, F, L, U, B] of polynomials in time.
+    """Holds the latest `channel` less its offsets, as factors [P, F, L, U, B] of time polynomials.
 
-    Args:
-        r: [P, F, T, B], with white noise of the variance `n0` [P].
-        h: The caller's estimate, [P, F, T or 1, U, B].
-        errors: The variance that the caller claims for its error, [P, U].
-        subcarriers: Their positions in the FFT.
+    P counts so many `grids` for each piece in turn. The pieces of a grid share their statistics.
     """
 
-    def __init__(
-        self, r: Tensor, h: Tensor, errors: Tensor, n0: Tensor, subcarriers: tuple[int, ...]
-    ) -> None:
-        self.r, self.n0 = r.contiguous(), n0[:, None, None]
+    def __init__(self, seen: Received, pilots: Tensor, subcarriers: tuple[int, ...], grids: int):
+        r, h, errors, n0 = seen.r, seen.h, seen.errors.mean(1), seen.n0
+        self.r, self.grids, self.updates = r.contiguous(), grids, 0
         self.basis = basis_for(subcarriers, r.shape[2], r.dtype, r.device)
-        self.time = self.basis.time
-        self.channel = self.given = _as_polynomials(h, self.time)
-        self.errors = self.claimed = errors
-        self.gains = _power_by_user(self.given) + errors
-        self.least_noise = LEAST_NOISE * self.gains.sum(1)[:, None, None] + 1e-30
+        self.turn = offsets.rotation(h, pilots, subcarriers, grids)
+        self.channel = self.given = as_polynomials(h, self.turn, self.basis.time)
+        self.errors, self.claimed, self.gains = errors, errors, _power_by_user(self.given) + errors
+        self.stated_n0, received = n0[:, None, None], self.gains.sum(1)[:, None, None]
+        self.n0 = self.stated_n0.maximum(LEAST_NOISE * received + 1e-30)
+        self.excess = (FIRST_NOISE * received - self.n0).clamp(min=0)  # The noise beyond N0.
+        self.told = self.n0  # The noise that the detector was last told.
         quarter = len(subcarriers) // 4
         self.beams = beams.find_beams(self.given[:, [quarter, -1 - quarter], 0].flatten(1, 2))
-        self.updates = 0
         self.profile: Tensor | None = None
-        self._left: tuple[Tensor, Tensor, Tensor] | None = None  # Symbols, channel and residual.
-        # On each element: the error of all users' channels, the noise that the detector is told,
-        # and what its decisions leave unexplained beyond N0 and that error.
-        self.total_error = self.misfit = torch.zeros_like(self.n0)
-        self.told = self.n0.maximum(self.least_noise) + errors.sum(1)[:, None, None]
 
     def update(self, symbols: Tensor, variance: Tensor, tuning: Tuning) -> Estimate:
         """From each symbol's mean and variance [P, F, T, U]. A pilot has no variance."""
+        time, symbols = self.basis.time, symbols * self.turn
         undecided = (variance * self.gains[:, None, None]).sum(-1)
-        noise = self.n0.maximum(self.least_noise) + tuning.doubt * undecided
+        noise = self.n0 + self.excess + tuning.doubt * undecided
         terms = self._fit_statistics(symbols, noise)
 
         weights = 1 / (noise + (power(symbols) * terms.omitted[:, None, None]).sum(-1))
-        offset = None
-        if self.updates:  # Before any detection, no decision has seen the noise.
-            offset = tuning.bias * terms.correlate(self._lean(variance, weights))
-        found = regress(terms, self.time, symbols, self.r, weights, offset)
+        bias = None
+        if self.updates:  # Only a symbol that was detected has seen the noise.
+            lean = leaning(self.channel[:, :, 0], variance * (symbols != 0), weights, self.told)
+            bias = tuning.bias * terms.correlate(lean)
+        found = regress(terms, time, symbols, self.r, weights, bias)
         if self.beams is not None:
             found = beams.shrink(found, terms, self.beams)
-        self._adopt(terms, found.coefficients, found.variance)
-        self.updates += 1
+        error = self._adopt(terms, found)
+        self.told = self.n0 + tuning.error * error + (0 if self.updates else self.excess)
 
+        residual, channel = self.r - _explained(self.channel, time, symbols), self.channel
         leverage = (tuning.exclusion * found.leverage).clamp(max=MOST_LEVERAGE)
-        r = self.r + (leverage / (1 - leverage))[..., None] * self._residual(symbols)
-        self.told = self.n0.maximum(self.least_noise) + tuning.error * self.total_error
-        if (orders := self.channel.shape[2]) == 1:
-            return Estimate(r, self.channel, self.told[..., :1])
-        return Estimate(r, _mixed(self.time[:, :orders], self.channel), self.told)
+        r = self.r + residual * (leverage / (1 - leverage))[..., None]
+        residual *= (1 - found.leverage.clamp(max=MOST_LEVERAGE)).rsqrt()[..., None]
+        if (white := self._whitening(residual, variance, undecided)) is not None:
+            r, channel = ((x.flatten(1, -2) @ white).view(x.shape) for x in (r, channel))
+        self.updates += 1
+        orders = channel.shape[2]
+        h = (mixed(time[:, :orders], channel) if orders > 1 else channel) * self.turn[..., None]
+        return Estimate(r, h, self.told[..., : h.shape[2]])
 
-    def trust(self, symbols: Tensor, undetected: Tensor, tuning: Tuning) -> Tensor:
-        """The factor [P, F, T] of LLRs whose decisions fit r worse than the detector was told.
-
-        Users who are `undetected` [P, U], as another receiver's are, may leave twice their power.
-        """
-        antennas = self.r.shape[-1]
-        level = energy_of(self._residual(symbols)) / antennas
-        reach = MISFIT_SAMPLES // antennas // 2
-        level = avg_pool1d(level.mT, 2 * reach + 1, 1, reach, count_include_pad=False).mT
-        interference = 2 * (self.gains * undetected).sum(1)[:, None, None]
-        self.misfit = (level - self.n0 - self.total_error - interference).clamp(min=0)
-        return self.told / (self.told + tuning.misfit * self.misfit)
-
-    def _residual(self, symbols: Tensor) -> Tensor:
-        """r - H·symbols. The last one is kept, since the next step often asks for it again."""
-        if not (self._left and self._left[0] is symbols and self._left[1] is self.channel):
-            design = self.time[:, : self.channel.shape[2], None] * symbols[..., None, :]
-            explained = design.flatten(-2) @ self.channel.flatten(2, 3)
-            self._left = symbols, self.channel, self.r - explained
-        return self._left[2]
+    def _whitening(self, residual: Tensor, variance: Tensor, undecided: Tensor) -> Tensor | None:
+        """Measures the `excess`. Returns the matrix that whitens the noise, unless it is white."""
+        told = self.told.mean((1, 2), keepdim=True)
+        if self.updates:  # An element counts as far as its symbols are known.
+            weights, self.excess = 1 / (1 + undecided / (told + self.excess)), 0 * told
+        else:
+            weights, told = (undecided <= told).to(told), PILOT_MARGIN * told
+        weights = weights / weights.sum((1, 2), keepdim=True).clamp(min=1e-30)
+        # What undecided symbols are expected to leave is no noise.
+        expected = self.channel[:, :, 0] * (weights[..., None] * variance).sum(2).sqrt()[..., None]
+        seen, own = (x.flatten(1, 2) for x in (residual * weights.sqrt()[..., None], expected))
+        values, vectors = torch.linalg.eigh((seen.mH @ seen - own.mH @ own) / told)
+        # So many samples of white noise have no larger eigenvalue (Marchenko and Pastur, 1967).
+        largest = (1 + (residual.shape[-1] * weights.square().sum((1, 2))).sqrt()).square()
+        excess = (values - largest[:, None]).clamp(min=0)[:, None]
+        self.excess = self.excess + told * excess.mean(2, keepdim=True)
+        return (vectors * (1 + excess).rsqrt()) @ vectors.mH if excess.any() else None
 
     def _fit_statistics(self, symbols: Tensor, noise: Tensor) -> Terms:
         """The terms that the users' channels are made of, by their delays and their Doppler."""
-        mean, slope = self._measure(symbols, noise + self.misfit)
-        if self.profile is None or self.updates % 2:  # It costs much, and changes slowly.
-            self.profile = statistics.fit_profile(mean, self.basis, self.gains, self.profile)
-            self.columns = statistics.components(self.profile, self.basis)
-        doppler = statistics.fit_doppler(slope, self.columns, self.time.shape[1])
-        self.gains = self.profile.sum(-1) * doppler.sum(-1)
-        return Terms.strongest(self.columns, doppler, mean.precision)
-
-    def _measure(self, symbols: Tensor, noise: Tensor) -> list[Measured]:
-        """Each user's mean and slope over time, with the others cancelled by their estimates."""
-        residual, energy = self._residual(symbols), power(symbols)
-        leaks = energy * self.errors[:, None, None]
-        weights = 1 / (noise[..., None] + (leaks.sum(-1, keepdim=True) - leaks).clamp(min=0))
-        information = weights * energy
-        ramp = self.time[:, :2][:, -1:]
-        total = information.sum(2, keepdim=True).clamp(min=1e-30)
-        centre = (information * ramp).sum(2, keepdim=True) / total
-
-        def along(shape: Tensor) -> Measured:
-            overlap = self.time[:, : self.channel.shape[2]].T @ (information * shape)
-            weighted = (weights * shape * symbols).mH @ residual
-            for factor, part in zip(overlap.unbind(2), self.channel.unbind(2), strict=True):
-                torch.view_as_real(weighted).addcmul_(
-                    factor[..., None, None], torch.view_as_real(part)
-                )
-            return Measured(weighted.transpose(1, 2), (information * shape.square()).sum(2).mT)
-
-        return [along(torch.ones_like(ramp)), along(ramp - centre)]
-
-    def _lean(self, variance: Tensor, weights: Tensor) -> Tensor:
-        """What the residual's correlation with soft decisions would be at the true h: [P, F, U, B].
-
-        It is H times the decisions' covariance, whose correlations are taken to be MMSE's.
-        """
-        h = self.channel[:, :, 0]
-        scaled = h * (variance.mean(2) / self.told.mean(2, keepdim=True)).sqrt()[..., None]
-        gram = scaled @ scaled.mH
-        identity = torch.eye(h.shape[2]).to(gram)
-        covariance = torch.cholesky_inverse(
-            torch.linalg.cholesky(gram + identity * (1 + LEAST_NOISE * gram.real))
+        time, pieces = self.basis.time, len(symbols) // self.grids
+        r, channel, symbols, noise, errors, gains = (
+            x.unflatten(0, (pieces, -1))[:: -(-pieces // SAMPLED_PIECES)]
+            for x in (self.r, self.channel, symbols, noise, self.errors, self.gains)
         )
-        summed = (weights[..., None] * variance).sum(2)
-        scale = (summed / covariance.diagonal(dim1=-2, dim2=-1).real).sqrt()
-        return (covariance * (scale[..., None] * scale[..., None, :])) @ h
+        residual = r - _explained(channel, time, symbols)
+        mean, slope = statistics.measure(residual, channel, time, symbols, noise, errors)
+        if self.profile is None or self.updates % 2:  # It costs much, and changes slowly.
+            self.profile = statistics.fit_profile(mean, self.basis, gains.mean(0), self.profile)
+            self.columns = statistics.components(self.profile, self.basis)
+        doppler = statistics.fit_doppler(slope, self.columns, time.shape[1])
+        self.gains = (self.profile.sum(-1) * doppler.sum(-1)).repeat(pieces, 1)
+        terms = Terms.strongest(self.columns, doppler, mean.precision.mean(0))
+        return Terms(*(x.repeat(pieces, *[1] * (x.ndim - 1)) for x in terms))
 
-    def _adopt(self, terms: Terms, coefficients: Tensor, variance: Tensor) -> None:
-        """Take the new estimate, except for users of whom the caller's is the better."""
-        channel, members = terms.channel(coefficients), terms.members
-        in_frequency, in_time = power(terms.frequency), terms.in_time(self.time).square()
-        by_term = variance * in_frequency.mean(1) * in_time.mean(1)
-        errors = (members @ by_term[..., None])[..., 0] + terms.omitted
+    def _adopt(self, terms: Terms, found: Posterior) -> Tensor:
+        """Takes the new estimate of each user, unless the caller's is clearly the better.
 
-        shared = min(channel.shape[2], self.given.shape[2])
-        distance = _power_by_user(channel[:, :, :shared] - self.given[:, :, :shared])
-        distance = distance + _power_by_user(channel[:, :, shared:])
-        of_given = (distance - errors).clamp(self.claimed, MOST_UNDERSTATEMENT * self.claimed)
-        kept = CLEAR_LEAD * of_given < errors
-        if kept.any():
-            orders = max(channel.shape[2], self.given.shape[2])
-            both = _padded(self.given, orders), _padded(channel, orders)
+        Returns the variance of all users' errors on each element, [P, F, T].
+        """
+        channel = terms.channel(found.coefficients)
+        in_frequency, in_time = power(terms.frequency), terms.in_time(self.basis.time).square()
+        by_term = found.variance * in_frequency.mean(1) * in_time.mean(1)
+        errors = (terms.members @ by_term[..., None])[..., 0] + terms.omitted
+
+        # The caller's claim rests on the stated N0, so it grows with the noise that was measured.
+        growth = (self.n0 + self.excess) / self.stated_n0.clamp(min=1e-30)
+        most = MOST_UNDERSTATEMENT * self.claimed * growth[:, 0].clamp(max=1e20)
+        distance = _power_by_user(channel - _resized(self.given, channel.shape[2]))
+        of_given = (distance - errors).clamp(self.claimed, most)
+        if (kept := CLEAR_LEAD * of_given < errors).any():
+            both = (_resized(x, self.basis.time.shape[1]) for x in (self.given, channel))
             channel = torch.where(kept[:, None, None, :, None], *both)
 
         self.channel, self.errors = channel, torch.where(kept, of_given, errors)
-        counted = variance * ~kept.gather(1, terms.user)
+        counted = found.variance * ~kept.gather(1, terms.user)
         uniform = torch.where(kept, of_given, terms.omitted).sum(1)[:, None, None]
-        self.total_error = (in_frequency * counted[:, None]) @ in_time.mT + uniform
+        return (in_frequency * counted[:, None]) @ in_time.mT + uniform
 
 
-def _as_polynomials(h: Tensor, time: Tensor) -> Tensor:
-    """The polynomials through h at the three Gauss-Legendre nodes, or h alone if those agree."""
-    symbols = h.shape[2]
-    nodes = sorted({round((symbols - 1) * place) for place in (0.11, 0.5, 0.89)})
-    samples = [h[:, :, node].contiguous() for node in nodes]
-    if all(torch.equal(sample, samples[0]) for sample in samples[1:]):
-        return samples[0][:, :, None]
-    return _mixed(torch.linalg.pinv(time[nodes]), torch.stack(samples, 2))
+def _explained(channel: Tensor, time: Tensor, symbols: Tensor) -> Tensor:
+    """H·symbols: [..., F, T, B]."""
+    design = time[:, : channel.shape[-3], None] * symbols[..., None, :]
+    return design.flatten(-2) @ channel.flatten(-3, -2)
 
 
-def _mixed(matrix: Tensor, channel: Tensor) -> Tensor:
-    """A real matrix applied to the third axis of [P, F, symbols or polynomials, U, B]."""
-    parts = torch.view_as_real(channel.contiguous())
-    return torch.view_as_complex((matrix @ parts.flatten(3)).unflatten(3, parts.shape[3:]))
-
-
-def _padded(channel: Tensor, orders: int) -> Tensor:
+def _resized(channel: Tensor, orders: int) -> Tensor:
+    """Cut or filled up to so many polynomials."""
     return torch.nn.functional.pad(channel, (0, 0, 0, 0, 0, orders - channel.shape[2]))
 
 

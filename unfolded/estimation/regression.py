@@ -61,9 +61,7 @@ class Terms(NamedTuple):
     def correlate(self, constant: Tensor) -> Tensor:
         """Each term times its user's `constant` over time [P, F, U, B], summed: [P, D, B]."""
         piece = torch.arange(len(constant), device=constant.device)[:, None]
-        by_user = constant.transpose(1, 2).flatten(0, 1)
-        own = by_user.index_select(0, (piece * constant.shape[2] + self.user).flatten())
-        own = own.unflatten(0, self.user.shape)
+        own = constant.transpose(1, 2).contiguous()[piece, self.user]
         return (self.frequency.mH[:, :, None] @ own)[:, :, 0] * self.polynomial[:, 0, :, None]
 
 
@@ -80,17 +78,37 @@ def regress(
 
     One factorisation serves all antennas. `offset` [P, D, B] is taken off the correlations.
     """
+    # At first, only the OFDM symbols with pilots say anything.
+    leverage, sent = torch.zeros_like(weights), (symbols != 0).any(3).any(1).any(0)
+    time, (symbols, r, weights) = time[sent], (x[:, :, sent] for x in (symbols, r, weights))
     scale = weights.sqrt()[..., None]
     own = (symbols * scale).gather(-1, terms.user[:, None, None].expand(*weights.shape, -1))
-    design = (own * terms.frequency[:, :, None] * terms.in_time(time)[:, None]).flatten(1, 2)
-    gram = design.mH @ design
-    identity = torch.eye(gram.shape[-1]).to(gram)
-    information = gram + identity * (1 + LOADING * gram.real)
-    root = torch.linalg.solve_triangular(torch.linalg.cholesky(information), identity, upper=False)
+    design = own.mul_(terms.frequency[:, :, None]).mul_(terms.in_time(time)[:, None]).flatten(1, 2)
+    identity = torch.eye(design.shape[-1]).to(design)
+    root = torch.linalg.solve_triangular(_factor(design.mH @ design), identity, upper=False)
     whitened = design @ root.mH
     projected = whitened.mH @ (r * scale).flatten(1, 2)
     coefficients = root.mH @ (projected if offset is None else projected - root @ offset)
-    return Posterior(coefficients, power(root).sum(1), energy_of(whitened).view_as(weights))
+    leverage[..., sent] = energy_of(whitened).view_as(weights)
+    return Posterior(coefficients, power(root).sum(1), leverage)
+
+
+def leaning(h: Tensor, variance: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
+    """What the residual's correlation with soft decisions would be at the true h [P, F, U, B].
+
+    It is H times the decisions' covariance, whose correlations are taken to be MMSE's.
+    """
+    scaled = h * (variance.mean(2) / noise.mean(2, keepdim=True)).sqrt()[..., None]
+    covariance = torch.cholesky_inverse(_factor(scaled @ scaled.mH))
+    summed = (weights[..., None] * variance).sum(2)
+    scale = (summed / covariance.diagonal(dim1=-2, dim2=-1).real).sqrt()
+    return (covariance * (scale[..., None] * scale[..., None, :])) @ h
+
+
+def _factor(gram: Tensor) -> Tensor:
+    """The Cholesky factor of I + gram."""
+    identity = torch.eye(gram.shape[-1]).to(gram)
+    return torch.linalg.cholesky(gram + identity * (1 + LOADING * gram.real))
 
 
 def energy_of(x: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ MOST_SNR = 2e5  # Of a user's whole piece. A fit assumes no more, which keeps si
 INERTIA = 0.3  # So many further antennas agree with the profile that a step starts from.
 RENEWAL = 0.03  # Of a profile in each fit, so that no bin stays empty for good.
 NARROWING, USUAL_PART = 0.85, 0.01  # Of the mean delay, and of the power, in `_exponential_like`.
-EARLY_SHARE = 0.15  # A user with more of its power at negative delays is believed to be early.
 # The power of a channel's slope over the slot, beside that of its mean. At 3.5 GHz and 30 kHz,
 # these reach from 350 km/h down to standing.
 DRIFTS = tuple(0.5 * 3.0**-step for step in range(13))
@@ -24,19 +23,35 @@ CURVATURE = 0.35  # The power of the curvature, over the square of that of the s
 class Measured(NamedTuple):
     """Each user's h on each subcarrier, as precision·h plus noise of the variance `precision`."""
 
-    weighted: Tensor  # [P, U, F, B]
-    precision: Tensor  # [P, U, F]
+    weighted: Tensor  # [N, G, U, F, B], for N pieces of each of G grids
+    precision: Tensor  # [N, G, U, F]
+
+
+def measure(
+    residual: Tensor, channel: Tensor, time: Tensor, symbols: Tensor, noise: Tensor, errors: Tensor
+) -> tuple[Measured, Measured]:
+    """Each user's mean and slope over time, with the others cancelled by their estimates."""
+    energy = power(symbols)
+    leaks = energy * errors[..., None, None, :]
+    weights = 1 / (noise[..., None] + (leaks.sum(-1, keepdim=True) - leaks).clamp(min=0))
+    information, ramp = weights * energy, time[:, :2][:, -1:]
+    total = information.sum(-2, keepdim=True).clamp(min=1e-30)
+
+    def along(shape: Tensor) -> Measured:
+        overlap = time[:, : channel.shape[-3]].T @ (information * shape)
+        own = (overlap[..., None] * channel).sum(-3)
+        weighted = (weights * shape * symbols).mH @ residual + own
+        return Measured(weighted.transpose(-3, -2), (information * shape.square()).sum(-2).mT)
+
+    return along(torch.ones_like(ramp)), along(ramp - (information * ramp).sum(-2, True) / total)
 
 
 def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | None) -> Tensor:
-    """The power of each delay bin [P, U, bins], from the channels' `mean` over the slot.
+    """The power of each delay bin [G, U, bins], from the channels' `mean` over the slot.
 
     A step towards the likeliest profile multiplies each bin's power by how much is received along
     that bin, over how much the profile expects (MacKay, "Bayesian interpolation", 1992).
-
-    Args:
-        gains: About the power of each user's channel, [P, U].
-        earlier: The profile of the round before, if any.
+    `gains` [G, U] are about the users' powers, and `earlier` is the last round's profile, if any.
     """
     frequency, antennas = basis.frequency, mean.weighted.shape[-1]
     identity = torch.eye(frequency.shape[1]).to(frequency)
@@ -57,34 +72,24 @@ def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | N
             noise = (profile.sum(-1) * precision.sum(-1) / MOST_SNR).clamp(min=1)[..., None, None]
             expected = noise * identity + root.mH @ basis.covariance(profile) @ root
             weights = torch.cholesky_solve(root.mH, torch.linalg.cholesky(expected))
-            found = profile * basis.along_bins(weights.mH @ received @ weights)
-            foreseen = profile * basis.along_bins(root @ weights)
+            found = profile * basis.along_bins((weights.mH @ received @ weights).sum(0))
+            foreseen = profile * basis.along_bins((root @ weights).sum(0))
             profile = profile * (found.clamp(min=0) + inertia) / (foreseen.clamp(min=0) + inertia)
         return profile
 
     if earlier is None:
         first = improved(basis.usual.expand(*gains.shape, -1))
-        return unit * improved(_plausible(first, basis))
+        return unit * improved(_exponential_like(first, basis))
     earlier = earlier / unit
-    return unit * improved(earlier.lerp(_plausible(earlier, basis), RENEWAL))
-
-
-def _plausible(profile: Tensor, basis: Basis) -> Tensor:
-    """A profile of the same power, which falls exponentially unless the user is early.
-
-    A comb of pilots cannot tell a long delay from a short or a negative one. This says how likely
-    each is. Much power at negative delays is a timing error, and stays where it is. A little is
-    more likely the alias of a long delay.
-    """
-    early = profile * (basis.edges[1:] + basis.edges[:-1] < 0)
-    share = early.sum(-1, keepdim=True) / profile.sum(-1, keepdim=True).clamp(min=1e-30)
-    odds = (share / EARLY_SHARE) ** 4
-    believed = early * odds / (1 + odds)
-    return believed + _exponential_like(profile - believed, basis)
+    return unit * improved(earlier.lerp(_exponential_like(earlier, basis), RENEWAL))
 
 
 def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
-    """An exponential profile of the same power and about the same mean delay."""
+    """An exponential profile of the same power and about the same mean delay.
+
+    A comb of pilots cannot tell a long delay from a short or a negative one. This says how likely
+    each is.
+    """
     gain, edges = profile.sum(-1, keepdim=True), basis.edges.clamp(min=0)
     moment = (profile * (edges[1:] + edges[:-1]) / 2).sum(-1, keepdim=True)
     spread = (NARROWING * moment / gain.clamp(min=1e-30)).clamp(min=1e-4)
@@ -93,7 +98,7 @@ def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
 
 
 def components(profile: Tensor, basis: Basis) -> Tensor:
-    """[P, U, F, K]: each user's channel is these columns times coefficients of unit variance."""
+    """[G, U, F, K]: each user's channel is these columns times coefficients of unit variance."""
     gain = profile.sum(-1, keepdim=True).clamp(min=1e-30)
     values, vectors = torch.linalg.eigh(basis.covariance(profile / gain))
     deviations = (values.clamp(min=0) * gain).sqrt()
@@ -101,13 +106,13 @@ def components(profile: Tensor, basis: Basis) -> Tensor:
 
 
 def fit_doppler(slope: Measured, columns: Tensor, orders: int) -> Tensor:
-    """The power of each polynomial in time beside the constant's: [P, U, L].
+    """The power of each polynomial in time beside the constant's: [G, U, L].
 
     The slope's is the geometric mean of the `DRIFTS`, each weighted by its likelihood.
     """
     drifts, antennas = slope.precision.new_tensor(DRIFTS), slope.weighted.shape[-1]
     energy = energy_of(columns.mH @ slope.weighted)[..., None]
     snr = (power(columns).mT @ slope.precision[..., None]) * drifts
-    likelihood = (energy * drifts / (1 + snr) - antennas * snr.log1p()).sum(-2)
+    likelihood = (energy * drifts / (1 + snr) - antennas * snr.log1p()).sum((0, -2))
     drift = (likelihood.softmax(-1) @ drifts.log()).exp()
     return torch.stack([torch.ones_like(drift), drift, CURVATURE * drift**2][:orders], -1)

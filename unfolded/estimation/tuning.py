@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.tables.table import Table
 
-MAX_ROUNDS = 16
-SECTION = "rounds"
-LIMITS = 0.01, 100.0
+SECTION, MAX_ROUNDS, LIMITS = "rounds", 16, (0.01, 100.0)
+RETIRED = "misfit"  # Tables of earlier releases have it. It has no effect.
 
 
 class Tuning(NamedTuple):
@@ -19,7 +18,6 @@ class Tuning(NamedTuple):
     bias: float = 1.0  # Of the correction for soft decisions that lean towards the noise.
     exclusion: float = 1.0  # Of each element's own part in its estimate, which is taken out.
     error: float = 2.0  # Of the estimate's error, as noise for the detector.
-    misfit: float = 4.0  # Of what the decisions leave unexplained, as noise in the LLRs.
     temper: float = 1.0  # Of the LLRs that the next estimate starts from.
 
 
@@ -37,15 +35,13 @@ def with_tunings(table: Table, tunings: Sequence[Tuning]) -> Table:
 
 
 def _read(section: Any) -> list[Tuning]:
-    complete = isinstance(section, dict) and section.keys() == set(Tuning._fields)
-    columns = [section[name] for name in Tuning._fields] if complete else [None]
-    lengths = {len(column) if isinstance(column, list) else 0 for column in columns}
-    if len(lengths) != 1 or 0 in lengths:
+    names, given = Tuning._fields, section if isinstance(section, dict) else {}
+    lengths = {len(own) if isinstance(own, list) else 0 for own in map(given.get, names)}
+    if given.keys() - {*names, RETIRED} or len(lengths) != 1 or 0 in lengths:
         raise UnfoldedError(
-            f'The table\'s "{SECTION}" needs lists of one length for {", ".join(Tuning._fields)}. '
+            f'The table\'s "{SECTION}" needs lists of one length for {", ".join(names)}. '
             "Mend it, or delete it to use the defaults."
         )
-    for name, column in zip(Tuning._fields, columns, strict=True):
-        for value in column or ():
-            check_range(f"{SECTION}.{name}", value, *LIMITS)
-    return [Tuning(*row) for row in zip(*columns, strict=True)]
+    for name, value in ((key, value) for key in names for value in given[key]):
+        check_range(f"{SECTION}.{name}", value, *LIMITS)
+    return [Tuning(*row) for row in zip(*(given[name] for name in names), strict=True)]

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.estimation.estimator import Estimate
-from unfolded.estimation.rounds import Pilots, Received, detect_in_rounds
+from unfolded.estimation.estimator import Estimate, Received
+from unfolded.estimation.rounds import Pilots, detect_in_rounds
 from unfolded.estimation.tuning import tunings_of
 from unfolded.evaluation.block_errors import Receiver, soft_output
 from unfolded.evaluation.coding import Detect
@@ -132,7 +132,7 @@ def as_received(slot: Slot, seen: Reception, prior: Tensor | None = None) -> Rec
 def detect_estimate(
     soft: Callable[[Observation], Any], slot: Slot, estimate: Estimate, prior: Tensor | None
 ) -> Tensor:
-    """The LLRs that a detector's `soft` gives in a round: [1, F, T, U, 2Q]."""
+    """The LLRs that a detector's `soft` gives in a round: [P, F, T, U, 2Q]."""
     h = (estimate.h / slot.energy.to(estimate.noise).sqrt()[:, None]).flatten(0, 2).mT
     r = estimate.r.reshape(len(h), -1, h.shape[1])
     observation = Observation.of(Channel(h.contiguous()), r, estimate.noise.reshape(-1, 1, 1))

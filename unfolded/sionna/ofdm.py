@@ -1,6 +1,7 @@
 """A learned table as a detector for Sionna 2's OFDM resource grids."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -58,6 +59,8 @@ class OFDMDetector(TableBlock):
             whose `err_var` is zero keeps its `h_hat`.
         precision: "single" or "double". By default, Sionna's global one.
         device: By default, Sionna's.
+        bundle: With precoding by subband, the number of subcarriers that share a precoder, counted
+            from the grid's first. No round's estimate reaches across a bundle's edge.
     """
 
     def __init__(
@@ -79,6 +82,7 @@ class OFDMDetector(TableBlock):
         rounds: int = 0,
         precision: str | None = None,
         device: str | None = None,
+        bundle: int | None = None,
     ) -> None:
         require_sionna()
         if not hasattr(resource_grid, "num_ofdm_symbols"):
@@ -131,10 +135,13 @@ class OFDMDetector(TableBlock):
                 "share and rounds do not combine, since each round makes its own channel. Leave "
                 "one of them out."
             )
+        if bundle is not None:
+            check_whole("bundle", bundle, 1, 2**16)
         self._rounds = int(rounds)
+        self._pilots = partial(pilots_of, grid, bundle)  # A grid's pilots may change in each slot.
         if rounds:
             tunings_of(self.table, rounds)  # It may refuse the table's numbers.
-            self._pilots = pilots_of(grid, self.device)
+            self._pilots(self.device)  # It may refuse the grid.
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
         return self._detect_grid(y, h_hat, None, err_var, no)
@@ -193,7 +200,9 @@ class OFDMDetector(TableBlock):
         if errors.shape[3:5] != (1, 1):
             errors = errors.expand(-1, -1, -1, *self._streams, -1, -1)
         errors, thermal = errors.flatten(3, 4).to(y.real), thermal[..., 0, 0].to(y.real)
-        runner = GridRounds(self._block_llrs, self._pilots, self._desired, self.detector.qam)
+        runner = GridRounds(
+            self._block_llrs, self._pilots(y.device), self._desired, self.detector.qam
+        )
         return runner.llrs(y, h, errors, thermal, prior, tunings_of(self.table, self._rounds))
 
     def _noise(self, errors: Tensor, thermal: Tensor) -> Tensor:

@@ -7,19 +7,17 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.estimation.estimator import Estimate
-from unfolded.estimation.rounds import PIECE, Pilots, Received, detect_in_rounds
+from unfolded.estimation.estimator import Estimate, Received
+from unfolded.estimation.rounds import ENTRIES, Pilots, detect_in_rounds
 from unfolded.estimation.tuning import Tuning
 from unfolded.link.qam import QAM, power
 from unfolded.sionna.block import equalizing_weights
-
-ENTRIES = 2**21  # Of H, in all pieces that are at work together.
 
 # `OFDMDetector`'s detection of blocks, from y, h, the noise and a prior.
 DetectBlocks = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 
 
-def pilots_of(grid: Any, device: Any) -> Pilots:
+def pilots_of(grid: Any, bundle: int | None, device: Any) -> Pilots:
     """From Sionna's `ResourceGrid`. It refuses one on which a stream has no pilot."""
     pattern = grid.pilot_pattern
     known = pattern.mask.flatten(0, 1).bool().to(device)
@@ -31,7 +29,7 @@ def pilots_of(grid: Any, device: Any) -> Pilots:
             "pilot_pattern, or use rounds=0."
         )
     subcarriers = [int(index) for index in grid.effective_subcarrier_ind]
-    return Pilots(known.permute(2, 1, 0), values.permute(2, 1, 0), subcarriers)
+    return Pilots(known.permute(2, 1, 0), values.permute(2, 1, 0), subcarriers, bundle)
 
 
 class GridRounds:
@@ -61,13 +59,15 @@ class GridRounds:
         batch, receivers, antennas, streams, symbols, width = h.shape
         thermal = thermal.expand(batch, receivers, -1)
         n0 = thermal.mean(-1)
-        weights = equalizing_weights(thermal, n0[..., None]) if thermal.shape[-1] > 1 else None
         errors = errors.mean(4).mean(2).expand(batch, receivers, streams, -1)
         if h.stride(4) == 0:
             h = h[:, :, :, :, :1]
+        if thermal.shape[-1] > 1:
+            weights = equalizing_weights(thermal, n0[..., None])[..., None, None]
+            y, h = y * weights, h * weights[..., None]
 
         found = []
-        step = max(ENTRIES // (receivers * antennas * streams * symbols * min(width, PIECE)), 1)
+        step = max(ENTRIES // (receivers * antennas * streams * symbols * width), 1)
         for first in range(0, batch, step):
             slots = slice(first, first + step)
             received = Received(
@@ -76,7 +76,6 @@ class GridRounds:
                 errors[slots].flatten(0, 1).mT,
                 n0[slots].flatten(),
                 None if prior is None else self._among_all(prior[slots]),
-                None if weights is None else weights[slots].flatten(0, 1),
             )
             llr = detect_in_rounds(self._detect, received, self.pilots, self.qam, tunings)
             found.append(self._desired_of(llr))

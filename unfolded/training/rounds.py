@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.estimation.rounds import PIECE, each_round
+from unfolded.estimation.estimator import Estimate
+from unfolded.estimation.rounds import PIECE, detect_in_rounds
 from unfolded.estimation.tuning import LIMITS, Tuning, tunings_of, with_tunings
 from unfolded.evaluation import probe
 from unfolded.evaluation.slot_receiver import as_received, detect_estimate, of_data, pilots_of
@@ -88,12 +88,15 @@ class _Example(NamedTuple):
     def losses(self, logs: Tensor) -> Tensor:
         """After each estimate: the users' mean of the logarithm of their bits' cross-entropy."""
         slot, x, qam = self.slot, self.seen.x.flatten(0, 1), self.slot.link.qam
-        detect = partial(detect_estimate, self.detector.soft, slot)
-        received = as_received(slot, self.seen)
         bits, losses = qam.carried(x).sum((0, 2)), []
-        for llr in each_round(detect, received, pilots_of(slot), qam, _tunings(logs)):
+
+        def detect(estimate: Estimate, prior: Tensor | None) -> Tensor:
+            llr = detect_estimate(self.detector.soft, slot, estimate, prior)
             nats = cross_entropy(of_data(llr).clamp(-LLR_LIMIT, LLR_LIMIT), x, qam)
             losses.append((nats.sum((0, 2)) / bits + LOSS_OFFSET).log().mean())
+            return llr
+
+        detect_in_rounds(detect, as_received(slot, self.seen), pilots_of(slot), qam, _tunings(logs))
         return torch.stack(losses).cpu()
 
 
