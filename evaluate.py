@@ -1,6 +1,6 @@
 """The same command as `unfolded-evaluate`, for use in a checkout."""
 
-from unfolded.cli.evaluate import main
+from unfolded.cli.main import evaluate
 
 if __name__ == "__main__":
-    main()
+    evaluate()

@@ -30,4 +30,4 @@ nav:
   - Deploy: [table-format.md, kernel.md, bit-true.md]
   - Measurements: [results.md, performance.md]
   - reference.md
-  - development.md
+  - Contribute: [architecture.md, development.md]

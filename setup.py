@@ -7,7 +7,7 @@ without a compiler, the package installs and runs on torch alone.
 import sysconfig
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
@@ -51,6 +51,7 @@ kernel = Extension(
 )
 
 setup(
+    packages=[*find_packages(include=["unfolded*"]), "unfolded.conf"],
     ext_modules=[kernel],
     cmdclass={"build_ext": BuildKernel},
     options={"bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {}},

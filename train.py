@@ -1,6 +1,6 @@
 """The same command as `unfolded-train`, for use in a checkout."""
 
-from unfolded.cli.train import main
+from unfolded.cli.main import train
 
 if __name__ == "__main__":
-    main()
+    train()

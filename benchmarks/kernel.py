@@ -11,18 +11,18 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
+from baselines import QAM, Problem, draw, fastest
 from compiled import compiled
 from pages import Cell, publish
-from rivals import QAM, Problem, draw, fastest
 
 import unfolded
+from unfolded.adaptive.baselines import CompiledMMSE
 from unfolded.evaluation import probe
 from unfolded.kernel import native
 from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMi
-from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.system import System
 
 BLOCK, SLOT_BLOCKS, SLOT_SECONDS = 168, 273, 0.5e-3

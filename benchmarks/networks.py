@@ -13,9 +13,9 @@ from lightning import Callback
 from pages import Cell, publish, rate
 
 import unfolded
-from unfolded.models.detnet import DetNet
+from unfolded.networks.detnet import DetNet
 from unfolded.tables.table import Table
-from unfolded.training.checkpoint import JsonCheckpointIO
+from unfolded.training.loop.checkpoint import JsonCheckpointIO
 
 SYSTEM, LAYERS = unfolded.System(16, 8, 16), 6
 STEPS, ROUNDS = 60, 5

@@ -4,7 +4,6 @@ Run as a script, it times the receivers. `results.py` measures their block error
 """
 
 import json
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -12,8 +11,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from baselines import fastest
 from pages import Cell, publish, three_digits
-from rivals import fastest
 from runs import Curves
 from torch import Tensor
 
@@ -134,7 +133,7 @@ def times() -> None:
         inputs = y, *plain._channel_estimator(y, n0), n0
         blocks = {"Sionna's LMMSE": plain._mimo_detector, "`paths=8`": detector(paths=8)}
         blocks["`paths=8, rounds=2`"] = detector(paths=8, rounds=2)
-        tasks: dict[str, Callable[[], Tensor]] = {n: partial(b, *inputs) for n, b in blocks.items()}
+        tasks: dict[str, Any] = {n: partial(b, *inputs) for n, b in blocks.items()}
         for name, seconds in fastest(tasks, 7).items():
             ber = float(((tasks[name]()[:, :, 0] > 0) != coded).float().mean())
             column = "one slot a call" if slots == 1 else f"{slots} slots a call"

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import torch
+from baselines import QAM, Problem, draw, eigen_mmse, fastest, sionna_ep, torch_mmse
 from pages import Cell, publish, three_digits
-from rivals import QAM, Problem, draw, eigen_mmse, fastest, sionna_ep, torch_mmse
 
 import unfolded
+from unfolded.adaptive.baselines import CompiledMMSE, KBest
 from unfolded.link.simulation import Link
-from unfolded.models.adaptive.stages import CompiledMMSE, KBest
 from unfolded.system import System
 
 ANTENNAS, LAYERS = 128, 10

@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from baselines import Problem, draw, fastest, sionna_ep, torch_mmse
 from pages import DOCS, RESULTS, Cell, publish, stored, three_digits
-from rivals import Problem, draw, fastest, sionna_ep, torch_mmse
 from sionna.phy import mimo, ofdm
 from sphere import decode
 from torch import Tensor
 
 import unfolded
 import unfolded.sionna
+from unfolded.adaptive.baselines import CompiledMMSE, KBest
 from unfolded.detectors.vamp import VAMP
 from unfolded.estimation.rounds import PIECE
+from unfolded.estimation.studies.receiver import SlotReceiver
 from unfolded.evaluation.plots import style_of
-from unfolded.evaluation.slot_receiver import SlotReceiver
 from unfolded.figures import new_figure, render
 from unfolded.files import write_atomic
 from unfolded.link.ofdm import Slot
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, normal
 from unfolded.link.tr38901 import UMi
-from unfolded.models.adaptive.stages import CompiledMMSE, KBest
 from unfolded.system import System
 
 LINK = Link(System(64, 16, 16), UMi())

@@ -10,10 +10,10 @@ detector:
   admin: {_target_: unfolded.detectors.admin.ADMIN, label: ADMIN}
   vamp: {_target_: unfolded.detectors.vamp.VAMP, label: VAMP}
   ep: {_target_: unfolded.detectors.ep.EP, label: EP}
-  kbest: {_target_: unfolded.models.adaptive.stages.KBest, label: K-best}
-  kbest_p4: {_target_: unfolded.models.adaptive.stages.KBest, label: "K-best, 4 paths", paths: 4, wide_start: true}
-  kbest_p8: {_target_: unfolded.models.adaptive.stages.KBest, label: "K-best, 8 paths", paths: 8, wide_start: true}
-  mmse_pic: {_target_: unfolded.models.adaptive.stages.CompiledMMSE, label: MMSE-PIC}
+  kbest: {_target_: unfolded.adaptive.baselines.KBest, label: K-best}
+  kbest_p4: {_target_: unfolded.adaptive.baselines.KBest, label: "K-best, 4 paths", paths: 4, wide_start: true}
+  kbest_p8: {_target_: unfolded.adaptive.baselines.KBest, label: "K-best, 8 paths", paths: 8, wide_start: true}
+  mmse_pic: {_target_: unfolded.adaptive.baselines.CompiledMMSE, label: MMSE-PIC}
   bound: {_target_: unfolded.detectors.bound.Bound, label: matched-filter bound}
   ml: {_target_: unfolded.detectors.ml.ML, label: ML}
   sionna_lmmse: {_target_: unfolded.detectors.sionna_baselines.SionnaLMMSE, label: Sionna LMMSE}

@@ -8,12 +8,12 @@ from hypothesis import HealthCheck, settings
 from support import random_adaptive
 
 from unfolded import Table
-from unfolded.cli import evaluate, export, train
+from unfolded.cli import main
 from unfolded.detectors.vamp import VAMP
 from unfolded.figures import render
 from unfolded.kernel import native
 from unfolded.models.ps_admm import search
-from unfolded.table import Readout
+from unfolded.tables.table import Readout
 
 settings.register_profile(
     "seeded",
@@ -60,7 +60,7 @@ def brief_searches(request, monkeypatch):
     time. A test that looks at what they find is marked `full_searches`."""
     if not request.node.get_closest_marker("full_searches"):
         monkeypatch.setattr(VAMP, "tunable", {"damping": (0.2, 0.4)})
-        monkeypatch.setattr("unfolded.training.readout.ITERATIONS", 3)
+        monkeypatch.setattr("unfolded.training.demapper.ITERATIONS", 3)
         monkeypatch.setattr(search, "_descend", lambda errors, best, *_: best)
         monkeypatch.setattr(search, "SOME_EVENTS", 0)
         monkeypatch.setattr("unfolded.evaluation.weaknesses.SCANNED_DB", (20, 50, 80))
@@ -99,7 +99,7 @@ def cli(monkeypatch, tmp_path, capsys):
 
     def run(command, *arguments):
         monkeypatch.setattr(sys, "argv", [command, *map(str, arguments)])
-        {"train": train, "evaluate": evaluate, "export": export}[command].main()
+        getattr(main, command)()
         return "".join(capsys.readouterr())
 
     return run

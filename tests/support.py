@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 from unfolded import QAM, Table
-from unfolded.models.adaptive import guard
+from unfolded.adaptive import guard
 
 ROOT = Path(__file__).parents[1]
 QUICK_TUNING = ["tuning.epochs=2", "tuning.steps_per_epoch=3", "tuning.validation_symbols=2048"]

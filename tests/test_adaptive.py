@@ -16,7 +16,7 @@ import unfolded
 from unfolded import QAM, AdaptivePSADMM, Table, UnfoldedError, pretrained
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import probe
-from unfolded.evaluation.tally import Tally
+from unfolded.evaluation.error_counter import ErrorCounter
 from unfolded.link.models import Kronecker, Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -190,7 +190,9 @@ def test_shipped_tables_never_trail_mmse_and_their_llrs_grow_with_the_snr(link):
             MMSE(link.order),
             *(AdaptivePSADMM(table, n, qam=link.order) for n in (1, 8)),
         ):
-            (tally := Tally()).add(detector, batch.observe(snr), [0] * len(batch.x), soft=True)
+            (tally := ErrorCounter()).add(
+                detector, batch.observe(snr), [0] * len(batch.x), soft=True
+            )
             rows.append(tally.summary(None))
         assert rows[1]["bit_errors"] <= 1.02 * rows[0]["bit_errors"] + 10
         information.append([row["mutual_information"] for row in rows[1:]])

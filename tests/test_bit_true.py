@@ -14,12 +14,12 @@ from support import ROOT, needs, random_guarded
 from torch.nn.functional import softplus
 
 from unfolded import AdaptivePSADMM, pretrained
+from unfolded.adaptive.bit_true import integer, integer_guard
+from unfolded.adaptive.bit_true.detector import BitTrue
 from unfolded.detectors.linear import MMSE
 from unfolded.link.models import Kronecker, Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive import integer, integer_guard
-from unfolded.models.adaptive.bit_true import BitTrue
 from unfolded.system import System
 
 ARRAYS = (

@@ -10,9 +10,9 @@ import torch
 from support import ROOT, needs, problem, random_guarded, random_table
 
 from unfolded import PSADMM, AdaptivePSADMM, Table, pretrained
+from unfolded.adaptive.model import Adaptive
 from unfolded.export import export
 from unfolded.link.channel import Channel, Observation
-from unfolded.models.adaptive.model import Adaptive
 
 WARNINGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
 SANITIZERS = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

@@ -1,13 +1,14 @@
 """What earlier releases wrote or offered keeps working."""
 
 import importlib
+import pkgutil
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUICK_TRAINING, ROOT, TINY_RUN
+from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, ROOT, TINY_RUN
 
 import unfolded
 from unfolded import AdaptivePSADMM, Table
@@ -33,6 +34,58 @@ def test_released_import_paths():
     }
     for module, listed in names.items():
         assert set(listed.split()) <= set(dir(importlib.import_module(f"unfolded{module}")))
+
+
+def test_each_module_and_config_target_of_release_0_4_is_still_found():
+    for path in (FIXTURES / "release-0.4-paths.txt").read_text().split():
+        assert pkgutil.resolve_name(path)
+    from unfolded.cli.train import main
+    from unfolded.models.adaptive.detector import AdaptivePSADMM as Released
+
+    from unfolded.models.adaptive import guard, integer
+    from unfolded.training.estimators import Batch, Minibatch
+
+    assert (Released, Batch, main) == (AdaptivePSADMM, Minibatch, unfolded.cli.main.train)
+    assert guard.WEIGHTS and integer.Format
+
+
+def test_a_sweep_that_release_0_4_left_unfinished_resumes(cli):
+    shutil.copytree(FIXTURES / "release-0.4-runs/sweep", "sweep")
+    keys = ["model=detnet", "model.hidden=1", "model.memory=1", "antennas=2", "layers=1", "qam=4"]
+    printed = cli("train", "-m", *keys, "seed=0,1", *QUICK_PRESET, "output_dir=sweep")
+    assert printed.count("has finished before") == printed.count("Resuming") == 1
+    assert "| 0/12" not in printed and Path("sweep/sweep.csv").exists()
+
+
+def test_its_evaluation_resumes_with_the_detectors_that_it_began_with(cli, rows):
+    shutil.copytree(FIXTURES / "release-0.4-runs/paper", "o")
+    budget = ["budget.max_bits=1e5", "budget.min_channels=16", "budget.target_errors=1e6"]
+    assert "Resuming" in cli(
+        "evaluate", "users=16", "snr_db=6", *budget, *QUICK_TUNING, "output_dir=o"
+    )
+    names = [row["detector"] for row in rows("o/results.csv")]
+    assert names == ["learned", "fixed", "fixed_same_depth", "mmse"]
+
+
+def test_no_count_of_its_tuned_baseline_is_added_to_todays(cli, rows):
+    shutil.copytree(FIXTURES / "release-0.4-runs/tuned", "o")
+    keys = ["antennas=8", "users=4", "detectors=[adaptive,fixed]", "snr_db=12"]
+    keys += [*QUICK_BUDGET, *QUICK_TUNING]
+    assert "Resuming" in cli("evaluate", *keys, "output_dir=o")
+    cli("evaluate", *keys, "output_dir=new")
+    assert rows("o/results.csv") == rows("new/results.csv")
+
+
+def test_a_model_with_the_released_members_for_branches_still_gets_them():
+    class Branching(OAMPNet2):
+        has_branches = True
+
+        def with_branches(self, branches):
+            (other := Branching()).branches = branches
+            return other
+
+    table = unfolded.train(**TINY_RUN, model=Branching(), branches=3)
+    assert table.training["branches"] == 3
 
 
 @pytest.mark.parametrize("run", ["version-1-run", "release-0.3-run"])

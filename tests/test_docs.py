@@ -83,7 +83,7 @@ def test_from_a_mat_file_to_a_table(cli, rows):
     "name",
     [
         *("tables.table", "tables.shipped", "link.qam", "sionna.mimo"),
-        *("models.ps_admm.detector", "models.adaptive.detector"),
+        *("models.ps_admm.detector", "adaptive.detector"),
     ],
 )
 def test_docstring_examples(name):

@@ -13,7 +13,7 @@ from support import gaussian
 from unfolded import QAM, Table, UnfoldedError
 from unfolded.estimation import beams, offsets, statistics
 from unfolded.estimation.basis import basis_for, mixed
-from unfolded.estimation.estimator import Estimator, Received
+from unfolded.estimation.estimator import ChannelEstimator, Received
 from unfolded.estimation.regression import Posterior, Terms, regress
 from unfolded.estimation.rounds import PIECE, Pilots, _batches, detect_in_rounds
 from unfolded.estimation.tuning import Tuning, tunings_of, with_tunings
@@ -48,7 +48,7 @@ def from_known_symbols(rng, h, n0, start=None, claimed=0.1):
     start = h + 0.1**0.5 * gaussian(rng, *h[:, :1].shape) if start is None else start
     errors = torch.zeros(1, h.shape[2]) + torch.as_tensor(claimed)
     seen = Received(r, single(start)[None], errors[None], single([n0]))
-    estimator = Estimator(seen, x, tuple(range(len(h))), 1)
+    estimator = ChannelEstimator(seen, x, tuple(range(len(h))), 1)
     for _ in range(3):
         found = estimator.update(x, torch.zeros(x.shape), Tuning(error=1.0))
     return estimator, found, x
@@ -139,7 +139,7 @@ def test_the_detector_gets_white_noise_and_a_clean_link_is_left_alone(interferer
         torch.full((1, 1, 2), 0.1),
         single([0.1]),
     )
-    estimator = Estimator(seen, x, tuple(range(48)), 1)
+    estimator = ChannelEstimator(seen, x, tuple(range(48)), 1)
     for _ in range(3):
         found = estimator.update(x, torch.zeros(x.shape), Tuning())
     noise = (found.r - (x[..., None] * found.h).sum(3)).flatten(0, 2).numpy()

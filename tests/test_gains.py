@@ -26,8 +26,8 @@ from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
+from unfolded.training.demapper import fit_demapper
 from unfolded.training.estimators import Smoothed
-from unfolded.training.readout import fit_readout
 from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
@@ -230,7 +230,7 @@ def test_mmse_has_no_floor_from_rounding():
 def test_a_fitted_read_out_is_no_worse_than_the_default_on_twin_users():
     link = Link(System(8, 4, 16), Twins())
     table = Table(8, 4, 16, [1e-3] * 3, [[0.0, 0.0]] * 3)
-    fitted = fit_readout(table, [Task(link, PSADMMModel())], 2**13)
+    fitted = fit_demapper(table, [Task(link, PSADMMModel())], 2**13)
     (batch,) = link.batches(Stream.TEST, "test", 2**14)
     nats = [
         cross_entropy(PSADMM(own).soft(batch.observe(44.0)), batch.x, link.qam).mean()

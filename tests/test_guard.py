@@ -13,6 +13,8 @@ from support import ROOT, needs, problem
 
 import unfolded
 from unfolded import QAM, AdaptivePSADMM, UnfoldedError, pretrained
+from unfolded.adaptive.baselines import CompiledMMSE, KBest
+from unfolded.adaptive.model import Adaptive
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
@@ -23,8 +25,6 @@ from unfolded.link.impairments import Impairments
 from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive.model import Adaptive
-from unfolded.models.adaptive.stages import CompiledMMSE, KBest
 from unfolded.models.oampnet2 import OAMPNet2
 from unfolded.runs import conf_files
 from unfolded.system import System

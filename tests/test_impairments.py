@@ -13,11 +13,11 @@ from support import TINY, gaussian, problem, random_guarded, random_layerless
 
 import unfolded
 from unfolded import QAM, AdaptivePSADMM, System, Table, UnfoldedError
+from unfolded.adaptive.baselines import CompiledMMSE, KBest
 from unfolded.export import export
 from unfolded.link.impairments import Impairments
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive.stages import CompiledMMSE, KBest
 
 
 def on_air(counts=(), **faults):

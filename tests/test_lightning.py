@@ -12,7 +12,7 @@ from test_runs import fail_at
 import unfolded
 from unfolded import Table, UnfoldedError
 from unfolded.training import fit
-from unfolded.training.callbacks import SaveEachEpoch
+from unfolded.training.loop.callbacks import SaveEachEpoch
 
 EVALUATE = ["antennas=8", "users=2", "detectors=mmse", "snr_db=8", *QUICK_BUDGET]
 STAND_IN = """
@@ -50,7 +50,7 @@ def test_callbacks_resume_with_their_state(monkeypatch, rows, interruption):
     if interruption == "between epochs":
         fail_at(monkeypatch, SaveEachEpoch, "on_train_epoch_start", 3)
     else:
-        fail_at(monkeypatch, fit, "fit_readout", 1)
+        fail_at(monkeypatch, fit, "fit_demapper", 1)
     with pytest.raises((KeyboardInterrupt, SystemExit)):
         train("broken")
     assert train("broken") == whole

@@ -20,10 +20,10 @@ from unfolded import QAM, System, Table, UnfoldedError
 from unfolded.export import export, quantize
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.network import outputs
-from unfolded.models.network.model import NetworkModel
+from unfolded.models import outputs
+from unfolded.networks.model import NetworkModel
 from unfolded.training import losses
-from unfolded.training.checkpoint import JsonCheckpointIO
+from unfolded.training.loop.checkpoint import JsonCheckpointIO
 
 SYSTEM = System(8, 4, 16)
 RUN = {"antennas": 8, "users": 4, "layers": 2, "preset": TINY, "snr_db": [14, 18]}

@@ -10,8 +10,8 @@ from support import TINY, TINY_RUN, algorithm_1, problem, random_guarded
 
 import unfolded
 from unfolded import Parameter, Table, UnfoldedError
+from unfolded.adaptive.model import Adaptive
 from unfolded.export import export
-from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.oampnet2 import OAMPNet2
 from unfolded.models.ps_admm.model import PSADMMModel
 
@@ -97,6 +97,13 @@ def test_a_helper_that_is_overridden_runs_too(table):
     halved = Table(12, 6, 16, table.rho / 2, table.alpha / 2)
     found = Halved().detector(table)(r.astype("c8"), h.astype("c8"))
     assert_allclose(found[0], algorithm_1(halved, r[0], h[0]), atol=1e-3)
+
+
+def test_a_method_that_is_replaced_on_one_instance_runs_too(table):
+    model, (r, h, _) = PSADMMModel(), problem(0, 12, 6, 16)
+    model.run = lambda observation, values, qam: 0 * observation.matched
+    assert not model.detector(table)(r.astype("c8"), h.astype("c8")).any()
+    assert PSADMMModel().has_soft_output and not model.has_soft_output
 
 
 def test_a_subclass_that_only_trains_otherwise_keeps_the_kernel_and_the_format(table):

@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import os
+import pkgutil
 import re
 import signal
 import socket
@@ -43,8 +44,8 @@ def assert_other_data_and_the_same_parameters(*reports):
 
 
 def forked(module, arguments, folder=".", env=None):
-    """A process that runs a module's `main`. A fork has torch loaded, which saves ten seconds."""
-    main = import_module(module).main
+    """A process that runs a MODULE:FUNCTION. A fork has torch loaded, which saves ten seconds."""
+    main = pkgutil.resolve_name(module)
     import_module("unfolded.training.fit")
 
     def run():
@@ -64,7 +65,7 @@ def forked(module, arguments, folder=".", env=None):
 
 def kill_once(pattern, signal_number, name, *arguments):
     """Start a command, and signal it as soon as it has written a file like `pattern`."""
-    process = forked(f"unfolded.cli.{name}", arguments)
+    process = forked(f"unfolded.cli.main:{name}", arguments)
     while not list(Path().glob(pattern)):
         assert process.is_alive(), Path("errors.txt").read_text()
         time.sleep(0.01)
@@ -133,12 +134,12 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
         if launcher == "torchrun":
             place = ["--nnodes=2", f"--node-rank={rank}", "--master-addr=127.0.0.1"]
             arguments = [*place, f"--master-port={port}", str(ROOT / "train.py"), *keys]
-            nodes.append(forked("torch.distributed.run", arguments, folder, env))
+            nodes.append(forked("torch.distributed.run:main", arguments, folder, env))
         else:
             job = {"JOB_ID": 5, "NTASKS": 2, "NNODES": 2, "PROCID": rank, "NODELIST": "127.0.0.1"}
             env |= {f"SLURM_{name}": str(value) for name, value in job.items()}
             nodes.append(
-                forked("unfolded.cli.train", keys, folder, env | {"MASTER_PORT": str(port)})
+                forked("unfolded.cli.main:train", keys, folder, env | {"MASTER_PORT": str(port)})
             )
     try:
         for node in nodes:
@@ -157,7 +158,7 @@ def test_sigusr1_requeues_a_slurm_job(tmp_path, monkeypatch):
     (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" > {tmp_path}/asked\n')
     (tmp_path / "scontrol").chmod(0o755)
     code = (
-        "import signal; from unfolded.training.cluster import requeue_on_signal\n"
+        "import signal; from unfolded.training.loop.cluster import requeue_on_signal\n"
         "with requeue_on_signal(): signal.raise_signal(signal.SIGUSR1)"
     )
     env = os.environ | {"SLURM_JOB_ID": "77", "PATH": str(tmp_path)}

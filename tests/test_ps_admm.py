@@ -19,7 +19,7 @@ from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
-from unfolded.table import Readout
+from unfolded.tables.table import Readout
 
 QAMS = st.sampled_from([4, 16, 64, 256])
 

@@ -51,7 +51,7 @@ def expected_record(keys, table):
         task.link.sizes | task.settings | {"channel": task.link.channel.describe()}
         for task in plan.tasks
     ]
-    return json.loads(json.dumps([record | plan.method.record, parts, plan.rounds]))
+    return json.loads(json.dumps([record | plan.method.record, parts, given.get("rounds", 0)]))
 
 
 def recorded_parts(record, table):

@@ -13,7 +13,7 @@ from test_runs import fail_at
 import unfolded
 from unfolded import UnfoldedError
 from unfolded.evaluation.studies.ber import Ber
-from unfolded.training.callbacks import SaveEachEpoch
+from unfolded.training.loop.callbacks import SaveEachEpoch
 
 SWEEP = [
     *("-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweeper.n_jobs=1"),

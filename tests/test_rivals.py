@@ -9,8 +9,8 @@ from support import problem
 import unfolded
 from unfolded import QAM, Channel, Observation, System
 from unfolded.detectors.ep import EP
-from unfolded.models.detnet import DetNet
-from unfolded.models.gepnet import GEPNet
+from unfolded.networks.detnet import DetNet
+from unfolded.networks.gepnet import GEPNet
 
 LEVELS = np.array([-3.0, -1, 1, 3])
 

@@ -7,17 +7,16 @@ from torch.nn.functional import softplus
 
 import unfolded
 from unfolded import System, UnfoldedError, pretrained
+from unfolded.adaptive.model import Adaptive
+from unfolded.estimation.studies.receiver import EstimatingReceiver, SlotReceiver
 from unfolded.estimation.tuning import Tuning, tunings_of, with_tunings
-from unfolded.evaluation.block_errors import Receiver
 from unfolded.evaluation.lineup import learned_entry
-from unfolded.evaluation.slot_receiver import SlotReceiver
 from unfolded.link.interpolation import Covariances, Interpolator
 from unfolded.link.ofdm import Slot
 from unfolded.link.qam import power
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMi
-from unfolded.models.adaptive.model import Adaptive
 
 phy = pytest.importorskip("sionna.phy")
 
@@ -163,7 +162,7 @@ def test_rounds_in_the_slot_are_not_told_the_true_error_and_use_the_tables_numbe
     seen = slot.receive(slot.send(link.qam.draw((slot.data_symbols, 2), rng), rng), 12.0, True)
 
     def llr(seen, rounds, table=TABLE):
-        receiver = Receiver(learned_entry(Adaptive(), table, link, None), rounds=rounds)
+        receiver = EstimatingReceiver(learned_entry(Adaptive(), table, link, None), rounds=rounds)
         return SlotReceiver(slot).detect(receiver, seen)(None)
 
     other = seen._replace(errors=9 * seen.errors)
@@ -209,7 +208,7 @@ def test_the_interpolator_is_at_least_as_good_as_sionnas(spatial):
 
 
 def test_training_mends_bad_numbers_for_rounds_and_changes_nothing_else(monkeypatch):
-    monkeypatch.setattr("unfolded.training.rounds.DROPS", 2)
+    monkeypatch.setattr("unfolded.estimation.training.DROPS", 2)
     monkeypatch.setattr("unfolded.link.tr38901.POOL_DROPS", 4)
     start = with_tunings(TABLE, [Tuning(error=30.0)])
     preset = {"epochs": 0, "steps_per_epoch": 12, "validation_symbols": 256}

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from support import gaussian, noisy_prior, problem, random_guarded, random_table
 
 from unfolded import PSADMM, QAM, UnfoldedError, pretrained
+from unfolded.adaptive.baselines import CompiledMMSE
 from unfolded.detectors.ep import EP
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
@@ -17,7 +18,6 @@ from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMa, UMi
-from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.system import System
 
 phy = pytest.importorskip("sionna.phy")

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from support import problem
 
 from unfolded import UnfoldedError
-from unfolded.detectors import theory
-from unfolded.models.ps_admm import iteration
+from unfolded.models.ps_admm import iteration, theory
 from unfolded.system import System
 
 SLACK = 1e-8

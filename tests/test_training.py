@@ -9,20 +9,20 @@ from unfolded import PSADMM, UnfoldedError
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import probe
-from unfolded.evaluation.tally import Tally
+from unfolded.evaluation.error_counter import ErrorCounter
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.system import System
-from unfolded.training import screening
+from unfolded.training import mining
 from unfolded.training.estimators import Backprop, Smoothed
 from unfolded.training.fit import fit
 from unfolded.training.fixed import FixedTuner
+from unfolded.training.loop.table_module import TableModule
 from unfolded.training.objective import Objective
 from unfolded.training.preset import Preset
-from unfolded.training.table_module import TableModule
 from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
@@ -66,7 +66,7 @@ def test_a_lead_within_sampling_error_is_no_win(learned):
 
 def test_the_fitted_readout_carries_more_information_than_the_default(learned):
     seen = LINK.batches(Stream.TEST, "test", 2**15)[0].observe(7.0)
-    fitted, default = Tally(), Tally()
+    fitted, default = ErrorCounter(), ErrorCounter()
     for tally, table in ((fitted, learned.table), (default, replace(learned.table, readout=None))):
         tally.add(PSADMM(table), seen, [0] * len(seen.r), soft=True)
     assert fitted.cross_entropy < 0.99 * default.cross_entropy
@@ -139,9 +139,9 @@ def test_a_loss_that_is_not_finite_never_reaches_a_table():
         fit([TASK], 3, TINY, Failing(), snr_db=[12, 14])
 
 
-def test_screening_keeps_the_hardest_vectors_of_each_band():
+def test_mining_keeps_the_hardest_vectors_of_each_band():
     rng = torch.Generator().manual_seed(0)
-    plan = screening.ByVector(LINK, 3 * 8 * 16, steps=1, rank=0)
+    plan = mining.VectorMiner(LINK, 3 * 8 * 16, steps=1, rank=0)
     batch, position = plan.draw(rng)
     snr = plan.snr_db(position, 10.0, 15.0)[..., 0]
     errors = torch.rand(snr.shape, generator=rng)
@@ -157,8 +157,8 @@ def test_screening_keeps_the_hardest_vectors_of_each_band():
         assert 20 <= row[far] <= 35
 
 
-def test_screening_by_channel_keeps_the_hardest_channels_and_their_hardest_vectors():
-    rng, plan = torch.Generator().manual_seed(0), screening.ByChannel(LINK, 512)
+def test_mining_by_channel_keeps_the_hardest_channels_and_their_hardest_vectors():
+    rng, plan = torch.Generator().manual_seed(0), mining.ChannelMiner(LINK, 512)
     batch, position = plan.draw(rng)
     errors = torch.rand(batch.x.shape[:2], generator=rng)
     numbered = Observation(batch.channel, errors.clone(), position, batch.x)
@@ -174,7 +174,7 @@ def test_screening_by_channel_keeps_the_hardest_channels_and_their_hardest_vecto
 
 
 def test_a_step_trains_on_vectors_that_are_harder_than_those_drawn(learned):
-    plan, rng = screening.ByVector(LINK, 4096, steps=1, rank=0), torch.Generator().manual_seed(0)
+    plan, rng = mining.VectorMiner(LINK, 4096, steps=1, rank=0), torch.Generator().manual_seed(0)
     batch, position = plan.draw(rng)
     layout = Layout(MODEL.trained(4), 6)
     raw = layout.free(MODEL.values(learned.table)).float()
@@ -202,7 +202,7 @@ def test_far_vectors_lean_towards_weak_directions_only_if_there_are_any(users, l
     link, rng = Link(System(64, users, 64)), torch.Generator().manual_seed(0)
     channel = link.sample(Stream.TRAIN, 200, rng).known
     x = link.qam.draw((200, 74, users), rng)
-    screening.lean(x[:, 50:], channel, link.qam, rng)
+    mining.lean(x[:, 50:], channel, link.qam, rng)
     weakest = torch.linalg.svd(channel.h).Vh[:, -1:]
     share = (x @ weakest.mT).abs().square() / link.qam.energy
     assert torch.equal(link.qam.slice(x), x)

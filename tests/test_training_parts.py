@@ -10,22 +10,22 @@ from support import TINY_RUN, bound_ber
 
 import unfolded
 from unfolded import QAM, System, UnfoldedError, pretrained
+from unfolded.adaptive import guard
+from unfolded.adaptive.model import Adaptive
+from unfolded.adaptive.training.guard import fit_guard
 from unfolded.detectors.bound import Bound
 from unfolded.evaluation import probe
-from unfolded.evaluation.tally import Tally
+from unfolded.evaluation.error_counter import ErrorCounter
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive import guard
-from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.training import priors
-from unfolded.training.callbacks import FollowSnr
 from unfolded.training.estimators import Smoothed
 from unfolded.training.fit import fit
-from unfolded.training.guard import fit_guard
+from unfolded.training.loop.callbacks import FollowSnr
+from unfolded.training.loop.table_module import TableModule
 from unfolded.training.preset import Preset
 from unfolded.training.stages import Stages, stages_of
-from unfolded.training.table_module import TableModule
 from unfolded.training.task import Task
 
 TINY = Preset(
@@ -106,7 +106,7 @@ def test_an_imagined_decoder_is_as_sure_as_it_is_right():
 def test_a_fitted_guard_carries_more_information_than_a_blank_one():
     task, shipped = Task(Link(System(6, 6, 16)), Adaptive()), pretrained(6, 6, 16, 5, "adaptive")
     blank = replace(shipped, parameters={**shipped.parameters, **dict.fromkeys(guard.NAMES, 0.0)})
-    fitted, unfitted = Tally(), Tally()
+    fitted, unfitted = ErrorCounter(), ErrorCounter()
     for tally, table in ((fitted, fit_guard(blank, [task], 2**14, [False])), (unfitted, blank)):
         for batch in task.link.batches(Stream.TEST, "test", 2**14):
             tally.add(task.detector(table), batch.observe(25.0), [0] * len(batch.x), soft=True)

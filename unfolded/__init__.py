@@ -3,19 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from unfolded.compat import paths as _released_paths
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.version import __version__
 
 if TYPE_CHECKING:
+    from unfolded.adaptive.detector import AdaptivePSADMM
     from unfolded.detectors.base import Detector
     from unfolded.link.channel import Channel, Observation
     from unfolded.link.qam import QAM
-    from unfolded.models.adaptive.detector import AdaptivePSADMM
     from unfolded.models.base import Model
-    from unfolded.models.network.base import Network
     from unfolded.models.parameters import Parameter
     from unfolded.models.ps_admm.detector import PSADMM
     from unfolded.models.registry import detector
+    from unfolded.networks.base import Network
     from unfolded.runs.evaluation import evaluate
     from unfolded.runs.training import train
     from unfolded.system import System
@@ -43,15 +44,17 @@ __all__ = [
     "train",
 ]
 
+_released_paths.install()
+
 # Loaded on first use, so that the commands answer --help without waiting for torch.
 _HOMES = {
     "PSADMM": "models.ps_admm.detector",
     "QAM": "link.qam",
-    "AdaptivePSADMM": "models.adaptive.detector",
+    "AdaptivePSADMM": "adaptive.detector",
     "Channel": "link.channel",
     "Detector": "detectors.base",
     "Model": "models.base",
-    "Network": "models.network.base",
+    "Network": "networks.base",
     "Observation": "link.channel",
     "Parameter": "models.parameters",
     "System": "system",

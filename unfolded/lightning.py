@@ -10,24 +10,24 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_whole
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
-from unfolded.models.network import outputs
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
+from unfolded.models import outputs
+from unfolded.models.registry import as_model
 from unfolded.models.table_detector import TableDetector
 from unfolded.runs import settings
 from unfolded.runs.config import compose
 from unfolded.runs.method import build_loss, build_optimization
-from unfolded.runs.preset import FULL, of_network
+from unfolded.runs.preset import FULL
+from unfolded.system import System
 from unfolded.tables.table import Table
-from unfolded.training.data import placed
 from unfolded.training.fit import training_range
-from unfolded.training.screening import Unscreened
+from unfolded.training.loop.data import placed
+from unfolded.training.mining import PlainBatches
 
 __all__ = ["DetectorModule", "LinkBatch", "LinkDataModule"]
 
@@ -56,13 +56,13 @@ class DetectorModule(lightning.LightningModule):
 
     def __init__(
         self,
-        detector: Network | TableDetector,
+        detector: nn.Module,
         loss: Any = "layers",
         optimizer: Any = "adam",
         learning_rate: float | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(detector, Network | TableDetector):
+        if not isinstance(detector, nn.Module):
             raise UnfoldedError("DetectorModule takes an unfolded.Network, or a table's detector.")
         if not any(parameter.requires_grad for parameter in detector.parameters()):
             raise UnfoldedError(
@@ -71,16 +71,18 @@ class DetectorModule(lightning.LightningModule):
         config = compose("train", {"loss": loss or "layers", "optimizer": optimizer or "adam"})
         self.detector, self.loss = detector, build_loss(config["loss"])
         self.optimization = build_optimization(config["optimizer"])
-        network = getattr(detector, "network", detector)
-        usual = of_network(type(network)) if isinstance(network, Network) else FULL
+        self.model = detector.model if isinstance(detector, TableDetector) else as_model(detector)
+        usual = {**FULL, **self.model.preset_defaults}
         self.learning_rate = usual["learning_rate"] if learning_rate is None else learning_rate
 
     @property
     def table(self) -> Table:
         """The detector as it is now, to save, evaluate or export."""
-        if isinstance(self.detector, Network):
-            return NetworkModel.of(self.detector).table_of(self.detector)
-        return self.detector.table
+        return (
+            self.detector.table
+            if isinstance(self.detector, TableDetector)
+            else self.model.own_table()
+        )
 
     def forward(self, batch: LinkBatch) -> list[Tensor]:
         """Each layer's output."""
@@ -120,12 +122,11 @@ class DetectorModule(lightning.LightningModule):
 
     def _check(self, batch: LinkBatch) -> None:
         antennas, users = batch.observation.channel.h.shape[1:]
-        if isinstance(self.detector, Network):
-            own = self.detector.system
-            fits = (own.antennas, own.users, own.qam) == (antennas, users, batch.qam.order)
-        else:
+        if isinstance(self.detector, TableDetector):
             self.detector.check(antennas, users)
             fits = self.detector.qam.order == batch.qam.order
+        else:
+            fits = self.detector.system == System(antennas, users, batch.qam.order)
         if not fits:
             raise UnfoldedError(
                 f"The data are for {antennas}x{users} {batch.qam.order}-QAM, and the detector is "
@@ -181,7 +182,7 @@ class LinkDataModule(lightning.LightningDataModule):
     def batch(self, stream: Stream, number: int, rank: int = 0) -> LinkBatch:
         """Any batch can be drawn again from its number."""
         link = placed(self.link, self.trainer) if self.trainer else self.link
-        source = Unscreened(link, self.batch_symbols, self.vectors_per_channel, stream)
+        source = PlainBatches(link, self.batch_symbols, self.vectors_per_channel, stream)
         sent, position = source.draw(link.rng(stream, "lightning", number, rank))
         position = position if stream is Stream.TRAIN else torch.full_like(position, 0.5)
         seen = sent.observe(source.snr_db(position, *self.snr_range))

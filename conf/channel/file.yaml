@@ -1,5 +1,5 @@
 # Your own matrices.
-_target_: unfolded.link.file_model.FileChannels
+_target_: unfolded.link.files.channels.FileChannels
 path: ???  # a .npy, .npz, .mat, .pt, netCDF or HDF5 file, a folder, a wildcard or a list
 key: null  # the variable, or REAL+IMAG; null finds it
 axes: null  # a letter per axis: B antennas, U users or P positions, C (real, imaginary), N the rest; null guesses

@@ -1,7 +1,7 @@
 # @package _global_
 # The BER after each layer of a trained detector, at one SNR.
 study:
-  _target_: unfolded.evaluation.studies.layers.Layers
+  _target_: unfolded.evaluation.studies.layers.LayersStudy
 
 budget:
   max_bits: 3e6

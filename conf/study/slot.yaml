@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 study:
-  _target_: unfolded.evaluation.studies.slot.Slot
+  _target_: unfolded.estimation.studies.slot.SlotStudy
   rate: 0.75  # 0.2 to 0.94
   csi: [perfect, estimated]  # what the receiver knows of the channel: either, or both
   subcarriers: 48  # at least half as many as users. 3276 are 100 MHz
@@ -17,4 +17,4 @@ study:
   speed: 0.0  # 0 to 500 km/h, of every user
   share: []  # [symbols,subcarriers] that may share a factorisation, for learned tables
   rounds: [0]  # 0 to 16 rounds of channel estimation from the decisions. A list gives a curve for each
-  interpolator: true  # with rounds, also run each detector behind their rival, the LMMSE interpolator
+  interpolator: true  # with rounds, also run each detector behind their baseline, the LMMSE interpolator

@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 study:
-  _target_: unfolded.evaluation.studies.slot_stress.SlotStress
+  _target_: unfolded.estimation.studies.slot_stress.SlotStress
   links: []  # names such as offset_900 or interferer_20. Empty runs all, and a wrong name lists them
   blocks: 64  # transport blocks on each link at each SNR
   rounds: 2  # 1 to 16

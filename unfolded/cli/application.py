@@ -2,8 +2,8 @@
 
 import contextlib
 import hashlib
-import importlib
 import os
+import pkgutil
 import sys
 import time
 import uuid
@@ -55,7 +55,10 @@ def run(command: Command, words: Sequence[str]) -> None:
                 print(help_text(command, arguments.overrides, arguments.choices))
                 return
         # With HYDRA_FULL_ERROR, Hydra hands errors on, and does not print them.
-        with _process(arguments.words, HYDRA_FULL_ERROR="1", UNFOLDED_RUN=name), sweep_state.held:
+        with (
+            _process(arguments.words, HYDRA_FULL_ERROR="1", UNFOLDED_RUN=name),
+            sweep_state.until_exit,
+        ):
             hydra.main(str(CONF), command.name, version_base="1.3")(job)()
     except KeyboardInterrupt:
         if command.name == "export" or arguments is None:
@@ -74,8 +77,7 @@ def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float 
         warnings.showwarning = messages.show_warning
         keys = _keywords(command, config)
         with loading():
-            module, _, name = command.function.partition(":")
-            function = getattr(importlib.import_module(module), name)
+            function = pkgutil.resolve_name(command.function)
         if hydra_config.mode != RunMode.MULTIRUN or "output_dir" not in keys:
             function(**keys)
             return None

@@ -1,14 +1,10 @@
-"""A command and its start. It imports little, so that an early Ctrl-C finds its handler set."""
+"""What a command is, and how Ctrl-C ends one that is still loading."""
 
-import atexit
-import gc
 import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import NamedTuple
 
 INTERRUPTED = 130
@@ -36,17 +32,3 @@ def loading() -> Iterator[None]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def launch(command: Command) -> None:
-    """Run a command on `sys.argv`. HYDRA_FULL_ERROR=1 brings tracebacks back."""
-    gc.set_threshold(100_000)  # Collecting while torch and Lightning load takes a second.
-    atexit.register(gc.freeze)  # So does collecting them as the process ends.
-    with loading():
-        run = import_module("unfolded.cli.application").run
-
-    try:
-        run(command, sys.argv[1:])
-    except KeyboardInterrupt as interrupt:
-        print(f"\nInterrupted. {interrupt}".rstrip(), file=sys.stderr)
-        sys.exit(INTERRUPTED)

@@ -31,7 +31,7 @@ class Merge(Callback):
                 from unfolded.cli.optuna_sweep import resumable  # Optuna is optional.
 
                 marker = Path(config.hydra.sweep.dir, sweep_state.MARKER)
-                sweep_state.held.enter_context(resumable(config.hydra.sweeper, marker))
+                sweep_state.until_exit.enter_context(resumable(config.hydra.sweeper, marker))
         except UnfoldedError as error:
             sys.exit(f"Error: {error}")
 

@@ -17,15 +17,15 @@ from unfolded.runs.values import as_list
 MARKER = "unfinished-sweep"
 OVERRIDES = "overrides.json"
 
-held = ExitStack()  # The lock on the sweep's folder, until the command ends.
+until_exit = ExitStack()  # The lock on the sweep's folder, until the command ends.
 begun: list[Path] = []  # That folder, for as long.
 
 
 def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outputs) -> None:
     """Refuse the sweep before anything is written, or set up or take over its marker."""
-    held.enter_context(folder.locked(sweep))
+    until_exit.enter_context(folder.locked(sweep))
     begun.append(sweep)
-    held.callback(begun.clear)
+    until_exit.callback(begun.clear)
     settings, marker = _settings(overrides), sweep / MARKER
     saved = _load(marker / OVERRIDES)
     if saved and saved["settings"] == settings and (saved["overwrite"] or not overwrite):

@@ -1,4 +1,1 @@
-"""All that serves only the configs, checkpoints and unfinished runs of earlier releases.
-
-Released import paths must stay where they were: docs/development.md lists them.
-"""
+"""All that serves only the programs, configs, checkpoints and runs of earlier releases."""

@@ -1,7 +1,12 @@
 """Runs that earlier releases left unfinished. Their settings are given under dotted keys."""
 
+import re
+import shutil
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+from unfolded.compat.paths import as_in_release_4
 
 RENAMED = {
     "unfolded.training.recipe.Recipe": "unfolded.training.preset.Preset",
@@ -52,6 +57,7 @@ def as_in_release_3(config: Mapping[str, Any], prefix: str = "") -> dict[str, An
     found: dict[str, Any] = {}
     for name, value in config.items():
         key = prefix + name
+        value = as_in_release_4(value) if isinstance(value, str) else value
         if key in ADDED_NODES or (key == "impairments" and _is_off(value)):
             continue
         if isinstance(value, Mapping):
@@ -106,3 +112,16 @@ def go_on_without_guard(
     if not began_earlier or (config["overwrite"] and not marker.get("overwrite")):
         return node, None
     return node | {"guard": False}, MIXTURE_PARTS.get(str(config["mixture"]), 0)
+
+
+def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
+    """An evaluation that release 0.4 began goes on without the tuned baseline, which it lacked."""
+    earlier = [name for name in names if name != "fixed_tuned"]
+    return earlier if marker.get("detectors") == earlier else names
+
+
+def drop_earlier_tuning(progress: Path) -> None:
+    """Release 0.4 tuned the fixed baseline otherwise, so its counts cannot be continued."""
+    if any(re.search(r"-fixed-\d+\.json$", path.name) for path in progress.rglob("*.json")):
+        print("The fixed baseline is now tuned for each SNR, so the counting starts again.")
+        shutil.rmtree(progress)

@@ -5,6 +5,7 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from unfolded.compat.paths import as_in_release_4
 from unfolded.compat.runs import as_in_release_3
 
 OPTIONS = {
@@ -25,7 +26,7 @@ def register(read: Callable[[str], dict[str, Any]]) -> None:
         files = (read(f"{group}/{name}.yaml") for name in names)
         nodes += [file.get(group, file) for file in files]
     for node in nodes:
-        name = node["_target_"].rpartition(".")[2]
+        name = as_in_release_4(node["_target_"]).rpartition(".")[2]
         node = as_in_release_3(node, "preset.") if name == "Preset" else node
         store.store(group="schema", name="Recipe" if name == "Preset" else name, node=node)
     for name in ("TrainConfig", "EvaluateConfig", "ExportConfig"):

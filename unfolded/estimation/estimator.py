@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
     noise: Tensor  # With the error of h: [P, F, T or 1]
 
 
-class Estimator:
+class ChannelEstimator:
     """Holds the latest `channel` less its offsets, as factors [P, F, L, U, B] of time polynomials.
 
     P counts so many `grids` for each piece in turn. The pieces of a grid share their statistics.
@@ -137,8 +137,8 @@ class Estimator:
         distance = _power_by_user(channel - _resized(self.given, channel.shape[2]))
         of_given = (distance - errors).clamp(self.claimed, most)
         if (kept := CLEAR_LEAD * of_given < errors).any():
-            both = (_resized(x, self.basis.time.shape[1]) for x in (self.given, channel))
-            channel = torch.where(kept[:, None, None, :, None], *both)
+            given, new = (_resized(x, self.basis.time.shape[1]) for x in (self.given, channel))
+            channel = torch.where(kept[:, None, None, :, None], given, new)
 
         self.channel, self.errors = channel, torch.where(kept, of_given, errors)
         counted = found.variance * ~kept.gather(1, terms.user)

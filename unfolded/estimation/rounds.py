@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded.estimation.estimator import Estimate, Estimator, Received
+from unfolded.estimation.estimator import ChannelEstimator, Estimate, Received
 from unfolded.estimation.tuning import Tuning
 from unfolded.link.qam import QAM
 
@@ -36,7 +36,7 @@ def detect_in_rounds(
     for pieces, new, positions in _batches(pilots, ENTRIES // (length * users * antennas)):
         r, h, errors, n0, prior, known, values = (_cut(x, pieces, grids, width) for x in whole)
         own = Received(r.detach(), h.detach(), errors.detach(), n0.detach()[:, 0])
-        estimator = Estimator(own, values, positions, grids)
+        estimator = ChannelEstimator(own, values, positions, grids)
         llr = found.new_zeros(*known.shape, 2 * qam.planes)
         for tuning, last in zip(tunings, [tunings[0], *tunings], strict=False):
             posterior = last.temper * llr + (0 if prior is None else prior)

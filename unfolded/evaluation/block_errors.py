@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,17 +31,13 @@ TUNING_FRAMES = 8
 CODE_MARGIN, CODE_SLOPE = 0.06, 0.02  # In bits: a codeword fails about so far above its rate.
 
 
-class Receiver(NamedTuple):
-    """A detector, its `passes` through the decoder, and the factor of the noise that it is told.
-
-    In a slot, it estimates the channel again in so many `rounds`, or gets the `interpolated` one.
-    """
+@dataclass(frozen=True)
+class Receiver:
+    """A detector, its `passes` through the decoder, and the factor of the noise that it is told."""
 
     entry: Entry
     passes: int = 1
     noise_scale: float = 1.0
-    rounds: int = 0
-    interpolated: bool = False
 
 
 def check_passes(passes: Sequence[int], iterations: int) -> None:
@@ -84,7 +80,7 @@ class Trial:
     frames: int
     step_db: float
     frame: Callable[[Stream, int], tuple[Message, Any]]
-    detect: Callable[[Receiver, Any, float], Detect]
+    detect: Callable[[Any, Any, float], Detect]
 
     def curves(self, receivers: Mapping[str, Receiver], tune: bool) -> list[Row]:
         """Each receiver at the user's SNRs, or else down its curve to `LAST_BLER` or a floor."""
@@ -148,7 +144,7 @@ class Trial:
         snr_db = probe.operating_snr(detector, self.bench.validation, _ber_for(self.rate))
         snr_db = self.step_db * math.floor(snr_db / self.step_db)
         # A detector that is too sure of itself at a scale of 1 must not be tuned far up its curve.
-        tried = [receiver._replace(noise_scale=scale) for scale in ((1.0, 2.0) if tune else (1.0,))]
+        tried = [replace(receiver, noise_scale=scale) for scale in ((1.0, 2.0) if tune else (1.0,))]
         last_db = snr_db + REACH_DB
         while snr_db < last_db:
             expected = min(self._expected_bler(each, snr_db) for each in tried)
@@ -183,7 +179,7 @@ def _ber_for(rate: float) -> float:
 def _adopt(receiver: Receiver, settings: Mapping[str, float]) -> Receiver:
     for name in settings.keys() - {"noise_scale"}:
         setattr(receiver.entry.detector, name, settings[name])
-    return receiver._replace(noise_scale=settings.get("noise_scale", 1.0))
+    return replace(receiver, noise_scale=settings.get("noise_scale", 1.0))
 
 
 def soft_output(receiver: Receiver, observation: Any) -> torch.Tensor:

@@ -14,8 +14,8 @@ import torch
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError, check_range
+from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
 from unfolded.evaluation.journal import read_saved
-from unfolded.evaluation.tally import GROUPS, Tally
 from unfolded.files import write_atomic
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
@@ -49,16 +49,16 @@ class Budget:
         if self.vectors_per_channel is not None:
             check_range("budget.vectors_per_channel", self.vectors_per_channel, 1, 4096)
 
-    def progress(self, tallies: Sequence[Tally]) -> float:
+    def progress(self, counters: Sequence[ErrorCounter]) -> float:
         """The share of a point that is done."""
-        errors = min(sum(tally.bit_errors) for tally in tallies)
-        enough = max(errors / self.target_errors, sum(tallies[0].bits) / self.max_bits)
-        return min(1.0, enough, tallies[0].channels / self.min_channels)
+        errors = min(sum(counter.bit_errors) for counter in counters)
+        enough = max(errors / self.target_errors, sum(counters[0].bits) / self.max_bits)
+        return min(1.0, enough, counters[0].channels / self.min_channels)
 
 
 @dataclass
 class _Progress:
-    points: dict[float, dict[str, Tally]]
+    points: dict[float, dict[str, ErrorCounter]]
     batches: int = 0
     saved_at: float = field(default_factory=time.monotonic)
 
@@ -71,7 +71,9 @@ class _Progress:
     def load(cls, path: Path) -> "_Progress":
         saved = read_saved(path)
         try:
-            points = {snr: {n: Tally(**t) for n, t in p.items()} for snr, p in saved["points"]}
+            points = {
+                snr: {n: ErrorCounter(**t) for n, t in p.items()} for snr, p in saved["points"]
+            }
             return cls(points, saved["batches"])
         except (ValueError, KeyError, TypeError):
             raise UnfoldedError(f"{path} is damaged. Delete it to start again.") from None
@@ -92,7 +94,9 @@ def simulate(
     Counts are saved to `journal` as they grow, and a run that finds that file goes on from it.
     With `soft`, the mutual information of the LLRs is measured too.
     """
-    state = _Progress({snr: {name: Tally() for name in names} for snr, names in grid.items()})
+    state = _Progress(
+        {snr: {name: ErrorCounter() for name in names} for snr, names in grid.items()}
+    )
     if journal and journal.exists():
         state = _Progress.load(journal)
     unfinished = len(state.points)
@@ -111,11 +115,11 @@ def simulate(
             exact = cache(batch.in_double)
             for snr in pending:
                 observation = batch.observe(snr)
-                for name, tally in state.points[snr].items():
+                for name, counter in state.points[snr].items():
                     detector = entries[name].at(snr).detector
                     in_double = type(detector) is MMSE and snr > SINGLE_PRECISION_DB
                     seen = exact().observe(snr) if in_double else observation
-                    tally.add(detector, seen, groups, soft)
+                    counter.add(detector, seen, groups, soft)
             state.batches += 1
     size = link.channel.size(Stream.TEST)
     return [

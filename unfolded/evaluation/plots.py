@@ -13,7 +13,7 @@ from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
 from unfolded.figures import literal, new_figure, save_figure
 
-# A detector keeps its colour and marker in all figures. Ours are warm, and the rivals cool or grey.
+# A detector keeps its colour and marker in all figures. Ours are warm, and others cool or grey.
 STYLES = {
     "learned": ("#D55E00", "o"),
     "learned_30": ("#8C2D04", "s"),

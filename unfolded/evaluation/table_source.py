@@ -10,8 +10,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation.journal import Journal
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.registry import DEFAULT_MODEL
-from unfolded.models.variants import Variant
+from unfolded.models.registry import is_default, options_of
 from unfolded.tables.shipped import pretrained
 from unfolded.tables.table import Table
 
@@ -22,7 +21,7 @@ class Trainer(Protocol):
     @property
     def tune(self) -> Callable[[Model, Link, int, float], Table]: ...
     def train(self, model: Model, link: Link, layers: int, snr_db: float | None) -> Table: ...
-    def fit_readout(
+    def fit_demapper(
         self, model: Model, link: Link, table: Table, snr_db: float | None
     ) -> Table: ...
 
@@ -58,10 +57,10 @@ class TableSource:
         name = _journal_name("fixed", model, layers, snr_db)
         return self._made(name, self.trainer.tune, model, link, layers, snr_db)
 
-    def with_readout(self, name: str, model: Model, table: Table, snr_db: float | None) -> Table:
-        """With a read-out for one SNR, or else for all."""
+    def with_demapper(self, name: str, model: Model, table: Table, snr_db: float | None) -> Table:
+        """With a demapper for one SNR, or else for all."""
         own = f"{name}-{table.layers}-soft{_at(snr_db)}"
-        return self._made(own, self.trainer.fit_readout, model, self.link, table, snr_db)
+        return self._made(own, self.trainer.fit_demapper, model, self.link, table, snr_db)
 
     def _serves(self, shipped: Table, snr_db: float | None) -> bool:
         """Whether it was trained on this channel and at this SNR, or on a mixture."""
@@ -74,10 +73,9 @@ class TableSource:
 
 
 def _journal_name(kind: str, model: Model, layers: int, snr_db: float | None) -> str:
-    name, (branches, paths) = f"{kind}-{layers}{_at(snr_db)}", Variant.of(model)
-    if type(model) is DEFAULT_MODEL:
-        return name
-    return f"{name}-{model.name}-{branches}" + (f"-{paths}" if paths else "")
+    name = f"{kind}-{layers}{_at(snr_db)}"
+    options = "".join(f"-{option}-{value}" for option, value in options_of(model).items())
+    return name if is_default(model) else f"{name}-{model.name}{options}"
 
 
 def _at(snr_db: float | None) -> str:

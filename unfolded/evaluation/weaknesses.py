@@ -9,8 +9,8 @@ import torch
 
 from unfolded.detectors.base import Detector
 from unfolded.detectors.linear import MMSE
+from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.tally import GROUPS, Tally
 from unfolded.link.simulation import Batch
 from unfolded.progress import WIDTH
 
@@ -37,13 +37,13 @@ def scan(
 
 @torch.no_grad()
 def _point(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Row:
-    tally = Tally()
+    counter = ErrorCounter()
     for batch in batches:
-        groups = [(tally.channels + i) % GROUPS for i in range(len(batch.x))]
-        tally.add(detector, batch.observe(snr_db), groups, soft=True)
-        if sum(tally.bit_errors) >= ENOUGH_ERRORS and tally.channels >= FEWEST_CHANNELS:
+        groups = [(counter.channels + i) % GROUPS for i in range(len(batch.x))]
+        counter.add(detector, batch.observe(snr_db), groups, soft=True)
+        if sum(counter.bit_errors) >= ENOUGH_ERRORS and counter.channels >= FEWEST_CHANNELS:
             break
-    return {"snr_db": snr_db, **tally.summary(None)}
+    return {"snr_db": snr_db, **counter.summary(None)}
 
 
 def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:

@@ -9,7 +9,7 @@ from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import planning, probe
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.lineup import FIXED_FORMS, Contender, Lineup, learned_entry
+from unfolded.evaluation.lineup import FIXED_FORMS, DetectorSet, LearnedCurve, learned_entry
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
 from unfolded.evaluation.names import LEARNED
 from unfolded.evaluation.table_source import TableSource, Trainer
@@ -34,7 +34,7 @@ class Workbench:
 
     link: Link
     layers: int
-    lineup: Lineup
+    lineup: DetectorSet
     given: Sequence[Table]
     snr_db: Sequence[float] | None
     budget: Budget
@@ -95,7 +95,7 @@ class Workbench:
         """The lineup. Tables come first, so that a missing one stops the run at once.
 
         Args:
-            soft: Fit the read-out of the fixed forms, as training does for learned tables.
+            soft: Fit the demapper of the fixed forms, as training does for learned tables.
             train: Train the table of "learned" if none is given or shipped for this channel.
             snr_db: The one SNR to tune the baselines for, if the study has no other.
             names: Those to build, if not all.
@@ -150,7 +150,7 @@ class Workbench:
             entry = model.fixed_form(name, self.link, self.layers, tune)
             if soft and isinstance(fixed := entry.detector, TableDetector):
                 at = snr_db if tunings else None
-                fixed.table = self.tables.with_readout(name, model, fixed.table, at)
+                fixed.table = self.tables.with_demapper(name, model, fixed.table, at)
             return entry
 
         first = tuned_for(first_db)
@@ -191,8 +191,8 @@ class Workbench:
         parameters = " ".join(f"{name}={value:.6g}" for name, value in entry.parameters.items())
         return {**self.link.sizes, "label": entry.label, "parameters": parameters}
 
-    def _table_for(self, contender: Contender, train: bool) -> Table:
-        name, model, table = contender
+    def _table_for(self, curve: LearnedCurve, train: bool) -> Table:
+        name, model, table = curve
         if table and self.given:
             return table
         if name.depth is not None:

@@ -1,24 +1,24 @@
 """Writes tables for other tools. The formats are specified in docs/table-format.md."""
 
-from collections.abc import Callable, Sequence
+import pkgutil
+from collections.abc import Sequence
 from pathlib import Path
 
 from unfolded.errors import UnfoldedError, check_choice
-from unfolded.export import arrays, c_header, json_file, latex, markdown, spreadsheet
 from unfolded.files import refuse_existing, user_path, write_atomic
 from unfolded.tables.fixed_point import quantize
 from unfolded.tables.table import SIZES, Table
 
 __all__ = ["collect", "export", "quantize"]
 
-WRITERS: dict[str, Callable[[Sequence[Table]], str | bytes]] = {
-    "json": json_file.render,
-    "csv": spreadsheet.render,
-    "npz": arrays.render_npz,
-    "mat": arrays.render_mat,
-    "c": c_header.render,
-    "latex": latex.render,
-    "markdown": markdown.render,
+WRITERS = {  # Each takes the tables, and gives the file's content. It is imported when it is used.
+    "json": "json_file:render",
+    "csv": "spreadsheet:render",
+    "npz": "arrays:render_npz",
+    "mat": "arrays:render_mat",
+    "c": "c_header:render",
+    "latex": "latex:render",
+    "markdown": "markdown:render",
 }
 SUFFIXES = {f".{name}": name for name in ("json", "csv", "npz", "mat")}
 SUFFIXES |= {".h": "c", ".c": "c", ".tex": "latex", ".md": "markdown"}
@@ -53,7 +53,7 @@ def rendered(
     if not tables:
         raise UnfoldedError("There is no table to export. Give at least one.")
     _check_networks(tables, format)
-    return WRITERS[format](tables)
+    return pkgutil.resolve_name(f"{__name__}.{WRITERS[format]}")(tables)
 
 
 def _check_networks(tables: Sequence[Table], format: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from unfolded.export.common import caption, key
 from unfolded.link.qam import QAM
-from unfolded.models.registry import BUILT_IN
+from unfolded.models import registry
 from unfolded.system import QAM_ORDERS
 from unfolded.tables import fixed_point
 from unfolded.tables.penalties import Readout
@@ -154,7 +154,8 @@ def _parameters(table: Table, arrays: _Arrays, section: dict[str, Any]) -> str:
 
 
 def _kernel(table: Table, arrays: _Arrays, qam: QAM) -> str:
-    for model in (cls() for cls in BUILT_IN if cls.name == table.model):
+    if table.model in registry.MODELS:  # The kernel has no model of a user's.
+        model = registry.load(table.model)()
         program = model.program(model.values(table), qam)
         if program and program.values is not None:
             numbers = [f"{value:.8e}f" for value in program.values.tolist()]

@@ -157,11 +157,11 @@ def run(program: Program, problem: Problem, soft: bool) -> Tensor:
         eigenvectors = _dense(problem.channel.spectrum.analysis, torch.complex64)
     *outer, (length, h_stride, r_stride) = _merged_axes(batch, h.stride(), r.stride())
     job = structures.Job(
-        model=structures.Model(
+        model=structures.CModel(
             *(program.kind, program.layers, program.planes, program.normalize_matrix),
             *(program.branches, _address(values), program.tolerance, LANES[_wanted()]),
         ),
-        batch=structures.Batch(
+        batch=structures.CBatch(
             *(length, vectors, antennas, users),
             h=structures.Samples(_address(h), h_stride, *h.stride()[-2:]),
             r=structures.Samples(_address(r), r_stride, *r.stride()[-2:]),

@@ -8,7 +8,7 @@ def _fields(kind: Any, *names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names]
 
 
-class Model(Structure):
+class CModel(Structure):
     _fields_ = (
         *_fields(c_int, "kind", "layers", "planes", "normalize_matrix", "branches"),
         ("values", c_void_p),
@@ -26,7 +26,7 @@ class Samples(Structure):
     )
 
 
-class Batch(Structure):
+class CBatch(Structure):
     _fields_ = (
         *_fields(c_size_t, "channels", "vectors"),
         *_fields(c_int, "antennas", "users"),
@@ -46,8 +46,8 @@ class Batch(Structure):
 
 class Job(Structure):
     _fields_ = (
-        ("model", Model),
-        ("batch", Batch),
+        ("model", CModel),
+        ("batch", CBatch),
         *_fields(c_int, "axes", "threads"),
         *_fields(POINTER(c_int64), "shape", "h_strides", "r_strides"),
         *_fields(c_int64, "rows", "run", "span", "values_stride"),

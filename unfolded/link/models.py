@@ -27,6 +27,7 @@ class ChannelModel(ABC):
     kind: ClassVar[str] = "custom"
     training_limit: ClassVar[int] = 32768  # The most matrices that are worth drawing for training.
     vectors_per_channel: ClassVar[int] = 8  # In an evaluation, unless its budget says otherwise.
+    details: ClassVar[tuple[str, ...]] = ()  # What `describe` says that makes no other channel.
 
     power_spread_db: float = 0.0
     estimation_error: float = 0.0
@@ -57,6 +58,24 @@ class ChannelModel(ABC):
     def check(self, users: int, stream: Stream) -> None:
         """Refuse a stream that cannot serve so many users."""
         self.size(stream)
+
+    def sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
+        """Those that were asked for, with any that the source settles, and remarks on them.
+
+        None is left open. `users` may be a list.
+        """
+        return antennas, users, []
+
+    def default_users(self, antennas: int) -> int:
+        return antennas
+
+    def split_report(self) -> str | None:
+        """A sentence on which of its matrices go to which stream, if it has only so many."""
+        return None
+
+    def prepare_evaluation(self, records: list[dict[str, Any]]) -> None:
+        """Keep the test data apart from that of some trainings. The last of `records` decides."""
+        return None
 
     @property
     def cautions(self) -> list[str]:

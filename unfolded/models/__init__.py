@@ -1,3 +1,1 @@
-"""Unrolled detectors: the interfaces `Model` and `Network`, and the ones that ship."""
-
-from . import detector as detector  # It registers itself as the detector that runs any `Model`.
+"""Unrolled detectors: the interface `Model`, PS-ADMM and OAMP-Net2. Start at `base.py`."""

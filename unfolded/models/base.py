@@ -4,14 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.compat.hooks import ReleasedHooks
-from unfolded.detectors.base import Entry
+from unfolded.compat.members import ReleasedMembers
+from unfolded.detectors.base import Detector, Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.vamp import VAMP
 from unfolded.errors import UnfoldedError
@@ -20,19 +20,18 @@ from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM, MixedQAM
 from unfolded.link.simulation import Link
 from unfolded.models import identity
-from unfolded.models.identity import DEFINED, RemembersArguments, overrides, owner
+from unfolded.models.detector import Learned
+from unfolded.models.identity import RemembersArguments, owner, replaces
 from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.models.table_detector import TableDetector
 from unfolded.system import System
 from unfolded.tables import named
 from unfolded.tables.table import SIZES, Table
 
-__all__ = ["Model", "ReadOut", "Tuner", "runs"]
+__all__ = ["Model", "ReadOut", "Tuner"]
 
 Tuner = Callable[[Link, int], Table]  # The best table of so many equal layers, at the SNR at hand.
-Builder = Callable[[Any, Table, Any], TableDetector]  # From a model, a table and `qam`.
 
-_BUILDERS: dict[type, Builder] = {}
 # Overriding one of these changes nothing in what a given table detects.
 _HARMLESS = (
     *("check", "check_priors", "check_start", "starts", "trained", "held", "inert", "exposed"),
@@ -40,29 +39,22 @@ _HARMLESS = (
 )
 
 
-def runs(model: type) -> Callable[[Builder], Builder]:
-    """Marks the function that builds the detectors of a model and of its subclasses."""
-    return lambda builder: _BUILDERS.setdefault(model, builder)
-
-
-class Model(RemembersArguments, ReleasedHooks, ABC):
+class Model(RemembersArguments, ReleasedMembers, ABC):
     """An iteration with a few learned numbers per layer. For weight matrices, see `Network`.
 
     A subclass sets `name` and `parameters`, and implements `run`. That is enough to be trained,
-    saved, exported and evaluated. All other members are optional.
+    saved, exported and evaluated. It may also write `read_out`, `by_layer`, `parameters_for`,
+    `check`, `starts` and `detector`. All other methods are marked as advanced.
 
     Attributes:
         name: What its tables call it, in lower case.
         title: What plots call it. By default, its name.
         parameters: What training learns.
-        readout: What is fitted afterwards for `read_out`, by cross-entropy.
+        readout: The parameters of the demapper `read_out`. They are fitted after the layers.
         mixed_orders: Whether `run` takes an order for each user. `qam.peak` is then a tensor.
         takes_priors: Whether it uses `observation.prior`, and leaves that out of its LLRs.
         noise_per_channel: Whether `run` is much faster if all vectors of a channel share N0.
-        soft_loss: The share of the LLRs' cross-entropy in the loss. Above 0, `readout` trains too.
-        readout_bers: The uncoded BERs that bound the spans of SNR in which `readout` is fitted.
-        rivals: The detectors that an evaluation compares it with by default.
-        fixed_forms: The names that `fixed_form` takes.
+        rivals: The baselines that an evaluation compares it with by default.
     """
 
     name: ClassVar[str]
@@ -72,23 +64,7 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
     mixed_orders: ClassVar[bool] = False
     takes_priors: ClassVar[bool] = False
     noise_per_channel: ClassVar[bool] = False
-    soft_loss: float = 0.0
-    readout_bers: ClassVar[tuple[float, ...]] = (0.12, 0.005)  # For codes of rate 1/2 to 9/10.
     rivals: ClassVar[tuple[str, ...]] = ("vamp", "mmse")
-    fixed_forms: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            named.check_name("model", cls.name)
-            for name in (*getattr(cls, "parameters", ()), *cls.readout):
-                named.check_parameter_name(name)
-            DEFINED[cls.name] = cls
-
-    @property
-    def label(self) -> str:
-        return self.title or self.name
-
-    # Detection
 
     @abstractmethod
     def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
@@ -99,7 +75,7 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
         """
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut | None:
-        """Run the layers, and return the function from `readout` values to LLRs [C, T, U, 2Q]."""
+        """Run the layers, and return the demapper: from `readout` values to LLRs [C, T, U, 2Q]."""
         return None
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
@@ -111,52 +87,114 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
             for depth in range(1, len(values[cut[0]]) + 1)
         ]
 
-    def program(self, values: Values, qam: QAM) -> native.Program | None:
-        """The values as the compiled kernel takes them, if it has this model."""
-        return None
+    def parameters_for(self, qam: int | None) -> Mapping[str, Parameter]:
+        """`parameters`, where they depend on the order."""
+        return self.parameters
+
+    def check(self, link: Link) -> None:
+        """Refuse a link that the model cannot serve, by raising `UnfoldedError`."""
+        if isinstance(link.qam, MixedQAM) and not self.mixed_orders:
+            raise UnfoldedError(f"model={self.name} needs one QAM order. Use model=adaptive.")
+
+    def starts(
+        self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
+    ) -> list[Values]:
+        """`count` starting points. By default, each parameter's `start` and random neighbours."""
+
+        def start(parameter: Parameter, spread: float) -> Tensor:
+            raw = parameter.raw(parameter.initial(layers))
+            return parameter.value(raw + spread * torch.randn(raw.shape, generator=rng))
+
+        parameters = self.trained(system.qam).items()
+        spreads = [0.0] + [0.3] * (count - 1)
+        return [{name: start(p, spread) for name, p in parameters} for spread in spreads]
 
     def detector(self, table: Table, qam: Any = None) -> TableDetector:
         """The `torch.nn.Module` that runs a table, at its own order unless `qam` is given."""
-        builder = next(_BUILDERS[cls] for cls in type(self).__mro__ if cls in _BUILDERS)
-        return builder(self, table, qam)
+        return Learned(self, table, qam)
+
+    # An author can stop reading here.
+
+    # Advanced: what a class overrides
+
+    def __init_subclass__(cls) -> None:
+        """Work out once what the class overrides. Its methods must not be replaced later."""
+        super().__init_subclass__()
+        if "name" in vars(cls):
+            named.check_name("model", cls.name)
+            for name in (*getattr(cls, "parameters", ()), *cls.readout):
+                named.check_parameter_name(name)
+            identity.define(cls)
+        compiler, demapper = owner(cls, "program"), owner(cls, "read_out")
+        namer = owner(cls, "name") if hasattr(cls, "name") else cls
+        cls._kernel_applies = not replaces(cls, compiler, _detecting_methods(compiler))
+        cls._gives_llrs = demapper is not Model and not replaces(cls, demapper, ["run"])
+        cls._detects_as_named = not replaces(cls, namer, _detecting_methods(namer))
+        cls._detecting = _detecting_methods(next(filter(identity.is_ours, cls.__mro__)))
+
+    _kernel_applies: ClassVar[bool]  # No subclass has changed what `program` stands for.
+    _gives_llrs: ClassVar[bool]  # There is a `read_out`, and the `run` behind it is not replaced.
+    _detects_as_named: ClassVar[bool]  # It detects as the class that has its `name` does.
+    _detecting: ClassVar[frozenset[str]]
+
+    @property
+    def _is_patched(self) -> bool:
+        """Whether one of our methods has been replaced on this instance."""
+        return not self._detecting.isdisjoint(vars(self))
+
+    @property
+    def has_soft_output(self) -> bool:
+        """Advanced: whether there is a `read_out` that goes with the `run` in force."""
+        return self._gives_llrs and "run" not in vars(self)
+
+    # Advanced: detection
+
+    option_names: ClassVar[tuple[str, ...]] = ()  # Those of `registry.OPTIONS` that it has.
+    fewest_layers: ClassVar[int] = 1
+    has_bit_true_form: ClassVar[bool] = False
+
+    def with_options(self, **options: int) -> Self:
+        """Advanced: a copy with other options. Each is an attribute with a method `with_NAME`."""
+        model = self
+        for name, value in options.items():
+            model = getattr(model, f"with_{name}")(value)
+        return model
 
     def infer(self, observation: Observation, values: Values, qam: QAM, soft: bool = False) -> Any:
-        """Estimates or LLRs, by the kernel where it can give them. None if there are no LLRs."""
+        """Advanced: estimates or LLRs, by the kernel where it applies. None if it has no LLRs."""
         problem = native.Problem.of(observation, uses_noise=soft or self.noise_per_channel)
         result = native.attempt(lambda: self.compiled(values, qam), problem, soft, *values.values())
         if result is not None:
             return result
         if not soft:
             return self.run(observation, values, qam)
-        read_out = self.read_out(observation, values, qam) if self.has_soft_output else None
-        return read_out and read_out(values)
+        demapper = self.read_out(observation, values, qam) if self.has_soft_output else None
+        return demapper and demapper(values)
+
+    def program(self, values: Values, qam: QAM) -> native.Program | None:
+        """Advanced: the values as the compiled kernel takes them, if it has this model."""
+        return None
 
     def compiled(self, values: Values, qam: QAM) -> native.Program | None:
-        """The `program`, unless a subclass has changed the iteration that it stands for."""
-        changed = self._detects_otherwise_than(owner(type(self), "program"))
-        return None if changed else self.program(values, qam)
+        """Advanced: the `program`, unless a subclass has changed the iteration."""
+        return self.program(values, qam) if self._kernel_applies and not self._is_patched else None
 
-    @property
-    def has_soft_output(self) -> bool:
-        """Whether there is a `read_out`, and no subclass has since replaced the `run` behind it."""
-        author = owner(type(self), "read_out")
-        return author is not Model and not overrides(self, author, ["run"])
+    def bit_true(self, table: Table, qam: Any, word_length: int) -> Detector:
+        """Advanced: the detector in integers, if the model `has_bit_true_form`."""
+        raise UnfoldedError(f"model={self.name} has no bit-true form. Use model=adaptive.")
 
-    def _detects_otherwise_than(self, base: type) -> bool:
-        if type(self) is base and "run" not in vars(self):
-            return False
-        methods = (name for name in dir(base) if callable(getattr(base, name, None)))
-        decisive = [name for name in methods if name not in _HARMLESS and name[:2] != "__"]
-        return overrides(self, base, decisive)
+    def check_priors(self) -> None:
+        """Advanced: refuse priors, unless the model takes them."""
+        if not self.takes_priors:
+            raise UnfoldedError(
+                f"model={self.name} takes no prior. Use model=adaptive, or set takes_priors in a "
+                "model of your own."
+            )
 
-    # Tables
-
-    def parameters_for(self, qam: int | None) -> Mapping[str, Parameter]:
-        """`parameters`, where they depend on the order."""
-        return self.parameters
+    # Advanced: tables
 
     def table(self, values: Values, sizes: Mapping[str, int | None]) -> Table:
-        """The table of these values, for `antennas`, `users` and `qam`."""
+        """Advanced: the table of these values, for `antennas`, `users` and `qam`."""
         declared = {**self.parameters_for(sizes["qam"]), **self.readout}
         arrays: dict[str, np.ndarray] = {}
         for name, value in values.items():
@@ -164,12 +202,12 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
         return Table(**sizes, model=self.name, parameters=arrays)  # type: ignore[arg-type]
 
     def values(self, table: Table) -> dict[str, Tensor]:
-        """The inverse of `table`, in float64. It refuses a table that does not fit the model."""
+        """Advanced: the inverse of `table`, in float64. It refuses a table that does not fit."""
         self._check_kind(table)
         return self._values_of(table, {**self.parameters_for(table.qam), **self.readout})
 
     def with_values(self, table: Table, values: Values) -> Table:
-        """The table with some values replaced, and all else as it is."""
+        """Advanced: the table with some values replaced, and all else as it is."""
         sizes = {size: getattr(table, size) for size in SIZES}
         new = self.table(self.values(table) | dict(values), sizes)
         changes: Any = {"parameters": new.parameters}
@@ -180,15 +218,37 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
         return replace(table, **changes)
 
     def signed(self, table: Table) -> Table:
-        """The table with what it takes to build this very model again, beyond its name."""
+        """Advanced: the table with this model's class and constructor arguments added.
+
+        Loading the table then rebuilds the model.
+        """
         sections: dict[str, Any] = {}
-        if self._detects_otherwise_than(owner(type(self), "name")):
+        if self._is_patched or not self._detects_as_named:
             sections[identity.SUBCLASS] = type(self).__qualname__
         arguments = identity.arguments_of(self)
-        if arguments and not owner(type(self), "__init__").__module__.startswith("unfolded."):
+        if arguments and not identity.is_ours(owner(type(self), "__init__")):
             plain = identity.is_plain(arguments)
             sections[identity.ARGUMENTS] = identity.as_stored(arguments) if plain else None
         return replace(table, extra=table.extra | sections) if sections else table
+
+    def for_table(self, table: Table) -> "Model":
+        """Advanced: this model, or else the subclass and the arguments that the table records."""
+        return identity.rebuilt(type(self), table, self)
+
+    def own_table(self) -> Table | None:
+        """Advanced: the table of the numbers that the object itself holds, as a network does."""
+        return None
+
+    def refuse_weights(self) -> None:
+        """Advanced: refuse a model that holds a module with weights, which a table would lose."""
+        holders = [self, *type(self).__mro__]
+        members = {name: value for holder in holders for name, value in vars(holder).items()}
+        members.pop("_constructed_with", None)
+        for name in (name for name, value in members.items() if _has_weights(value)):
+            raise UnfoldedError(
+                f"{type(self).__name__}.{name} has weights, which a Model neither trains nor "
+                "saves. Subclass unfolded.Network instead."
+            )
 
     def _values_of(self, table: Table, declared: Mapping[str, Parameter]) -> dict[str, Tensor]:
         stored, values = dict(table.parameters), {}
@@ -215,76 +275,70 @@ class Model(RemembersArguments, ReleasedHooks, ABC):
     def _check_subclass(self, table: Table) -> None:
         identity.check_subclass(table, type(self))
 
-    # Refusals
+    # Advanced: training
 
-    def check(self, link: Link) -> None:
-        """Refuse a link that the model cannot serve."""
-        if isinstance(link.qam, MixedQAM) and not self.mixed_orders:
-            raise UnfoldedError(f"model={self.name} needs one QAM order. Use model=adaptive.")
-
-    def check_priors(self) -> None:
-        """Refuse priors, unless the model takes them."""
-        if not self.takes_priors:
-            raise UnfoldedError(
-                f"model={self.name} takes no prior. Use model=adaptive, or set takes_priors in a "
-                "model of your own."
-            )
-
-    def check_start(self, table: Table, system: System) -> None:
-        """Refuse a table that training on `system` cannot start from."""
-        self.values(table)
-
-    def refuse_weights(self) -> None:
-        """A table holds only the declared parameters, so a module's weights would be lost."""
-        holders = [self, *type(self).__mro__]
-        members = {name: value for holder in holders for name, value in vars(holder).items()}
-        members.pop("_constructed_with", None)
-        for name in (name for name, value in members.items() if _has_weights(value)):
-            raise UnfoldedError(
-                f"{type(self).__name__}.{name} has weights, which a Model neither trains nor "
-                "saves. Subclass unfolded.Network instead."
-            )
-
-    # Training
-
-    def starts(
-        self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
-    ) -> list[Values]:
-        """`count` tables to race. By default, each parameter's `start` and random neighbours."""
-
-        def start(parameter: Parameter, spread: float) -> Tensor:
-            raw = parameter.raw(parameter.initial(layers))
-            return parameter.value(raw + spread * torch.randn(raw.shape, generator=rng))
-
-        parameters = self.trained(system.qam).items()
-        spreads = [0.0] + [0.3] * (count - 1)
-        return [{name: start(p, spread) for name, p in parameters} for spread in spreads]
+    soft_loss: float = 0.0  # The share of the LLRs' cross-entropy. Above 0, `readout` trains too.
+    # The uncoded BERs that bound the spans of SNR in which `readout` is fitted.
+    readout_bers: ClassVar[tuple[float, ...]] = (0.12, 0.005)  # For codes of rate 1/2 to 9/10.
+    needs_batches: ClassVar[bool] = False  # Whether only `estimator=batch` can train it.
+    preset_defaults: Mapping[str, Any] = {}  # For the keys of `preset` that are null.
+    stages_class: str | None = None  # The import path of its subclass of `Stages`, if any.
 
     def trained(self, qam: int) -> Mapping[str, Parameter]:
-        """All that the estimator moves."""
+        """Advanced: all that training moves."""
         return {**self.parameters_for(qam), **(self.readout if self.soft_loss else {})}
 
+    def held(self, start: Values) -> Values:
+        """Advanced: the frozen values, which a table has besides those that training moves."""
+        return {}
+
+    def inert(self) -> tuple[str, ...]:
+        """Advanced: the parameters that have no effect with the present options."""
+        return ()
+
+    def exposed(self, table: Table) -> Mapping[str, Parameter]:
+        """Advanced: what a trainable detector of this table holds in its parameter `raw`."""
+        return self.parameters_for(table.qam)
+
+    def check_start(self, table: Table, system: System) -> None:
+        """Advanced: refuse a table that training on `system` cannot start from."""
+        self.values(table)
+
     def settles_early(self, system: System) -> bool:
-        """Whether training gains nothing on this system from the default's full length."""
+        """Advanced: whether training gains nothing on this system from its full length."""
         return False
 
-    # Comparisons
+    # Advanced: comparisons
+
+    fixed_forms: ClassVar[tuple[str, ...]] = ()  # The names that `fixed_form` takes.
+    stress_detectors: ClassVar[tuple[str, ...]] = ("learned",)  # What study=stress runs.
+
+    @property
+    def label(self) -> str:
+        """Advanced: what plots call it."""
+        return self.title or self.name
 
     def rivals_on(self, link: Link) -> list[str]:
-        """`rivals`, where they depend on the link."""
+        """Advanced: an evaluation's default baselines, where they depend on the link."""
         return list(self.rivals)
 
     def yardsticks(self, link: Link, layers: int, tune: Tuner) -> list[Entry]:
-        """What a newly trained table is compared with."""
+        """Advanced: the baselines that a newly trained table is compared with."""
         return [Entry(VAMP(link.order), "VAMP", {}), Entry(MMSE(link.order), "MMSE", {})]
 
     def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> Entry:
-        """One of `fixed_forms`: a detector that runs this iteration with unlearned numbers."""
+        """Advanced: one of `fixed_forms`, which run this iteration with unlearned numbers."""
         raise NotImplementedError
 
     def multiplications(self, table: Table, system: System) -> float | None:
-        """The complex multiplications for one vector on a new channel, if they are known."""
+        """Advanced: the complex multiplications for one vector on a new channel, if known."""
         return None
+
+
+def _detecting_methods(cls: type) -> frozenset[str]:
+    """Those on which it may depend what a table detects."""
+    methods = (name for name in dir(cls) if callable(getattr(cls, name, None)))
+    return frozenset(name for name in methods if name not in _HARMLESS and name[:2] != "__")
 
 
 def check_table(table: object) -> None:

@@ -11,8 +11,6 @@ from unfolded.errors import UnfoldedError
 from unfolded.kernel import native
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
-from unfolded.models import variants
-from unfolded.models.base import Model, runs
 from unfolded.models.parameters import Layout, ReadOut, Values
 from unfolded.models.table_detector import TableDetector
 from unfolded.tables.table import Table
@@ -26,16 +24,14 @@ class Learned(TableDetector):
     Its `state_dict` holds the whole table, so loading one turns it into the saved detector.
 
     Args:
-        model: The iteration.
+        model: The iteration, a `Model`.
         table: Its learned numbers.
         qam: The order, or an order for each user, if not the table's.
         trainable: Expose the numbers as a parameter `raw`, at any value of which they keep within
             their limits.
     """
 
-    def __init__(
-        self, model: Model, table: Table, qam: Any = None, trainable: bool = False
-    ) -> None:
+    def __init__(self, model: Any, table: Table, qam: Any = None, trainable: bool = False) -> None:
         model.refuse_weights()
         super().__init__(model, qam)
         self.raw: nn.Parameter | None = None
@@ -106,7 +102,7 @@ class Learned(TableDetector):
 
     def _adopt(self, table: Table) -> None:
         self._values, self._table = self.model.values(table), table
-        self._program: tuple[Model, native.Program | None] | None = None
+        self._program: tuple[Any, native.Program | None] | None = None
         self._adopt_order(table)
         if self.raw is not None:
             self._layout = self._layout_of(table)
@@ -115,7 +111,7 @@ class Learned(TableDetector):
             self.raw.data = free.view(table.layers, -1) if by_layer else free
 
     def _layout_of(self, table: Table) -> Layout:
-        return Layout(variants.exposed(self.model, table), table.layers)
+        return Layout(self.model.exposed(table), table.layers)
 
     def _table_of(self, raw: Tensor) -> Table:
         layout = self._layout_of(self._table) if self.raw is None else self._layout
@@ -138,9 +134,3 @@ class Learned(TableDetector):
             return None
         problem = native.Problem(call.r, call.h, call.n0, call.prior)
         return native.attempt(lambda: self._kept_program(qam), problem, soft, self.raw)
-
-    def _cost(self) -> int:
-        return sum(variants.Variant.of(self.model))
-
-
-runs(Model)(Learned)

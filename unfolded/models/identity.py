@@ -58,13 +58,48 @@ def owner(cls: type, member: str) -> type:
     return next(base for base in cls.__mro__ if member in vars(base))
 
 
-def overrides(instance: object, base: type, members: Collection[str]) -> bool:
-    """Whether the instance or its class replaces any of these members of `base`."""
-    return any(
-        name in vars(instance) or getattr(type(instance), name) is not getattr(base, name)
-        for name in members
-        if hasattr(base, name)
-    )
+def replaces(cls: type, base: type, members: Collection[str]) -> bool:
+    """Whether a class has another definition than `base` of any of these members."""
+    return any(getattr(cls, name) is not getattr(base, name) for name in members)
+
+
+def overrides(instance: object, base: type, member: str) -> bool:
+    """Whether the instance or its class replaces this member of `base`."""
+    return member in vars(instance) or replaces(type(instance), base, [member])
+
+
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("unfolded.")
+
+
+def define(cls: Any) -> None:
+    """Note a class under its name. One of ours may be imported late, and must not oust a user's."""
+    if not (is_ours(cls) and cls.name in DEFINED):
+        DEFINED[cls.name] = cls
+
+
+def constructed(kind: type, arguments: dict[str, Any]) -> Any:
+    try:
+        return kind(**arguments)
+    except TypeError as error:
+        raise UnfoldedError(
+            f"{kind.__name__} cannot be built ({error}). Build it yourself, and pass it as model=."
+        ) from None
+
+
+def rebuilt(kind: Any, table: Table, chosen: Any = None) -> Any:
+    """The model of a table, from the class of its name. `chosen` is the user's instance of that."""
+    if owner(kind, "name") is kind:
+        kind = class_of(table, kind)
+    arguments = table.extra.get(ARGUMENTS, {})
+    if type(chosen) is kind and (arguments_of(chosen) or arguments == {}):
+        return chosen
+    if not isinstance(arguments, dict):
+        raise UnfoldedError(
+            f"The table was trained with arguments of {kind.__name__} that it cannot hold. Build "
+            "the model with them, and pass it as model= or call its detector(table)."
+        )
+    return constructed(kind, arguments)
 
 
 def class_of(table: Table, named: type) -> type:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 Values = Mapping[str, Tensor]
-ReadOut = Callable[[Values], Tensor]  # From the values of a read-out to LLRs [C, T, U, 2Q].
+ReadOut = Callable[[Values], Tensor]  # From the values of a demapper to LLRs [C, T, U, 2Q].
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Layout:
 
     Args:
         shared: The per-layer parameters that are to be equal in all layers.
-        held: Further values, which have no place in the vector.
+        frozen: Further values, which have no place in the vector.
     """
 
     def __init__(
@@ -99,9 +99,9 @@ class Layout:
         parameters: Mapping[str, Parameter],
         layers: int,
         shared: Collection[str] = (),
-        held: Values | None = None,
+        frozen: Values | None = None,
     ) -> None:
-        self.parameters, self.layers, self.held = parameters, layers, dict(held or {})
+        self.parameters, self.layers, self.frozen = parameters, layers, dict(frozen or {})
         record = sum(p.width or 1 for p in parameters.values() if p.per_layer)
         places, in_record, after = {}, 0, layers * record
         for name, parameter in parameters.items():
@@ -123,8 +123,8 @@ class Layout:
 
     def values(self, free: Tensor) -> dict[str, Tensor]:
         """The parameters for raw values [size, ...]. Any trailing axes are kept."""
-        held = {name: value.to(free) for name, value in self.held.items()}
-        return held | {
+        frozen = {name: value.to(free) for name, value in self.frozen.items()}
+        return frozen | {
             name: self.parameters[name]
             .value(free.index_select(0, place.to(free.device).view(-1)))
             .view((*place.shape, *free.shape[1:]))

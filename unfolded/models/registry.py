@@ -1,28 +1,87 @@
-"""Finds the model that a table names, among those already imported. No table imports code."""
+"""The core's one door to the models and to the extensions. Each is imported when it is asked for.
 
-from typing import Any
+A user's model is found among the classes that are already imported: no table imports code.
+"""
 
-from unfolded.errors import UnfoldedError, suggestion
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from unfolded.errors import UnfoldedError, counted, suggestion
 from unfolded.models import identity
-from unfolded.models.adaptive.model import Adaptive
 from unfolded.models.base import Model, check_table
-from unfolded.models.detnet import DetNet
-from unfolded.models.gepnet import GEPNet
 from unfolded.models.identity import DEFINED
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
-from unfolded.models.oampnet2 import OAMPNet2
-from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.models.table_detector import TableDetector
 from unfolded.tables.table import Table
 
-DEFAULT_MODEL = PSADMMModel
-BUILT_IN = (PSADMMModel, Adaptive, OAMPNet2)
-NETWORKS = (DetNet, GEPNet)
+
+class Option(NamedTuple):
+    """A number that some models can run with, and that is a key of the commands.
+
+    Attributes:
+        letter: Marks it in a detector's name, as p does in adaptive_p8.
+        singular: What one of them is called.
+        always_recorded: Whether results.csv has it at its default too.
+    """
+
+    default: int
+    letter: str
+    singular: str
+    always_recorded: bool = False
+
+
+DEFAULT_MODEL = "ps_admm"
+MODELS = {
+    "ps_admm": "unfolded.models.ps_admm.model:PSADMMModel",
+    "oampnet2": "unfolded.models.oampnet2:OAMPNet2",
+    "adaptive": "unfolded.adaptive.model:Adaptive",
+    "detnet": "unfolded.networks.detnet:DetNet",
+    "gepnet": "unfolded.networks.gepnet:GEPNet",
+}
+PARTS = {  # All else that the core takes from an extension.
+    "golden vectors": "unfolded.adaptive.bit_true.golden:export_golden",
+    "a network": "unfolded.networks.model:NetworkModel",
+    "training rounds": "unfolded.estimation.training:RoundsTraining",
+    "rounds": "unfolded.estimation.grid:GridRounds",
+}
+OPTIONS = {"branches": Option(1, "x", "branch", True), "paths": Option(0, "p", "path")}
+
+
+def load(name: str) -> Any:
+    """One of our `MODELS` or `PARTS`."""
+    try:
+        return pkgutil.resolve_name((MODELS | PARTS)[name])
+    except ModuleNotFoundError as error:
+        if not str(error.name).startswith("unfolded."):
+            raise
+        raise UnfoldedError(
+            f"This copy of unfolded lacks {error.name}, which is needed for {name}. Install the "
+            "whole package."
+        ) from None
+
+
+def as_model(source: Any, arguments: Mapping[str, Any] | None = None) -> Any:
+    """A network, or its class with `arguments`, as a `Model`. Anything else is returned as it is.
+
+    Every network enters through here, so that nothing later has to tell it from a model.
+    """
+    kind = source if isinstance(source, type) else type(source)
+    if issubclass(kind, nn.Module) and not issubclass(kind, Model):
+        return load("a network").of(source, arguments)
+    return source
+
+
+def model_names() -> list[str]:
+    """Ours, and those that the user's program has defined."""
+    return list(MODELS | DEFINED)
 
 
 def model_named(name: str) -> Model:
-    return _model(_class_named(name), {})
+    """With its default arguments."""
+    found = as_model(_class_named(name))
+    return found if isinstance(found, Model) else identity.constructed(found, {})
 
 
 def model_for(table: Table, chosen: Model | None = None) -> Model:
@@ -30,24 +89,10 @@ def model_for(table: Table, chosen: Model | None = None) -> Model:
 
     A `chosen` model of the same name comes first, as far as the user has set it apart.
     """
-    if chosen is not None and chosen.name != table.model:
-        chosen = None
-    if isinstance(chosen, NetworkModel):
-        return chosen
-    kind = _class_named(table.model) if chosen is None else type(chosen)
-    if issubclass(kind, Network):
-        return NetworkModel(kind, table.arguments)
-    if identity.owner(kind, "name") is kind:
-        kind = identity.class_of(table, kind)
-    arguments = table.extra.get(identity.ARGUMENTS, {})
-    if chosen and type(chosen) is kind and (identity.arguments_of(chosen) or arguments == {}):
-        return chosen
-    if not isinstance(arguments, dict):
-        raise UnfoldedError(
-            f"The table was trained with arguments of {kind.__name__} that it cannot hold. Build "
-            "the model with them, and pass it as model= or call its detector(table)."
-        )
-    return _model(kind, arguments)
+    if chosen is not None and chosen.name == table.model:
+        return chosen.for_table(table)
+    found = as_model(_class_named(table.model), table.arguments)
+    return found if isinstance(found, Model) else identity.rebuilt(found, table)
 
 
 def detector(table: Table, qam: Any = None) -> TableDetector:
@@ -64,22 +109,37 @@ def detector(table: Table, qam: Any = None) -> TableDetector:
     return model_for(table).detector(table, qam)
 
 
-def _class_named(name: str) -> type:
-    if name not in DEFINED:
-        raise UnfoldedError(
-            f"There is no model named {name}.{suggestion(name, DEFINED)} Use one of "
-            f"{', '.join(DEFINED)}. For your own, import its class first, or pass "
-            "model._target_=MODULE.CLASS."
-        )
-    return DEFINED[name]
+def is_default(model: Model) -> bool:
+    """Whether this is PS-ADMM itself, and no subclass of it."""
+    return type(model) is load(DEFAULT_MODEL)
 
 
-def _model(kind: Any, arguments: dict[str, Any]) -> Model:
-    if issubclass(kind, Network):
-        return NetworkModel(kind, arguments)
-    try:
-        return kind(**arguments)
-    except TypeError as error:
-        raise UnfoldedError(
-            f"{kind.__name__} cannot be built ({error}). Build it yourself, and pass it as model=."
-        ) from None
+def options_of(model: Model) -> dict[str, int]:
+    """The model's options that are not at their defaults."""
+    values = {name: getattr(model, name) for name in model.option_names}
+    return {name: value for name, value in values.items() if value != OPTIONS[name].default}
+
+
+def varied(model: Model, options: Mapping[str, int]) -> Model:
+    """The model with these options. One that it lacks is refused, unless that is at its default."""
+    for name, value in options.items():
+        if name not in model.option_names and value != OPTIONS[name].default:
+            raise UnfoldedError(f"model={model.name} has no {name}. Use model=adaptive.")
+    return model.with_options(**{n: v for n, v in options.items() if n in model.option_names})
+
+
+def in_words(model: Model) -> list[str]:
+    """Its options, such as "8 paths"."""
+    return [counted(n, OPTIONS[name].singular, name) for name, n in options_of(model).items()]
+
+
+def _class_named(name: str) -> Any:
+    if name in DEFINED:
+        return DEFINED[name]
+    if name in MODELS:
+        return load(name)
+    known = model_names()
+    raise UnfoldedError(
+        f"There is no model named {name}.{suggestion(name, known)} Use one of {', '.join(known)}. "
+        "For your own, import its class first, or pass model._target_=MODULE.CLASS."
+    )

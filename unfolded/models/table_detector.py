@@ -137,7 +137,7 @@ class TableDetector(Detector):
             self.model.check_priors()
             call = call.with_prior(prior, 2 * qam.planes)
         method = "soft" if soft else "estimate"
-        replaced = overrides(self, TableDetector, [method])
+        replaced = overrides(self, TableDetector, method)
         if replaced and order is not None:
             raise UnfoldedError(
                 f"{type(self).__name__}.{method} takes no order. Give qam to the constructor."

@@ -13,8 +13,8 @@ from unfolded.files import write_atomic
 from unfolded.runs import conf_files, values
 from unfolded.runs.config import Config, build
 from unfolded.runs.folder import LOGGER_RUNS, read_record
-from unfolded.training import loggers
-from unfolded.training.attachments import check_callbacks, restore_urls
+from unfolded.training.loop import loggers
+from unfolded.training.loop.attachments import check_callbacks, restore_urls
 
 
 def callbacks_of(config: Config) -> list[Callback]:

@@ -57,12 +57,12 @@ def merge_callback(command: str) -> dict[str, str]:
     return dict(_load(CONF / f"{command}.yaml")["hydra"]["callbacks"]["merge"])
 
 
-def merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
-    """`above` over `below`, at every depth. A node with another `_target_` starts afresh."""
-    if above.get("_target_", below.get("_target_")) != below.get("_target_"):
+def merged(below: dict[str, Any], above: dict[str, Any], afresh: bool = True) -> dict[str, Any]:
+    """`above` over `below`, at every depth. With `afresh`, another `_target_` replaces its node."""
+    if afresh and above.get("_target_", below.get("_target_")) != below.get("_target_"):
         return dict(above)
     both = {k for k, v in above.items() if isinstance(v, dict) and isinstance(below.get(k), dict)}
-    return below | above | {key: merged(below[key], above[key]) for key in both}
+    return below | above | {key: merged(below[key], above[key], afresh) for key in both}
 
 
 def flattened(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:

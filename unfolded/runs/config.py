@@ -49,7 +49,7 @@ def compose(command: str, keywords: Mapping[str, Any]) -> Config:
             given[head] = {"name": given[head]}
         if path and not isinstance(given.get(head, {}), dict):
             raise UnfoldedError(f"{head} is an object, so {key} cannot be set. Set it there.")
-        given[head] = _updated(given[head], value) if path and head in given else value
+        given[head] = merged(given[head], value, afresh=False) if path and head in given else value
     for group in groups:
         node = given.pop(group, {})
         if isinstance(node, dict):
@@ -138,11 +138,6 @@ def _as_node(group: str, value: Any) -> Any:
     if group in ("model", "optimizer") and isinstance(value, type):
         return {"_target_": value}
     return {"name": value} if isinstance(value, str) else value
-
-
-def _updated(below: Config, above: Config) -> Config:
-    both = {k for k, v in above.items() if isinstance(v, dict) and isinstance(below.get(k), dict)}
-    return below | above | {key: _updated(below[key], above[key]) for key in both}
 
 
 def _instantiate(key: str, node: Config, arguments: Config) -> Any:

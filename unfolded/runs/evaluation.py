@@ -8,34 +8,32 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from unfolded.compat import runs as compat
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation import probe
-from unfolded.evaluation.lineup import Lineup
+from unfolded.evaluation.lineup import DetectorSet
 from unfolded.evaluation.monte_carlo import Budget, Row
 from unfolded.evaluation.studies import Study
 from unfolded.evaluation.workbench import Workbench
 from unfolded.files import csv_text, user_path, write_atomic
-from unfolded.link.files.channels import FileChannels
 from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
-from unfolded.models.registry import DEFAULT_MODEL, model_for
+from unfolded.models.registry import DEFAULT_MODEL, is_default, model_for
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
-from unfolded.runs.folder import EVALUATION, claim, remove
+from unfolded.runs.folder import EVALUATION, claim, read_record, remove
 from unfolded.runs.method import build_model, default_estimator
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.provenance import match_training
 from unfolded.tables.table import Table
-from unfolded.training.cluster import requeue_on_signal
-from unfolded.training.estimators import Batch
+from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
+from unfolded.training.estimators import Minibatch
 from unfolded.training.fixed import FixedTuner
+from unfolded.training.loop.cluster import requeue_on_signal
 from unfolded.training.preset import Preset
-from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
 from unfolded.training.task import Task
 
 
@@ -58,7 +56,7 @@ def evaluate(
         model: "ps_admm" (the default), another name, a `Model` or a `Network`. A table names
             its own. Without a table, a network that is an object runs with its own weights.
         channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
-        detectors: Their names. By default, "learned" and its model's usual rivals.
+        detectors: Their names. By default, "learned" and its model's usual baselines.
         snr_db: By default, each detector is followed down its curve.
         output_dir: Where to write results.csv and the figure. Without it, nothing is kept.
         **keys: `antennas`, `users`, `qam`, `layers`, `branches`, `paths`, `ebn0_db`, `seed`,
@@ -79,6 +77,7 @@ def evaluate(
             inputs = settings.digests([bench.link], bench.given)
             stack.enter_context(requeue_on_signal())
             stack.enter_context(claim(folder, EVALUATION, described(config | settled), inputs))
+            compat.drop_earlier_tuning(bench.progress)
             settings.say(f"Evaluating in {folder}")
         before = {path: path.stat().st_mtime_ns for path in _figures(place)}
         outcome = study.run(bench)
@@ -114,12 +113,10 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     channel, sizes = settings.channel_of(config)
     study = build("study", config["study"], Study)
     model = build_model(_model_node(config, study))
-    source = config["table"]
-    if isinstance(network := config["model"], Network) and source is None:
-        source = NetworkModel.of(network).table_of(network)
+    source = model.own_table() if config["table"] is None else config["table"]
     tables = [_table(own, sizes, model) for own in values.as_list(source)]
     if tables:
-        if type(model) is not DEFAULT_MODEL and all(table.model != model.name for table in tables):
+        if not is_default(model) and all(table.model != model.name for table in tables):
             raise UnfoldedError(
                 f"The table is for the model {tables[0].model}, not {model.name}. Leave model out."
             )
@@ -136,17 +133,16 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
             )
 
     names = config["detectors"]
-    names = study.detectors(link, model) if names is None else values.as_list(names)
-    names = list(dict.fromkeys(map(str, names)))
-    if isinstance(channel, FileChannels):
-        channel.keep_for_testing()  # Unless a table's own split says otherwise, below.
-    for table in tables if study.uses_channel else ():
-        match_training(channel, table.training)
-    shipped = not tables and type(model) is DEFAULT_MODEL and study.uses_channel
-    if shipped and any("learned" in name for name in names):
-        match_training(channel, {"channel": Rayleigh().describe()})
+    if names is None:
+        unfinished = read_record(folder / EVALUATION.marker)
+        names = compat.default_detectors(study.detectors(link, model), unfinished)
+    names = list(dict.fromkeys(map(str, values.as_list(names))))
+    trainings = [table.training for table in tables]
+    if not tables and is_default(model) and any("learned" in name for name in names):
+        trainings = [{"channel": Rayleigh().describe()}]  # That of the shipped tables.
+    match_training(channel, trainings if study.uses_channel else [])
     channel.check(link.system.users, Stream.TEST)
-    settings.describe_blocks(channel)
+    settings.report_split(channel)
     budget = build("budget", config["budget"], Budget)
     vectors = budget.vectors_per_channel or channel.vectors_per_channel
     budget = replace(budget, vectors_per_channel=vectors)
@@ -156,7 +152,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     bench = Workbench(
         link=link,
         layers=sizes.layers,
-        lineup=Lineup(names, model, tables, *settings.variants(config, model), baselines),
+        lineup=DetectorSet(names, model, tables, settings.options(config, model), baselines),
         given=tables,
         snr_db=settings.snrs(config, link, getattr(study, "rate", 1.0)),
         budget=budget,
@@ -175,7 +171,7 @@ def _model_node(config: Config, study: Study) -> Any:
         return node
     default = conf_files.option("model", study.default_model)
     if node == default and config["table"] is not None:
-        return DEFAULT_MODEL  # Which gives way to any table's own.
+        return conf_files.option("model", DEFAULT_MODEL)  # Which gives way to any table's own.
     if node.get("_target_") == default["_target_"]:
         return node
     return {key: value for key, value in node.items() if (key, value) not in default.items()}
@@ -221,11 +217,11 @@ class _Trainer:
 
         task = Task(link, model)
         estimator = default_estimator(task, layers)
-        preset = self.preset_for(task, isinstance(estimator, Batch))
+        preset = self.preset_for(task, isinstance(estimator, Minibatch))
         span = None if snr_db is None else [snr_db - HALF_RANGE_DB, snr_db + HALF_RANGE_DB]
         return fit([task], layers, preset, estimator, snr_db=span).table
 
-    def fit_readout(self, model: Model, link: Link, table: Table, snr_db: float | None) -> Table:
-        symbols = min(READOUT_SYMBOLS, self.tuning.validation_symbols)
+    def fit_demapper(self, model: Model, link: Link, table: Table, snr_db: float | None) -> Table:
+        symbols = min(DEMAPPER_SYMBOLS, self.tuning.validation_symbols)
         symbols = symbols if snr_db is None else max(symbols // 2, 1)
-        return fit_readout(table, [Task(link, model)], symbols, snr_db)
+        return fit_demapper(table, [Task(link, model)], symbols, snr_db)

@@ -4,12 +4,11 @@ from typing import Any
 
 from unfolded.errors import UnfoldedError, counted
 from unfolded.export import SUFFIXES, collect, library, quantize, rendered
-from unfolded.export.golden import write_golden
 from unfolded.files import user_path, write_all
+from unfolded.models import registry
 from unfolded.runs import values
 from unfolded.runs.config import compose
 from unfolded.runs.method import build_model
-from unfolded.system import System
 from unfolded.tables.shipped import pretrained, shipped
 from unfolded.tables.table import KEYS, Table, listed
 
@@ -30,7 +29,7 @@ def export_tables(**keys: Any) -> None:
     if config["bits"] is not None:
         tables = [quantize(table, values.whole("bits", config["bits"])) for table in tables]
     if config["golden"] is not None:
-        _golden(tables, wanted, config, overwrite)
+        registry.load("golden vectors")(tables, wanted, config, overwrite)
         return
     sources = {}
     if values.flag("library", config["library"]):
@@ -47,29 +46,11 @@ def _tables(source: Any, wanted: dict[str, Any]) -> list[Table]:
     model = wanted.get("model", "ps_admm")
     if source is None and model != "ps_admm" and {"antennas", "users"} <= wanted.keys():
         return [pretrained(**{key: value for key, value in wanted.items() if key != "name"})]
-    held = list(shipped(model)) if source is None else collect(str(source), **wanted)
+    found = list(shipped(model)) if source is None else collect(str(source), **wanted)
     if source is None and "layers" not in wanted:  # So that name=general is one table.
-        held = [table for table in held if table.layers >= USUAL_LAYERS]
-    if not held:
+        found = [table for table in found if table.layers >= USUAL_LAYERS]
+    if not found:
         raise UnfoldedError(f"No table ships for model={model}. Give yours as table=.")
-    if not (tables := [table for table in held if table.fits(**wanted)]):
-        raise UnfoldedError(f"No table has those sizes. Choose from: {listed(held)}.")
+    if not (tables := [table for table in found if table.fits(**wanted)]):
+        raise UnfoldedError(f"No table has those sizes. Choose from: {listed(found)}.")
     return tables
-
-
-def _golden(
-    tables: list[Table], wanted: dict[str, Any], config: dict[str, Any], overwrite: bool
-) -> None:
-    sizes = [wanted.get(name, getattr(tables[0], name)) for name in ("antennas", "users", "qam")]
-    if len(tables) > 1 or tables[0].model != "adaptive" or None in sizes:
-        raise UnfoldedError(
-            "Golden vectors need one adaptive table and its system. Pass, for example, "
-            "model=adaptive antennas=64 users=16 qam=16."
-        )
-    folder = user_path(str(config["output"]))
-    vectors, bits, seed = (
-        values.whole(name, config[name]) for name in ("golden", "word_length", "seed")
-    )
-    snr_db = values.number("snr_db", config["snr_db"])
-    write_golden(tables[0], System(*sizes), folder, vectors, bits, seed, snr_db, overwrite)
-    print(f"Wrote the golden vectors to {folder}")

@@ -1,20 +1,19 @@
 """From the keys `model`, `estimator`, `loss` and `optimizer` to what training runs."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
+from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.models.base import Model
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
+from unfolded.models.registry import as_model
 from unfolded.runs import conf_files
 from unfolded.runs.config import Config, build, described, target_of
-from unfolded.training.estimators import Batch, Estimator
-from unfolded.training.losses import Loss, as_loss
+from unfolded.training.estimators import Estimator, Minibatch
 from unfolded.training.objective import takes_values_by_vector
 from unfolded.training.optimization import Optimization
 from unfolded.training.task import Task
@@ -25,8 +24,8 @@ OPTIMIZATION_KEYS = [field.name for field in fields(Optimization)][2:]  # The ot
 class Method(NamedTuple):
     """How a table is trained. `keys` are the three nodes that say so, with none left open."""
 
-    estimator: Estimator | Batch
-    loss: Loss | None
+    estimator: Estimator | Minibatch
+    loss: Callable[..., Tensor] | None
     optimization: Optimization | None
     keys: Config
 
@@ -38,20 +37,18 @@ class Method(NamedTuple):
 
 def build_model(node: Any) -> Model:
     """From a node, a class or an object, be it a `Model` or a `Network`."""
-    if isinstance(node, Network):
-        return NetworkModel.of(node)
-    kind = target_of("model", node)
-    if isinstance(kind, type) and issubclass(kind, Network):
-        return NetworkModel(kind, _arguments(node))
-    if isinstance(kind, type | torch.nn.Module) and not _is_a(kind, Model):
+    source = as_model(target_of("model", node), _arguments(node))
+    if isinstance(source, type) and not issubclass(source, Model):
         raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
-    model = build("model", node, Model)
+    model = source if isinstance(source, Model) else build("model", node, Model)
     model.refuse_weights()
     return model
 
 
-def build_loss(node: Any) -> Loss:
+def build_loss(node: Any) -> Callable[..., Tensor]:
     """From a node, a class or a function."""
+    from unfolded.training.losses import as_loss  # The default estimator has a loss of its own.
+
     function = target_of("loss", node)
     if inspect.isroutine(function):
         return as_loss(partial(function, **_arguments(node)))
@@ -73,7 +70,7 @@ def method(config: Config, task: Task, layers: int) -> Method:
     if need and node == conf_files.option("estimator", "smoothed"):  # The default.
         node = conf_files.option("estimator", "batch")
     estimator = build("estimator", node)
-    if isinstance(estimator, Batch):
+    if isinstance(estimator, Minibatch):
         loss = loss or conf_files.option("loss", "layers")
         optimizer = optimizer or conf_files.option("optimizer", "adam")
     elif not isinstance(estimator, Estimator):
@@ -91,14 +88,14 @@ def method(config: Config, task: Task, layers: int) -> Method:
     )
 
 
-def default_estimator(task: Task, layers: int) -> Estimator | Batch:
+def default_estimator(task: Task, layers: int) -> Estimator | Minibatch:
     name = "batch" if _need_of_batches(task, layers, has_loss=False) else "smoothed"
     return build("estimator", conf_files.option("estimator", name))
 
 
 def _need_of_batches(task: Task, layers: int, has_loss: bool) -> str | None:
     """Why no estimator will do that gives each vector values of its own."""
-    if isinstance(task.model, NetworkModel):
+    if task.model.needs_batches:
         return f"model={task.model.name} is a network, which trains by backpropagation."
     if has_loss:
         return "This estimator has its own loss."
@@ -112,7 +109,3 @@ def _need_of_batches(task: Task, layers: int, has_loss: bool) -> str | None:
 
 def _arguments(node: Any) -> dict[str, Any]:
     return {k: v for k, v in node.items() if k != "_target_"} if isinstance(node, dict) else {}
-
-
-def _is_a(value: Any, kind: type) -> bool:
-    return issubclass(value, kind) if isinstance(value, type) else isinstance(value, kind)

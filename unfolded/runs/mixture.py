@@ -1,5 +1,6 @@
 """The tasks that a config asks to train on."""
 
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,16 +9,13 @@ from omegaconf import OmegaConf
 from unfolded.errors import UnfoldedError, check_whole, suggestion
 from unfolded.files import decoded, user_path
 from unfolded.models.base import Model
-from unfolded.models.variants import varied
+from unfolded.models.registry import OPTIONS, varied
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, compose
 from unfolded.tables import named
 from unfolded.training.task import Task
 
-PART_KEYS = (
-    *("antennas", "users", "qam", "channel", "impairments"),
-    *("branches", "paths", "priors", "weight"),
-)
+PART_KEYS = ("antennas", "users", "qam", "channel", "impairments", *OPTIONS, "priors", "weight")
 
 
 class Mixture(NamedTuple):
@@ -97,8 +95,8 @@ def _part(config: Config, model: Model) -> tuple[list[Task], settings.Sizes]:
     link = settings.link_of(config, channel, sizes)
     settings.check_layers(sizes.layers, model)
     model.check(link)
-    branches, paths = settings.variants(config, model)
+    options = settings.options(config, model)
     if config["priors"]:
         model.check_priors()
-    variants = [varied(model, count, width) for count in branches for width in paths]
-    return [Task(link, variant, config["priors"]) for variant in variants], sizes
+    choices = (dict(zip(options, own, strict=True)) for own in product(*options.values()))
+    return [Task(link, varied(model, own), config["priors"]) for own in choices], sizes

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from unfolded.errors import check_range
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
 from unfolded.runs.config import Config, build
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
@@ -13,18 +11,6 @@ from unfolded.training.task import Task
 FULL = {"steps_per_epoch": 100, "learning_rate": 0.06}
 BRISK = {"steps_per_epoch": 40, "learning_rate": 0.09}
 OF_TABLES = {"starts": 4, "batch_symbols": 4096, "validation_symbols": 524288}
-OF_NETWORKS = {
-    "steps_per_epoch": 100,
-    "learning_rate": 1e-3,
-    "starts": 1,
-    "batch_symbols": 2048,
-    "validation_symbols": 65536,
-}
-
-
-def of_network(kind: type[Network]) -> dict[str, Any]:
-    """The keys that a network of this kind gives a preset."""
-    return OF_NETWORKS | dict(kind.preset)
 
 
 def tuning_of(config: Config) -> Preset:
@@ -51,7 +37,5 @@ def completed(
         and all(task.model.settles_early(task.link.system) for task in tasks)
         and not (isinstance(unfinished, dict) and FULL.items() <= unfinished.items())
     )
-    defaults: dict[str, Any] = OF_TABLES | (BRISK if brisk else FULL)
-    if isinstance(model := tasks[0].model, NetworkModel):
-        defaults = of_network(model.kind)
+    defaults = {**OF_TABLES, **(BRISK if brisk else FULL), **tasks[0].model.preset_defaults}
     return {key: defaults.get(key) if value is None else value for key, value in node.items()}

@@ -1,24 +1,25 @@
 """Holds an evaluation's channels against those that a table's training has used."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from unfolded.errors import warn
-from unfolded.link.files.channels import FILE_DETAILS, FileChannels
 from unfolded.link.models import ChannelModel
 
 
-def match_training(channel: ChannelModel, training: dict[str, Any]) -> None:
-    """Keep to the split that a table was trained with, and warn of another kind of channel."""
-    if isinstance(channel, FileChannels):
-        records = list(_channel_records(training))
-        for record in reversed(records):  # The latest training has the last word.
-            channel.adopt_split(record)
-        channel.trained_on += records
+def match_training(channel: ChannelModel, trainings: Sequence[dict[str, Any]]) -> None:
+    """Keep to the split that tables were trained with, and warn of another kind of channel."""
+    records = [record for own in trainings for record in reversed(list(_channel_records(own)))]
+    channel.prepare_evaluation(records)
+    for training in trainings:
+        _warn_of_difference(channel, training)
+
+
+def _warn_of_difference(channel: ChannelModel, training: dict[str, Any]) -> None:
     if not isinstance(trained := training.get("channel"), dict):
         return
     current = channel.describe()
-    changed = [k for k, v in current.items() if k not in FILE_DETAILS and trained.get(k) != v]
+    changed = [k for k, v in current.items() if k not in channel.details and trained.get(k) != v]
     if "kind" in changed:
         difference = f"{trained.get('kind')} channels, but is evaluated on {channel.kind}"
     elif "sha256" in changed:

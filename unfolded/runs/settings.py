@@ -10,13 +10,11 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded.errors import UnfoldedError, check_range, warn
-from unfolded.link.files.channels import FileChannels
-from unfolded.link.files.matrix_file import MatrixFile
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.variants import Variant, has_variants
+from unfolded.models.registry import OPTIONS, options_of
 from unfolded.progress import WIDTH
 from unfolded.runs import values
 from unfolded.runs.config import Config, build
@@ -24,7 +22,6 @@ from unfolded.system import MAX_LAYERS, System
 from unfolded.tables.table import Table
 
 DEFAULT_ANTENNAS, DEFAULT_QAM, DEFAULT_LAYERS = 128, 16, 10
-POSITIONS_LOAD = 4  # The antennas for each user that a file of positions has by default.
 
 
 def say(text: str) -> None:
@@ -41,7 +38,7 @@ def normalized(given: Config, keywords: Config | None = None) -> Config:
     for name in ("antennas", "layers", "seed", "rounds"):
         if config.get(name) is not None:
             config[name] = values.whole(name, config[name])
-    for name in ("users", "qam", "branches", "paths"):
+    for name in ("users", "qam", *OPTIONS):
         if config[name] is not None:
             config[name] = _one_or_several(name, config[name])
     for name in ("snr_db", "ebn0_db"):
@@ -59,15 +56,11 @@ def _one_or_several(name: str, value: Any) -> int | list[int]:
     return found if len(set(found)) > 1 else found[0]
 
 
-def variants(config: Config, model: Model) -> tuple[list[int], list[int]]:
-    """The numbers of branches and of paths. A key at its default leaves the model's own."""
-    branches, paths = (values.as_list(config[key]) for key in ("branches", "paths"))
-    own = Variant.of(model)
-    if branches == [1]:
-        branches = [own.branches]
-    if paths == [0]:
-        paths = [own.paths]
-    return branches, paths
+def options(config: Config, model: Model) -> dict[str, list[int]]:
+    """The values of each of `OPTIONS`. A key at its default leaves the model's own."""
+    own, asked = options_of(model), {name: values.as_list(config[name]) for name in OPTIONS}
+    defaults = {name: [OPTIONS[name].default] for name in own}
+    return asked | {name: [own[name]] for name in own if asked[name] == defaults[name]}
 
 
 class Sizes(NamedTuple):
@@ -93,39 +86,18 @@ class Sizes(NamedTuple):
             return sizes
         if table and table.users:
             return sizes._replace(users=min(table.users, sizes.antennas))
-        if isinstance(channel, FileChannels) and channel.file.has_positions:
-            return sizes._replace(users=math.ceil(sizes.antennas / POSITIONS_LOAD))
-        return sizes._replace(users=sizes.antennas)
-
-    def within(self, file: MatrixFile) -> "Sizes":
-        """With the file's sizes for those that are open. Fewer than it has are fine."""
-        sizes = self._replace(antennas=self.antennas or file.antennas)
-        limits = {"antennas": file.antennas}
-        if not file.has_positions:
-            limits["users"] = file.users
-        if "U" in file.axes:  # Of positions with layers, one is scheduled unless more are wanted.
-            sizes = sizes._replace(users=sizes.users or min(file.users, sizes.antennas))
-        for name, size in limits.items():
-            asked = getattr(sizes, name)
-            if (wanted := max(values.as_list(asked))) > size:
-                raise UnfoldedError(
-                    f"{name}={asked}, but there are {file}. "
-                    f"Leave {name} out, or name the axes with channel.axes."
-                )
-            if wanted < size:
-                say(f"Using {name} 1 to {wanted} of the file's {size}.")
-        return sizes
+        return sizes._replace(users=channel.default_users(sizes.antennas))
 
 
 def channel_of(config: Config) -> tuple[ChannelModel, Sizes]:
     """The channel, and the sizes as far as the keys and a file settle them."""
     channel, sizes = build("channel", config["channel"], ChannelModel), Sizes.of(config)
-    if isinstance(channel, FileChannels):
-        say(f"Read {channel.file}. The RMS of their entries is {channel.survey.rms:.3g}.")
-        sizes = sizes.within(channel.file)
+    antennas, users, remarks = channel.sizes(sizes.antennas, sizes.users)
+    for remark in remarks:
+        say(remark)
     for caution in channel.cautions:
         warn(caution)
-    return channel, sizes
+    return channel, sizes._replace(antennas=antennas, users=users)
 
 
 def link_of(config: Config, channel: ChannelModel, sizes: Sizes) -> Link:
@@ -155,8 +127,7 @@ def _available(device: str) -> str:
 
 
 def check_layers(layers: int, model: Model) -> None:
-    """Only a model with a search can do without layers."""
-    check_range("layers", layers, 0 if has_variants(model) else 1, MAX_LAYERS)
+    check_range("layers", layers, model.fewest_layers, MAX_LAYERS)
 
 
 def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:
@@ -177,17 +148,9 @@ def ebn0_offset(link: Link, rate: float) -> float:
     return 10 * math.log10(rate * bits)
 
 
-def describe_blocks(model: ChannelModel) -> None:
-    if not isinstance(model, FileChannels):
-        return
-    unit = "Positions" if model.file.has_positions else "Matrices"
-    blocks = {stream.name.lower(): block for stream, block in model.blocks.items() if block}
-    if model.split_by_names:
-        counts = ", ".join(f"{name} {len(block)}" for name, block in blocks.items())
-        say(f"{unit}, split by the names of their files: {counts}.")
-    else:
-        spans = (f"{name} {block.start + 1} to {block.stop}" for name, block in blocks.items())
-        say(f"{unit}: {', '.join(spans)}.")
+def report_split(channel: ChannelModel) -> None:
+    if report := channel.split_report():
+        say(report)
 
 
 def remind(links: Sequence[Link]) -> None:

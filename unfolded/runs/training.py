@@ -14,17 +14,16 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.streams import Stream
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
+from unfolded.models.base import Model
+from unfolded.models.registry import as_model
 from unfolded.runs import settings
 from unfolded.runs.config import Config, described
 from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, remove_evaluation_of
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
-from unfolded.training.cluster import requeue_on_signal
 from unfolded.training.fixed import FixedTuner
-from unfolded.training.options import TrainerOptions
-from unfolded.training.rounds import fit_rounds
+from unfolded.training.loop.cluster import requeue_on_signal
+from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.stages import Stages
 from unfolded.training.verdict import verdict
 
@@ -76,15 +75,15 @@ def train(
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
     keys |= {"loss": loss, "optimizer": optimizer}
-    if isinstance(model, Network):
-        keys |= _keys_of(model, keys)
+    if isinstance(given := as_model(model), Model) and (start := given.own_table()):
+        keys |= _keys_of(start, keys)
     return _run(plan_of(keys | {"logger": logger, "callbacks": callbacks}))
 
 
 def _run(plan: Plan) -> Table:
-    """Claim the folder, fit the table, compare it with its yardsticks, and write it."""
+    """Claim the folder, fit the table, compare it with its baselines, and write it."""
     from unfolded.runs.attachments import Loggers, callbacks_of
-    from unfolded.training.loggers import finishing, log_result
+    from unfolded.training.loop.loggers import finishing, log_result
 
     folder, loggers = plan.folder, Loggers(plan.config, plan.folder)
     record = described(plan.config)
@@ -101,10 +100,10 @@ def _run(plan: Plan) -> Table:
         found = _fit(plan, checkpoint, replace(options, logger=loggers.all))
         if not leads:
             return found.table
-        report, rivals = _compare(found.table, plan, found.snr_db)
+        report, baselines = _compare(found.table, plan, found.snr_db)
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
-            _write(found, _needed_snrs(rivals, plan), folder)
+            _write(found, _needed_snrs(baselines, plan), folder)
             (folder / LOGGER_RUNS).unlink(missing_ok=True)
     print(report)
     settings.remind([task.link for task in plan.tasks])
@@ -135,15 +134,13 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
         )
     table, record = found.table, found.table.training | plan.method.record
     if plan.rounds:
-        steps = plan.preset.steps_per_epoch
-        table, record["rounds"] = fit_rounds(table, plan.tasks, plan.rounds, steps)
+        table, record["rounds"] = plan.rounds.fit(table, plan.preset.steps_per_epoch)
     name = None if table.is_for_one_system else plan.name
     return replace(found, table=replace(table, name=name, training=record))
 
 
-def _keys_of(network: Network, keys: Config) -> Config:
-    """A network that is built has settled its sizes, and its weights are the start."""
-    table = NetworkModel.of(network).table_of(network)
+def _keys_of(table: Table, keys: Config) -> Config:
+    """A model that holds its own `table` has settled its sizes, and that table is the start."""
     own = {**vars(table.system), "layers": table.layers}
     for key in (key for key, value in own.items() if keys[key] not in (None, value)):
         raise UnfoldedError(f"The network has {key}={own[key]}, not {keys[key]}. Leave {key} out.")
@@ -181,7 +178,7 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
 
 
 def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[Entry]]:
-    """What to print, and the yardsticks that it names."""
+    """What to print, and the baselines that it names."""
     tasks = plan.tasks
     if len({str(task) for task in tasks}) > 1:
         lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
@@ -189,28 +186,28 @@ def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list
         return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []
     task = tasks[0]
     tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0])
-    rivals = task.model.yardsticks(task.link, table.layers, tune)
-    return verdict(table, rivals, task, snrs[0], plan.preset.validation_symbols), rivals
+    baselines = task.model.yardsticks(task.link, table.layers, tune)
+    return verdict(table, baselines, task, snrs[0], plan.preset.validation_symbols), baselines
 
 
-def _needed_snrs(rivals: Sequence[Entry], plan: Plan) -> dict[str, float]:
+def _needed_snrs(baselines: Sequence[Entry], plan: Plan) -> dict[str, float]:
     """For the learning curve, on the data of that curve."""
-    from unfolded.training.module import needed_snr
+    from unfolded.training.loop.module import needed_snr
 
-    if not rivals:
+    if not baselines:
         return {}
     symbols = max(plan.preset.validation_symbols // len(plan.tasks), 1)
     batches = plan.tasks[0].link.batches(Stream.VALIDATION, "selection", symbols)
-    return {rival.label: needed_snr(rival.detector, batches) for rival in rivals}
+    return {baseline.label: needed_snr(baseline.detector, batches) for baseline in baselines}
 
 
-def _write(found: "Fit", rivals: dict[str, float], folder: Path) -> None:
+def _write(found: "Fit", baselines: dict[str, float], folder: Path) -> None:
     from unfolded.training.plots import plot_learning, plot_table
 
     result = folder / TRAINING.result
     if result.exists():
         remove_evaluation_of(result)
     write_atomic(folder / "metrics.csv", csv_text(found.metrics))
-    plot_learning(found.metrics, folder / "learning", rivals)
+    plot_learning(found.metrics, folder / "learning", baselines)
     plot_table(found.table, folder / "table")
     found.table.save(result, overwrite=True)

@@ -6,23 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from unfolded.compat import runs as compat
-from unfolded.errors import UnfoldedError, check_range
-from unfolded.estimation.tuning import MAX_ROUNDS
+from unfolded.errors import UnfoldedError
 from unfolded.files import user_path
 from unfolded.link.streams import Stream
-from unfolded.models.network.model import NetworkModel
+from unfolded.models import registry
 from unfolded.runs import mixture, settings
 from unfolded.runs.config import Config, build, compose
 from unfolded.runs.folder import TRAINING, read_record
 from unfolded.runs.method import Method, build_model, method
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.tables.table import Table
-from unfolded.training import rounds
-from unfolded.training.estimators import Batch
-from unfolded.training.options import TrainerOptions
+from unfolded.training.estimators import Minibatch
+from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.preset import Preset
 from unfolded.training.stages import stages_of
-from unfolded.training.task import Task, common_sizes
+from unfolded.training.task import Task
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,7 @@ class Plan:
         tied: What is equal in all layers.
         snr_db: The user's training SNRs, if any.
         finished: The table to finish, if the run trains no layers.
+        rounds: What trains the rounds of channel estimation, if there are any.
         config: The keys with nothing left open. They are the run's record, and name its loggers
             and callbacks.
         inputs: Digests of the files that the run reads.
@@ -50,7 +49,7 @@ class Plan:
     snr_db: Sequence[float] | None
     init: Table | None
     finished: Table | None
-    rounds: int
+    rounds: Any
     options: TrainerOptions
     folder: Path | None
     config: Config
@@ -67,7 +66,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     parts = mixture.of(given, build_model(model_node), released_parts)
     tasks, layers = parts.tasks, parts.keys["layers"]
     chosen = method(given, tasks[0], layers)
-    batches = isinstance(chosen.estimator, Batch)
+    batches = isinstance(chosen.estimator, Minibatch)
     preset_node = completed(given["preset"], tasks, unfinished.get("preset"), batches)
     preset, tuning = build("preset", preset_node, Preset), tuning_of(given)
     options = TrainerOptions(given["trainer"], folder=folder)
@@ -75,6 +74,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
 
     init = _initial_table(given["init"], tasks[0])
     _check(given, tasks, layers, init)
+    rounds = registry.load("training rounds")(tasks, given["rounds"]) if given["rounds"] else None
     snr_db = settings.snrs(given, tasks[0].link)
     finished = None if layers and preset.epochs else _to_finish(given, tasks, layers, init)
     inputs = settings.digests([task.link for task in tasks], [init] if init else [])
@@ -89,7 +89,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
         snr_db=snr_db,
         init=init,
         finished=finished,
-        rounds=given["rounds"],
+        rounds=rounds,
         options=options,
         folder=folder,
         config=given | parts.keys | chosen.keys | {"model": model_node, "preset": preset_node},
@@ -124,33 +124,13 @@ def _to_finish(config: Config, tasks: Sequence[Task], layers: int, init: Table |
 def _check(config: Config, tasks: Sequence[Task], layers: int, init: Table | None) -> None:
     model, system = tasks[0].model, tasks[0].link.system
     parameters = model.parameters_for(system.qam)
-    stages_of(model)  # It may refuse their name.
+    stages = stages_of(model)
     if config["share_rho"] and "rho" not in parameters:
         raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
     if init and layers and not init.layers:
         raise UnfoldedError("init has no layers to start from. Pass layers=0, or another table.")
-    if isinstance(model, NetworkModel):
-        _check_network(model, layers, tasks, init)
-    elif layers:
-        start = {name: p.initial(layers) for name, p in parameters.items()}
-        model.values(model.table(start, common_sizes(tasks)))  # It must make a valid table.
-    check_range("rounds", config["rounds"], 0, MAX_ROUNDS)
-    if config["rounds"]:
-        rounds.check_tasks(tasks)
+    stages.check(tasks, layers, init)
     for link in {id(task.link.channel): task.link for task in tasks}.values():
         for stream in (Stream.TRAIN, Stream.VALIDATION):
             link.channel.check(link.system.users, stream)
-        settings.describe_blocks(link.channel)
-
-
-def _check_network(
-    model: NetworkModel, layers: int, tasks: Sequence[Task], init: Table | None
-) -> None:
-    if None in common_sizes(tasks).values():
-        raise UnfoldedError("A network serves one system. Let the mixture vary only the channel.")
-    if init and init.layers != layers:
-        raise UnfoldedError(
-            f"init has {init.layers} layers, and a network's cannot be stretched to {layers}. "
-            f"Pass layers={init.layers}."
-        )
-    model.table_of(model.loaded(init) if init else model.built(tasks[0].link.system, layers))
+        settings.report_split(link.channel)

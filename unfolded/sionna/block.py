@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.qam import MixedQAM
 from unfolded.link.tracing import full_precision, tracing
-from unfolded.models.registry import model_for
+from unfolded.models.registry import OPTIONS, model_for, options_of, varied
 from unfolded.models.table_detector import TableDetector
-from unfolded.models.variants import Variant, pooling, varied
 from unfolded.sionna.arguments import Symbols
 from unfolded.tables.table import Table
 
@@ -60,14 +59,14 @@ class TableBlock(Block):
             raise UnfoldedError(
                 f"{error}. Use 'single' or 'double', on a device at hand."
             ) from None
-        self.output = output
+        self.output, options = output, {"branches": branches, "paths": paths}
         if isinstance(table, TableDetector):
             orders, self.hard_out = Symbols.of(table.table, positional, **named)
-            self.detector = _fitting(table, orders, Variant(branches, paths), pool_priors)
+            self.detector = _fitting(table, orders, options, pool_priors)
         else:
             table = table if isinstance(table, Table) else Table.load(table)
             orders, self.hard_out = Symbols.of(table, positional, **named)
-            model = pooling(varied(model_for(table), branches, paths), pool_priors)
+            model = _pooling(varied(model_for(table), options), pool_priors)
             self.detector = model.detector(table, orders)
         if trainable:
             self.detector.make_trainable()
@@ -127,15 +126,25 @@ def equalizing_weights(noise: Tensor, n0: Tensor) -> Tensor:
     return torch.where(n0 > 0, n0 / noise.clamp(min=1e-37), 1).sqrt()
 
 
+def _pooling(model: Any, pool_priors: bool | None) -> Any:
+    """With a filter for each channel, or for each vector, under priors. None changes nothing."""
+    if pool_priors is None:
+        return model
+    if not hasattr(model, "with_pooling"):
+        raise UnfoldedError(f"model={model.name} has no pool_priors. Use model=adaptive.")
+    return model.with_pooling(pool_priors)
+
+
 def _fitting(
-    detector: TableDetector, orders: Any, variant: Variant, pool_priors: bool | None
+    detector: TableDetector, orders: Any, options: dict[str, int], pool_priors: bool | None
 ) -> TableDetector:
     """A user's own detector, which runs as it is."""
     qam = detector.qam
     own = qam.orders.unique() if isinstance(qam, MixedQAM) else torch.tensor([qam.order])
     if orders is not None and set(own.tolist()) != set(torch.tensor(orders).view(-1).tolist()):
         raise UnfoldedError("num_bits_per_symbol differs from the detector's order. Leave it out.")
-    if variant not in (Variant(), Variant.of(detector.model)) or pool_priors is not None:
+    asked = {name: value for name, value in options.items() if value != OPTIONS[name].default}
+    if asked not in ({}, options_of(detector.model)) or pool_priors is not None:
         raise UnfoldedError("A detector has its own branches, paths and pooling. Set them there.")
     return detector
 

@@ -13,7 +13,7 @@ from unfolded.sionna.arguments import AS_FOR_LINEAR
 from unfolded.sionna.block import Source, TableBlock
 
 
-class Detector(TableBlock):
+class MIMODetector(TableBlock):
     """Detects x in y = H·x + n, where x has unit energy and n has covariance S.
 
     Called as `detector(y, h, s, prior=None)` with y [..., B], h [..., B, U] and
@@ -44,7 +44,7 @@ class Detector(TableBlock):
 
     Example:
         >>> import unfolded
-        >>> detector = Detector(unfolded.pretrained(antennas=128, users=16, qam=16))
+        >>> detector = MIMODetector(unfolded.pretrained(antennas=128, users=16, qam=16))
         >>> y, h = torch.randn(5, 128, dtype=torch.cfloat), torch.randn(5, 128, 16) + 0j
         >>> detector(y, h, torch.eye(128)).shape
         torch.Size([5, 16, 4])

@@ -1,20 +1,18 @@
 """A learned table as a detector for Sionna 2's OFDM resource grids."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_whole, require_sionna
-from unfolded.estimation.tuning import MAX_ROUNDS, tunings_of
 from unfolded.link.qam import MixedQAM, power
 from unfolded.link.tracing import tracing, tracked
+from unfolded.models import registry
 from unfolded.sionna import sharing
 from unfolded.sionna.arguments import AS_FOR_LINEAR
 from unfolded.sionna.block import Source, TableBlock, equalizing_weights
-from unfolded.sionna.rounds import GridRounds, pilots_of
 
 
 class OFDMDetector(TableBlock):
@@ -129,7 +127,6 @@ class OFDMDetector(TableBlock):
                 f"num_bits_per_symbol has {len(self._orders)} entries for {mine.shape[1]} streams. "
                 "Give one number, or one for each stream."
             )
-        check_whole("rounds", rounds, 0, MAX_ROUNDS)
         if rounds and share:
             raise UnfoldedError(
                 "share and rounds do not combine, since each round makes its own channel. Leave "
@@ -137,11 +134,9 @@ class OFDMDetector(TableBlock):
             )
         if bundle is not None:
             check_whole("bundle", bundle, 1, 2**16)
-        self._rounds = int(rounds)
-        self._pilots = partial(pilots_of, grid, bundle)  # A grid's pilots may change in each slot.
+        self._rounds: Any = None
         if rounds:
-            tunings_of(self.table, rounds)  # It may refuse the table's numbers.
-            self._pilots(self.device)  # It may refuse the grid.
+            self._rounds = registry.load("rounds")(rounds, self.table, grid, bundle, self._desired)
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
         return self._detect_grid(y, h_hat, None, err_var, no)
@@ -190,20 +185,10 @@ class OFDMDetector(TableBlock):
     def _llrs_in_rounds(
         self, y: Tensor, h: Tensor, errors: Tensor, thermal: Tensor, prior: Tensor | None
     ) -> Tensor:
-        for name, x in (("y", y), ("h_hat", h), ("err_var", errors), ("no", thermal)):
-            if not x.sum().isfinite() or (not x.is_complex() and (x < 0).any()):
-                raise UnfoldedError(
-                    f"{name} has a NaN, an infinity or a negative variance. Mend it."
-                )
-        if prior is not None and prior.isnan().any():
-            raise UnfoldedError("prior has a NaN. Give LLRs, with zeros where nothing is known.")
         if errors.shape[3:5] != (1, 1):
             errors = errors.expand(-1, -1, -1, *self._streams, -1, -1)
         errors, thermal = errors.flatten(3, 4).to(y.real), thermal[..., 0, 0].to(y.real)
-        runner = GridRounds(
-            self._block_llrs, self._pilots(y.device), self._desired, self.detector.qam
-        )
-        return runner.llrs(y, h, errors, thermal, prior, tunings_of(self.table, self._rounds))
+        return self._rounds.llrs(self._block_llrs, self.detector, y, h, errors, thermal, prior)
 
     def _noise(self, errors: Tensor, thermal: Tensor) -> Tensor:
         """Thermal noise plus all streams' estimation errors, which broadcasts against y."""

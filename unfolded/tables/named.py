@@ -43,7 +43,7 @@ def check_parameter_name(name: str) -> None:
 def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = True) -> None:
     """Refuse all but numbers, [layers] and [layers, 2 or more] within their limits.
 
-    A network's table has its layers in its weights, and only the read-out here.
+    A network's table has its layers in its weights, and only the demapper here.
     """
     check_name("model", model)
     depths = {len(values) for values in parameters.values() if values.ndim}

@@ -1,4 +1,4 @@
-"""The numbers of a version 1 table: the penalties and the read-out of PS-ADMM."""
+"""The numbers of a version 1 table: the penalties and the demapper of PS-ADMM."""
 
 from dataclasses import asdict, dataclass, fields
 from typing import Any

@@ -68,10 +68,10 @@ class Smoothed(Estimator):
 
 
 @dataclass
-class Batch:
+class Minibatch:
     """Backpropagation of a batch's mean loss, the ordinary way: see `BatchModule`.
 
-    Nothing is screened, and each step has new channels with so many `vectors_per_channel`.
+    No hard examples are mined, and each step has new channels with so many `vectors_per_channel`.
     """
 
     kind: ClassVar[str] = "batch"

@@ -1,37 +1,32 @@
-"""From tasks to a table: probe the SNR, race the starts under a Trainer, fit what remains."""
+"""From tasks to a table: probe the SNR, train the starts under a Trainer, and fit the demapper."""
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Callback
+from torch import Tensor
 
 from unfolded.errors import warn
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models import variants
-from unfolded.models.network.base import Network
-from unfolded.models.network.model import NetworkModel
-from unfolded.models.parameters import Layout
 from unfolded.tables.table import SIZES, Table
-from unfolded.training import trainer
-from unfolded.training.batch_module import BatchModule, RawTable
-from unfolded.training.callbacks import FollowSnr, Race
-from unfolded.training.data import LinkData
-from unfolded.training.estimators import Batch, Estimator
-from unfolded.training.losses import Layers, Loss
-from unfolded.training.module import RunModule
+from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
+from unfolded.training.estimators import Estimator, Minibatch
+from unfolded.training.loop import trainer
+from unfolded.training.loop.callbacks import FollowSnr, SuccessiveHalving
+from unfolded.training.loop.data import LinkData
+from unfolded.training.loop.module import RunModule
+from unfolded.training.loop.options import TrainerOptions
+from unfolded.training.loop.table_module import TableModule
 from unfolded.training.optimization import Optimization
-from unfolded.training.options import TrainerOptions
 from unfolded.training.preset import Preset
-from unfolded.training.readout import READOUT_SYMBOLS, fit_readout
 from unfolded.training.stages import Stages, stages_of
-from unfolded.training.table_module import TableModule
+from unfolded.training.starts import raw_starts
 from unfolded.training.task import Task
 from unfolded.version import __version__
 
@@ -53,9 +48,9 @@ def fit(
     tasks: Sequence[Task],
     layers: int,
     preset: Preset,
-    estimator: Estimator | Batch,
+    estimator: Estimator | Minibatch,
     *,
-    loss: Loss | None = None,
+    loss: Callable[..., Tensor] | None = None,
     optimization: Optimization | None = None,
     tied: str = "nothing",
     snr_db: Sequence[float] | None = None,
@@ -67,28 +62,28 @@ def fit(
     """Train a table, resuming from `checkpoint` if that file exists.
 
     Args:
-        loss: For the estimator `Batch`. By default, the layers' weighted MSE.
-        optimization: By default Adam, whose gradient is clipped under `Batch`.
+        loss: For the estimator `Minibatch`. By default, the layers' weighted MSE.
+        optimization: By default Adam, whose gradient is clipped under `Minibatch`.
         tied: What is equal in all layers: "nothing", "everything" or a parameter's name.
         snr_db: The lowest and highest training SNR. By default a probe finds them.
-        init: A table to start from, in place of the race.
-        soft: Whether to fit the read-out, and what the model's `stages` add.
+        init: A table to start from, in place of the model's own starts.
+        soft: Whether to fit the demapper, and what the model's `stages` add.
     """
     probed = [training_range(task.link, snr_db, preset.validation_symbols) for task in tasks]
     centres, ranges = zip(*probed, strict=True)
 
     module: RunModule
-    callbacks: list[Callback] = [Race()]
-    if isinstance(estimator, Batch):
-        if isinstance(tasks[0].model, NetworkModel):
-            starts: Any = _networks(tasks[0], layers, preset.starts, init)
-        else:
-            layout, raw = _raw_tables(tasks[0], layers, preset.starts, init, tied, centres[0])
-            starts = [RawTable(layout, row) for row in raw]
+    stages = stages_of(tasks[0].model)
+    callbacks: list[Callback] = [SuccessiveHalving()]
+    beginning = tasks[0], layers, preset.starts, init, tied, centres[0]
+    if isinstance(estimator, Minibatch):
+        from unfolded.training.loop.batch_module import BatchModule  # Most runs need none of it.
+
+        starts = stages.starts(*beginning)
         optimization = optimization or Optimization(clip_norm=1.0)
-        module = BatchModule(tasks, starts, ranges, preset, loss or Layers(), optimization)
+        module = BatchModule(tasks, starts, ranges, preset, loss, optimization)
     else:
-        layout, raw = _raw_tables(tasks[0], layers, preset.starts, init, tied, centres[0])
+        layout, raw = raw_starts(*beginning)
         module = TableModule(tasks, layout, raw, ranges, preset, estimator, optimization)
         if snr_db is None:
             callbacks.append(FollowSnr([centre - 1 for centre in centres]))
@@ -100,14 +95,14 @@ def fit(
 
     table = module.table()
     if soft:
-        symbols = min(READOUT_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
-        table = fit_readout(table, tasks, max(symbols, 1))
-        table = stages_of(tasks[0].model).finish(table, tasks, preset)
+        symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
+        table = fit_demapper(table, tasks, max(symbols, 1))
+        table = stages.finish(table, tasks, preset)
     scoring = _scoring_batches(tasks, preset.validation_symbols if soft else 1)
     record = {
         "share": tied,
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
-        **stages_of(tasks[0].model).record(tasks[0].model),
+        **stages.record(tasks[0].model),
         "validation_ber": float(module.best_ber),
     }
     table = _recorded(table, tasks, module.snr_range.tolist(), preset, init, scoring, record)
@@ -149,31 +144,6 @@ def training_range(
     else:
         centre, half = (min(snr_db) + max(snr_db)) / 2, (max(snr_db) - min(snr_db)) / 2
     return centre, (centre - half, centre + half)
-
-
-def _networks(task: Task, layers: int, count: int, init: Table | None) -> list[Network]:
-    """The starts of a network."""
-    model, link = task.model, task.link
-    assert isinstance(model, NetworkModel)
-    if init:
-        return [model.loaded(init)]
-    seeds = [link.rng(Stream.TRAIN, "weights", start).initial_seed() for start in range(count)]
-    return [model.built(link.system, layers, seed) for seed in seeds]
-
-
-def _raw_tables(
-    task: Task, layers: int, count: int, init: Table | None, tied: str, snr_db: float
-) -> tuple[Layout, torch.Tensor]:
-    """The starts of a model as raw vectors [S, P], and where its values lie in them."""
-    model, link = task.model, task.link
-    if init:
-        starts: Any = [model.values(init)]
-    else:
-        starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
-    parameters = model.trained(link.system.qam)
-    equal = parameters if tied == "everything" else [tied]
-    layout = Layout(parameters, layers, equal, variants.held(model, starts[0]))
-    return layout, torch.stack([layout.free(start) for start in starts])
 
 
 def _scoring_batches(tasks: Sequence[Task], symbols: int) -> list[Any]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice, check_range
 from unfolded.link.qam import QAM, power
-from unfolded.models.network import outputs
+from unfolded.models import outputs
 
 Loss = Callable[[Sequence[Tensor], Tensor, QAM], Tensor]
 

@@ -10,14 +10,15 @@ from unfolded.link.channel import Observation
 from unfolded.link.information import cross_entropy
 from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
+from unfolded.models.identity import is_ours
 from unfolded.models.parameters import Layout, Values
-from unfolded.training.screening import Screening
+from unfolded.training.mining import Miner
 from unfolded.training.stages import second_pass
 from unfolded.training.task import Task
 
 LOSS_OFFSET = 0.05
 NOISY_WEIGHT = 4.0  # Under the logarithm alone, low SNRs would hardly count.
-SCREENING_SHARPNESS = 4.0  # Blunt enough to rank vectors that have no error.
+MINING_SHARPNESS = 4.0  # Blunt enough to rank vectors that have no error.
 
 
 def soft_symbol_errors(estimate: Tensor, x: Tensor, qam: QAM, sharpness: float) -> Tensor:
@@ -43,9 +44,7 @@ def takes_values_by_vector(task: Task, layers: int) -> bool:
     """
     model, link = task.model, task.link
     parameters = model.trained(link.system.qam)
-    if type(model).__module__.startswith("unfolded.") or not any(
-        p.width for p in parameters.values()
-    ):
+    if is_ours(type(model)) or not any(p.width for p in parameters.values()):
         return True
     layout, rng = Layout(parameters, layers), link.rng(Stream.TRAIN, "shapes")
     start = model.starts(link.system, layers, 10.0, 1, rng)[0]
@@ -80,7 +79,9 @@ class Objective:
     task: Task
     layout: Layout
     observation: Observation
-    news: Tensor | None = None  # What a decoder adds to the LLRs, if the observation has a prior.
+    extrinsic: Tensor | None = (
+        None  # What a decoder adds to the LLRs, if the observation has a prior.
+    )
 
     @property
     def x(self) -> Tensor:
@@ -112,7 +113,9 @@ class Objective:
         losses = []
         if soft := model.soft_loss:
             llr = model.infer(repeated, values, qam, soft=True).unflatten(1, parameters.shape[2:])
-            nats = nats_per_bit(llr if self.news is None else llr + self.news[:, :, None], x, qam)
+            nats = nats_per_bit(
+                llr if self.extrinsic is None else llr + self.extrinsic[:, :, None], x, qam
+            )
             noisy = NOISY_WEIGHT * nats.clamp(max=1).square()
             losses.append(soft * (nats + LOSS_OFFSET).log() + noisy)
         if soft < 1:
@@ -121,18 +124,18 @@ class Objective:
             losses.append((1 - soft) * (errors + LOSS_OFFSET).log())
         return sum(losses[1:], losses[0])
 
-    def screened(self, parameters: Tensor, screening: Screening) -> "Objective":
+    def hardest(self, parameters: Tensor, miner: Miner) -> "Objective":
         """The vectors that the table with `parameters` [P] finds hardest."""
         estimate = self._run(self.observation, self.layout.values(parameters))
-        errors = soft_symbol_errors(estimate, self.x, self.task.link.qam, SCREENING_SHARPNESS)
-        return replace(self, observation=screening.hardest(self.observation, errors))
+        errors = soft_symbol_errors(estimate, self.x, self.task.link.qam, MINING_SHARPNESS)
+        return replace(self, observation=miner.hardest(self.observation, errors))
 
     def with_feedback(self, parameters: Tensor, rng: torch.Generator) -> "Objective":
         """With a prior, part of which is what the table with `parameters` [P] finds without."""
         qam = self.task.link.qam
         first = self.task.model.infer(self.observation, self.layout.values(parameters), qam, True)
-        observation, news = second_pass(self.task, self.observation, self.x, first, rng)
-        return replace(self, observation=observation, news=news)
+        observation, extrinsic = second_pass(self.task, self.observation, self.x, first, rng)
+        return replace(self, observation=observation, extrinsic=extrinsic)
 
     def _run(self, observation: Observation, values: Values) -> Tensor:
         model = self.task.model

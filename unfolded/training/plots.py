@@ -31,8 +31,10 @@ def draw_validation(panel: Axes, metrics: Metrics) -> None:
     snr.tick_params(labelsize=9, colors="grey")
 
 
-def plot_learning(metrics: Metrics, stem: Path, rivals: Mapping[str, float] | None = None) -> None:
-    """The loss, and the SNR that each start needs beside that of some `rivals`, by their labels."""
+def plot_learning(
+    metrics: Metrics, stem: Path, baselines: Mapping[str, float] | None = None
+) -> None:
+    """The loss, and the SNR that each start needs beside that of `baselines`, by label."""
     figure, (loss, needed) = new_figure(columns=2)
     _draw_starts(loss, metrics, "loss", "training loss, at a moving SNR")
     loss.legend(fontsize=8)
@@ -43,8 +45,8 @@ def plot_learning(metrics: Metrics, stem: Path, rivals: Mapping[str, float] | No
         return
     _draw_starts(needed, reached, "needed_snr_db", "SNR for BER $10^{-3}$ (dB)")
     best = min(row["needed_snr_db"] for row in reached)
-    near = min(best + 2 * SHOWN_DB, SNR_LIMITS[1])  # A rival beyond would flatten the curves.
-    levels = {label: snr_db for label, snr_db in (rivals or {}).items() if snr_db < near}
+    near = min(best + 2 * SHOWN_DB, SNR_LIMITS[1])  # A baseline beyond would flatten the curves.
+    levels = {label: snr_db for label, snr_db in (baselines or {}).items() if snr_db < near}
     lines = [
         needed.axhline(snr_db, color="black", linestyle=style, linewidth=1, label=literal(label))
         for (label, snr_db), style in zip(levels.items(), ("--", ":", "-."), strict=False)

@@ -12,7 +12,7 @@ class Preset:
     Attributes:
         epochs: Each ends with a validation and a checkpoint. With none, only a guard is fitted.
         steps_per_epoch: Adam steps, each on a new batch.
-        starts: How many starting tables race.
+        starts: How many starting points train side by side.
         round_epochs: After each so many epochs, the worse half of the starts drops out.
         learning_rate: Adam's, before its cosine decay. Tables with many parameters get less.
         batch_symbols: The symbols in a step, spread over channels and vectors.

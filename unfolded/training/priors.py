@@ -13,10 +13,10 @@ SNR_OFFSET_DB = -6.0  # A code works about so far below an uncoded BER of 1e-3.
 
 
 class Feedback(NamedTuple):
-    """LLRs [C, T, U, 2Q]. A decoder adds its own `news` to what the detector makes of `prior`."""
+    """LLRs [C, T, U, 2Q]. A decoder adds `extrinsic` ones to what the detector makes of `prior`."""
 
     prior: Tensor
-    news: Tensor
+    extrinsic: Tensor
 
 
 def draw_feedback(x: Tensor, first_pass: Tensor, qam: QAM, rng: torch.Generator) -> Feedback:
@@ -32,9 +32,11 @@ def draw_feedback(x: Tensor, first_pass: Tensor, qam: QAM, rng: torch.Generator)
     )
     signs = 2 * qam.bits(x).to(first_pass) - 1
     noise = torch.randn(first_pass.shape, generator=rng).to(first_pass)
-    news = deviation * (signs * deviation / 2 + noise) * qam.carried(x)  # Consistent Gaussian LLRs.
+    extrinsic = (
+        deviation * (signs * deviation / 2 + noise) * qam.carried(x)
+    )  # Consistent Gaussian LLRs.
 
     fault = uniform(count, 1, users, 1)
-    prior = news * torch.where(fault < OVERCONFIDENT, 1 + 2 * fault / OVERCONFIDENT, 1)
-    prior = torch.where((fault > 1 - MISLED) & (uniform(*news.shape) < 0.05), -prior, prior)
-    return Feedback(prior + first_pass * (uniform(count, 1, 1, 1) < ECHOED), news)
+    prior = extrinsic * torch.where(fault < OVERCONFIDENT, 1 + 2 * fault / OVERCONFIDENT, 1)
+    prior = torch.where((fault > 1 - MISLED) & (uniform(*extrinsic.shape) < 0.05), -prior, prior)
+    return Feedback(prior + first_pass * (uniform(count, 1, 1, 1) < ECHOED), extrinsic)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
+from unfolded.models.registry import options_of
 from unfolded.models.table_detector import TableDetector
-from unfolded.models.variants import Variant
 from unfolded.tables.table import Table
 
 
 @dataclass(frozen=True)
 class Task:
-    """A link, and the model as it runs there: tasks may differ in their branches and paths.
+    """A link, and the model as it runs there: tasks may differ in the model's options.
 
     With `priors`, the model gets the feedback of an imagined decoder.
     """
@@ -27,8 +27,7 @@ class Task:
     @property
     def settings(self) -> dict[str, int]:
         """Those that are not the default."""
-        own = Variant.of(self.model)._asdict() | {"priors": self.priors}
-        return {name: n for name, n in own.items() if n > (1 if name == "branches" else 0)}
+        return options_of(self.model) | ({"priors": True} if self.priors else {})
 
     def __str__(self) -> str:
         words = [name if n is True else f"{n} {name}" for name, n in self.settings.items()]

@@ -1,4 +1,4 @@
-"""Says whether training has beaten the model's yardsticks, and where the table is weak."""
+"""Says whether training has beaten the model's baselines, and where the table is weak."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,9 @@ from unfolded.training.task import Task
 STANDARD_ERRORS = 2.0
 
 
-def verdict(table: Table, rivals: Sequence[Entry], task: Task, snr_db: float, symbols: int) -> str:
+def verdict(
+    table: Table, baselines: Sequence[Entry], task: Task, snr_db: float, symbols: int
+) -> str:
     """Compare on validation data that played no part in choosing or tuning either detector."""
     batches = task.link.batches(Stream.VALIDATION, "verdict", symbols)
     if trouble := probe.inseparable(batches):
@@ -24,8 +26,8 @@ def verdict(table: Table, rivals: Sequence[Entry], task: Task, snr_db: float, sy
     bits = sum(batch.bits for batch in batches)
     ours = _errors(task.detector(table), batches, snr_db)
     lines = [f"Validation BER at {snr_db:.1f} dB: {ours.sum() / bits:.2e}"]
-    for rival in rivals:
-        if (detector := rival.detector).tunable:
+    for baseline in baselines:
+        if (detector := baseline.detector).tunable:
             planning.tune(detector, tuning := planning.tuning_batches(task.link, symbols))
             detector = planning.tuned_for(detector, tuning, snr_db)
         theirs = _errors(detector, batches, snr_db)
@@ -33,7 +35,7 @@ def verdict(table: Table, rivals: Sequence[Entry], task: Task, snr_db: float, sy
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
         outcome = "better than" if lead.sum() > margin else "NO BETTER than"
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
-        lines.append(f"  The learned table is {outcome} {rival.label}:")
+        lines.append(f"  The learned table is {outcome} {baseline.label}:")
         lines.append(f"    {theirs.sum() / bits:.2e}{close}")
     (curves,) = weaknesses.scan([task.detector(table)], batches)
     return "\n".join([*lines, weaknesses.describe("the table", *curves)])

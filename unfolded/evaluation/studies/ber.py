@@ -31,7 +31,7 @@ class Ber(Study):
 
 def _beside_mmse(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]) -> Iterator[str]:
     """Each table's weaknesses: at the user's SNRs, or else over a scan of all SNRs."""
-    names = [name for name, contender in bench.lineup.curves.items() if contender]
+    names = [name for name, curve in bench.lineup.curves.items() if curve]
     if not names:
         return
     if bench.snr_db:

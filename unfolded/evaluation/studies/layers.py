@@ -15,13 +15,13 @@ from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
+from unfolded.models import outputs
 from unfolded.models.base import Model
-from unfolded.models.network import outputs
 from unfolded.models.table_detector import TableDetector
 
 
 @dataclass
-class Layers(Study):
+class LayersStudy(Study):
     """At one SNR. A detector that runs no table, such as MMSE, is a level line."""
 
     varied_users = mixed_orders = True

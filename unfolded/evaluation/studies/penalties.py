@@ -20,7 +20,7 @@ SYMBOLS = {"rho": r"\rho", "alpha": r"\alpha"}
 
 
 @dataclass
-class Penalties(Study):
+class PenaltiesStudy(Study):
     """Every pair with α < ρ, where α_q = 4^(q-1)·α.
 
     The BER is that under the paper's stop rule. The iteration count is the mean number that it
@@ -61,14 +61,14 @@ class Penalties(Study):
 
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
     figure, panels = new_figure(2, 2)
-    for column, (varied, held) in enumerate([("rho", "alpha"), ("alpha", "rho")]):
+    for column, (varied, constant) in enumerate([("rho", "alpha"), ("alpha", "rho")]):
         ber, count = panels[column], panels[2 + column]
-        curves = sorted(by(rows, held).items())
+        curves = sorted(by(rows, constant).items())
         for i, (value, curve) in enumerate(curves):
             colour = matplotlib.colormaps["turbo"]((i + 0.5) / len(curves))
             x = [row[varied] for row in curve]
             ber.plot(x, [row["ber"] or row["ber_high"] for row in curve], ".-", color=colour)
-            label = f"${SYMBOLS[held]}={value:g}$"
+            label = f"${SYMBOLS[constant]}={value:g}$"
             count.plot(x, [row["iterations"] for row in curve], ".-", color=colour, label=label)
         ber.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="BER", yscale="log")
         count.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="mean iterations")

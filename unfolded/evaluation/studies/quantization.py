@@ -11,7 +11,6 @@ from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import Needed, by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
-from unfolded.models.variants import has_bit_true_form
 from unfolded.tables.fixed_point import quantize
 
 OFFSETS_DB = (-1.0, 0.0, 1.0, 2.5)
@@ -37,7 +36,7 @@ class Quantization(Study):
         for bits in sorted(self.bits):
             entries[f"{bits} bits"] = bench.learned(quantize(table, bits))
             facts[f"{bits} bits"] = "table", bits
-        for bits in sorted(self.signal_bits) if has_bit_true_form(bench.model) else ():
+        for bits in sorted(self.signal_bits) if bench.model.has_bit_true_form else ():
             entries[f"{bits}-bit signals"] = bench.learned(table, word_length=bits)
             facts[f"{bits}-bit signals"] = "signals", bits
         centre = probe.operating_snr(entries["float"].detector, bench.validation)

@@ -23,9 +23,7 @@ from unfolded.link.impairments import Impairments
 from unfolded.link.information import cross_entropy
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
-from unfolded.models.adaptive.stages import CompiledMMSE
 from unfolded.models.base import Model
-from unfolded.models.variants import has_variants
 from unfolded.progress import progress_bar
 
 MMSE_BERS = (0.3, 0.15, 0.05, 0.01, 0.001)  # Each system is measured where MMSE has these.
@@ -55,7 +53,7 @@ class Stress(Study):
         check_range("study.symbols", self.symbols, 2**8, 2**22)
 
     def detectors(self, link: Link, model: Model) -> list[str]:
-        return ["learned", "learned_p8"] if has_variants(model) else ["learned"]
+        return list(model.stress_detectors)
 
     def check(self, bench: Workbench) -> None:
         if bench.snr_db:
@@ -85,7 +83,7 @@ class Stress(Study):
         batches = link.batches(Stream.TEST, "stress", self.symbols, channels)
         bits = sum(batch.bits for batch in batches)
         exact = [batch.in_double() for batch in batches]
-        for snr_db in self._snrs(link, channels // 4):
+        for snr_db in self._snrs(bench, channels // 4):
             reference = _counts(MMSE(link.order), exact, snr_db)
             for name, entry in entries.items():
                 about = {"detector": name, "system": describe(link), "snr_db": snr_db}
@@ -93,8 +91,9 @@ class Stress(Study):
                 rows.append(about | _compare(own, reference, bits, bool(link.impairments)))
         return rows
 
-    def _snrs(self, link: Link, channels: int) -> list[float]:
-        ideal, mmse = replace(link, impairments=Impairments()), CompiledMMSE(link.order)
+    def _snrs(self, bench: Workbench, channels: int) -> list[float]:
+        link, ideal = bench.link, replace(bench.link, impairments=Impairments())
+        mmse, _ = bench.lineup.baselines["mmse_pic"](link.order)  # The kernel's, which is fast.
         probes = ideal.batches(Stream.VALIDATION, "stress", self.symbols // 4, channels)
         bers = IMPAIRED_BERS if link.impairments else MMSE_BERS
         snrs = [probe.operating_snr(mmse, probes, ber) for ber in bers]

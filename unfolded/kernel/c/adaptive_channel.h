@@ -1,5 +1,5 @@
 /* Adaptive PS-ADMM, once for each channel, in a wide or an own state. The references are channel.py
- * and linear.py in unfolded/models/adaptive. */
+ * and linear.py in unfolded/adaptive. */
 #ifndef UNFOLDED_ADAPTIVE_CHANNEL_H
 #define UNFOLDED_ADAPTIVE_CHANNEL_H
 

@@ -1,4 +1,4 @@
-/* The layers of adaptive PS-ADMM. The reference is unfolded/models/adaptive/iteration.py. */
+/* The layers of adaptive PS-ADMM. The reference is unfolded/adaptive/iteration.py. */
 #ifndef UNFOLDED_ADAPTIVE_LAYERS_H
 #define UNFOLDED_ADAPTIVE_LAYERS_H
 

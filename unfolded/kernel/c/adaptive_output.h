@@ -1,4 +1,4 @@
-/* A group of vectors from r to its results. The reference is unfolded/models/adaptive/output.py. */
+/* A group of vectors from r to its results. The reference is unfolded/adaptive/output.py. */
 #ifndef UNFOLDED_ADAPTIVE_OUTPUT_H
 #define UNFOLDED_ADAPTIVE_OUTPUT_H
 

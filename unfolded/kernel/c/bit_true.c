@@ -1,4 +1,4 @@
-/* The references are integer.py and integer_guard.py in unfolded/models/adaptive. */
+/* The references are integer.py and integer_guard.py in unfolded/adaptive/bit_true. */
 #include "bit_true.h"
 
 static int64_t power_of_two(int bits) { return (int64_t)1 << bits; }

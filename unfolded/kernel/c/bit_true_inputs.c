@@ -1,4 +1,4 @@
-/* The reference is unfolded/models/adaptive/bit_true.py. */
+/* The reference is unfolded/adaptive/bit_true/detector.py. */
 #include "bit_true_inputs.h"
 
 #include "state.h"

@@ -1,5 +1,5 @@
 /* The branches' candidates, MMSE, and what each costs. The references are branches.py and linear.py
- * in unfolded/models/adaptive. */
+ * in unfolded/adaptive. */
 #ifndef UNFOLDED_CANDIDATES_H
 #define UNFOLDED_CANDIDATES_H
 

@@ -1,5 +1,5 @@
 /* From what the layers, MMSE and the list say of a user to its LLRs and its estimate. The
- * references are guard.py and output.py in unfolded/models/adaptive. */
+ * references are guard.py and output.py in unfolded/adaptive. */
 #ifndef UNFOLDED_GUARD_H
 #define UNFOLDED_GUARD_H
 

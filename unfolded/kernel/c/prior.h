@@ -1,4 +1,4 @@
-/* What a decoder's LLRs say about the symbols. The reference is models/adaptive/belief.py. */
+/* What a decoder's LLRs say about the symbols. The reference is adaptive/belief.py. */
 #ifndef UNFOLDED_PRIOR_H
 #define UNFOLDED_PRIOR_H
 

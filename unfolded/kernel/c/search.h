@@ -1,4 +1,4 @@
-/* The ordered search, with a vector in each lane. The reference is models/adaptive/search.py.
+/* The ordered search, with a vector in each lane. The reference is adaptive/search.py.
  *
  * A path holds the estimates of the users still to come. A child's key is its cost, with its
  * number in the lowest bits, so that sorting keys needs nothing but minima and maxima. */

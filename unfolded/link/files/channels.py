@@ -22,17 +22,7 @@ from unfolded.link.streams import Stream
 KEPT_ENTRIES = 2**24  # Positions are drawn at random, so up to so many entries stay in memory.
 DEFAULT_SPLIT = (0.6, 0.2, 0.2)
 RECORDED_FINGERPRINTS = 256
-# What `describe` says that makes no other kind of channel.
-FILE_DETAILS = (
-    "path",
-    "key",
-    "axes",
-    "split",
-    "split_by_names",
-    "blocks",
-    "skip_zeros",
-    "skip_nan",
-)
+POSITIONS_LOAD = 4  # The antennas for each user that a file of positions has by default.
 
 
 @dataclass(kw_only=True)
@@ -52,6 +42,7 @@ class FileChannels(ChannelModel):
     """
 
     kind = "file"
+    details = ("path", "key", "axes", "split", "split_by_names", "blocks", "skip_zeros", "skip_nan")
     path: Any
     key: str | None = None
     axes: str | None = None
@@ -124,18 +115,50 @@ class FileChannels(ChannelModel):
         edges = np.cumsum([0, *map(len, self.members.values())]).tolist()
         return {stream: range(edges[stream], edges[stream + 1]) for stream in Stream}
 
-    def adopt_split(self, record: dict[str, Any]) -> None:
-        """Cut the file as a table's training did, if that read the same values."""
-        if record.get("sha256") == self.survey.sha256:
-            self.split = tuple(record.get("split", self.split))
-            self._may_use_names = bool(record.get("split_by_names"))
-            vars(self).pop("members", None)
+    def sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
+        """The file's sizes fill those that are open. Fewer than it has are fine."""
+        file = self.file
+        remarks = [f"Read {file}. The RMS of their entries is {self.survey.rms:.3g}."]
+        antennas = antennas or file.antennas
+        if "U" in file.axes:  # Of positions with layers, one is scheduled unless more are wanted.
+            users = users or min(file.users, antennas)
+        limits = {"antennas": (antennas, file.antennas)}
+        if not file.has_positions:
+            limits["users"] = users, file.users
+        for name, (asked, size) in limits.items():
+            if (wanted := np.max(asked)) > size:
+                raise UnfoldedError(
+                    f"{name}={asked}, but there are {file}. "
+                    f"Leave {name} out, or name the axes with channel.axes."
+                )
+            if wanted < size:
+                remarks.append(f"Using {name} 1 to {wanted} of the file's {size}.")
+        return antennas, users, remarks
 
-    def keep_for_testing(self) -> None:
-        """Test on all of files named like H_test, but for a tenth on which baselines are tuned."""
+    def default_users(self, antennas: int) -> int:
+        return math.ceil(antennas / POSITIONS_LOAD) if self.file.has_positions else antennas
+
+    def split_report(self) -> str:
+        unit = "Positions" if self.file.has_positions else "Matrices"
+        blocks = {stream.name.lower(): block for stream, block in self.blocks.items() if block}
+        if self.split_by_names:
+            counts = ", ".join(f"{name} {len(block)}" for name, block in blocks.items())
+            return f"{unit}, split by the names of their files: {counts}."
+        spans = (f"{name} {block.start + 1} to {block.stop}" for name, block in blocks.items())
+        return f"{unit}: {', '.join(spans)}."
+
+    def prepare_evaluation(self, records: list[dict[str, Any]]) -> None:
+        """Cut the file as a training did that read the same values.
+
+        Otherwise, files named like H_test are for testing, but for a tenth that tunes baselines.
+        """
         if self._may_use_names and all_for_testing(self.file.paths):
             self.split = (0.0, 0.1, 0.9)
-            vars(self).pop("members", None)
+        for record in (own for own in records if own.get("sha256") == self.survey.sha256):
+            self.split = tuple(record.get("split", self.split))
+            self._may_use_names = bool(record.get("split_by_names"))
+        self.trained_on += records
+        vars(self).pop("members", None)
 
     def _leaks(self) -> Iterator[str]:
         """Cautions, if some test data is the same as data that training uses or has used."""

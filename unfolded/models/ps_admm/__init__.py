@@ -1,3 +1,1 @@
 """Algorithm 1 of Zhang, Wang and Wang (arXiv:2104.08064), with learned penalties."""
-
-from . import detector as detector  # It registers itself as the one that runs this model.

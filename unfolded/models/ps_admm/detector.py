@@ -8,11 +8,11 @@ from torch import Tensor
 from unfolded.detectors.inputs import Array, as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
-from unfolded.models.base import runs
+from unfolded.models import registry
+from unfolded.models.base import Model
 from unfolded.models.detector import Learned
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
-from unfolded.models.ps_admm.model import PSADMMModel
-from unfolded.models.table_detector import check_order, check_size
+from unfolded.models.table_detector import check_size
 from unfolded.tables.table import Table
 
 
@@ -39,17 +39,15 @@ class PSADMM(Learned):
         tensor([ 1.-1.j, -1.-1.j])
     """
 
-    model: PSADMMModel
-
     def __init__(
         self,
         table: Table,
         *,
         tolerance: float | None = None,
         trainable: bool = False,
-        model: PSADMMModel | None = None,
+        model: Model | None = None,
     ) -> None:
-        super().__init__(model or PSADMMModel(), table, trainable=trainable)
+        super().__init__(model or registry.load("ps_admm")(), table, trainable=trainable)
         self.tolerance = tolerance
 
     @property
@@ -89,10 +87,3 @@ class PSADMM(Learned):
 
     def _settings(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance}
-
-
-@runs(PSADMMModel)
-def _detector(model: PSADMMModel, table: Table, qam: Any) -> PSADMM:
-    detector = PSADMM(table, tolerance=model.tolerance, model=model)
-    check_order(table, qam, "PS-ADMM")
-    return detector

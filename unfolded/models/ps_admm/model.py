@@ -17,8 +17,10 @@ from unfolded.link.tracing import tracked
 from unfolded.models.base import Model, Tuner
 from unfolded.models.identity import overrides
 from unfolded.models.parameters import Parameter, ReadOut, Values
-from unfolded.models.ps_admm import iteration, paper, readout, starts, theory
+from unfolded.models.ps_admm import demapper, iteration, paper, starts, theory
+from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
+from unfolded.models.table_detector import check_order
 from unfolded.system import System, planes_of
 from unfolded.tables import penalties
 from unfolded.tables.table import Table
@@ -37,7 +39,7 @@ class PSADMMModel(Model):
     """
 
     name, title = penalties.MODEL, "PS-ADMM"
-    readout = readout.PARAMETERS
+    readout = demapper.PARAMETERS
     readout_bers = (0.12, 0.005, 0.0005)
     rivals = ("fixed", "fixed_same_depth", "mmse")
     fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned", "fixed_tuned_same_depth")
@@ -58,13 +60,18 @@ class PSADMMModel(Model):
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
         state, rho = self.last_layer(observation, values)
-        return lambda fitted: readout.read_out(observation, state, rho, fitted, qam)
+        return lambda fitted: demapper.llrs(observation, state, rho, fitted, qam)
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
-        if self.tolerance is not None or overrides(self, PSADMMModel, ["run"]):
+        if self.tolerance is not None or overrides(self, PSADMMModel, "run"):
             return super().by_layer(observation, values, qam)
         steps = iteration.iterate(observation.matched, *self.prepare(observation.channel, values))
         return [after.x0 for _, after in steps]
+
+    def detector(self, table: Table, qam: Any = None) -> PSADMM:
+        detector = PSADMM(table, tolerance=self.tolerance, model=self)
+        check_order(table, qam, "PS-ADMM")
+        return detector
 
     def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
         solve, scaled = self.prepare(observation.channel, values)
@@ -112,11 +119,11 @@ class PSADMMModel(Model):
                 "A PS-ADMM table serves one system. Train a mixture of them with model=adaptive."
             )
         if self.name != penalties.MODEL:  # Version 1 of the format is for the paper's model alone.
-            learned = {name: x for name, x in values.items() if name != readout.CHECK_BELOW}
+            learned = {name: x for name, x in values.items() if name != demapper.CHECK_BELOW}
             return super().table(learned, sizes)
         rho, gain = (values[name].double().numpy(force=True) for name in ("rho", "gain"))
         alpha = (1 - 1 / gain) * penalties.bound(rho, gain.shape[1])
-        soft, extra = readout.sections_of(values)
+        soft, extra = demapper.sections_of(values)
         normalize = "matrix" if self.normalize else "none"
         system = sizes["antennas"], sizes["users"], sizes["qam"]
         return Table(*system, rho, alpha, normalize, soft, extra=extra)
@@ -127,8 +134,8 @@ class PSADMMModel(Model):
         else:
             self._check_kind(table)
             arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
-            values, numbers = {}, {**arrays, **readout.values_of(table)}
-        numbers[readout.CHECK_BELOW] = readout.check_below(table)
+            values, numbers = {}, {**arrays, **demapper.values_of(table)}
+        numbers[demapper.CHECK_BELOW] = demapper.check_below(table)
         return values | {
             name: torch.tensor(x, dtype=torch.float64, device="cpu") for name, x in numbers.items()
         }
@@ -152,7 +159,8 @@ class PSADMMModel(Model):
     @property
     def is_the_papers(self) -> bool:
         """Whether no subclass has changed the iteration, or given it a name of its own."""
-        return self.name == penalties.MODEL and not self._detects_otherwise_than(PSADMMModel)
+        unchanged = self._kernel_applies and self._detects_as_named and not self._is_patched
+        return self.name == penalties.MODEL and unchanged
 
     def rivals_on(self, link: Link) -> list[str]:
         """Where `fixed` has the paper's parameters, a tuned one stands beside it."""
@@ -176,6 +184,3 @@ class PSADMMModel(Model):
         shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
         detector = PSADMMModel(tolerance=paper.TOLERANCE).detector(table)
         return Entry(detector, paper.label(iterations, tuned), shown | {"iterations": iterations})
-
-
-PenaltySharing = PSADMMModel  # The released name, which saved configs have as their `_target_`.

@@ -30,7 +30,7 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
     log_rho = [math.log(2 * noise), math.log(last)]
     shapes = torch.stack([_stretch([log_rho, *shape], layers) for shape in SHAPES])
     shapes[:ALTERNATING_SHAPES] += _alternation(layers)
-    stride = max(1, len(SHAPES) // count)  # So that a race of two has a steady start too.
+    stride = max(1, len(SHAPES) // count)  # So that one of two starts is a steady one.
     starts = shapes[stride * torch.arange(count) % len(SHAPES), :, : 1 + system.planes]
     repeats = starts[len(SHAPES) :]
     repeats += 0.5 * torch.randn(repeats.shape, generator=rng)

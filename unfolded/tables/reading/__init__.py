@@ -12,7 +12,6 @@ from unfolded.files import decoded, refuse_lfs_pointer
 from unfolded.tables.array_files import DOCUMENT
 from unfolded.tables.reading.arrays import MAX_BYTES, check_size, read_arrays
 from unfolded.tables.reading.json_text import as_typed, parse_json
-from unfolded.tables.reading.spreadsheet import read_csv, read_workbook
 
 FORMAT = "unfolded-table"
 LOOKUP_FORMAT = "unfolded-lookup"
@@ -42,6 +41,8 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
     if suffix in (".npz", ".mat"):
         return read_arrays(content, suffix)
     if suffix in (".xlsx", ".xlsm"):
+        from unfolded.tables.reading.spreadsheet import read_workbook  # Most tables are JSON.
+
         return [{"format": FORMAT, **document} for document in read_workbook(content)]
     if len(content) > MAX_BYTES:  # Looking for a person's edits would take long in such a file.
         with suppress(ValueError, RecursionError):
@@ -49,6 +50,8 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
         raise UnfoldedError("The file is damaged or cut short. Export it again.")
     text = _decode(content)
     if suffix in (".csv", ".tsv", ".txt") and not text.lstrip().startswith("{"):
+        from unfolded.tables.reading.spreadsheet import read_csv
+
         return [{"format": FORMAT, **document} for document in read_csv(text)]
     return _documents(parse_json(text))
 

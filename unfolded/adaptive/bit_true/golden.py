@@ -1,0 +1,136 @@
+"""Golden vectors of the bit-true model, as hex text for an RTL test bench."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.adaptive.bit_true import integer, integer_guard
+from unfolded.adaptive.bit_true.detector import BitTrue
+from unfolded.errors import UnfoldedError, check_range, check_whole
+from unfolded.files import refuse_existing, user_path, write_all
+from unfolded.link.channel import Observation
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
+from unfolded.runs import values
+from unfolded.system import System
+from unfolded.tables.table import Table
+from unfolded.version import __version__
+
+MANIFEST = "golden.json"
+MAX_ENTRIES = 2**24
+PLANES = integer.Format(4, 0)
+
+
+def export_golden(
+    tables: list[Table], wanted: dict[str, Any], config: dict[str, Any], overwrite: bool
+) -> None:
+    """What `unfolded-export golden=N` does with the `tables` that have the `wanted` sizes."""
+    sizes = [wanted.get(name, getattr(tables[0], name)) for name in ("antennas", "users", "qam")]
+    if len(tables) > 1 or tables[0].model != "adaptive" or None in sizes:
+        raise UnfoldedError(
+            "Golden vectors need one adaptive table and its system. Pass, for example, "
+            "model=adaptive antennas=64 users=16 qam=16."
+        )
+    folder = user_path(str(config["output"]))
+    vectors, bits, seed = (
+        values.whole(name, config[name]) for name in ("golden", "word_length", "seed")
+    )
+    snr_db = values.number("snr_db", config["snr_db"])
+    write_golden(tables[0], System(*sizes), folder, vectors, bits, seed, snr_db, overwrite)
+    print(f"Wrote the golden vectors to {folder}")
+
+
+def write_golden(
+    table: Table,
+    system: System,
+    folder: Path,
+    vectors: int,
+    word_length: int,
+    seed: int,
+    snr_db: float,
+    overwrite: bool,
+) -> None:
+    """A file for each signal, and a manifest. Each vector has a Rayleigh channel of its own."""
+    check_whole("golden", vectors, 1, max(1, MAX_ENTRIES // (system.antennas * system.users)))
+    check_whole("seed", seed, 0, 2**63)
+    check_range("snr_db", snr_db, -100, 200)
+    link, detector = Link(system, seed=seed), BitTrue(table, system.qam, word_length)
+    rng, f = link.rng(Stream.TEST, "golden"), detector.arithmetic.formats
+    batch = link.send(link.sample(Stream.TEST, vectors, rng), 1, rng)
+    inputs = detector.inputs(seen := batch.observe(snr_db))
+    states = integer.layers(inputs, detector.arithmetic)
+    llrs = integer.llrs(states[-1]["t"], inputs, detector.arithmetic, 2 * system.planes)
+
+    per_layer = {
+        name: getattr(inputs, name)[:, :, 0].transpose(0, 1) for name in inputs._fields[2:7]
+    }
+    signals = {
+        "z": (inputs.z[:, 0], f.z, "vector, user, part"),
+        "coupling": (inputs.coupling, f.coupling, "vector, user, other user, part"),
+        **{
+            name: (codes, f.slope if name == "slope" else f.coefficient, "vector, layer, user")
+            for name, codes in per_layer.items()
+        },
+        "doubt_slope": (inputs.doubt_slope[:, 0], f.slope, "vector, user"),
+        "least_variance": (inputs.least_variance[:, 0], f.variance, "vector, user"),
+        "planes": (inputs.planes[:, 0], PLANES, "vector, user"),
+        "doubt_leak": (inputs.doubt_leak, f.slope, ""),
+        **{
+            name: (
+                torch.cat([s[name] for s in states], 1),
+                getattr(f, name),
+                "vector, layer, user, part",
+            )
+            for name in states[0]
+        },
+        "llr": (llrs[:, 0], f.llr, "vector, user, bit"),
+    }
+    if detector.has_guard:
+        signals |= _guard_signals(detector, seen, inputs, states[-1]["t"])
+    detector.warn_of_saturation()
+    manifest = {
+        "generator": f"unfolded {__version__}",
+        **vars(system),
+        **{"layers": table.layers, "vectors": vectors, "seed": seed, "snr_db": snr_db},
+        "formats": {name: format._asdict() for name, format in f._asdict().items()},
+        "files": {
+            f"{name}.hex": {"shape": list(codes.shape), "axes": axes, **format._asdict()}
+            for name, (codes, format, axes) in signals.items()
+        },
+        "table": table.to_dict(),
+    }
+    for name in (MANIFEST, *manifest["files"]):
+        refuse_existing(folder / name, overwrite)
+    files = {f"{name}.hex": _hex(name, *signal, seed) for name, signal in signals.items()}
+    files[MANIFEST] = json.dumps(manifest, indent=1) + "\n"
+    write_all({folder / name: text for name, text in files.items()})
+
+
+def _guard_signals(
+    detector: BitTrue, seen: Observation, inputs: integer.Inputs, t: Tensor
+) -> dict[str, tuple[Tensor, integer.Format, str]]:
+    given, a = detector.guard_inputs(seen), detector.arithmetic
+    found = integer_guard.guarded(t, inputs, given, a, 2 * detector.qam.planes)
+    return {
+        "mmse": (given.mmse[:, 0], a.formats.z, "vector, user, part"),
+        "centre": (given.centre[:, 0], a.formats.z, "vector, user, part"),
+        "metric": (given.metric, integer_guard.COST, "vector, user, other user, part"),
+        "flat": (given.flat[:, 0], integer_guard.COST, "vector, user"),
+        "mmse_precision": (given.mmse_precision[:, 0], a.formats.precision, "vector, user"),
+        "steady": (given.steady[:, 0], integer_guard.LOG, "vector, user, output"),
+        "weights": (given.weights, integer_guard.LOG, "output, feature"),
+        "guarded_llr": (integer_guard.rounded(found, a)[:, 0], a.formats.llr, "vector, user, bit"),
+    }
+
+
+def _hex(name: str, codes: Tensor, format: integer.Format, axes: str, seed: int) -> str:
+    """A comment, and then one word on each line, as $readmemh takes them."""
+    comment = (
+        f"// {name} [{axes}] = {list(codes.shape)}: {format.bits} bits, of which {format.fraction} "
+        f"fractional; seed {seed}\n"
+    )
+    words, digits = (codes.flatten() % 2**format.bits).tolist(), (format.bits + 3) // 4
+    return comment + "".join(f"{word:0{digits}x}\n" for word in words)

@@ -1,0 +1,101 @@
+"""The bit-true guard, which follows the layers: integers only. docs/bit-true.md specifies it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded.adaptive.bit_true import integer
+from unfolded.adaptive.bit_true.integer import Arithmetic, Format, Inputs, shift
+
+LOG, COST = Format(16, 8), Format(32, 12)  # Logarithms and LLRs inside the guard, and costs.
+OUTPUTS, FEATURES = ("mmse", "rescue", "soften"), ("doubt", "misfit", "lead", "lag")
+ONE, UNIT_COST = 1 << LOG.fraction, 1 << COST.fraction
+LN_2, LOG2_E, LEAST_DOUBT = 177, 369, 82  # The first two as logarithms, and 0.02 as a cost.
+
+
+class GuardInputs(NamedTuple):
+    """What the factorisation hands over, as int64. Only the first two differ between vectors."""
+
+    mmse: Tensor  # Its unbiased estimate, like z: [C, T, U, 2]
+    centre: Tensor  # Its biased estimate, likewise
+    metric: Tensor  # (G/N0 + 1/Es)[u, v], as costs: [C, U, U, 2]
+    flat: Tensor  # 1/Es, as a cost: [C, 1, U]
+    mmse_precision: Tensor  # [C, 1, U]
+    steady: Tensor  # The sums over the channel's features, as logarithms: [C, 1, U, OUTPUTS]
+    weights: Tensor  # As logarithms: [OUTPUTS, FEATURES]
+
+
+class Guarded(NamedTuple):
+    llr: Tensor  # As logarithms, before they are rounded to their own format: [C, T, U, width]
+    weight: Tensor  # The logarithm of MMSE's weight: [C, T, U]
+
+
+def guarded(t: Tensor, inputs: Inputs, guard: GuardInputs, a: Arithmetic, width: int) -> Guarded:
+    """From the last layer's t."""
+    f, active = a.formats, inputs.planes > 0
+    count = active.sum(-1, keepdim=True).clamp(min=1)
+    doubts = integer.doubts(t, inputs, f)
+    doubt = shift((doubts * active).sum(-1, keepdim=True), f.t.fraction - COST.fraction) // count
+    distance, cost = _cost(t, inputs, guard, f.t.fraction)
+    lead = (_cost(guard.mmse, inputs, guard, f.t.fraction)[1] - cost).clamp(
+        -1000 * UNIT_COST, 1000 * UNIT_COST
+    )
+    features = [
+        _log(doubt + LEAST_DOUBT),
+        _log(distance // count + UNIT_COST // 2).clamp(max=6 * ONE),
+        *(_log(UNIT_COST + side.clamp(min=0)) for side in (lead, -lead)),
+    ]
+    sums = shift(torch.stack(features, -1) @ guard.weights.T, LOG.fraction)
+    mmse, rescue, soften = (guard.steady + sums.clamp(-10 * ONE, 10 * ONE)).unbind(-1)
+    weight = _add_logs(mmse, rescue)
+
+    exponent = shift(-soften * LOG2_E, LOG.fraction).clamp(-16 * ONE, 16 * ONE)
+    whole, part = exponent >> LOG.fraction, exponent % ONE
+    precision = integer.precision(doubts, inputs, a) * (ONE + part) << whole + 16
+    precision = a.limit("precision", shift(precision, LOG.fraction + 16))
+    excess = f.t.fraction + f.precision.fraction - LOG.fraction
+    layers, linear = (
+        shift(integer.metrics(x, inputs.planes, f, width) * own[..., None], excess).clamp(
+            -36 * ONE, 36 * ONE
+        )
+        for x, own in ((t, precision), (guard.mmse, guard.mmse_precision))
+    )
+    one, zero = (
+        _add_logs(-_softplus(sign * layers), weight[..., None] - _softplus(sign * linear))
+        for sign in (-1, 1)
+    )
+    return Guarded(one - zero, weight)
+
+
+def rounded(found: Guarded, a: Arithmetic) -> Tensor:
+    """The LLRs in their own format."""
+    return a.limit("llr", shift(found.llr, LOG.fraction - a.formats.llr.fraction))
+
+
+def _cost(t: Tensor, inputs: Inputs, guard: GuardInputs, fraction: int) -> tuple[Tensor, Tensor]:
+    """The distance of t's decisions from MMSE's centre, and their cost: [C, T, 1]."""
+    peak = ((1 << inputs.planes) - 1)[..., None]
+    x = (2 * (t >> fraction + 1) + 1).clamp(-peak, peak)
+    error, (real, imag) = (x << fraction) - guard.centre, guard.metric.transpose(1, 2).unbind(-1)
+    a, b = error.unbind(-1)
+    image = shift(torch.stack([a @ real - b @ imag, a @ imag + b @ real], -1), fraction)
+    products = error * image.clamp(-COST.largest, COST.largest)
+    distance = shift(products.sum((-2, -1)), fraction).clamp(0, COST.largest)[..., None]
+    return distance, distance - (guard.flat * x.square().sum(-1)).sum(-1, keepdim=True)
+
+
+def _log(cost: Tensor) -> Tensor:
+    """The natural logarithm, from Mitchell's straight lines between powers of two."""
+    top = torch.frexp(cost.double())[1].long() - 1
+    binary = (top - COST.fraction - 1) * ONE + (cost * ONE >> top)
+    return shift(binary * LN_2, LOG.fraction)
+
+
+def _softplus(x: Tensor) -> Tensor:
+    """log(1 + e^x), as max(x, 0) plus a straight line."""
+    return x.clamp(min=0) + (LN_2 - (x.abs() >> 2)).clamp(min=0)
+
+
+def _add_logs(a: Tensor, b: Tensor) -> Tensor:
+    return a + _softplus(b - a)

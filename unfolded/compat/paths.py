@@ -1,0 +1,137 @@
+"""Import paths and config targets of earlier releases, and the finder that keeps them working."""
+
+import pkgutil
+import sys
+from collections.abc import Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+PREFIX = "unfolded."
+# From a released MODULE or MODULE:NAME to where that is now, by the last release that used it.
+MOVED = {
+    "0.4": {
+        "cli.evaluate:main": "cli.main:evaluate",
+        "cli.export:main": "cli.main:export",
+        "cli.train:main": "cli.main:train",
+        "compat.hooks": "compat.members",
+        "compat.hooks:ReleasedHooks": "compat.members:ReleasedMembers",
+        "detectors.theory": "models.ps_admm.theory",
+        "evaluation.slot_receiver": "estimation.studies.receiver",
+        "evaluation.studies.layers:Layers": "evaluation.studies.layers:LayersStudy",
+        "evaluation.studies.penalties:Penalties": "evaluation.studies.penalties:PenaltiesStudy",
+        "evaluation.studies.slot": "estimation.studies.slot",
+        "evaluation.studies.slot:Slot": "estimation.studies.slot:SlotStudy",
+        "evaluation.tally": "evaluation.error_counter",
+        "evaluation.tally:Tally": "evaluation.error_counter:ErrorCounter",
+        "export.golden": "adaptive.bit_true.golden",
+        "link.file_model": "link.files.channels",
+        "models.adaptive": "adaptive",
+        "models.adaptive.belief": "adaptive.belief",
+        "models.adaptive.bit_true": "adaptive.bit_true.detector",
+        "models.adaptive.branches": "adaptive.branches",
+        "models.adaptive.channel": "adaptive.channel",
+        "models.adaptive.detector": "adaptive.detector",
+        "models.adaptive.guard": "adaptive.guard",
+        "models.adaptive.integer": "adaptive.bit_true.integer",
+        "models.adaptive.integer_guard": "adaptive.bit_true.integer_guard",
+        "models.adaptive.iteration": "adaptive.iteration",
+        "models.adaptive.layerless": "adaptive.layerless",
+        "models.adaptive.linear": "adaptive.linear",
+        "models.adaptive.model": "adaptive.model",
+        "models.adaptive.output": "adaptive.output",
+        "models.adaptive.search": "adaptive.search",
+        "models.adaptive.stages": "adaptive.baselines",
+        "models.detnet": "networks.detnet",
+        "models.gepnet": "networks.gepnet",
+        "models.network": "networks",
+        "models.network.base": "networks.base",
+        "models.network.detector": "networks.detector",
+        "models.network.model": "networks.model",
+        "models.network.outputs": "models.outputs",
+        "models.ps_admm.readout": "models.ps_admm.demapper",
+        "models.variants": "models.registry",
+        "sionna.mimo:Detector": "sionna.mimo:MIMODetector",
+        "sionna.rounds": "estimation.grid",
+        "training.adaptive_stages": "adaptive.training.stages",
+        "training.attachments": "training.loop.attachments",
+        "training.batch_module": "training.loop.batch_module",
+        "training.callbacks": "training.loop.callbacks",
+        "training.callbacks:Race": "training.loop.callbacks:SuccessiveHalving",
+        "training.checkpoint": "training.loop.checkpoint",
+        "training.cluster": "training.loop.cluster",
+        "training.data": "training.loop.data",
+        "training.estimators:Batch": "training.estimators:Minibatch",
+        "training.guard": "adaptive.training.guard",
+        "training.guard_examples": "adaptive.training.guard_examples",
+        "training.loggers": "training.loop.loggers",
+        "training.module": "training.loop.module",
+        "training.options": "training.loop.options",
+        "training.readout": "training.demapper",
+        "training.readout:fit_readout": "training.demapper:fit_demapper",
+        "training.rounds": "estimation.training",
+        "training.screening": "training.mining",
+        "training.table_module": "training.loop.table_module",
+        "training.trainer": "training.loop.trainer",
+    },
+    "0.3": {
+        "models.experiment": "models.base",
+        "models.experiment:Experiment": "models.base:Model",
+        "models.learning:Learning": "models.base:Model",
+        "models.mechanics": "models.base",
+        "models.mechanics:DEFINED": "models.identity:DEFINED",
+        "models.mechanics:Mechanics": "models.base:Model",
+        "models.ps_admm.model:PenaltySharing": "models.ps_admm.model:PSADMMModel",
+        "table": "tables.table",
+        "training.recipe:Recipe": "training.preset:Preset",
+    },
+}
+_PRESENT = {PREFIX + old: PREFIX + new for own in MOVED.values() for old, new in own.items()}
+_MODULES = {path.partition(":")[0] for path in _PRESENT}
+_IN_RELEASE_4 = {
+    (PREFIX + new).replace(":", "."): (PREFIX + old).replace(":", ".")
+    for old, new in MOVED["0.4"].items()
+}
+
+
+def install() -> None:
+    sys.meta_path.insert(0, _Finder())
+
+
+def as_in_release_4(target: str) -> str:
+    """A config's `_target_` as release 0.4 spelled it. Runs are told apart by that text."""
+    module, dot, name = target.rpartition(".")
+    return _IN_RELEASE_4.get(target) or _IN_RELEASE_4.get(module, module) + dot + name
+
+
+class _Finder(MetaPathFinder):
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> Any:
+        if name not in _MODULES:
+            return None
+        spec = None if name in _PRESENT else PathFinder.find_spec(name, path)
+        if spec is None:
+            is_package = any(other.startswith(f"{name}.") for other in _MODULES)
+            return ModuleSpec(name, _WithReleasedNames(None), is_package=is_package)
+        spec.loader = _WithReleasedNames(spec.loader)
+        return spec
+
+
+class _WithReleasedNames(Loader):
+    """Fills a module by its `own` loader, or from where it has moved to, and adds its old names."""
+
+    def __init__(self, own: Any) -> None:
+        self.own = own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("own"), name)  # Such as `get_source`, for tracebacks.
+
+    def exec_module(self, module: ModuleType) -> None:
+        members, prefix = vars(module), f"{module.__name__}:"
+        if self.own:
+            self.own.exec_module(module)
+        elif module.__name__ in _PRESENT:
+            moved = vars(pkgutil.resolve_name(f"{_PRESENT[module.__name__]}:"))
+            members |= {name: value for name, value in moved.items() if name[:2] != "__"}
+        for old in (path for path in _PRESENT if path.startswith(prefix)):
+            members[old.removeprefix(prefix)] = pkgutil.resolve_name(_PRESENT[old])

@@ -1,1 +1,0 @@
-"""Detectors with weights of any shape, trained by backpropagation."""

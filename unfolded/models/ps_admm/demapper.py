@@ -1,0 +1,123 @@
+"""Soft output from the last state of PS-ADMM. The equations are in docs/soft-output.md."""
+
+import math
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, check_range
+from unfolded.link.channel import Channel, Observation
+from unfolded.link.qam import QAM, power
+from unfolded.models.parameters import Parameter, Values
+from unfolded.models.ps_admm.iteration import State
+from unfolded.tables.penalties import Readout
+from unfolded.tables.table import Table
+
+QUIET = "quiet_"
+SECTION = "quiet_readout"
+NAMES = tuple(field.name for field in fields(Readout))
+SIGNED = NAMES[:3]
+CHECK_BELOW = "check_below"  # The N0/B below which the decisions are checked by their residual.
+FITTED_REACH_DB = 5.0
+USUAL_CHECK_BELOW = 1e-3  # For a table that does not record the SNRs of its training.
+
+
+def _declared(prefix: str, start: Readout) -> dict[str, Parameter]:
+    return {
+        prefix + name: Parameter(value, None if name in SIGNED else 0, per_layer=False, span=8)
+        for name, value in asdict(start).items()
+    }
+
+
+# Where noise is low, the decisions are mostly right, and the best filter is nearly the matched one.
+PARAMETERS = _declared("", Readout()) | _declared(QUIET, Readout(0.5, 0.5, 0.0, 1000.0))
+PARAMETERS[f"{QUIET}below"] = Parameter(0.3, low=0, per_layer=False, span=8)
+
+
+def values_of(table: Table) -> dict[str, float]:
+    """Both sets of coefficients. Without a quiet one, `quiet_below` is zero."""
+    noisy = asdict(table.readout or Readout())
+    section = table.extra.get(SECTION, noisy | {"below": 0})
+    if not (isinstance(section, dict) and set(section) == {*NAMES, "below"}):
+        raise UnfoldedError(f"{SECTION} must hold exactly below, {', '.join(NAMES)}.")
+    check_range(f"{SECTION}.below", section["below"], 0, 1e6)
+    Readout(**{name: section[name] for name in NAMES})
+    return noisy | {QUIET + name: value for name, value in section.items()}
+
+
+def check_below(table: Table) -> float:
+    """The N0/B just above the highest SNR of the table's training, or zero if that is not known.
+
+    A training that reached far above the SNR for a BER of 1e-3 has not fitted the demapper there.
+    The margin is three deviations of a channel's mean power, by which N0 is divided.
+    """
+    mixture = table.training.get("mixture")
+    parts = mixture if isinstance(mixture, list) else [table.training]
+    try:
+        highest = max(float(snr_db) for part in parts for snr_db in part["snr_db"])
+        highest = min(highest, table.training.get("validation_snr_db", highest) + FITTED_REACH_DB)
+        n0 = table.users * QAM(table.qam).energy / 10 ** (highest / 10)
+    except (KeyError, TypeError, ValueError, ArithmeticError):
+        return 0.0
+    return n0 / table.antennas / (1 + 3 / math.sqrt(table.antennas * table.users))
+
+
+def sections_of(values: Values) -> tuple[Readout | None, dict[str, Any]]:
+    """The inverse of `values_of`: a table's `readout` and `extra`."""
+    if NAMES[0] not in values:
+        return None, {}
+    quiet = {name: float(values[QUIET + name]) for name in (*NAMES, "below")}
+    noisy = Readout(*(float(values[name]) for name in NAMES))
+    return noisy, {SECTION: quiet} if quiet["below"] else {}
+
+
+def llrs(observation: Observation, state: State, rho: Tensor, both: Values, qam: QAM) -> Tensor:
+    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `both` has the `PARAMETERS`."""
+    noise = (observation.n0 / observation.channel.h.shape[1]).clamp(min=1e-6)
+    quiet = 1 - 1 / (1 + (both[f"{QUIET}below"] / noise).clamp(max=1e3) ** 8)
+    c = {name: both[name] + quiet * (both[QUIET + name] - both[name]) for name in NAMES}
+    c["rho_scale"] = both["rho_scale"] * (both[f"{QUIET}rho_scale"] / both["rho_scale"]) ** quiet
+    prior = c["symbol_weight"] * state.symbols + c["estimate_weight"] * state.x0
+    prior = prior + c["dual_weight"] / rho * state.y
+    shift = c["rho_scale"] * (observation.n0 / qam.energy).clamp(min=1e-4)
+    filtered, bias, noise = _filter(observation.channel, observation.matched + shift * prior, shift)
+    bias = bias.clamp(min=1e-6)
+    correction = (filtered - prior) * (1 / bias)
+    variance = c["noise_weight"] * observation.n0 * noise.clamp(min=1e-9) / bias**2
+    variance = variance + c["correction_weight"] * power(correction).mean(-1, keepdim=True)
+    estimate = prior + correction
+    lowest = _variance_of_failures(observation, estimate.detach(), both.get(CHECK_BELOW), qam)
+    return qam.llr(estimate, variance.maximum(lowest).clamp(min=1e-6))
+
+
+def _variance_of_failures(
+    observation: Observation, estimate: Tensor, below: Tensor | None, qam: QAM
+) -> Tensor:
+    """Up to 1 for a vector whose decisions leave a residual that the noise cannot explain.
+
+    The fitted variance falls with N0, while the layers go on failing on a few vectors. Above the
+    SNRs of its training, a table would be sure of those wrong bits.
+    """
+    h, n0 = observation.channel.h.detach(), observation.n0.detach()
+    if below is None:  # The demapper is being fitted.
+        return torch.zeros_like(n0)
+    antennas = h.shape[1]
+    residual = power(observation.r.detach() - qam.slice(estimate) @ h.mT).sum(-1, keepdim=True)
+    plausible = n0.clamp(min=1e-4) * (antennas + 3 * math.sqrt(antennas))
+    beyond = 1 - n0 / antennas / torch.where(below > 0, below, USUAL_CHECK_BELOW)
+    return beyond * (residual / plausible - 1).clamp(0, 1)
+
+
+def _filter(channel: Channel, b: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """W·b, diag(W·G) and diag(W·G·W), for W = (G + shift·I)⁻¹."""
+    if channel.differentiated and shift.shape[1] == 1:
+        w = channel.inverse(shift)
+        diagonal = w.diagonal(dim1=1, dim2=2).real[:, None]
+        bias, noise = 1 - shift * diagonal, diagonal - shift * power(w).sum(1, keepdim=True)
+        return b @ w.mT.to(b.dtype), bias.to(shift.dtype), noise.to(shift.dtype)
+    values = channel.spectrum.values
+    response = values / (values + shift)
+    noise = channel.diagonal(response / (values + shift))
+    return channel.solve(b, shift), channel.diagonal(response), noise

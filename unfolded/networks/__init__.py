@@ -1,0 +1,1 @@
+"""An extension: detectors with weights of any shape. Start at `base.py`."""

@@ -1,0 +1,198 @@
+"""A class of networks in the role of a `Model`, so that all that takes a table serves both."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, suggestion
+from unfolded.link.channel import Observation
+from unfolded.link.qam import QAM
+from unfolded.models import identity
+from unfolded.models.base import Model
+from unfolded.models.parameters import Values
+from unfolded.networks.base import Network
+from unfolded.networks.detector import READOUT, NetworkDetector
+from unfolded.system import System
+from unfolded.tables.table import Table
+
+PRESET = {
+    "steps_per_epoch": 100,
+    "learning_rate": 1e-3,
+    "starts": 1,
+    "batch_symbols": 2048,
+    "validation_symbols": 65536,
+}
+
+
+class NetworkModel(Model):
+    """Builds networks of one `kind`, and turns them into tables and back.
+
+    Its `values` are those of the demapper. The weights never leave the network.
+
+    Args:
+        arguments: For the constructor, after `system` and `layers`. A table brings its own.
+    """
+
+    parameters = {}
+    readout = READOUT
+    needs_batches, stages_class = True, "unfolded.networks.stages.NetworkStages"
+    _network: Network | None = None  # The user's object, if the model was made from one.
+
+    def __init__(self, kind: type[Network], arguments: Mapping[str, Any] | None = None) -> None:
+        if not hasattr(kind, "name"):
+            raise UnfoldedError(f'{kind.__name__} has no name. Add one to the class: name = "mine"')
+        self.kind, self.arguments = kind, dict(arguments or {})
+        for attribute in ("name", "title", "rivals", "takes_priors"):
+            setattr(self, attribute, getattr(kind, attribute))
+        self.preset_defaults = PRESET | dict(kind.preset)
+        _check_arguments(kind, self.arguments, complete=False)  # A table may bring the others.
+
+    @staticmethod
+    def of(source: Any, arguments: Mapping[str, Any] | None = None) -> "NetworkModel":
+        """The model of a class with `arguments`, or that which builds networks like this one."""
+        if isinstance(source, type) and issubclass(source, Network):
+            return NetworkModel(source, arguments)
+        if not isinstance(source, Network):
+            raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
+        model = NetworkModel(type(source), _own_arguments(source))
+        model._network = source
+        return model
+
+    def own_table(self) -> Table | None:
+        return None if self._network is None else self.table_of(self._network)
+
+    def for_table(self, table: Table) -> "NetworkModel":
+        return self  # `loaded` takes the class and the arguments from the table.
+
+    def refuse_weights(self) -> None:
+        """Its tables hold them."""
+
+    def built(self, system: System, layers: int, seed: int = 0) -> Network:
+        """A network with fresh weights. The caller's random numbers go on as they were."""
+        _check_arguments(self.kind, self.arguments)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            return self.kind(system, layers, **self.arguments)
+
+    def loaded(self, table: Table) -> Network:
+        """The network that a table holds."""
+        self._check_kind(table)
+        kind = identity.class_of(table, self.kind) if self._is_ancestor(table) else self.kind
+        network = NetworkModel(kind, table.arguments).built(table.system, table.layers)
+        if any(array.dtype in (np.float64, np.complex128) for array in table.weights.values()):
+            _match_precision(network, table.weights)
+        state = network.state_dict()
+        found = {name: list(array.shape) for name, array in table.weights.items()}
+        needed = {name: list(weight.shape) for name, weight in state.items()}
+        for name in (name for name in needed | found if found.get(name) != needed.get(name)):
+            raise UnfoldedError(
+                f"The table does not fit {kind.__name__}: {name} is {found.get(name, 'missing')} "
+                f"in the table, and {needed.get(name, 'missing')} in the network. Use the class "
+                "as it was in training, or train again."
+            )
+        network.load_state_dict({name: torch.tensor(w) for name, w in table.weights.items()})
+        return network
+
+    def table_of(self, network: Network) -> Table:
+        """The network's table, without a fitted demapper."""
+        kind = type(network)
+        own_name = identity.owner(kind, "name") is kind
+        arguments = _own_arguments(network)
+        _check_arguments(kind, arguments)
+        return Table(
+            **vars(network.system),
+            model=self.name,
+            depth=network._depth,
+            arguments=identity.as_stored(arguments),
+            weights=self.weights_of(network),
+            extra={} if own_name else {identity.SUBCLASS: kind.__qualname__},
+        )
+
+    def weights_of(self, network: Network) -> dict[str, np.ndarray]:
+        weights = {}
+        for name, value in network.state_dict().items():
+            if not isinstance(value, Tensor):
+                raise UnfoldedError(
+                    f"A table holds only tensors, and {name} of {type(network).__name__} is none. "
+                    "Keep it in a buffer, or make it an argument of the constructor."
+                )
+            if torch.nn.parameter.is_lazy(value):
+                raise UnfoldedError(f"{name} is lazy, and has no shape yet. Give its module sizes.")
+            value = value.float() if value.dtype == torch.bfloat16 else value
+            weights[name] = value.numpy(force=True)
+        return weights
+
+    def detector(self, table: Table, qam: Any = None) -> NetworkDetector:
+        return NetworkDetector(self, table, qam)
+
+    def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
+        raise UnfoldedError("A network runs on its weights. Call detector(table) to get it.")
+
+    def with_values(self, table: Table, values: Values) -> Table:
+        numbers = {name: value.numpy(force=True) for name, value in values.items()}
+        return replace(table, parameters={**table.parameters, **numbers})
+
+    def check_start(self, table: Table, system: System) -> None:
+        self._check_kind(table)
+        if table.system != system:
+            raise UnfoldedError(
+                f"init is a network for {table.system}, not {system}. Use its sizes, or no init."
+            )
+        for name, value in identity.as_stored(self.arguments).items():
+            if (own := table.arguments.get(name, value)) != value:
+                raise UnfoldedError(
+                    f"init has {name}={own}, not {value}. Pass that as model.{name}."
+                )
+
+    def _is_ancestor(self, table: Table) -> bool:
+        """Whether the table belongs to a subclass of `kind`."""
+        names = [base.__qualname__ for base in self.kind.__mro__]
+        return table.extra.get(identity.SUBCLASS, names[0]) not in names
+
+    def _check_kind(self, table: Table) -> None:
+        super()._check_kind(table)
+        if not table.is_network:
+            raise UnfoldedError(
+                f"{self.name} is a network, but the table has no weights. Train it."
+            )
+
+    def _check_subclass(self, table: Table) -> None:
+        """`loaded` finds the subclass itself."""
+
+
+def _own_arguments(network: Network) -> dict[str, Any]:
+    """All but the system and the depth."""
+    return dict(list(identity.arguments_of(network, with_defaults=True).items())[2:])
+
+
+def _check_arguments(
+    kind: type[Network], arguments: Mapping[str, Any], complete: bool = True
+) -> None:
+    signature = inspect.signature(kind.__init__)
+    bind = signature.bind if complete else signature.bind_partial
+    try:
+        bind("self", "system", "layers", **arguments)
+    except TypeError as error:
+        known = list(signature.parameters)[3:]
+        hints = "".join(suggestion(name, known) for name in arguments if name not in known)
+        raise UnfoldedError(
+            f"{kind.__name__}(system, layers, ...) cannot be called: {error}.{hints} Its further "
+            f"arguments are: {', '.join(known) or 'none'}."
+        ) from None
+    for name in (name for name, value in arguments.items() if not identity.is_plain(value)):
+        raise UnfoldedError(
+            f"A table cannot hold the argument {name} of {kind.__name__}, which is a "
+            f"{type(arguments[name]).__name__}. Use numbers, text, or lists and dicts of those."
+        )
+
+
+def _match_precision(network: Network, weights: Mapping[str, np.ndarray]) -> None:
+    """A network that was trained in double precision keeps it."""
+    for name, weight in network.state_dict(keep_vars=True).items():
+        if name in weights and weights[name].dtype in (np.float64, np.complex128):
+            weight.data = weight.data.to(torch.promote_types(weight.dtype, torch.float64))

@@ -1,0 +1,1 @@
+"""All of training that knows Lightning, and the processes that it runs in."""

@@ -1,0 +1,100 @@
+"""What happens between epochs. All their state is in the module, and so in its checkpoint."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+
+from unfolded.evaluation import probe
+from unfolded.progress import progress_bar
+
+
+class SuccessiveHalving(Callback):
+    """Drops the worse half of the starts after each round."""
+
+    def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if (trainer.current_epoch + 1) % module.preset.round_epochs == 0:
+            scores = module.history[trainer.current_epoch, :, 1].tolist()
+            ranking = sorted(module.survivors, key=scores.__getitem__)
+            module.racing[ranking[(len(ranking) + 1) // 2 :]] = False
+
+
+class FollowSnr(Callback):
+    """Moves each task's SNR range to where the best table works.
+
+    It does so after the first epoch, after each halving of the starts, and one round later. A table
+    with a high floor shows little, so it takes the range no lower than `lowest_db`.
+    """
+
+    def __init__(self, lowest_db: Sequence[float]) -> None:
+        self.lowest_db = lowest_db
+
+    def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        rounds, into_round = divmod(trainer.current_epoch + 1, module.preset.round_epochs)
+        settling = into_round == 0 and rounds <= math.log2(module.preset.starts) + 1
+        if trainer.current_epoch > 0 and not settling:
+            return
+        table = module.table()
+        for i, task in enumerate(module.data.tasks):
+            detector, batches = task.detector(table), module.data.validation[i][::4]
+            reached = probe.operating_snr(detector, batches)
+            if probe.ber(detector, batches, reached) > 2 * probe.TARGET_BER:
+                reached = max(reached, self.lowest_db[i])
+            module.snr_range[i] += reached - module.centres_db[i]
+        module.best_ber.fill_(module.score(table))
+
+
+class ValidateAtTheEnd(Callback):
+    """Lightning stops at `max_steps` without a validation, but not when it is asked to stop."""
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        if 0 <= trainer.max_steps <= trainer.global_step:
+            trainer.should_stop = True
+
+
+class SaveEachEpoch(Checkpoint):
+    """Keeps one checkpoint up to date. As a `Checkpoint`, it runs after all other callbacks."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["stopped"] = trainer.should_stop
+
+    def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        trainer.should_stop = checkpoint.get("stopped", False)
+
+
+class Progress(Callback):
+    """One progress bar for a whole run."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.bar = progress_bar(
+            self.title,
+            total=module.preset.steps,
+            initial=trainer.current_epoch * module.preset.steps_per_epoch,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self.bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        status = f"BER {float(module.best_ber):.2e} at {module.snr_db:.1f} dB"
+        self.bar.set_postfix_str(status, refresh=False)
+
+    def on_train_end(self, *args: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, *args: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()

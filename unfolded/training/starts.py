@@ -1,0 +1,41 @@
+"""The starting points of a table's training, as vectors of unconstrained numbers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.link.streams import Stream
+from unfolded.models.base import Model
+from unfolded.models.parameters import Layout
+from unfolded.tables.table import Table
+from unfolded.training.task import Task
+
+
+class RawTable(nn.Module):
+    """A table's numbers as one parameter, in which `layout` places them."""
+
+    def __init__(self, layout: Layout, raw: Tensor) -> None:
+        super().__init__()
+        self.layout, self.raw = layout, nn.Parameter(raw.float())
+
+
+def raw_starts(
+    task: Task, layers: int, count: int, init: Table | None, tied: str, snr_db: float
+) -> tuple[Layout, Tensor]:
+    """Where a table's values lie in a raw vector, and such a vector for each start: [S, P]."""
+    model, link = task.model, task.link
+    if init:
+        starts: Any = [model.values(init)]
+    else:
+        starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
+    parameters = model.trained(link.system.qam)
+    equal = parameters if tied == "everything" else [tied]
+    layout = Layout(parameters, layers, equal, model.held(starts[0]))
+    return layout, torch.stack([layout.free(start) for start in starts])
+
+
+def table_of(raw: Tensor, layout: Layout, model: Model, sizes: Mapping[str, int | None]) -> Table:
+    """The table that a raw vector [P] stands for."""
+    return model.signed(model.table(layout.values(raw.detach().cpu().double()), sizes))
