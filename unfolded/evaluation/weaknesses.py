@@ -10,13 +10,14 @@ import torch
 from unfolded.detectors.base import Detector
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
-from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.monte_carlo import SINGLE_PRECISION_DB, Row
 from unfolded.link.simulation import Batch
 from unfolded.progress import WIDTH
 
 SCANNED_DB = (*range(-10, 50, 5), 50, 60, 70, 80)
 USELESS_BER = 0.35  # Where MMSE has more, no code works, and the scan leaves the SNR out.
 ENOUGH_ERRORS, FEWEST_CHANNELS = 3000, 32
+SOFT_BITS = 30_000  # Enough to see a loss of `INFORMATION_MARGIN`.
 MARGIN = 1.05  # To lose is to have so many times MMSE's errors, beyond sampling error.
 INFORMATION_MARGIN = 0.02  # In bits, of the LLRs' mutual information per bit.
 FLOOR_SPAN_DB = 5.0  # A floor is a BER that does not halve in 10 dB, seen over at least so many.
@@ -27,10 +28,13 @@ def scan(
 ) -> list[tuple[list[Row], list[Row]]]:
     """Each detector's curve and MMSE's, from useless SNRs to far above any training.
 
-    MMSE runs in double precision, since it would otherwise have a floor of its own.
+    At high SNRs MMSE runs in double precision, since it would otherwise have a floor of its own.
     """
     exact, mmse = [batch.in_double() for batch in batches], MMSE(batches[0].link.order)
-    references = [_point(mmse, exact, snr_db) for snr_db in SCANNED_DB]
+    references = [
+        _point(mmse, exact if snr_db > SINGLE_PRECISION_DB else batches, snr_db)
+        for snr_db in SCANNED_DB
+    ]
     useful = [row for row in references if row["ber"] < USELESS_BER] or references[-2:]
     return [([_point(own, batches, row["snr_db"]) for row in useful], useful) for own in detectors]
 
@@ -40,7 +44,7 @@ def _point(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Row:
     counter = ErrorCounter()
     for batch in batches:
         groups = [(counter.channels + i) % GROUPS for i in range(len(batch.x))]
-        counter.add(detector, batch.observe(snr_db), groups, soft=True)
+        counter.add(detector, batch.observe(snr_db), groups, soft=counter.soft_bits < SOFT_BITS)
         if sum(counter.bit_errors) >= ENOUGH_ERRORS and counter.channels >= FEWEST_CHANNELS:
             break
     return {"snr_db": snr_db, **counter.summary(None)}
