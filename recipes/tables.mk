@@ -18,6 +18,7 @@ $(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name))))
 GUARD := model=adaptive preset=adaptive preset.epochs=0
 SEARCH_GUARD := $(GUARD) model.guard=paths mixture=search preset.validation_symbols=524288
 SMALL_GUARD := $(GUARD) model.guard=plain mixture=recipes/small.yaml preset.validation_symbols=524288
+TWINS_GUARD := $(GUARD) model.guard=plain mixture=recipes/twins/small.yaml preset.validation_symbols=524288
 ADAPTIVE := model=adaptive preset=adaptive preset.validation_symbols=524288
 BROAD := $(ADAPTIVE) estimator.sigma=0.16 estimator.final_sigma=0.06
 FINE := $(ADAPTIVE) estimator.sigma=0.08 estimator.final_sigma=0.04 preset.learning_rate=0.03
@@ -41,8 +42,10 @@ small-layers := $(BROAD) mixture=small model.guard=plain preset.steps_per_epoch=
 small-layers.init := general-paths
 small-paths := $(SEARCH_GUARD)
 small-paths.init := small-layers
-small := $(SMALL_GUARD)
-small.init := small-paths
+small-plain := $(SMALL_GUARD)
+small-plain.init := small-paths
+small := $(TWINS_GUARD)
+small.init := small-plain
 
 square-layers := $(BROAD) mixture=square model.soft_loss=0.2 preset.steps_per_epoch=450
 square-layers.init := general-paths
@@ -57,11 +60,13 @@ general-5 := $(FINE) mixture=recipes/general.yaml layers=5 model.guard=plain pre
 general-5.init := general-5-paths
 
 small-5-layers := $(BROAD) mixture=small layers=5 model.guard=paths preset.epochs=6
-small-5-layers.init := small
+small-5-layers.init := small-plain
 small-5-plain := $(SMALL_GUARD) layers=5
 small-5-plain.init := small-5-layers
-small-5 := $(SEARCH_GUARD) layers=5
-small-5.init := small-5-plain
+small-5-paths := $(SEARCH_GUARD) layers=5
+small-5-paths.init := small-5-plain
+small-5 := $(TWINS_GUARD) layers=5
+small-5.init := small-5-paths
 
 square-5 := $(BROAD) mixture=square layers=5 model.soft_loss=0.2 preset.epochs=6
 square-5.init := square-layers

@@ -40,9 +40,9 @@ def test_each_module_and_config_target_of_release_0_4_is_still_found():
     for path in (FIXTURES / "release-0.4-paths.txt").read_text().split():
         assert pkgutil.resolve_name(path)
     from unfolded.cli.train import main
+    from unfolded.models.adaptive import guard, integer
     from unfolded.models.adaptive.detector import AdaptivePSADMM as Released
 
-    from unfolded.models.adaptive import guard, integer
     from unfolded.training.estimators import Batch, Minibatch
 
     assert (Released, Batch, main) == (AdaptivePSADMM, Minibatch, unfolded.cli.main.train)

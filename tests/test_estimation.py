@@ -150,7 +150,7 @@ def test_the_detector_gets_white_noise_and_a_clean_link_is_left_alone(interferer
 
 @pytest.mark.parametrize("drift", [1e-3, 0.05])
 def test_the_fitted_doppler_is_the_power_of_the_slope(drift):
-    rng, basis = np.random.default_rng(1), basis_for(tuple(range(12)), 14, torch.complex64, CPU)
+    rng, basis = np.random.default_rng(1), basis_for(tuple(range(12)), 14, 3, torch.complex64, CPU)
     columns = statistics.components(basis.usual[None, None], basis)
     slope = drift**0.5 * columns @ single(gaussian(rng, columns.shape[-1], 256))
     precision = torch.full((1, 1, 1, 12), 1e3)

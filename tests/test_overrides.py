@@ -106,6 +106,20 @@ def test_a_method_that_is_replaced_on_one_instance_runs_too(table):
     assert PSADMMModel().has_soft_output and not model.has_soft_output
 
 
+def test_so_does_one_that_is_assigned_to_a_class_or_hidden_from_its_bases(table):
+    class Later(PSADMMModel):
+        def __init_subclass__(cls):
+            pass
+
+    class Hidden(Later):
+        def run(self, observation, values, qam):
+            return 0 * observation.matched
+
+    Later.run, (r, h, _) = Hidden.run, problem(0, 12, 6, 16)
+    for kind in (Later, Hidden):
+        assert not kind().detector(table)(r.astype("c8"), h.astype("c8")).any()
+
+
 def test_a_subclass_that_only_trains_otherwise_keeps_the_kernel_and_the_format(table):
     class Patient(PSADMMModel):
         def settles_early(self, system):

@@ -99,3 +99,10 @@ def test_a_table_that_was_trained_on_all_the_files_keeps_its_own_test_block(tmp_
 def test_copies_within_one_file_are_pointed_out():
     (caution,) = FileChannels(path=np.concatenate([H[:56], H[:4]])).cautions
     assert caution.startswith("4 of the 12 test matrices also stand in the training")
+
+
+def test_the_fixed_baseline_is_tuned_on_a_file_without_a_training_block():
+    keys = {"detectors": "fixed", "snr_db": 12, "budget": {"max_bits": 1e4, "min_channels": 8}}
+    channel = {"path": H, "axes": "NBU", "split": [0, 0.2, 0.8]}
+    (row,) = unfolded.evaluate(channel=channel, tuning=TINY_RUN["tuning"], **keys)
+    assert row["mutual_information"] > 0.5

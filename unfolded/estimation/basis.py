@@ -1,23 +1,22 @@
 """The smooth functions of frequency and of time that a channel is made of."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-TIME_ORDERS = 3  # A constant, a slope and a curvature over the slot.
 # Delays are in OFDM symbols without their prefix. At 30 kHz these reach from -1.3 to 8.3 µs, in
 # bins that are 40 ns wide around zero and widen beyond `FINE_DELAY`.
 EARLIEST, LATEST, DELAY_BINS, FINE_DELAY = -0.04, 0.25, 26, 0.004
-# The usual profile falls with the fourth power of the delay beyond `USUAL_DELAY`. Negative delays
-# come from timing errors alone, and get so much of the power that positive ones do.
-USUAL_DELAY, EARLY_POWER = 0.015, 0.02
+USUAL_DELAY = 0.015  # Beyond it, the usual profile falls with the fourth power of the delay.
+EARLY_POWER = 0.02  # Of negative delays, which come from timing errors alone, beside positive ones.
 LEAST_EIGENVALUE = 1e-3
 
 
 class Basis(NamedTuple):
-    """K is about 0.3·F + 4, and L at most `TIME_ORDERS`."""
+    """K is about 0.3·F + 4, and L counts the polynomials in time."""
 
     frequency: Tensor  # Orthonormal columns that span all delays: [F, K]
     edges: Tensor  # Of the delay bins: [bins + 1]
@@ -37,7 +36,7 @@ class Basis(NamedTuple):
 
 @lru_cache(maxsize=16)
 def basis_for(
-    subcarriers: tuple[int, ...], symbols: int, dtype: torch.dtype, device: torch.device
+    subcarriers: tuple[int, ...], symbols: int, orders: int, dtype: torch.dtype, device: Any
 ) -> Basis:
     """`subcarriers` are positions in the FFT, which may have gaps. `dtype` is complex."""
     low, high = (torch.tensor([EARLIEST, LATEST]) / FINE_DELAY).asinh().tolist()
@@ -54,20 +53,20 @@ def basis_for(
     usual = widths / (1 + centres.abs() / USUAL_DELAY) ** 4
     usual = torch.where(centres > 0, usual, EARLY_POWER * usual)
     bins = frequency.mH @ covariances @ frequency
-    parts = frequency, edges, bins, usual / usual.sum(), _polynomials(symbols)
+    parts = frequency, edges, bins, usual / usual.sum(), _polynomials(symbols, orders)
     return Basis(*(x.to(device, dtype if x.is_complex() else dtype.to_real()) for x in parts))
 
 
-def _polynomials(symbols: int) -> Tensor:
+def _polynomials(symbols: int, orders: int) -> Tensor:
     times = torch.linspace(-1, 1, symbols, dtype=torch.float64)
-    powers = times[:, None] ** torch.arange(min(TIME_ORDERS, symbols))
+    powers = times[:, None] ** torch.arange(min(orders, symbols))
     orthonormal, triangle = torch.linalg.qr(powers)
     return orthonormal * triangle.diagonal().sign() * symbols**0.5
 
 
 def as_polynomials(h: Tensor, turn: Tensor, time: Tensor) -> Tensor:
-    """The polynomials through h/turn at the three Gauss-Legendre nodes, or a constant alone."""
-    nodes = sorted({round((len(time) - 1) * place) for place in (0.11, 0.5, 0.89)})
+    """The polynomials through h/turn at the Gauss-Legendre nodes, or a constant alone."""
+    nodes = sorted({round((len(time) - 1) * (x + 1) / 2) for x in leggauss(time.shape[1])[0]})
     h, back = (x[:, :, nodes] if x.shape[2] > 1 else x for x in (h, turn.conj()[..., None]))
     if ((samples := h * back) == samples[:, :, :1]).all():
         return samples[:, :, :1].contiguous()

@@ -45,7 +45,8 @@ class ChannelEstimator:
     def __init__(self, seen: Received, pilots: Tensor, subcarriers: tuple[int, ...], grids: int):
         r, h, errors, n0 = seen.r, seen.h, seen.errors.mean(1), seen.n0
         self.r, self.grids, self.updates = r.contiguous(), grids, 0
-        self.basis = basis_for(subcarriers, r.shape[2], r.dtype, r.device)
+        orders = 5 if (pilots != 0).any(3).any(1).any(0).sum() > 2 else 3  # As pilots can follow.
+        self.basis = basis_for(subcarriers, r.shape[2], orders, r.dtype, r.device)
         self.turn = offsets.rotation(h, pilots, subcarriers, grids)
         self.channel = self.given = as_polynomials(h, self.turn, self.basis.time)
         self.errors, self.claimed, self.gains = errors, errors, _power_by_user(self.given) + errors
@@ -98,11 +99,15 @@ class ChannelEstimator:
         expected = self.channel[:, :, 0] * (weights[..., None] * variance).sum(2).sqrt()[..., None]
         seen, own = (x.flatten(1, 2) for x in (residual * weights.sqrt()[..., None], expected))
         values, vectors = torch.linalg.eigh((seen.mH @ seen - own.mH @ own) / told)
-        # So many samples of white noise have no larger eigenvalue (Marchenko and Pastur, 1967).
-        largest = (1 + (residual.shape[-1] * weights.square().sum((1, 2))).sqrt()).square()
-        excess = (values - largest[:, None]).clamp(min=0)[:, None]
+        # So many samples of white noise have eigenvalues of (1 ± spread)² (Marchenko and Pastur).
+        spread = (residual.shape[-1] * weights.square().sum((1, 2), keepdim=True)).sqrt()
+        excess = (values[:, None] - (1 + spread).square()).clamp(min=0)
         self.excess = self.excess + told * excess.mean(2, keepdim=True)
-        return (vectors * (1 + excess).rsqrt()) @ vectors.mH if excess.any() else None
+        # An interferer's direction has most of the estimate's error, and leaves the others quiet.
+        most = 2 * (values[:, None] + 2 * power(own @ vectors).sum(1, keepdim=True) / told)
+        quiet = (most / (1 - spread).clamp(min=1e-3).square()).maximum(self.n0 / told).clamp(max=1)
+        levels = excess + (quiet if self.updates else 1)
+        return (vectors * levels.rsqrt()) @ vectors.mH if (levels != 1).any() else None
 
     def _fit_statistics(self, symbols: Tensor, noise: Tensor) -> Terms:
         """The terms that the users' channels are made of, by their delays and their Doppler."""

@@ -12,16 +12,17 @@ LEAST_TURN, AGREEMENT = 0.1, 0.9  # In radians between pilots, and of the antenn
 
 def rotation(h: Tensor, pilots: Tensor, positions: tuple[int, ...], grids: int) -> Tensor:
     """The phase factors [P, F, T or 1, U], from an estimate h and the pilots [P, F, T, U]."""
-    sent, users = (pilots != 0).any(1).any(0).byte(), list(range(h.shape[3]))
-    start, end = sent.argmax(0), len(sent) - 1 - sent.flip(0).argmax(0)
-    first, last = (h[:, :, t % h.shape[2], users].unflatten(0, (-1, grids)) for t in (start, end))
-    phase = -2 * pi * h.real.new_tensor(positions)[:, None, None] * _delay(first)[:, None, None]
-    # A frequency offset turns all antennas alike. Motion does not, and is left to the regression.
-    turns = (last * first.conj()).sum((0, 2))
-    turn = turns.sum(-1).angle() * (turns.sum(-1).abs() > AGREEMENT * turns.abs().sum(-1))
-    if (turn := turn * (turn.abs() > LEAST_TURN) / (end - start).clamp(min=1)).any():
-        phase = phase + torch.arange(len(sent)).to(turn)[:, None] * turn[:, None, None]
-    return torch.polar(torch.ones_like(phase), phase).repeat(len(h) // grids, 1, 1, 1)
+    times = (pilots != 0).any(3).any(1).any(0).nonzero()[:, 0]
+    h = h[:, :, times % h.shape[2]].unflatten(0, (-1, grids))
+    delay = _delay(h[:, :, :, 0])[:, None, None]
+    phase = -2 * pi * h.real.new_tensor(positions)[:, None, None] * delay
+    # A frequency offset turns all antennas alike. Scattered motion does not, and is left alone.
+    steps = (h[:, :, :, 1:] * h[:, :, :, :-1].conj()).sum((0, 2))  # Between neighbouring pilots.
+    agree = steps.sum(3).abs().sum(1) > AGREEMENT * steps.abs().sum((1, 3))
+    turn = steps.sum(3).angle().sum(1) * agree
+    if (turn := turn * (turn.abs() > LEAST_TURN) / (times[-1] - times[0]).clamp(min=1)).any():
+        phase = phase + torch.arange(pilots.shape[2]).to(turn)[:, None] * turn[:, None, None]
+    return torch.polar(torch.ones_like(phase), phase).repeat(len(h), 1, 1, 1)
 
 
 def _delay(h: Tensor) -> Tensor:

@@ -15,9 +15,9 @@ INERTIA = 0.3  # So many further antennas agree with the profile that a step sta
 RENEWAL = 0.03  # Of a profile in each fit, so that no bin stays empty for good.
 NARROWING, USUAL_PART = 0.85, 0.01  # Of the mean delay, and of the power, in `_exponential_like`.
 # The power of a channel's slope over the slot, beside that of its mean. At 3.5 GHz and 30 kHz,
-# these reach from 350 km/h down to standing.
-DRIFTS = tuple(0.5 * 3.0**-step for step in range(13))
-CURVATURE = 0.35  # The power of the curvature, over the square of that of the slope.
+# these reach from 700 km/h down to standing.
+DRIFTS = tuple(1.5 * 3.0**-step for step in range(14))
+BY_ORDER = (1.0, 1.0, 0.35, 0.08, 0.01)  # The power of polynomial k, over the slope's to the k.
 
 
 class Measured(NamedTuple):
@@ -115,4 +115,4 @@ def fit_doppler(slope: Measured, columns: Tensor, orders: int) -> Tensor:
     snr = (power(columns).mT @ slope.precision[..., None]) * drifts
     likelihood = (energy * drifts / (1 + snr) - antennas * snr.log1p()).sum((0, -2))
     drift = (likelihood.softmax(-1) @ drifts.log()).exp()
-    return torch.stack([torch.ones_like(drift), drift, CURVATURE * drift**2][:orders], -1)
+    return torch.stack([factor * drift**k for k, factor in enumerate(BY_ORDER[:orders])], -1)

@@ -27,7 +27,7 @@ class ChannelModel(ABC):
     kind: ClassVar[str] = "custom"
     training_limit: ClassVar[int] = 32768  # The most matrices that are worth drawing for training.
     vectors_per_channel: ClassVar[int] = 8  # In an evaluation, unless its budget says otherwise.
-    details: ClassVar[tuple[str, ...]] = ()  # What `describe` says that makes no other channel.
+    incidental_keys: ClassVar[tuple[str, ...]] = ()  # Of `describe`. They make no other channel.
 
     power_spread_db: float = 0.0
     estimation_error: float = 0.0
@@ -59,7 +59,7 @@ class ChannelModel(ABC):
         """Refuse a stream that cannot serve so many users."""
         self.size(stream)
 
-    def sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
+    def settled_sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
         """Those that were asked for, with any that the source settles, and remarks on them.
 
         None is left open. `users` may be a list.
@@ -86,7 +86,7 @@ class ChannelModel(ABC):
         """What tells these channels from others."""
         return {"kind": self.kind, **{f.name: getattr(self, f.name) for f in fields(self)}}
 
-    def record(self) -> dict[str, Any]:
+    def training_record(self) -> dict[str, Any]:
         """What a table records about the channels that it was trained on."""
         return self.describe()
 

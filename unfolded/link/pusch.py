@@ -173,6 +173,8 @@ LINKS = {
     "offset_400": Pusch(15, frequency_offset=400),
     "offset_900": Pusch(20, frequency_offset=900),
     "120_kmh": Pusch(10, mcs=QAM16, spacing=15e3, speed=120),
+    "offset_1700": Pusch(10, mcs=QAM16, dmrs=(1, 1, 3), frequency_offset=1700),
+    "300_kmh": Pusch(13, 4, 2, mcs=QAM16, dmrs=(1, 1, 3), spacing=15e3, speed=300),
     "correlated": Pusch(22, antennas=2, users=2, mcs=QAM16, correlation=0.9),
     "evm": Pusch(10, mcs=QAM16, evm=0.08, strong_db=20),
     "phase_noise": Pusch(16, phase_noise=2),

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel, Rayleigh
@@ -118,6 +119,15 @@ class Link:
 
     def rng(self, stream: Stream, purpose: str, *index: int) -> torch.Generator:
         return generator(self.seed, stream, purpose, *index)
+
+    @property
+    def fitting_stream(self) -> Stream:
+        """For tuning a baseline. A file that is only evaluated on need have no training block."""
+        try:
+            self.channel.check(self.system.users, Stream.TRAIN)
+        except UnfoldedError:
+            return Stream.VALIDATION
+        return Stream.TRAIN
 
     def channels(self, stream: Stream, index: Tensor, rng: torch.Generator) -> Channels:
         """One matrix for each entry of `index`, with user powers and estimation error."""

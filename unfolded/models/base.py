@@ -35,6 +35,7 @@ Tuner = Callable[[Link, int], Table]  # The best table of so many equal layers, 
 # Overriding one of these changes nothing in what a given table detects.
 _HARMLESS = (
     *("check", "check_priors", "check_start", "starts", "trained", "held", "inert", "exposed"),
+    "_note_overrides",
     *("rivals_on", "yardsticks", "fixed_form", "settles_early", "multiplications"),
 )
 
@@ -44,7 +45,8 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
 
     A subclass sets `name` and `parameters`, and implements `run`. That is enough to be trained,
     saved, exported and evaluated. It may also write `read_out`, `by_layer`, `parameters_for`,
-    `check`, `starts` and `detector`. All other methods are marked as advanced.
+    `check`, `starts` and `detector`. The other methods are marked as advanced. Give no attribute
+    of your own one of their names, such as `table`, `values` or `label`.
 
     Attributes:
         name: What its tables call it, in lower case.
@@ -75,7 +77,11 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
         """
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut | None:
-        """Run the layers, and return the demapper: from `readout` values to LLRs [C, T, U, 2Q]."""
+        """Run the layers, and return the demapper.
+
+        That is a function which takes values for the `readout` parameters, by name, and gives LLRs
+        [C, T, U, 2Q]. `OAMPNet2.read_out` is an example of two lines.
+        """
         return None
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
@@ -118,24 +124,34 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
     # Advanced: what a class overrides
 
     def __init_subclass__(cls) -> None:
-        """Work out once what the class overrides. Its methods must not be replaced later."""
         super().__init_subclass__()
         if "name" in vars(cls):
             named.check_name("model", cls.name)
             for name in (*getattr(cls, "parameters", ()), *cls.readout):
                 named.check_parameter_name(name)
             identity.define(cls)
+        cls._note_overrides()
+
+    def __new__(cls, *positional: Any, **named: Any) -> Self:
+        if vars(cls).get("_noted") != [getattr(cls, name) for name in cls._detecting]:
+            cls._note_overrides()  # A decorator, say, has replaced a method since.
+        return super().__new__(cls, *positional, **named)
+
+    @classmethod
+    def _note_overrides(cls) -> None:
         compiler, demapper = owner(cls, "program"), owner(cls, "read_out")
         namer = owner(cls, "name") if hasattr(cls, "name") else cls
         cls._kernel_applies = not replaces(cls, compiler, _detecting_methods(compiler))
         cls._gives_llrs = demapper is not Model and not replaces(cls, demapper, ["run"])
         cls._detects_as_named = not replaces(cls, namer, _detecting_methods(namer))
         cls._detecting = _detecting_methods(next(filter(identity.is_ours, cls.__mro__)))
+        cls._noted = [getattr(cls, name) for name in cls._detecting]
 
     _kernel_applies: ClassVar[bool]  # No subclass has changed what `program` stands for.
     _gives_llrs: ClassVar[bool]  # There is a `read_out`, and the `run` behind it is not replaced.
     _detects_as_named: ClassVar[bool]  # It detects as the class that has its `name` does.
-    _detecting: ClassVar[frozenset[str]]
+    _detecting: ClassVar[frozenset[str]] = frozenset()  # Our methods that detection depends on,
+    _noted: ClassVar[list[Any]]  # and what they were when the three flags were set.
 
     @property
     def _is_patched(self) -> bool:

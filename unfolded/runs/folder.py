@@ -106,7 +106,7 @@ def claim(
                 if (folder / name).exists():
                     raise UnfoldedError(
                         f"{folder / name} exists, from a run that has finished or had other "
-                        "settings. Choose another output_dir, or pass overwrite=true."
+                        f"settings{_differences(saved, identity)}. Choose another output_dir, or pass overwrite=true."
                     )
         write_atomic(marker, _yaml(identity))
         try:
@@ -146,10 +146,19 @@ def remove(path: Path) -> None:
 
 
 def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
-    before, now = (
-        flattened(compat.as_in_release_3(x | {"overwrite": None})) for x in (saved, identity)
-    )
+    before, now = _comparable(saved), _comparable(identity)
     return compat.same_run(before, now) if compat.is_earlier(saved) else before == now
+
+
+def _differences(saved: dict[str, Any], identity: dict[str, Any]) -> str:
+    before, now = _comparable(saved), _comparable(identity)
+    names = {"inputs.channel": "the channel files or their split", "inputs.table": "the table"}
+    keys = [names.get(key, key) for key in before | now if before.get(key) != now.get(key)]
+    return f" (it differs in {', '.join(keys[:5])})" if saved and keys else ""
+
+
+def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
+    return flattened(compat.as_in_release_3(settings | {"overwrite": None}))
 
 
 def _yaml(content: dict[str, Any]) -> str:

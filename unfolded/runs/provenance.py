@@ -19,7 +19,9 @@ def _warn_of_difference(channel: ChannelModel, training: dict[str, Any]) -> None
     if not isinstance(trained := training.get("channel"), dict):
         return
     current = channel.describe()
-    changed = [k for k, v in current.items() if k not in channel.details and trained.get(k) != v]
+    changed = [
+        k for k, v in current.items() if k not in channel.incidental_keys and trained.get(k) != v
+    ]
     if "kind" in changed:
         difference = f"{trained.get('kind')} channels, but is evaluated on {channel.kind}"
     elif "sha256" in changed:

@@ -92,7 +92,7 @@ class Sizes(NamedTuple):
 def channel_of(config: Config) -> tuple[ChannelModel, Sizes]:
     """The channel, and the sizes as far as the keys and a file settle them."""
     channel, sizes = build("channel", config["channel"], ChannelModel), Sizes.of(config)
-    antennas, users, remarks = channel.sizes(sizes.antennas, sizes.users)
+    antennas, users, remarks = channel.settled_sizes(sizes.antennas, sizes.users)
     for remark in remarks:
         say(remark)
     for caution in channel.cautions:

@@ -11,7 +11,6 @@ from torch import Tensor
 from unfolded.evaluation import probe
 from unfolded.link.information import cross_entropy
 from unfolded.link.qam import QAM
-from unfolded.link.streams import Stream
 from unfolded.models.parameters import ReadOut, Values
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
@@ -85,13 +84,16 @@ def _minimized(loss: Callable[[Tensor], Tensor], start: Tensor, device: Any) -> 
 
 @torch.no_grad()
 def _has_demapper(table: Table, task: Task) -> bool:
-    (batch,) = task.link.batches(Stream.TRAIN, "readout", 1)
+    (batch,) = task.link.batches(task.link.fitting_stream, "readout", 1)
     return task.detector(table).read_out(batch.observe(10.0)) is not None
 
 
 def _span_near(snr_db: float, table: Table, task: Task, symbols: int) -> list[float]:
     """Around that SNR, or lower if the table makes too few errors there to go by."""
-    detector, batches = task.detector(table), task.link.batches(Stream.TRAIN, "readout", symbols)
+    detector, batches = (
+        task.detector(table),
+        task.link.batches(task.link.fitting_stream, "readout", symbols),
+    )
 
     def too_few(snr_db: float) -> bool:
         return probe.ber(detector, batches, snr_db) < task.model.readout_bers[-1]
@@ -105,7 +107,7 @@ def _spans(
     table: Table, task: Task, symbols: int, edges: list[float] | None
 ) -> Iterator[list[Example]]:
     detector, qam = task.detector(table), task.link.qam
-    batches = task.link.batches(Stream.TRAIN, "readout", symbols)
+    batches = task.link.batches(task.link.fitting_stream, "readout", symbols)
     edges = edges or [probe.operating_snr(detector, batches, b) for b in task.model.readout_bers]
     for low, high in pairwise(edges):
         examples = []

@@ -190,7 +190,10 @@ def _of_start(init: Table, table: Table) -> dict[str, Any]:
 def _describe(tasks: Sequence[Task], ranges: Sequence[Range], serves_any: bool) -> dict[str, Any]:
     """A lone task's channel is the table's, unless that serves any system."""
     parts = [
-        {"channel": task.link.channel.record(), "snr_db": [round(value, 2) for value in snrs]}
+        {
+            "channel": task.link.channel.training_record(),
+            "snr_db": [round(value, 2) for value in snrs],
+        }
         | task.settings
         | ({"impairments": task.link.impairments.describe()} if task.link.impairments else {})
         for task, snrs in zip(tasks, ranges, strict=True)

@@ -42,7 +42,16 @@ class FileChannels(ChannelModel):
     """
 
     kind = "file"
-    details = ("path", "key", "axes", "split", "split_by_names", "blocks", "skip_zeros", "skip_nan")
+    incidental_keys = (
+        "path",
+        "key",
+        "axes",
+        "split",
+        "split_by_names",
+        "blocks",
+        "skip_zeros",
+        "skip_nan",
+    )
     path: Any
     key: str | None = None
     axes: str | None = None
@@ -115,7 +124,7 @@ class FileChannels(ChannelModel):
         edges = np.cumsum([0, *map(len, self.members.values())]).tolist()
         return {stream: range(edges[stream], edges[stream + 1]) for stream in Stream}
 
-    def sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
+    def settled_sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
         """The file's sizes fill those that are open. Fewer than it has are fine."""
         file = self.file
         remarks = [f"Read {file}. The RMS of their entries is {self.survey.rms:.3g}."]
@@ -226,7 +235,7 @@ class FileChannels(ChannelModel):
             **({"split_by_names": True} if self.split_by_names else {}),
         }
 
-    def record(self) -> dict[str, Any]:
+    def training_record(self) -> dict[str, Any]:
         """With a sample of what training uses, by which an evaluation of any file knows it."""
         sample = self._used()[:RECORDED_FINGERPRINTS]
         return self.describe() | {"used": " ".join(f"{number:012x}" for number in sample)}

@@ -135,7 +135,8 @@ class PSADMMModel(Model):
             self._check_kind(table)
             arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
             values, numbers = {}, {**arrays, **demapper.values_of(table)}
-        numbers[demapper.CHECK_BELOW] = demapper.check_below(table)
+        if self.readout:
+            numbers[demapper.CHECK_BELOW] = demapper.check_below(table)
         return values | {
             name: torch.tensor(x, dtype=torch.float64, device="cpu") for name, x in numbers.items()
         }

@@ -17,10 +17,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Batch, Link
-from unfolded.link.streams import Stream
 from unfolded.models.parameters import Values
 from unfolded.models.ps_admm import paper
 from unfolded.models.ps_admm.model import PSADMMModel
@@ -45,12 +43,8 @@ class Data:
     """Training data, of which the first `PARTS` parts have so many `symbols`."""
 
     def __init__(self, link: Link, symbols: int) -> None:
-        self.link, self.symbols, self.stream = link, symbols, Stream.TRAIN
+        self.link, self.symbols, self.stream = link, symbols, link.fitting_stream
         self._parts: dict[int, list[Batch]] = {}
-        try:
-            link.channel.check(link.system.users, Stream.TRAIN)
-        except UnfoldedError:  # A file that is only evaluated on need have no training block.
-            self.stream = Stream.VALIDATION
 
     def part(self, number: int) -> list[Batch]:
         if number not in self._parts:
