@@ -1,16 +1,21 @@
 """`unfolded.lightning` under a default Trainer, and tables under ordinary backpropagation."""
 
+from pathlib import Path
+
 import lightning
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from support import TINY, TINY_RUN, algorithm_1, random_table
-from toys import Denoiser
+from support import TINY, TINY_RUN, algorithm_1, problem, random_table
+from torch.utils.data import DataLoader, TensorDataset
+from toys import Denoiser, Turning
 
 import unfolded
 from unfolded import System, Table, UnfoldedError
 from unfolded.lightning import DetectorModule, LinkDataModule
 from unfolded.link.streams import Stream
+from unfolded.networks.detnet import DetNet
+from unfolded.networks.gepnet import GEPNet
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -45,6 +50,94 @@ def test_a_default_trainer_lowers_the_error_rate(kind):
     assert row["ber"] == pytest.approx(after["test_ber"], rel=0.35)
     saved = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
     assert saved["global_step"] == 30
+
+
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+DETECTORS = {
+    "detnet": lambda: DetNet(System(8, 4, 16), 2),
+    "gepnet": lambda: GEPNet(System(8, 4, 16), 1, (4, 4)),
+    "complex": lambda: Turning(System(8, 4, 16), 1),
+    "ps_admm": lambda: unfolded.detector(random_table(0, 8, 4, 16), trainable=True),
+    "adaptive": lambda: unfolded.detector(unfolded.pretrained(8, 4, None, 5, "adaptive"), 16, True),
+}
+
+
+def recording(count=64):
+    r, h, x = (torch.tensor(a) for a in problem(0, 8, 4, 16, 1.0, count))
+    return r, h, torch.ones(count), x
+
+
+def loader(tensors, size=32):
+    return DataLoader(TensorDataset(*tensors), size)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed", "bf16-true"])
+@pytest.mark.parametrize("name", DETECTORS)
+def test_recorded_data_trains_in_any_precision_and_its_checkpoint_opens(name, precision):
+    module, (r, h, n0, x) = DetectorModule(DETECTORS[name](), loss="mse"), recording()
+    start, trainer = module.table, lightning.Trainer(max_epochs=1, precision=precision, **QUIET)
+    trainer.fit(module, loader(recording()), loader(recording(), 24))
+    path = trainer.checkpoint_callback.best_model_path
+    again = DetectorModule.load_from_checkpoint(path)
+    assert start != module.table == Table.load(path) == again.table and again.loss == module.loss
+    decided = unfolded.detector(Table.load(path), 16)(r, h, n0)
+    ber = (unfolded.QAM(16).bits(decided) != unfolded.QAM(16).bits(x)).double().mean()
+    tolerance = 0.02 if "16" in precision else 1e-6
+    assert trainer.callback_metrics["validation_ber"] == pytest.approx(ber, abs=tolerance)
+
+
+def test_simulated_data_and_complex_weights_train_in_double_precision():
+    module = DetectorModule(Turning(System(8, 4, 16), 1))
+    lightning.Trainer(max_steps=2, precision="64-true", **QUIET).fit(module, data())
+    table = unfolded.train(**TINY_RUN, model=Turning, trainer={"precision": 64})
+    assert (
+        module.detector.turn.dtype == torch.complex128 == torch.tensor(table.weights["turn"]).dtype
+    )
+
+
+def test_several_vectors_on_a_channel_are_so_many_examples():
+    r, h, n0, x = recording(6)
+    module, pair = DetectorModule(Denoiser(System(8, 4, 16), 1)), torch.tensor([1, 1j])
+    (both,) = module((r[..., None] * pair, h, n0, x[..., None] * pair))
+    (second,) = module({"r": 1j * r, "h": h, "n0": n0, "x": 1j * x})
+    assert_allclose(both[:, 1:].detach(), second.detach(), atol=1e-4)
+    for batch, message in [
+        ((r, h, n0, x / 10**0.5), "odd integers"),
+        ((r, h, n0, x[:, :3]), r"give it as \[6, 4\]"),
+        ((r, h, x), r"must be \(r, h, n0, x\)"),
+    ]:
+        with pytest.raises(UnfoldedError, match=message):
+            module(batch)
+
+
+def test_a_resume_in_mid_epoch_goes_on_with_the_next_batch():
+    class Noting(DetectorModule):
+        firsts = []
+
+        def training_step(self, batch):
+            self.firsts.append(complex(batch.observation.r[0, 0, 0]))
+            return super().training_step(batch)
+
+    def fit(steps, path=None):
+        trainer = lightning.Trainer(max_steps=steps, limit_val_batches=0, **QUIET)
+        trainer.fit(Noting(Denoiser(System(8, 4, 16), 1)), data(steps_per_epoch=4), ckpt_path=path)
+        trainer.save_checkpoint("last.ckpt")
+
+    for steps, path in ((11, None), (6, None), (8, "last.ckpt"), (11, "last.ckpt")):
+        fit(steps, path)
+    assert Noting.firsts[:11] == Noting.firsts[11:] and len(set(Noting.firsts)) == 11
+
+
+def test_a_torch_file_that_could_run_code_is_refused():
+    class Touching:
+        def __reduce__(self):
+            return Path.touch, (Path("touched"),)
+
+    torch.save({"tables": Touching()}, "t.ckpt")
+    for load in (Table.load, DetectorModule.load_from_checkpoint):
+        with pytest.raises(UnfoldedError, match="could run code"):
+            load("t.ckpt")
+    assert not Path("touched").exists()
 
 
 def test_batches_are_new_in_training_and_fixed_in_validation():

@@ -35,3 +35,16 @@ class Symbols(Denoiser):
     def forward(self, observation, qam):
         parts = [torch.view_as_real(x)[..., None] for x in super().forward(observation, qam)]
         return [-(x - qam.levels(x)).square() for x in parts]
+
+
+class Turning(unfolded.Network):
+    """It has a complex weight."""
+
+    name = "turning"
+
+    def __init__(self, system, layers):
+        super().__init__(system, layers)
+        self.turn = nn.Parameter(torch.eye(system.users) * (1 + 0.2j))
+
+    def forward(self, observation, qam):
+        return [observation.channel.solve(observation.matched, observation.n0 / 10) @ self.turn]

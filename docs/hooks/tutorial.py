@@ -1,4 +1,4 @@
-"""The MkDocs hook that runs the tutorial notebook, and makes a page of it and its output."""
+"""The MkDocs hook that runs each notebook, and makes a page of it and its output."""
 
 import tempfile
 from collections.abc import Iterator
@@ -11,12 +11,14 @@ from nbclient import NotebookClient
 
 
 def on_files(files: Files, config: Any) -> Files:
-    notebook = nbformat.read(Path(__file__).parents[1] / "tutorial.ipynb", as_version=4)
-    with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
-    parts = [part for cell in notebook.cells for part in _markdown(cell)]
-    parts.insert(1, "[Download the notebook](tutorial.ipynb) to run it yourself.")
-    files.append(File.generated(config, "tutorial.md", content="\n\n".join(parts)))
+    for path in sorted(Path(__file__).parents[1].glob("*.ipynb")):
+        notebook = nbformat.read(path, as_version=4)
+        with tempfile.TemporaryDirectory() as folder:
+            resources = {"metadata": {"path": folder}}
+            NotebookClient(notebook, timeout=600, resources=resources).execute()
+        parts = [part for cell in notebook.cells for part in _markdown(cell)]
+        parts.insert(1, f"[Download the notebook]({path.name}) to run it yourself.")
+        files.append(File.generated(config, f"{path.stem}.md", content="\n\n".join(parts)))
     return files
 
 

@@ -37,7 +37,8 @@ class AdaptivePSADMM(Learned):
             faster, or each gets its own, which is better. By default the table decides.
         qam: The order or orders for calls that give none, if not the table's.
         trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
-        model: A subclass of `Adaptive` to run in its place.
+        model: An `Adaptive`, or a subclass's, whose own values stand for the three above that are
+            left out. By default, there is one branch and no path.
 
     Example:
         >>> import torch, unfolded
@@ -52,8 +53,8 @@ class AdaptivePSADMM(Learned):
     def __init__(
         self,
         table: Table,
-        branches: int = 1,
-        paths: int = 0,
+        branches: int | None = None,
+        paths: int | None = None,
         *,
         pool_priors: bool | None = None,
         qam: Any = None,
@@ -61,8 +62,9 @@ class AdaptivePSADMM(Learned):
         model: Model | None = None,
     ) -> None:
         own: Any = model or registry.load("adaptive")()
-        own = own.with_options(branches=branches, paths=paths)
-        super().__init__(own.with_pooling(pool_priors), table, qam, trainable)
+        given = {"branches": branches, "paths": paths, "pooling": pool_priors}
+        own = own.with_options(**{name: x for name, x in given.items() if x is not None})
+        super().__init__(own, table, qam, trainable)
 
     @property
     def branches(self) -> int:

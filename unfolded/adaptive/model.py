@@ -54,7 +54,7 @@ class Adaptive(Model):
     name, title = "adaptive", "adaptive PS-ADMM"
     option_names, fewest_layers = ("branches", "paths"), 0
     stress_detectors = ("learned", "learned_p8")
-    mixed_orders = noise_per_channel = has_branches = has_bit_true_form = takes_priors = True
+    mixed_orders = noise_per_channel = has_branches = takes_priors = True
     parameters = {
         "rho": _whole(1.3, low=0, pace=0.7),
         "balance": _whole(0.3, pace=0.5, absent=0.0),
@@ -204,10 +204,20 @@ class Adaptive(Model):
         of_branches = ("reach", "falloff", "spread", "scatter", "temper", "thaw", "anchor")
         return of_branches if self.branches == 1 else ()
 
+    @property
+    def has_bit_true_form(self) -> bool:  # type: ignore[override]
+        return self._kernel_applies and not self._is_patched
+
     def bit_true(self, table: Table, qam: Any, word_length: int) -> Detector:
+        if not self.has_bit_true_form:
+            raise UnfoldedError(
+                f"{type(self).__name__} detects in its own way, which the bit-true model cannot "
+                "follow. Leave the word length out, or give the class a bit_true of its own."
+            )
         if self.branches > 1 or self.paths:
             raise UnfoldedError("The bit-true model has one branch. Use branches=1 and paths=0.")
-        return BitTrue(table, qam, word_length)
+        self.values(table)  # It may refuse the table.
+        return BitTrue(replace(table, model=Adaptive.name, extra={}), qam, word_length)
 
     def _pools(self, values: Values, observation: Observation) -> bool:
         """Whether a channel's vectors share a filter, for the mean variance of their priors."""

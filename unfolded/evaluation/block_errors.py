@@ -14,7 +14,6 @@ from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation import paired, probe
 from unfolded.evaluation.coding import Code, Detect, Message
-from unfolded.evaluation.lineup import FIXED_FORMS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.statistics import rate_interval
 from unfolded.evaluation.workbench import Workbench
@@ -52,7 +51,7 @@ def receivers_of(bench: Workbench, rate: float, passes: Sequence[int]) -> dict[s
     """
     receivers = {}
     for name, entry in bench.entries(soft=True, train=True).items():
-        if entry.tuned_for and name in FIXED_FORMS:
+        if entry.tuned_for and name in bench.lineup.fixed_forms:
             entry = entry.at(probe.operating_snr(entry.detector, bench.validation, _ber_for(rate)))
         counts = list(dict.fromkeys(passes)) if entry.detector.takes_priors else [1]
         for count in counts:

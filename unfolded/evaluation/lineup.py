@@ -9,11 +9,11 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation.names import LEARNED, Name
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
+from unfolded.models.identity import is_ours, owner
+from unfolded.models.options import OPTIONS
 from unfolded.models.ps_admm.model import PSADMMModel
-from unfolded.models.registry import OPTIONS, in_words, model_for, model_named, options_of, varied
+from unfolded.models.registry import in_words, model_for, model_named, options_of, varied
 from unfolded.tables.table import Table
-
-FIXED_FORMS = dict.fromkeys(PSADMMModel.fixed_forms, PSADMMModel)
 
 Baseline = Callable[[Any], tuple[Detector, str]]  # Builds it for some orders, with its label.
 
@@ -31,6 +31,7 @@ class DetectorSet:
 
     Attributes:
         curves: By name, a `LearnedCurve`, or None for a baseline or a fixed form.
+        fixed_forms: By name, the model that builds it.
         model: That of "learned", before any of the `options` is applied.
     """
 
@@ -46,9 +47,13 @@ class DetectorSet:
             raise UnfoldedError("detectors is empty. Name at least one, as in detectors=mmse.")
         self.model, self.baselines = model, baselines
         self._given, self._options = given, options
+        self.fixed_forms: dict[str, Model] = dict.fromkeys(PSADMMModel.fixed_forms, PSADMMModel())
+        for own in [model, *(model_for(table, model) for table in given)]:
+            if not is_ours(owner(type(own), "fixed_form")):
+                self.fixed_forms |= dict.fromkeys(own.fixed_forms, own)
         self.curves: dict[str, LearnedCurve | None] = {}
         for text in names:
-            learned = text not in baselines and text not in FIXED_FORMS
+            learned = text not in baselines and text not in self.fixed_forms
             self.curves |= self._learned_curves(text) if learned else {text: None}
         if not any(c and c.model.option_names for c in self.curves.values()):
             varied(model, {name: max(own) for name, own in options.items()})  # It may refuse them.
@@ -61,7 +66,7 @@ class DetectorSet:
             elif name in self.baselines:
                 self.baselines[name](link.order)[0].check(link.system.antennas, link.system.users)
             else:
-                FIXED_FORMS[name]().check(link)
+                self.fixed_forms[name].check(link)
 
     def model_for(self, table: Table) -> Model:
         """With the first value of each option."""
@@ -72,7 +77,7 @@ class DetectorSet:
 
     def _learned_curves(self, text: str) -> dict[str, LearnedCurve]:
         """A curve for each table that fits, and for each value of an option that is left open."""
-        name, found = Name.parse(text, [*FIXED_FORMS, *self.baselines]), {}
+        name, found = Name.parse(text, [*self.fixed_forms, *self.baselines]), {}
         tables = [t for t in self._given if name.depth is None and name.kind in (LEARNED, t.model)]
         for number, table in enumerate(tables or [None], start=1):
             model = model_for(table, self.model) if table else self._named(name.kind)

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from unfolded.errors import UnfoldedError, suggestion
-from unfolded.models.registry import OPTIONS, model_names
+from unfolded.models.options import OPTIONS
+from unfolded.models.registry import model_names
 
 LEARNED = "learned"
 _OPTIONS = "".join(rf"(_{option.letter}(?P<{name}>\d+))?" for name, option in OPTIONS.items())

@@ -9,12 +9,13 @@ from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import planning, probe
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.lineup import FIXED_FORMS, DetectorSet, LearnedCurve, learned_entry
+from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
 from unfolded.evaluation.names import LEARNED
 from unfolded.evaluation.table_source import TableSource, Trainer
 from unfolded.link.simulation import Batch, Link
 from unfolded.models.base import Model
+from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.models.table_detector import TableDetector
 from unfolded.tables.table import Table
 
@@ -139,18 +140,20 @@ class Workbench:
         )
 
     def _fixed_form(self, name: str, soft: bool, first_db: float) -> Entry:
-        model, tunings = FIXED_FORMS[name](), []
+        model, tunings = self.lineup.fixed_forms[name], []
+        # PS-ADMM's own forms run the paper's iteration, whichever subclass builds them.
+        tuned = PSADMMModel() if name in PSADMMModel.fixed_forms else model
 
         @cache
         def tuned_for(snr_db: float) -> Entry:
             def tune(link: Link, layers: int) -> Table:
                 tunings.append(snr_db)
-                return self.tables.tuned(model, link, layers, snr_db)
+                return self.tables.tuned(tuned, link, layers, snr_db)
 
             entry = model.fixed_form(name, self.link, self.layers, tune)
             if soft and isinstance(fixed := entry.detector, TableDetector):
                 at = snr_db if tunings else None
-                fixed.table = self.tables.with_demapper(name, model, fixed.table, at)
+                fixed.table = self.tables.with_demapper(name, fixed.model, fixed.table, at)
             return entry
 
         first = tuned_for(first_db)

@@ -14,14 +14,15 @@ from unfolded.compat.members import ReleasedMembers
 from unfolded.detectors.base import Detector, Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.vamp import VAMP
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, warn
 from unfolded.kernel import native
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM, MixedQAM
 from unfolded.link.simulation import Link
-from unfolded.models import identity
+from unfolded.models import fingerprint, identity
 from unfolded.models.detector import Learned
 from unfolded.models.identity import RemembersArguments, owner, replaces
+from unfolded.models.options import OPTIONS
 from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.models.table_detector import TableDetector
 from unfolded.system import System
@@ -165,7 +166,8 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
 
     # Advanced: detection
 
-    option_names: ClassVar[tuple[str, ...]] = ()  # Those of `registry.OPTIONS` that it has.
+    option_names: ClassVar[tuple[str, ...]] = ()  # Those of `OPTIONS` that it has.
+    any_users: ClassVar[bool] = False  # Whether training is to give it each number of users alone.
     fewest_layers: ClassVar[int] = 1
     has_bit_true_form: ClassVar[bool] = False
 
@@ -231,28 +233,65 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
             changes |= {"rho": new.rho, "alpha": new.alpha}
         if values.keys() & self.readout.keys():
             changes |= {"readout": new.readout, "extra": table.extra | new.extra}
-        return replace(table, **changes)
+        table = replace(table, **changes)
+        return self._fingerprinted(table) if fingerprint.of(table) else table
 
     def signed(self, table: Table) -> Table:
-        """Advanced: the table with this model's class and constructor arguments added.
+        """Advanced: the table with what it takes to rebuild a user's model, and to check that.
 
-        Loading the table then rebuilds the model.
+        That is its class, its constructor's arguments, and a fingerprint of its outputs.
         """
-        sections: dict[str, Any] = {}
-        if self._is_patched or not self._detects_as_named:
-            sections[identity.SUBCLASS] = type(self).__qualname__
-        arguments = identity.arguments_of(self)
-        if arguments and not identity.is_ours(owner(type(self), "__init__")):
+        cls, sections = type(self), dict[str, Any]()
+        changed, namer = self._is_patched or not self._detects_as_named, owner(cls, "name")
+        if identity.is_ours(namer) and not changed:
+            return table  # Our own class detects the same with it.
+        arguments, constructor = identity.arguments_of(self), owner(cls, "__init__")
+        if changed or (arguments and not issubclass(namer, constructor)):
+            sections[identity.SUBCLASS] = cls.__qualname__
+        if arguments and not identity.is_ours(constructor):
             plain = identity.is_plain(arguments)
             sections[identity.ARGUMENTS] = identity.as_stored(arguments) if plain else None
-        return replace(table, extra=table.extra | sections) if sections else table
+        return self._fingerprinted(replace(table, extra=table.extra | sections))
+
+    def verify(self, table: Table) -> None:
+        """Advanced: refuse a table that this class computed something else with in its training.
+
+        Another class, or other arguments, are the user's choice, and get only a warning.
+        """
+        if trouble := fingerprint.mismatch(table, self._on_fixed_input(table), type(self)):
+            arguments = identity.arguments_of(self)
+            same = fingerprint.of(table).get("class") == type(self).__qualname__
+            if same and identity.is_plain(arguments):
+                stored = table.extra.get(identity.ARGUMENTS, {})
+                if identity.as_stored(arguments) == stored:
+                    raise UnfoldedError(trouble)
+            warn(trouble)
+
+    def _fingerprinted(self, table: Table) -> Table:
+        return fingerprint.added(table, self._on_fixed_input(table), type(self))
+
+    def _on_fixed_input(self, table: Table) -> fingerprint.Run:
+        """At the default options, and without the record of training, which comes later."""
+
+        def run(observation: Observation, qam: QAM) -> list[Tensor]:
+            model = self.with_options(**{name: OPTIONS[name].default for name in self.option_names})
+            bare = replace(table, training={})
+            values = {name: x.to(observation.n0) for name, x in model.values(bare).items()}
+            demapper = model.has_soft_output and model.read_out(observation, values, qam)
+            soft = [demapper(values).div(4).tanh()] if demapper else []
+            return [model.run(observation, values, qam), *soft]
+
+        return run
 
     def for_table(self, table: Table) -> "Model":
         """Advanced: this model, or else the subclass and the arguments that the table records."""
         return identity.rebuilt(type(self), table, self)
 
-    def own_table(self) -> Table | None:
-        """Advanced: the table of the numbers that the object itself holds, as a network does."""
+    def own_table(self, as_it_is: bool = False) -> Table | None:
+        """Advanced: the table of the numbers that the object itself holds, as a network does.
+
+        With `as_it_is`, the table runs that very object, and is not meant to be saved.
+        """
         return None
 
     def refuse_weights(self) -> None:

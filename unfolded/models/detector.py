@@ -101,7 +101,9 @@ class Learned(TableDetector):
         return self._table if self.raw is None else self._table_of(self.raw)
 
     def _adopt(self, table: Table) -> None:
-        self._values, self._table = self.model.values(table), table
+        values = self.model.values(table)
+        self.model.verify(table)
+        self._values, self._table = values, table
         self._program: tuple[Any, native.Program | None] | None = None
         self._adopt_order(table)
         if self.raw is not None:

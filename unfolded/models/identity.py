@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import Any, Self
 
 from unfolded.errors import UnfoldedError
+from unfolded.models import fingerprint
 from unfolded.tables.table import Table
 
 DEFINED: dict[str, Any] = {}  # By name: the models and networks that this program has imported.
@@ -91,7 +92,8 @@ def rebuilt(kind: Any, table: Table, chosen: Any = None) -> Any:
     """The model of a table, from the class of its name. `chosen` is the user's instance of that."""
     if owner(kind, "name") is kind:
         kind = class_of(table, kind)
-    arguments = table.extra.get(ARGUMENTS, {})
+    # Release 0.4 stored the arguments of a subclass even where it did not store that class.
+    arguments = {} if is_ours(kind) else table.extra.get(ARGUMENTS, {})
     if type(chosen) is kind and (arguments_of(chosen) or arguments == {}):
         return chosen
     if not isinstance(arguments, dict):
@@ -109,7 +111,9 @@ def class_of(table: Table, named: type) -> type:
     found = [cls for cls in _descendants(named) if cls.__qualname__ == wanted]
     if not found:
         raise _needs_subclass(table)
-    return found[-1]  # A notebook may have defined it several times.
+    # Several modules may have a class of that name, and a notebook may have defined it again.
+    module = fingerprint.of(table).get("module")
+    return ([cls for cls in found if cls.__module__ == module] or found)[-1]
 
 
 def check_subclass(table: Table, cls: type) -> None:

@@ -5,7 +5,7 @@ A user's model is found among the classes that are already imported: no table im
 
 import pkgutil
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import nn
 
@@ -13,24 +13,9 @@ from unfolded.errors import UnfoldedError, counted, suggestion
 from unfolded.models import identity
 from unfolded.models.base import Model, check_table
 from unfolded.models.identity import DEFINED
+from unfolded.models.options import OPTIONS
 from unfolded.models.table_detector import TableDetector
 from unfolded.tables.table import Table
-
-
-class Option(NamedTuple):
-    """A number that some models can run with, and that is a key of the commands.
-
-    Attributes:
-        letter: Marks it in a detector's name, as p does in adaptive_p8.
-        singular: What one of them is called.
-        always_recorded: Whether results.csv has it at its default too.
-    """
-
-    default: int
-    letter: str
-    singular: str
-    always_recorded: bool = False
-
 
 DEFAULT_MODEL = "ps_admm"
 MODELS = {
@@ -46,7 +31,6 @@ PARTS = {  # All else that the core takes from an extension.
     "training rounds": "unfolded.estimation.training:RoundsTraining",
     "rounds": "unfolded.estimation.grid:GridRounds",
 }
-OPTIONS = {"branches": Option(1, "x", "branch", True), "paths": Option(0, "p", "path")}
 
 
 def load(name: str) -> Any:
@@ -95,18 +79,23 @@ def model_for(table: Table, chosen: Model | None = None) -> Model:
     return found if isinstance(found, Model) else identity.rebuilt(found, table)
 
 
-def detector(table: Table, qam: Any = None) -> TableDetector:
+def detector(table: Table, qam: Any = None, trainable: bool = False) -> TableDetector:
     """The `torch.nn.Module` that runs any table: a model's or a network's.
 
-    It is called as `(r, h, n0)`, and has `llr`, `qam`, `table` and `make_trainable`. A class of
+    It is called as `(r, h, n0)`, and has `llr`, `qam` and `table`. A class of
     your own must have been imported.
 
     Args:
         table: The table.
         qam: The order, or an order for each user, if the table serves any.
+        trainable: Let gradients reach the table's numbers, to fine-tune them inside a larger model.
+            The detector's `table` then has their current values.
     """
     check_table(table)
-    return model_for(table).detector(table, qam)
+    found = model_for(table).detector(table, qam)
+    if trainable:
+        found.make_trainable()
+    return found
 
 
 def is_default(model: Model) -> bool:

@@ -31,6 +31,8 @@ class Network(RemembersArguments, nn.Module, ABC):
         preset: Its own defaults for the keys of `preset` that are null.
         rivals: The baselines that an evaluation compares it with by default.
         takes_priors: Whether it uses `observation.prior`. Its output is then a-posteriori.
+        any_users: Whether its weights serve any number of users. `forward` then takes that number
+            from the observation, since `system.users` is only the largest in its training.
         symbols_at_once: The most symbols that `forward` gets in one call, outside training.
     """
 
@@ -39,6 +41,7 @@ class Network(RemembersArguments, nn.Module, ABC):
     preset: ClassVar[Mapping[str, Any]] = {}
     rivals: ClassVar[tuple[str, ...]] = ("vamp", "mmse")
     takes_priors: ClassVar[bool] = False
+    any_users: ClassVar[bool] = False
     symbols_at_once: ClassVar[int] = 2**14
 
     def __init_subclass__(cls) -> None:

@@ -1,7 +1,8 @@
 """The `torch.nn.Module` that runs a network's table."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -48,7 +49,7 @@ class NetworkDetector(TableDetector):
         return super().train(mode and self._trainable)
 
     def check(self, antennas: int, users: int) -> None:
-        check_size(self._table, antennas, users)
+        check_size(self._table, antennas, self._table.users if self.network.any_users else users)
 
     def by_layer(self, observation: Observation) -> list[Tensor]:
         return self._outputs(observation, slice(None))
@@ -58,7 +59,7 @@ class NetworkDetector(TableDetector):
         return self._gaussian(last, observation) if last.is_complex() else None
 
     def _current_table(self) -> Table:
-        return replace(self._table, weights=self.model.weights_of(self.network))
+        return self.model.with_weights(self._table, self.network)
 
     def _adopt(self, table: Table) -> None:
         self.network, self._table = self.model.loaded(table), table
@@ -97,8 +98,15 @@ class NetworkDetector(TableDetector):
         return llr * (observation.channel.h != 0).any(1, keepdim=True)[..., None]
 
     def _outputs(self, observation: Observation, layers: slice) -> list[Tensor]:
-        """Those of some layers, in the precision of the observation."""
-        seen = self._as_the_weights(observation)
+        """Those of some layers, in the precision of the observation. The network moves to it."""
+        if next(self.network.parameters(), observation.r).device != observation.r.device:
+            self.network.to(observation.r.device)
+        if self.network.any_users:
+            return _without_idle_users(partial(self._run, layers=layers), observation)
+        return self._run(observation, layers)
+
+    def _run(self, observation: Observation, layers: slice) -> list[Tensor]:
+        seen = as_the_weights(observation, self.network)
         count, vectors, _ = seen.r.shape
         pieces = [
             outputs.checked(self.network(piece, self.qam), piece, self.qam, self.network)[layers]
@@ -110,18 +118,39 @@ class NetworkDetector(TableDetector):
             joined.append(rows.to(observation.r if rows.is_complex() else observation.n0))
         return joined
 
-    def _as_the_weights(self, observation: Observation) -> Observation:
-        """In the network's precision. The network moves to the observation's device."""
-        weight = next(self.network.parameters(), observation.n0)
-        if weight.device != observation.r.device:
-            self.network.to(observation.r.device)
-        real = torch.promote_types(weight.real.dtype, torch.float32)
-        if real == observation.n0.dtype:
-            return replace(observation, sent=None) if observation.sent is not None else observation
-        kind = torch.promote_types(real, torch.complex64)
-        prior = None if observation.prior is None else observation.prior.to(real)
-        channel = Channel(observation.channel.h.to(kind))
-        return Observation(channel, observation.r.to(kind), observation.n0.to(real), None, prior)
+
+def as_the_weights(observation: Observation, network: Network) -> Observation:
+    """In the network's precision and on its device, and without the sent symbols."""
+    weight = next(network.parameters(), observation.n0)
+    real = torch.promote_types(weight.real.dtype, torch.float32)
+    if (real, weight.device) == (observation.n0.dtype, observation.n0.device):
+        return replace(observation, sent=None) if observation.sent is not None else observation
+    kind = torch.promote_types(real, torch.complex64)
+    h, r = (x.to(weight.device, kind) for x in (observation.channel.h, observation.r))
+    prior = None if observation.prior is None else observation.prior.to(weight.device, real)
+    return Observation(Channel(h), r, observation.n0.to(weight.device, real), None, prior)
+
+
+def _without_idle_users(
+    run: Callable[[Observation], list[Tensor]], observation: Observation
+) -> list[Tensor]:
+    """Runs each channel as the smaller matrix of its active users. The others get zeros."""
+    h, (count, vectors, _) = observation.channel.h, observation.r.shape
+    active = (h != 0).any(1)
+    if active.all():
+        return run(observation)
+    results: list[Tensor] = []
+    numbers, order = active.sum(1).clamp(min=1), (~active).argsort(dim=1, stable=True)
+    for number in numbers.unique().tolist():
+        rows = (numbers == number).nonzero()
+        place = rows, slice(None), order[rows[:, 0], :number]  # It gives [C, users, B or T, ...].
+        prior = None if observation.prior is None else observation.prior[place].transpose(1, 2)
+        r, n0 = observation.r[rows[:, 0]], observation.n0[rows[:, 0]]
+        found = run(Observation.of(Channel(h[place].mT), r, n0, prior=prior))
+        results = results or [y.new_zeros(count, vectors, h.shape[2], *y.shape[3:]) for y in found]
+        for result, output in zip(results, found, strict=True):
+            result[place] = output.transpose(1, 2)
+    return results
 
 
 def _pieces(observation: Observation, symbols: int) -> Iterator[Observation]:

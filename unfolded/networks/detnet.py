@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from unfolded.errors import check_range, check_whole
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
+from unfolded.link.tracing import full_precision
 from unfolded.networks.base import Network
 from unfolded.system import System
 
@@ -19,6 +20,14 @@ class DetNet(Network):
         v = W₃·z + b₃
 
     Each layer has weights of its own, and keeps a `residual` share of the x and v before it.
+
+    It departs from the paper in these ways:
+
+    - Each layer returns x, so the loss is on the symbols. The authors' loss is on the one-hot
+      vector, which here is free to be any weights that give the right x.
+    - Hᴴr and HᴴH are divided by the number of antennas, and δ₁ and δ₂ start at 0.5.
+    - The default loss weighs layer k by log(1 + k), so that the first layer counts too.
+    - The default widths, depth, `residual` and training are ours, and far smaller than a paper's.
 
     Args:
         hidden: The entries of z for each real or imaginary part.
@@ -55,8 +64,9 @@ class DetNet(Network):
         for (first, second), w1, w2, w3 in zip(self.steps, self.w1, self.w2, self.w3, strict=True):
             q = x + first * matched - second * (x @ gram)
             z = w1(torch.cat([torch.view_as_real(q).flatten(-2), v], -1)).relu()
-            one_hot = w2(z).unflatten(-1, (-1, 2, len(levels)))
-            x = torch.view_as_complex(one_hot @ levels).lerp(x, self.residual)
-            v = w3(z).lerp(v, self.residual)
+            one_hot = w2(z).to(v).unflatten(-1, (-1, 2, len(levels)))  # Autocast may have rounded.
+            with full_precision(x):
+                x = torch.view_as_complex(one_hot @ levels).lerp(x, self.residual)
+            v = w3(z).to(v).lerp(v, self.residual)
             estimates.append(x)
         return estimates

@@ -8,6 +8,7 @@ from unfolded.detectors.ep import Gaussian, cavity, real_valued, refitted
 from unfolded.errors import UnfoldedError, check_range, check_whole
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
+from unfolded.link.tracing import full_precision
 from unfolded.networks.base import Network
 from unfolded.system import System
 
@@ -26,9 +27,15 @@ class GEPNet(Network):
 
     An MLP then reads the logits of the levels from u_k. All layers share these weights.
 
-    To learn in hours on a CPU, it departs from the paper. Variances enter as logarithms, and u is
-    normalised. The read-out tempers and corrects the cavity's own logits, so that training starts
-    from EP. And the output has a soft limit, so that a few confident errors do not rule the loss.
+    It departs from the authors' network in these ways, most of them to learn in hours on a CPU:
+
+    - The sum over j includes each node's message to itself, and is divided by 2·√(2U).
+    - The messages' MLP has no ReLU after its last layer.
+    - `damping` is 0.9 by default, where the authors use 0.7.
+    - The inputs are scaled to about one, variances enter as logarithms, and u is normalised.
+    - The read-out has SiLU activations. It tempers and corrects the cavity's own logits, in place
+      of giving logits itself, so that training starts from EP.
+    - The output has a soft limit, so that a few confident errors do not rule the loss.
 
     Args:
         hidden: The widths of the two hidden layers of the messages' MLP.
@@ -78,6 +85,10 @@ class GEPNet(Network):
         nn.init.zeros_(last.weight)
 
     def forward(self, observation: Observation, qam: QAM) -> list[Tensor]:
+        with full_precision(observation.r):  # EP's inverses cannot do with 16 bits.
+            return self._layers(observation, qam)
+
+    def _layers(self, observation: Observation, qam: QAM) -> list[Tensor]:
         gram, matched, noise = real_valued(observation, observation.n0.dtype)
         problem, levels = (gram / noise[..., None], matched / noise), qam.levels(matched)
         site = Gaussian(torch.full_like(matched, 2 / qam.energy), torch.zeros_like(matched))

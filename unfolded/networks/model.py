@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,13 @@ from torch import Tensor
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
-from unfolded.models import identity
+from unfolded.models import fingerprint, identity, outputs
 from unfolded.models.base import Model
 from unfolded.models.parameters import Values
 from unfolded.networks.base import Network
-from unfolded.networks.detector import READOUT, NetworkDetector
+from unfolded.networks.detector import READOUT, NetworkDetector, as_the_weights
 from unfolded.system import System
-from unfolded.tables.table import Table
+from unfolded.tables.table import ANY_USERS, Table
 
 PRESET = {
     "steps_per_epoch": 100,
@@ -27,6 +29,13 @@ PRESET = {
     "batch_symbols": 2048,
     "validation_symbols": 65536,
 }
+
+
+@dataclass(frozen=True, eq=False)
+class _ObjectTable(Table):
+    """It runs a copy of the user's `network`, with all that a constructor would not make again."""
+
+    network: Any = field(default=None, repr=False)
 
 
 class NetworkModel(Model):
@@ -47,7 +56,7 @@ class NetworkModel(Model):
         if not hasattr(kind, "name"):
             raise UnfoldedError(f'{kind.__name__} has no name. Add one to the class: name = "mine"')
         self.kind, self.arguments = kind, dict(arguments or {})
-        for attribute in ("name", "title", "rivals", "takes_priors"):
+        for attribute in ("name", "title", "rivals", "takes_priors", "any_users"):
             setattr(self, attribute, getattr(kind, attribute))
         self.preset_defaults = PRESET | dict(kind.preset)
         _check_arguments(kind, self.arguments, complete=False)  # A table may bring the others.
@@ -59,15 +68,27 @@ class NetworkModel(Model):
             return NetworkModel(source, arguments)
         if not isinstance(source, Network):
             raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
-        model = NetworkModel(type(source), _own_arguments(source))
-        model._network = source
+        model = NetworkModel(type(source))
+        model.arguments, model._network = _own_arguments(source), source
         return model
 
-    def own_table(self) -> Table | None:
-        return None if self._network is None else self.table_of(self._network)
+    def own_table(self, as_it_is: bool = False) -> Table | None:
+        if (network := self._network) is None:
+            return None
+        if not as_it_is:
+            return self.table_of(network)
+        arguments = {n: v for n, v in self.arguments.items() if identity.is_plain(v)}
+        return _ObjectTable(**self._fields(network, arguments), network=network)
+
+    def signed(self, table: Table) -> Table:
+        return table  # `table_of` has recorded all.
 
     def for_table(self, table: Table) -> "NetworkModel":
         return self  # `loaded` takes the class and the arguments from the table.
+
+    @property
+    def has_soft_output(self) -> bool:
+        return True
 
     def refuse_weights(self) -> None:
         """Its tables hold them."""
@@ -82,6 +103,8 @@ class NetworkModel(Model):
     def loaded(self, table: Table) -> Network:
         """The network that a table holds."""
         self._check_kind(table)
+        if isinstance(table, _ObjectTable):
+            return deepcopy(table.network)
         kind = identity.class_of(table, self.kind) if self._is_ancestor(table) else self.kind
         network = NetworkModel(kind, table.arguments).built(table.system, table.layers)
         if any(array.dtype in (np.float64, np.complex128) for array in table.weights.values()):
@@ -96,22 +119,40 @@ class NetworkModel(Model):
                 "as it was in training, or train again."
             )
         network.load_state_dict({name: torch.tensor(w) for name, w in table.weights.items()})
+        if trouble := fingerprint.mismatch(table, partial(_on_fixed_input, network), kind):
+            raise UnfoldedError(trouble)
+        given = dict(self._network.named_parameters()) if self._network is not None else {}
+        for name, weight in network.named_parameters():  # What the user has frozen stays so.
+            weight.requires_grad_(given.get(name, weight).requires_grad)
         return network
 
     def table_of(self, network: Network) -> Table:
         """The network's table, without a fitted demapper."""
-        kind = type(network)
-        own_name = identity.owner(kind, "name") is kind
-        arguments = _own_arguments(network)
-        _check_arguments(kind, arguments)
-        return Table(
-            **vars(network.system),
-            model=self.name,
-            depth=network._depth,
-            arguments=identity.as_stored(arguments),
-            weights=self.weights_of(network),
-            extra={} if own_name else {identity.SUBCLASS: kind.__qualname__},
-        )
+        _check_arguments(type(network), arguments := _own_arguments(network))
+        return self._fingerprinted_by(network, Table(**self._fields(network, arguments)))
+
+    def with_weights(self, table: Table, network: Network) -> Table:
+        """The table with the present weights of the network that was loaded from it."""
+        table = replace(table, weights=self.weights_of(network))
+        return table if fingerprint.applies(table) else self._fingerprinted_by(network, table)
+
+    def _fingerprinted_by(self, network: Network, table: Table) -> Table:
+        """Our own classes need none, unless a user has had the object in hand."""
+        if identity.is_ours(type(network)) and self._network is None and not fingerprint.of(table):
+            return table
+        return fingerprint.added(table, partial(_on_fixed_input, network), type(network))
+
+    def _fields(self, network: Network, arguments: dict[str, Any]) -> dict[str, Any]:
+        kind, extra = type(network), dict[str, Any]({ANY_USERS: True} if self.any_users else {})
+        if identity.owner(kind, "name") is not kind:
+            extra[identity.SUBCLASS] = kind.__qualname__
+        return vars(network.system) | {
+            "model": self.name,
+            "depth": network._depth,
+            "arguments": identity.as_stored(arguments),
+            "weights": self.weights_of(network),
+            "extra": extra,
+        }
 
     def weights_of(self, network: Network) -> dict[str, np.ndarray]:
         weights = {}
@@ -139,10 +180,12 @@ class NetworkModel(Model):
 
     def check_start(self, table: Table, system: System) -> None:
         self._check_kind(table)
-        if table.system != system:
+        users = system.users if self.any_users else table.users
+        if (table.antennas, users, table.qam) != (system.antennas, system.users, system.qam):
             raise UnfoldedError(
                 f"init is a network for {table.system}, not {system}. Use its sizes, or no init."
             )
+        _check_arguments(self.kind, self.arguments, complete=False)
         for name, value in identity.as_stored(self.arguments).items():
             if (own := table.arguments.get(name, value)) != value:
                 raise UnfoldedError(
@@ -163,6 +206,17 @@ class NetworkModel(Model):
 
     def _check_subclass(self, table: Table) -> None:
         """`loaded` finds the subclass itself."""
+
+
+def _on_fixed_input(network: Network, observation: Observation, qam: QAM) -> list[Tensor]:
+    """Each layer's mean symbols, in evaluation mode."""
+    modes = {module: module.training for module in network.modules()}
+    try:
+        found = network.eval()(as_the_weights(observation, network), qam)
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+    return [outputs.mean(output, qam) for output in found]
 
 
 def _own_arguments(network: Network) -> dict[str, Any]:

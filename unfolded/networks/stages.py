@@ -17,17 +17,21 @@ class NetworkStages(Stages):
     """The model of each task is a `NetworkModel`."""
 
     def check(self, tasks: Sequence[Task], layers: int, init: Table | None) -> None:
-        if None in common_sizes(tasks).values():
+        model: Any = tasks[0].model
+        varying = {name for name, size in common_sizes(tasks).items() if size is None}
+        if varying - ({"users"} if model.any_users else set()):
             raise UnfoldedError(
-                "A network serves one system. Let the mixture vary only the channel."
+                "A network serves one system. Let the mixture vary only the channel, or the "
+                "users too if the class sets any_users."
             )
         if init and init.layers != layers:
             raise UnfoldedError(
                 f"init has {init.layers} layers, and a network's cannot be stretched to {layers}. "
                 f"Pass layers={init.layers}."
             )
-        model: Any = tasks[0].model
-        model.table_of(model.loaded(init) if init else model.built(tasks[0].link.system, layers))
+        # Any seed but that of `loaded` shows whether the constructor draws what no table holds.
+        network = model.loaded(init) if init else model.built(tasks[0].link.system, layers, seed=1)
+        model.loaded(model.table_of(network))
 
     def starts(
         self, task: Task, layers: int, count: int, init: Table | None, tied: str, snr_db: float

@@ -1,5 +1,6 @@
 """`unfolded.evaluate`."""
 
+import os
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,6 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+from torch import nn
 
 from unfolded.compat import runs as compat
 from unfolded.detectors.base import Detector
@@ -21,7 +24,8 @@ from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
-from unfolded.models.registry import DEFAULT_MODEL, is_default, model_for
+from unfolded.models.registry import DEFAULT_MODEL, as_model, is_default, model_for
+from unfolded.models.table_detector import TableDetector
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.folder import EVALUATION, claim, read_record, remove
@@ -36,9 +40,11 @@ from unfolded.training.loop.cluster import requeue_on_signal
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
 
+Source = Table | str | Path | nn.Module
+
 
 def evaluate(
-    table: Table | str | Path | Sequence[Table | str | Path] | None = None,
+    table: Source | Sequence[Source] | None = None,
     *,
     model: Any = None,
     channel: Any = None,
@@ -52,7 +58,8 @@ def evaluate(
     The keywords are the keys of `unfolded-evaluate`, and are given as for `train`.
 
     Args:
-        table: A table, its path, or a list of them. By default, the shipped table of `model`.
+        table: A table, its path, a `Network`, or a list of them. A network runs as it is, with all
+            that the object holds. By default, the shipped table of `model`.
         model: "ps_admm" (the default), another name, a `Model` or a `Network`. A table names
             its own. Without a table, a network that is an object runs with its own weights.
         channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
@@ -113,7 +120,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     channel, sizes = settings.channel_of(config)
     study = build("study", config["study"], Study)
     model = build_model(_model_node(config, study))
-    source = model.own_table() if config["table"] is None else config["table"]
+    source = model.own_table(as_it_is=True) if config["table"] is None else config["table"]
     tables = [_table(own, sizes, model) for own in values.as_list(source)]
     if tables:
         if not is_default(model) and all(table.model != model.name for table in tables):
@@ -179,8 +186,14 @@ def _model_node(config: Config, study: Study) -> Any:
 
 def _table(source: Any, sizes: settings.Sizes, model: Model) -> Table:
     """One table of a file. A lone one is tried on any system that its model can serve."""
+    if isinstance(source, TableDetector):
+        raise UnfoldedError("table is a detector. Give its table, and its model as model=.")
+    if isinstance(network := as_model(source), Model):
+        source = network.own_table(as_it_is=True)
     if isinstance(source, Table):
         return source
+    if not isinstance(source, str | os.PathLike):
+        raise UnfoldedError(f"table is {source!r}. Give a table, its path, or a network's object.")
     key = {name: size for name, size in sizes._asdict().items() if isinstance(size, int)}
     tables = Table.load_all(source, **key)
     if len(tables) == 1 and not tables[0].is_for_one_system:

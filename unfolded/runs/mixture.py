@@ -9,10 +9,12 @@ from omegaconf import OmegaConf
 from unfolded.errors import UnfoldedError, check_whole, suggestion
 from unfolded.files import decoded, user_path
 from unfolded.models.base import Model
-from unfolded.models.registry import OPTIONS, varied
+from unfolded.models.options import OPTIONS
+from unfolded.models.registry import varied
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, compose
 from unfolded.tables import named
+from unfolded.tables.table import Table
 from unfolded.training.task import Task
 
 PART_KEYS = ("antennas", "users", "qam", "channel", "impairments", *OPTIONS, "priors", "weight")
@@ -70,10 +72,12 @@ def _load(path: Path) -> Any:
     return content
 
 
-def of(config: Config, model: Model, first_parts: int | None = None) -> Mixture:
-    """All parts of the config's mixture, or only so many."""
+def of(
+    config: Config, model: Model, first_parts: int | None = None, init: Table | None = None
+) -> Mixture:
+    """All parts of the config's mixture, or only so many. `init` fills the sizes that are null."""
     if config["mixture"] is None:
-        tasks, sizes = _part(config, model)
+        tasks, sizes = _part(config, model, init)
         return Mixture(None, tasks, sizes._asdict())
     name, parts = read(config["mixture"])
     tasks = []
@@ -82,16 +86,16 @@ def of(config: Config, model: Model, first_parts: int | None = None) -> Mixture:
         for key in part.keys() & {"channel", "impairments"}:
             own[key] = compose("train", {key: part[key]})[key]
         check_whole("weight", weight := part.get("weight", 1), 1, 100)
-        found, sizes = _part(settings.normalized(own), model)
+        found, sizes = _part(settings.normalized(own), model, init)
         tasks += weight * found
     # A mixture that has no name is recorded in full.
     keys = {"mixture": config["mixture"] if name else parts, "layers": sizes.layers}
     return Mixture(name, tasks, keys)
 
 
-def _part(config: Config, model: Model) -> tuple[list[Task], settings.Sizes]:
+def _part(config: Config, model: Model, init: Table | None) -> tuple[list[Task], settings.Sizes]:
     channel, sizes = settings.channel_of(config)
-    sizes = sizes.filled(channel)
+    sizes = sizes.filled(channel, init)
     link = settings.link_of(config, channel, sizes)
     settings.check_layers(sizes.layers, model)
     model.check(link)
@@ -99,4 +103,8 @@ def _part(config: Config, model: Model) -> tuple[list[Task], settings.Sizes]:
     if config["priors"]:
         model.check_priors()
     choices = (dict(zip(options, own, strict=True)) for own in product(*options.values()))
-    return [Task(link, varied(model, own), config["priors"]) for own in choices], sizes
+    links = [link]
+    if model.any_users and link.user_counts:  # It is to meet smaller matrices, and no idle users.
+        links = [settings.link_of(config, channel, sizes._replace(users=n)) for n in sizes.users]
+    variants = [varied(model, own) for own in choices]
+    return [Task(*pair, config["priors"]) for pair in product(links, variants)], sizes

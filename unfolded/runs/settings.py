@@ -14,7 +14,8 @@ from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.registry import OPTIONS, options_of
+from unfolded.models.options import OPTIONS
+from unfolded.models.registry import options_of
 from unfolded.progress import WIDTH
 from unfolded.runs import values
 from unfolded.runs.config import Config, build

@@ -142,6 +142,8 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
 def _keys_of(table: Table, keys: Config) -> Config:
     """A model that holds its own `table` has settled its sizes, and that table is the start."""
     own = {**vars(table.system), "layers": table.layers}
+    if table.serves_any_users and keys["users"] is not None:
+        del own["users"]
     for key in (key for key, value in own.items() if keys[key] not in (None, value)):
         raise UnfoldedError(f"The network has {key}={own[key]}, not {keys[key]}. Leave {key} out.")
     return own | {"init": keys.get("init") or table}

@@ -1,6 +1,7 @@
 """Settles the keys of a training run, once, into a `Plan`. Whatever cannot work is refused here."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from unfolded.runs.config import Config, build, compose
 from unfolded.runs.folder import TRAINING, read_record
 from unfolded.runs.method import Method, build_model, method
 from unfolded.runs.preset import completed, tuning_of
-from unfolded.tables.table import Table
+from unfolded.tables.table import SIZES, Table
 from unfolded.training.estimators import Minibatch
 from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.preset import Preset
@@ -63,7 +64,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     unfinished = read_record(folder / TRAINING.marker) if folder else {}
     model_node, released_parts = compat.go_on_without_guard(given, unfinished)
 
-    parts = mixture.of(given, build_model(model_node), released_parts)
+    parts = mixture.of(given, build_model(model_node), released_parts, _lone_start(given))
     tasks, layers = parts.tasks, parts.keys["layers"]
     chosen = method(given, tasks[0], layers)
     batches = isinstance(chosen.estimator, Minibatch)
@@ -95,6 +96,18 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
         config=given | parts.keys | chosen.keys | {"model": model_node, "preset": preset_node},
         inputs=inputs if released_parts is None else inputs | {"release": "0.2"},
     )
+
+
+def _lone_start(config: Config) -> Table | None:
+    """The table of `init`, which fills the sizes that are null, if the keys pick out just one."""
+    if config["init"] is None or isinstance(config["init"], Table):
+        return config["init"]
+    sizes = {name: config[name] for name in SIZES if isinstance(config[name], int)}
+    with suppress(UnfoldedError):  # It may lack its sizes. Any other fault is reported later.
+        tables = Table.load_all(config["init"], **sizes)
+        fitting = tables if len(tables) == 1 else [t for t in tables if t.fits(**sizes)]
+        return fitting[0] if len(fitting) == 1 else None
+    return None
 
 
 def _initial_table(source: Any, task: Task) -> Table | None:

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.link.qam import MixedQAM
 from unfolded.link.tracing import full_precision, tracing
-from unfolded.models.registry import OPTIONS, model_for, options_of, varied
+from unfolded.models.options import OPTIONS
+from unfolded.models.registry import model_for, options_of, varied
 from unfolded.models.table_detector import TableDetector
 from unfolded.sionna.arguments import Symbols
 from unfolded.tables.table import Table
@@ -59,7 +60,8 @@ class TableBlock(Block):
             raise UnfoldedError(
                 f"{error}. Use 'single' or 'double', on a device at hand."
             ) from None
-        self.output, options = output, {"branches": branches, "paths": paths}
+        self.output, given = output, {"branches": branches, "paths": paths}
+        options = {name: value for name, value in given.items() if value != OPTIONS[name].default}
         if isinstance(table, TableDetector):
             orders, self.hard_out = Symbols.of(table.table, positional, **named)
             self.detector = _fitting(table, orders, options, pool_priors)
@@ -143,8 +145,7 @@ def _fitting(
     own = qam.orders.unique() if isinstance(qam, MixedQAM) else torch.tensor([qam.order])
     if orders is not None and set(own.tolist()) != set(torch.tensor(orders).view(-1).tolist()):
         raise UnfoldedError("num_bits_per_symbol differs from the detector's order. Leave it out.")
-    asked = {name: value for name, value in options.items() if value != OPTIONS[name].default}
-    if asked not in ({}, options_of(detector.model)) or pool_priors is not None:
+    if options not in ({}, options_of(detector.model)) or pool_priors is not None:
         raise UnfoldedError("A detector has its own branches, paths and pooling. Set them there.")
     return detector
 

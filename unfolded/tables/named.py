@@ -18,7 +18,7 @@ RESERVED = (
 )
 # The constraints that are part of the format, so that no file can break them.
 LIMITS = {"adaptive": {"rho": (1e-7, 1e7), "sharpness": (0, 1e7)}}
-MAY_LACK_LAYERS = "adaptive"
+GUARD_PREFIX = "paths_"  # A table without layers holds the guard of the adaptive model's search.
 
 
 def check_name(kind: str, name: object) -> None:
@@ -47,7 +47,7 @@ def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = T
     """
     check_name("model", model)
     depths = {len(values) for values in parameters.values() if values.ndim}
-    if has_layers and len(depths) != 1 and not (model == MAY_LACK_LAYERS and _is_guard(parameters)):
+    if has_layers and len(depths) != 1 and not _is_guard(model, parameters):
         found = ", ".join(f"{name} {list(values.shape)}" for name, values in parameters.items())
         raise UnfoldedError(
             f"The parameters ({found or 'none'}) give no one depth. Give each one value for the "
@@ -66,9 +66,10 @@ def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = T
         check_values(name, values, *LIMITS.get(model, {}).get(name, (-LARGEST, LARGEST)))
 
 
-def _is_guard(parameters: Mapping[str, np.ndarray]) -> bool:
+def _is_guard(model: str, parameters: Mapping[str, np.ndarray]) -> bool:
     """Whether these are the numbers of a table without layers."""
-    return "rho" not in parameters and {values.ndim for values in parameters.values()} == {0}
+    adaptive = model == "adaptive" or any(name.startswith(GUARD_PREFIX) for name in parameters)
+    return adaptive and "rho" not in parameters and {v.ndim for v in parameters.values()} == {0}
 
 
 def check_values(name: str, values: np.ndarray, low: float, high: float) -> None:

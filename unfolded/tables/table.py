@@ -27,6 +27,7 @@ REQUIRED = {  # By version.
     3: ("model", *SIZES, "layers", "weights"),
 }
 QUANTIZATION, WORD_LENGTHS = "quantization", (2, 32)
+ANY_USERS = "any_users"
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +129,11 @@ class Table:
     def is_for_one_system(self) -> bool:
         """Whether it must state its sizes and serves no others, and so needs no name."""
         return self.version != 2
+
+    @property
+    def serves_any_users(self) -> bool:
+        """Whether it is a network's whose weights serve other numbers of users than `users` too."""
+        return self.is_network and self.extra.get(ANY_USERS) is True
 
     @property
     def system(self) -> System:
@@ -260,6 +266,7 @@ class Table:
         return all(
             value in (None, getattr(self, name)) or (name in SIZES and getattr(self, name) is None)
             for name, value in key.items()
+            if not (name == "users" and self.serves_any_users)
         )
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:

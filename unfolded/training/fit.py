@@ -75,7 +75,9 @@ def fit(
     module: RunModule
     stages = stages_of(tasks[0].model)
     callbacks: list[Callback] = [SuccessiveHalving()]
-    beginning = tasks[0], layers, preset.starts, init, tied, centres[0]
+    # A network is built for the most users that it meets.
+    first = max(tasks, key=lambda task: task.link.system.users * task.model.any_users)
+    beginning = first, layers, preset.starts, init, tied, centres[0]
     if isinstance(estimator, Minibatch):
         from unfolded.training.loop.batch_module import BatchModule  # Most runs need none of it.
 
@@ -176,7 +178,7 @@ def _recorded(
         "package_version": __version__,
         **({"started_from": _of_start(init, table)} if init and init.training else {}),
     }
-    return replace(table, training=training)
+    return tasks[0].model.signed(replace(table, training=training))  # The stages have changed it.
 
 
 def _of_start(init: Table, table: Table) -> dict[str, Any]:

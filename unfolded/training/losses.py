@@ -77,26 +77,38 @@ class Checked:
     function: Any
 
     def __post_init__(self) -> None:
-        if not (callable(self.function) and (self._takes(2) or self._takes(3))):
+        if not (callable(self.function) and (self._names_qam or self._takes(2) or self._takes(3))):
             raise UnfoldedError(
                 "loss must be mse, layers, cross_entropy, or a function of (outputs, x) or "
                 "(outputs, x, qam)."
             )
 
     def __call__(self, layers: Sequence[Tensor], x: Tensor, qam: QAM) -> Tensor:
-        arguments = (layers, x, qam) if self._needs_qam else (layers, x)
-        loss = self.function(*arguments)
+        if self._names_qam:
+            loss = self.function(layers, x, qam=qam)
+        else:
+            loss = self.function(layers, x, *[qam] * self._needs_three)
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point()):
             raise UnfoldedError("The loss must return one real number, as a tensor.")
         return loss
 
     @cached_property
-    def _needs_qam(self) -> bool:
+    def _signature(self) -> inspect.Signature:
+        is_module = isinstance(self.function, torch.nn.Module)
+        return inspect.signature(self.function.forward if is_module else self.function)
+
+    @cached_property
+    def _names_qam(self) -> bool:
+        """Whether it has an argument of that name, be that optional or not."""
+        return self._takes(2, qam=None) and "qam" in self._signature.parameters
+
+    @cached_property
+    def _needs_three(self) -> bool:
         return not self._takes(2)
 
-    def _takes(self, count: int) -> bool:
+    def _takes(self, count: int, **named: None) -> bool:
         try:
-            inspect.signature(self.function).bind(*range(count))
+            self._signature.bind(*range(count), **named)
         except (TypeError, ValueError):
             return False
         return True

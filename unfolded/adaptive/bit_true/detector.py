@@ -17,7 +17,7 @@ from unfolded.adaptive.output import channel_features, within_cells
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
 from unfolded.link.channel import Observation
-from unfolded.models.identity import DEFINED
+from unfolded.models import registry
 from unfolded.tables.table import Table
 
 TOLERATED_SATURATION = 0.05
@@ -41,7 +41,7 @@ class BitTrue(Detector):
         super().__init__(qam)
         if not table.layers:
             raise UnfoldedError("The bit-true model is that of the layers. Use layers=5 or 10.")
-        self._values = DEFINED["adaptive"]().values(table)
+        self._values = registry.load("adaptive")().values(table)
         self.has_guard = guard.WEIGHTS[0] in self._values
         if not isinstance(formats, integer.Formats):
             formats = integer.Formats.of(formats, self.qam.planes)

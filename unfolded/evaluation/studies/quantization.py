@@ -36,7 +36,9 @@ class Quantization(Study):
         for bits in sorted(self.bits):
             entries[f"{bits} bits"] = bench.learned(quantize(table, bits))
             facts[f"{bits} bits"] = "table", bits
-        for bits in sorted(self.signal_bits) if bench.model.has_bit_true_form else ():
+        for bits in (
+            sorted(self.signal_bits) if bench.lineup.model_for(table).has_bit_true_form else ()
+        ):
             entries[f"{bits}-bit signals"] = bench.learned(table, word_length=bits)
             facts[f"{bits}-bit signals"] = "signals", bits
         centre = probe.operating_snr(entries["float"].detector, bench.validation)

@@ -9,7 +9,7 @@ from unfolded.detectors.inputs import Array, as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
 from unfolded.models import registry
-from unfolded.models.base import Model
+from unfolded.models.base import Model, check_table
 from unfolded.models.detector import Learned
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.table_detector import check_size
@@ -28,6 +28,7 @@ class PSADMM(Learned):
     Args:
         table: The penalties.
         tolerance: If given, each vector's estimate stops changing once its residual is below it.
+            By default, that of `model`.
         trainable: Expose the penalties as a parameter `raw`. Any value keeps the constraint.
         model: A subclass of `PSADMMModel` to run in place of the paper's iteration.
 
@@ -48,7 +49,8 @@ class PSADMM(Learned):
         model: Model | None = None,
     ) -> None:
         super().__init__(model or registry.load("ps_admm")(), table, trainable=trainable)
-        self.tolerance = tolerance
+        if tolerance is not None:
+            self.tolerance = tolerance
 
     @property
     def tolerance(self) -> float | None:
@@ -81,9 +83,14 @@ class PSADMM(Learned):
         return self.model.prepare(channel, self.current_values(channel.scale))
 
     def _adopt(self, table: Table) -> None:
-        super()._adopt(table)
-        self.model = copy(self.model)
+        check_table(table)
+        model, self.model = self.model, copy(self.model)
         self.model.normalize = table.normalize == "matrix"
+        try:
+            super()._adopt(table)
+        except UnfoldedError:
+            self.model = model
+            raise
 
     def _settings(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance}

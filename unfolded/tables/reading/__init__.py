@@ -11,6 +11,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.files import decoded, refuse_lfs_pointer
 from unfolded.tables.array_files import DOCUMENT
 from unfolded.tables.reading.arrays import MAX_BYTES, check_size, read_arrays
+from unfolded.tables.reading.checkpoint import is_torch_file, tables_in
 from unfolded.tables.reading.json_text import as_typed, parse_json
 
 FORMAT = "unfolded-table"
@@ -25,6 +26,8 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
         raise UnfoldedError(
             "This folder has no table.json. Give the folder of one finished training, or a file."
         )
+    if is_torch_file(path):
+        return _documents({"format": CHECKPOINT_FORMAT, "version": 3, "tables": tables_in(path)})
     try:
         of_network = _may_hold_network(path)
         check_size(path.stat().st_size, of_network)

@@ -12,7 +12,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Observation
 from unfolded.models import outputs
 from unfolded.tables.table import Table
-from unfolded.training.loop.data import Step
+from unfolded.training.loop.data import Step, match_precision
 from unfolded.training.loop.module import RunModule
 from unfolded.training.losses import Layers, Loss
 from unfolded.training.optimization import Optimization
@@ -40,6 +40,9 @@ class BatchModule(RunModule):
         self._trained = [[p for p in start.parameters() if p.requires_grad] for start in starts]
         if not self._trained[0]:
             raise UnfoldedError(f"model={self.model.name} has no weights to train. Give it some.")
+
+    def setup(self, stage: str) -> None:
+        match_precision(self, self.trainer)
 
     def table(self) -> Table:
         return self.stages.table_of(self.best, self.model, self.sizes)
