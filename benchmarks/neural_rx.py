@@ -29,6 +29,8 @@ USERS = (("B100", 400.0), ("C300", 100.0))  # The TDL model, and the highest Dop
 SLOTS, BATCH = 100, 2
 NEAR, FAR = (1.5, 2.0, 2.5), (3.5, 4.25, 5.0)  # Eb/N0 in dB.
 TABLE = unfolded.pretrained(4, 2, model="adaptive")
+# No layers, and a guard that gives the search's bit probabilities 8 times the weight of MMSE's.
+UNLEARNED = unfolded.Table(model="adaptive", parameters={"paths_rescue_base": -10})
 
 
 @cache
@@ -87,6 +89,7 @@ def receivers() -> dict[str, tuple[Any, tuple[float, ...]]]:
         "perfect": (receiver("perfect", exact), NEAR),
         "rounds": (receiver(mimo_detector=detector(paths=8, rounds=2)), NEAR),
         "defaults": (receiver(None, detector(replace(TABLE, extra={}), paths=8, rounds=2)), NEAR),
+        "unlearned": (receiver(None, detector(UNLEARNED, paths=8, rounds=2)), NEAR),
         "no_rounds": (receiver(mimo_detector=detector(paths=8)), FAR),
         "lmmse": (plain, FAR),
     }

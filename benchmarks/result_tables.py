@@ -91,6 +91,18 @@ ON_DENOISER = {
     "fixed": "the paper's 30 iterations",
 }
 ON_CODED = {"learned": "PS-ADMM", "sionna_ep": "EP", "sionna_lmmse": "LMMSE"}
+# The label, the Eb/N0 that NVIDIA publishes, and our name.
+ON_NEURAL_RECEIVER = (
+    ("perfect CSI and a tree search, which here is exhaustive", "1.72", "perfect"),
+    ("`paths=8, rounds=2`", "", "rounds"),
+    ("the same, with the rounds' default numbers", "", "defaults"),
+    ("with nothing learned: no layers, and a fixed mix of search and MMSE", "", "unlearned"),
+    ("their large network", "2.27", ""),
+    ("LMMSE channel estimate and K-best", "2.43", ""),
+    ("their real-time network", "2.95", ""),
+    ("`paths=8`, no rounds", "", "no_rounds"),
+    ("least squares, linear interpolation and LMMSE", "4.19", "lmmse"),
+)
 SATURATING = ("z", "t", "slope", "llr")
 # Kinds of case whose detectors stand in the rows of another kind.
 SHOWN_WITH = dict.fromkeys(("tuned", "rivals", "baselines", "adaptive"), "paper")
@@ -105,6 +117,7 @@ def tables_of(rows: list[Row]) -> dict[str, str]:
         **slot_tables(rows),
         **study_tables(rows),
         "stress": stress_table(rows),
+        "slot stress": slot_stress_table(rows),
     }
 
 
@@ -198,6 +211,16 @@ def stress_table(rows: list[Row]) -> str:
     return markdown(["tables for", "paths", "losses, ideal", "losses, impaired"], lines)
 
 
+def slot_stress_table(rows: list[Row]) -> str:
+    own = [row for row in rows if (row["kind"], row["case"]) == ("study", "slot stress")]
+    shares = [[float(row[name]) for name in ("lmmse", "no_rounds", "rounds")] for row in own]
+    behind = [rounds - min(others) for *others, rounds in shares]
+    counts = len(own), sum(gap < -0.05 for gap in behind), sum(gap > 0.05 for gap in behind)
+    header = ["points", "rounds lose fewer, by over 0.05", "rounds lose more, by over 0.05"]
+    worst = f"{max(behind, default=0):.2f}"
+    return markdown([*header, "the most that they lose more"], [[*map(str, counts), worst]])
+
+
 def study_tables(rows: list[Row]) -> dict[str, str]:
     def of(case: str) -> list[Row]:
         own = [row for row in rows if (row["kind"], row["case"]) == ("study", case)]
@@ -283,6 +306,13 @@ def slot_tables(rows: list[Row]) -> dict[str, str]:
         ),
         "paths": markdown(["slot", *ON_PATHS.values()], paths),
         "coded": markdown(list(ON_CODED.values()), [[cell("64x32", name) for name in ON_CODED]]),
+        "neural receiver": markdown(
+            ["receiver", "published", "measured here"],
+            [
+                [label, published, cell("neural receiver", name)]
+                for label, published, name in ON_NEURAL_RECEIVER
+            ],
+        ),
         "coded bit-true": markdown(
             ["floating point", "12-bit signals"],
             [[cell("bit-true", f"perfect {name}") for name in ("adaptive", "adaptive_w12")]],

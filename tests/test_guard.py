@@ -22,6 +22,7 @@ from unfolded.detectors.vamp import VAMP
 from unfolded.evaluation import planning, probe
 from unfolded.evaluation.summary import required_snr
 from unfolded.link.impairments import Impairments
+from unfolded.link.information import cross_entropy
 from unfolded.link.models import Kronecker, Rayleigh, Rician, Twins
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -309,3 +310,21 @@ def test_the_guard_leaves_branches_no_floor_at_8x8():
     link = Link(System(8, 8, 16))
     detector = AdaptivePSADMM(pretrained(8, 8, model="adaptive"), branches=16, qam=16)
     assert probe.ber(detector, link.batches(Stream.VALIDATION, "t", 2**17), 28.0) < 2e-5
+
+
+@pytest.mark.parametrize(
+    ("system", "layers", "distance", "snr_db"),
+    [
+        (System(2, 2, 256), 10, 0.01, 39),
+        (System(3, 3, 64), 10, 0.001, 51),
+        (System(3, 3, 16), 5, 0.003, 43),
+        (System(6, 5, 16), 10, 0.003, 35),
+    ],
+)
+def test_small_systems_with_twin_users_keep_mmses_information(system, layers, distance, snr_db):
+    (batch,) = Link(system, Twins(distance=distance)).batches(Stream.TEST, "test", 2**13)
+    table = unfolded.pretrained(**vars(system), layers=layers, model="adaptive")
+    ours = AdaptivePSADMM(table).soft(batch.observe(snr_db))
+    mmse = MMSE(system.qam).soft(batch.in_double().observe(snr_db))
+    own, theirs = (cross_entropy(llr, batch.x, batch.link.qam).mean() for llr in (ours, mmse))
+    assert own - theirs < 0.02 * np.log(2)

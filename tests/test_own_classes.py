@@ -165,7 +165,8 @@ def test_other_arguments_get_a_warning_and_fine_tuning_keeps_the_check(monkeypat
     detector = unfolded.detector(table, trainable=True)
     detector(*inputs(), 0.5).abs().sum().backward()
     torch.optim.Adam(detector.parameters(), 0.1).step()
-    assert (tuned := detector.table) != table and unfolded.detector(tuned).table == tuned
+    tuned = detector.table
+    assert tuned != table and unfolded.detector(tuned).table == tuned
     monkeypatch.setattr(Scaled, "run", OAMPNet2.run)
     with pytest.raises(UnfoldedError, match="does not give the outputs"):
         unfolded.detector(tuned)

@@ -81,9 +81,9 @@ def test_recorded_data_trains_in_any_precision_and_its_checkpoint_opens(name, pr
     again = DetectorModule.load_from_checkpoint(path)
     assert start != module.table == Table.load(path) == again.table and again.loss == module.loss
     decided = unfolded.detector(Table.load(path), 16)(r, h, n0)
-    ber = (unfolded.QAM(16).bits(decided) != unfolded.QAM(16).bits(x)).double().mean()
+    ber = (unfolded.QAM(16).bits(decided) != unfolded.QAM(16).bits(x)).numpy().mean()
     tolerance = 0.02 if "16" in precision else 1e-6
-    assert trainer.callback_metrics["validation_ber"] == pytest.approx(ber, abs=tolerance)
+    assert float(trainer.callback_metrics["validation_ber"]) == pytest.approx(ber, abs=tolerance)
 
 
 def test_simulated_data_and_complex_weights_train_in_double_precision():
@@ -126,6 +126,17 @@ def test_a_resume_in_mid_epoch_goes_on_with_the_next_batch():
     for steps, path in ((11, None), (6, None), (8, "last.ckpt"), (11, "last.ckpt")):
         fit(steps, path)
     assert Noting.firsts[:11] == Noting.firsts[11:] and len(set(Noting.firsts)) == 11
+
+
+def test_a_network_that_no_table_can_hold_still_trains_with_a_warning():
+    class Fixed(Denoiser):
+        def __init__(self):
+            super().__init__(System(8, 4, 16), 1)
+
+    module = DetectorModule(Fixed())
+    with pytest.warns(unfolded.UnfoldedWarning, match="will not load again"):
+        lightning.Trainer(max_steps=1, **QUIET).fit(module, loader(recording()))
+    assert (module.detector.step != 1).all()
 
 
 def test_a_torch_file_that_could_run_code_is_refused():

@@ -13,6 +13,7 @@ from unfolded.estimation.tuning import Tuning, tunings_of, with_tunings
 from unfolded.evaluation.lineup import learned_entry
 from unfolded.link.interpolation import Covariances, Interpolator
 from unfolded.link.ofdm import Slot
+from unfolded.link.pusch import LINKS
 from unfolded.link.qam import power
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -133,6 +134,39 @@ def test_rounds_serve_in_a_pusch_receiver_with_two_layers_a_user():
         return int((receiver(y, 0.7) != bits).any(-1).sum())
 
     assert failures(2) <= 1 < 6 <= failures(0)
+
+
+@pytest.mark.parametrize(
+    ("name", "snr_db", "most_lost"),
+    [
+        *(("one_dmrs", 35, 0), ("offset_900", 20, 0), ("offset_1700", 20, 0), ("300_kmh", 40, 0)),
+        *(("evm", 10, 0), ("phase_noise", 40, 0), ("plain", 70, 0), ("early", 10, 0)),
+        *(("subbands", 25, 0), ("120_kmh", 29, 0), ("interferer_20", 24, 1)),
+    ],
+)
+def test_rounds_decode_on_links_with_faults(name, snr_db, most_lost):
+    link = LINKS[name]
+    sent = link.draw(8 // link.users, torch.Generator().manual_seed(0))
+    keys = {"paths": 8, "rounds": 2, "bundle": link.bundle}
+    receiver = link.receiver(OFDMDetector(TABLE, "bit", *link.grid, link.bits_per_symbol, **keys))
+    assert (receiver(*link.receive(sent, snr_db)) != sent.bits).any(-1).sum() <= most_lost
+
+
+def test_rounds_read_the_grids_pilots_on_every_call():
+    link = Uplink([[1, 1]], 1, [4] * 2, 0.1)
+    pattern = link.grid.pilot_pattern
+    sent, pattern.pilots = pattern.pilots.clone(), 1j * pattern.pilots
+    block, inputs = link.block(1), (link.y, link.h_hat, link.err_var, link.no)
+    pattern.pilots = sent
+    assert torch.equal(block(*inputs), link.block(1)(*inputs))
+
+
+def test_the_slot_stress_study_counts_what_each_receiver_loses(cli, rows):
+    keys = ["study.links=interferer_20", "study.blocks=8", "snr_db=[0,23]", "output_dir=o"]
+    assert "At 0 of 2 points" in cli("evaluate", "study=slot_stress", *keys)
+    low, high = rows("o/results.csv")
+    assert [float(low[name]) for name in ("lmmse", "no_rounds", "rounds")] == [1, 1, 1]
+    assert float(high["rounds"]) < 0.2 < 0.4 < float(high["lmmse"])
 
 
 def test_what_rounds_cannot_serve_is_refused(refusal):

@@ -17,7 +17,7 @@ from unfolded.link.streams import Stream
 from unfolded.runs import settings
 from unfolded.runs.config import compose
 from unfolded.training.fit import training_range
-from unfolded.training.loop.data import placed, steps_done
+from unfolded.training.loop.data import placed
 from unfolded.training.mining import PlainBatches
 
 RECORDED = ("r", "h", "n0", "x")
@@ -141,12 +141,12 @@ class _Batches:
         return self.count
 
     def __iter__(self) -> Iterator[Any]:
-        trainer, epoch, rank, done = self.data.trainer, 0, 0, 0
+        trainer, first, rank = self.data.trainer, 0, 0
         if self.stream is Stream.TRAIN:
-            epoch, self.passes = self.passes, self.passes + 1
-            if trainer:
-                epoch, rank, done = trainer.current_epoch, trainer.global_rank, steps_done(trainer)
-        for number in range(epoch * self.count + done, (epoch + 1) * self.count):
+            first, self.passes = self.passes * self.count, self.passes + 1
+            if trainer:  # A resumed epoch may begin in its middle.
+                first, rank = trainer.fit_loop.total_batch_idx + 1, trainer.global_rank
+        for number in range(first, first + self.count):
             batch = self.data.batch(self.stream, number, rank)
             yield _Sealed(batch) if trainer and trainer.state.status == "running" else batch
 

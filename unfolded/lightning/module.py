@@ -52,7 +52,6 @@ class DetectorModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.detector: Any = detector
-        self._is_bare = not isinstance(detector, TableDetector)  # A network as its author wrote it.
         if self._is_bare and not hasattr(detector, "system"):
             raise UnfoldedError("DetectorModule takes an unfolded.Network, or a table's detector.")
         if not any(parameter.requires_grad for parameter in detector.parameters()):
@@ -63,14 +62,13 @@ class DetectorModule(lightning.LightningModule):
         config = compose("train", self._settings)
         self.loss = build_loss(config["loss"])
         self.optimization = build_optimization(config["optimizer"])
-        usual = {**FULL, **self._model().preset_defaults} if self._is_named else {}
-        self.learning_rate = usual.get("learning_rate", 1e-3)
-        self.learning_rate = self.learning_rate if learning_rate is None else learning_rate
+        usual = {**FULL, **self._its_model().preset_defaults}
+        self.learning_rate = usual["learning_rate"] if learning_rate is None else learning_rate
 
     @property
     def table(self) -> Table:
         """The detector as it is now, to save, evaluate or export."""
-        return self._model().own_table() if self._is_bare else self.detector.table
+        return self._its_model().own_table() if self._is_bare else self.detector.table
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
@@ -151,10 +149,11 @@ class DetectorModule(lightning.LightningModule):
         return super().to(*args, **kwargs)
 
     @property
-    def _is_named(self) -> bool:
-        return not self._is_bare or hasattr(self.detector, "name")
+    def _is_bare(self) -> bool:
+        """Whether the detector is a network as its author wrote it."""
+        return not isinstance(self.detector, TableDetector)
 
-    def _model(self) -> Any:
+    def _its_model(self) -> Any:
         return registry.as_model(self.detector) if self._is_bare else self.detector.model
 
     @contextmanager

@@ -53,23 +53,22 @@ class NetworkModel(Model):
     _network: Network | None = None  # The user's object, if the model was made from one.
 
     def __init__(self, kind: type[Network], arguments: Mapping[str, Any] | None = None) -> None:
-        if not hasattr(kind, "name"):
-            raise UnfoldedError(f'{kind.__name__} has no name. Add one to the class: name = "mine"')
         self.kind, self.arguments = kind, dict(arguments or {})
         for attribute in ("name", "title", "rivals", "takes_priors", "any_users"):
-            setattr(self, attribute, getattr(kind, attribute))
+            setattr(self, attribute, getattr(kind, attribute, None))
         self.preset_defaults = PRESET | dict(kind.preset)
-        _check_arguments(kind, self.arguments, complete=False)  # A table may bring the others.
 
     @staticmethod
     def of(source: Any, arguments: Mapping[str, Any] | None = None) -> "NetworkModel":
         """The model of a class with `arguments`, or that which builds networks like this one."""
         if isinstance(source, type) and issubclass(source, Network):
+            _check_name(source)
+            _check_arguments(source, arguments or {}, complete=False)  # A table may bring others.
             return NetworkModel(source, arguments)
         if not isinstance(source, Network):
             raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
-        model = NetworkModel(type(source))
-        model.arguments, model._network = _own_arguments(source), source
+        model = NetworkModel(type(source), _own_arguments(source))
+        model._network = source
         return model
 
     def own_table(self, as_it_is: bool = False) -> Table | None:
@@ -144,6 +143,7 @@ class NetworkModel(Model):
 
     def _fields(self, network: Network, arguments: dict[str, Any]) -> dict[str, Any]:
         kind, extra = type(network), dict[str, Any]({ANY_USERS: True} if self.any_users else {})
+        _check_name(kind)
         if identity.owner(kind, "name") is not kind:
             extra[identity.SUBCLASS] = kind.__qualname__
         return vars(network.system) | {
@@ -222,6 +222,11 @@ def _on_fixed_input(network: Network, observation: Observation, qam: QAM) -> lis
 def _own_arguments(network: Network) -> dict[str, Any]:
     """All but the system and the depth."""
     return dict(list(identity.arguments_of(network, with_defaults=True).items())[2:])
+
+
+def _check_name(kind: type[Network]) -> None:
+    if not hasattr(kind, "name"):
+        raise UnfoldedError(f'{kind.__name__} has no name. Add one to the class: name = "mine"')
 
 
 def _check_arguments(

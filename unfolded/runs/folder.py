@@ -106,7 +106,8 @@ def claim(
                 if (folder / name).exists():
                     raise UnfoldedError(
                         f"{folder / name} exists, from a run that has finished or had other "
-                        f"settings{_differences(saved, identity)}. Choose another output_dir, or pass overwrite=true."
+                        f"settings{_differences(saved, identity)}. Choose another output_dir, or "
+                        "pass overwrite=true."
                     )
         write_atomic(marker, _yaml(identity))
         try:

@@ -44,7 +44,7 @@ def takes_values_by_vector(task: Task, layers: int) -> bool:
     """
     model, link = task.model, task.link
     parameters = model.trained(link.system.qam)
-    if is_ours(type(model)) or not any(p.width for p in parameters.values()):
+    if is_ours(type(model)) or not layers or not any(p.width for p in parameters.values()):
         return True
     layout, rng = Layout(parameters, layers), link.rng(Stream.TRAIN, "shapes")
     start = model.starts(link.system, layers, 10.0, 1, rng)[0]

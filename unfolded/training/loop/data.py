@@ -21,11 +21,6 @@ def placed(link: Link, trainer: lightning.Trainer) -> Link:
     return replace(link, device=trainer.strategy.root_device, dtype=dtype)
 
 
-def steps_done(trainer: lightning.Trainer) -> int:
-    """Of the present epoch. An epoch begins with some only if it is resumed in its middle."""
-    return trainer.fit_loop.epoch_loop.batch_progress.current.ready
-
-
 def match_precision(module: torch.nn.Module, trainer: lightning.Trainer) -> None:
     """In double precision, Lightning casts only the real weights."""
     if trainer.precision == "64-true":
@@ -95,5 +90,5 @@ class _Epoch:
         trainer = self.data.trainer
         assert trainer is not None
         first = trainer.current_epoch * len(self)
-        for number in range(first + steps_done(trainer), first + len(self)):
+        for number in range(first, first + len(self)):
             yield self.data.step(number, trainer.global_rank)
