@@ -25,7 +25,7 @@ plugins:
 nav:
   - Home: index.md
   - Learn: [tutorial.md, concepts.md]
-  - Use: [training.md, evaluation.md, channels.md, python.md, sionna.md, estimation.md]
+  - Use: [training.md, evaluation.md, figures.md, channels.md, python.md, sionna.md, estimation.md]
   - Detectors: [models.md, networks.md, recorded-data.md, adaptive.md, paper.md, soft-output.md]
   - Deploy: [table-format.md, kernel.md, bit-true.md]
   - Measurements: [results.md, performance.md]

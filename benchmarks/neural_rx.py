@@ -30,7 +30,7 @@ SLOTS, BATCH = 100, 2
 NEAR, FAR = (1.5, 2.0, 2.5), (3.5, 4.25, 5.0)  # Eb/N0 in dB.
 TABLE = unfolded.pretrained(4, 2, model="adaptive")
 # No layers, and a guard that gives the search's bit probabilities 8 times the weight of MMSE's.
-UNLEARNED = unfolded.Table(model="adaptive", parameters={"paths_rescue_base": -10})
+UNLEARNED = unfolded.Table(model="adaptive", parameters={"paths_rescue_base": np.array(-10.0)})
 
 
 @cache

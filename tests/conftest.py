@@ -51,7 +51,7 @@ def instruction_set(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def blank_figures(monkeypatch):
     """Rendering is most of a tiny run's time, so tests that look at no figure leave it out."""
-    monkeypatch.setattr("unfolded.figures.render", lambda *_: b"")
+    monkeypatch.setattr("unfolded.figures.render", lambda *_, **__: b"")
 
 
 @pytest.fixture(autouse=True)

@@ -19,7 +19,14 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/python.md", "docs/adaptive.md", "docs/sionna.md", "docs/estimation.md"],
+    [
+        "README.md",
+        "docs/python.md",
+        "docs/adaptive.md",
+        "docs/sionna.md",
+        "docs/estimation.md",
+        "docs/figures.md",
+    ],
 )
 def test_python_examples_pass_their_own_assertions(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

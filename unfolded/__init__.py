@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from unfolded.models.registry import detector
     from unfolded.networks.base import Network
     from unfolded.runs.evaluation import evaluate
+    from unfolded.runs.plotting import plot
     from unfolded.runs.training import train
     from unfolded.system import System
     from unfolded.tables.shipped import pretrained
@@ -40,6 +41,7 @@ __all__ = [
     "__version__",
     "detector",
     "evaluate",
+    "plot",
     "pretrained",
     "train",
 ]
@@ -61,6 +63,7 @@ _HOMES = {
     "Table": "tables.table",
     "detector": "models.registry",
     "evaluate": "runs.evaluation",
+    "plot": "runs.plotting",
     "pretrained": "tables.shipped",
     "train": "runs.training",
 }

@@ -28,10 +28,10 @@ def save_figure(figure: Figure, stem: Path) -> None:
     write_all({stem.with_suffix(f".{suffix}"): render(figure, suffix) for suffix in ("png", "pdf")})
 
 
-def render(figure: Figure, format: str = "png") -> bytes:
+def render(figure: Figure, format: str = "png", dpi: int = 160) -> bytes:
     content = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(content, format=format, dpi=160)
+        figure.savefig(content, format=format, dpi=dpi)
     return content.getvalue()
 
 

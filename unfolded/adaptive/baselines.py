@@ -10,11 +10,12 @@ from unfolded.adaptive.belief import Belief
 from unfolded.adaptive.channel import Users
 from unfolded.adaptive.linear import Linear
 from unfolded.adaptive.search import MAX_PATHS, list_llr, search
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.detectors.inputs import Array, Call
 from unfolded.errors import check_range, check_whole
 from unfolded.kernel import native
 from unfolded.link.channel import Channel, Observation
+from unfolded.system import System
 
 
 class _Stage(Detector):
@@ -91,6 +92,9 @@ class CompiledMMSE(_Stage):
     """Unbiased MMSE. With a prior it first cancels the other users, by one inverse a channel."""
 
     kind, takes_priors = native.MMSE, True
+
+    def multiplications(self, system: System) -> float:
+        return front_end_cost(system, inverses=1) + system.users**2
 
     def _in_torch(self, linear: Linear, active: Tensor, prior: Tensor | None) -> Tensor:
         return self.qam.llr(linear.t, linear.variance, prior)

@@ -61,7 +61,7 @@ def run(command: Command, words: Sequence[str]) -> None:
         ):
             hydra.main(str(CONF), command.name, version_base="1.3")(job)()
     except KeyboardInterrupt:
-        if command.name == "export" or arguments is None:
+        if not command.has_folder or arguments is None:
             raise KeyboardInterrupt from None
         added = "" if arguments.names_folder else f" with output_dir=outputs/{command.name}/{name}"
         raise KeyboardInterrupt(f"The same command{added} resumes the run.") from None

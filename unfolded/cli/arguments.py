@@ -13,12 +13,11 @@ from unfolded.files import user_path
 from unfolded.runs import conf_files
 
 FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
-LIST_KEYS = ("table", "channel.path")
+LIST_KEYS = ("table", "channel.path", "results", "labels", "output")
 TEXT_KEYS = (
     *FOLDER_KEYS,
     *LIST_KEYS,
     "init",
-    "output",
     "mixture",
     "channel.key",
     "logger.save_dir",
@@ -101,12 +100,12 @@ class Arguments:
                 implied[group] = option
         if "ebn0_db" in typed:
             implied["snr_db"] = "null"
-        if "hydra.run.dir" in typed and command.name != "export":
+        if "hydra.run.dir" in typed and command.has_folder:
             implied["output_dir"] = _quoted("output_dir", typed["hydra.run.dir"], sweep)
         if self.own_config:  # A saved config has none of the settings for Hydra in conf/.
             implied |= {"hydra.run.dir": ".", "hydra.output_subdir": "null"}
             implied |= {"hydra/job_logging": "none", "hydra/hydra_logging": "none"}
-        if self.own_config and command.name != "export":
+        if self.own_config and command.has_folder:
             implied["hydra.sweep.dir"] = "${output_dir}"
             merge = conf_files.merge_callback(command.name)
             implied |= {f"++hydra.callbacks.merge.{key}": value for key, value in merge.items()}
@@ -157,7 +156,7 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
     """A path in quotes, unless the user has written it in Hydra's grammar."""
     value = value[1:-1] if re.fullmatch(r"(['\"])~[^'\"]*\1", value) else value
     exists = _exists(value)
-    grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[\s*[{'\"].*|\[.*\],\[.*\]"
+    grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[(.*,)?\s*[{'\"].*|\[.*\],\[.*\]"
     if sweep:
         grammar += r"|(choice|glob|sort|shuffle)\(.*\)"
     if not exists and re.fullmatch(grammar, value):

@@ -15,6 +15,11 @@ class Command(NamedTuple):
     function: str  # As MODULE:NAME. It loads torch, so it is imported last.
     summary: str
 
+    @property
+    def has_folder(self) -> bool:
+        """Whether it works in an `output_dir`, and can resume there."""
+        return self.name in ("train", "evaluate")
+
 
 @contextmanager
 def loading() -> Iterator[None]:

@@ -22,6 +22,11 @@ def export() -> None:
     _launch(Command("export", "unfolded.runs.exporting:export_tables", summary))
 
 
+def plot() -> None:
+    summary = "Draw figures and LaTeX tables from stored results."
+    _launch(Command("plot", "unfolded.runs.plotting:plot_command", summary))
+
+
 def _launch(command: Command) -> None:
     """Run a command on `sys.argv`. HYDRA_FULL_ERROR=1 brings tracebacks back."""
     gc.set_threshold(100_000)  # Collecting while torch and Lightning load takes a second.

@@ -1,6 +1,5 @@
 """Merges the jobs of a multirun into one table and one figure."""
 
-import csv
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,11 +7,17 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from unfolded.cli.score import score
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import draw_curves
+from unfolded.evaluation.plots import draw_curves, plot_curves
+from unfolded.evaluation.results import REQUIRED, SEED, grouped, read_rows
+from unfolded.evaluation.series import series_of
+from unfolded.evaluation.summary import Target
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.files import csv_text, write_atomic
-from unfolded.training.plots import draw_validation
+from unfolded.runs.folder import TRAINING
+
+SETTLED = ("preset.steps_per_epoch", "preset.learning_rate")  # They may follow the system.
 
 
 def merge(folder: Path, jobs: Sequence[Path], record: str, results: str) -> None:
@@ -21,30 +26,66 @@ def merge(folder: Path, jobs: Sequence[Path], record: str, results: str) -> None
     keys = dict.fromkeys(key for one in settings for key in one if key != "output_dir")
     varying = [key for key in keys if len({str(one.get(key)) for one in settings}) > 1]
 
-    columns = math.ceil(math.sqrt(len(jobs)))
-    figure, panels = new_figure(math.ceil(len(jobs) / columns), columns, (4.2, 3.4))
-    merged = []
-    for job, one, panel in zip(jobs, settings, panels, strict=False):
-        own = {key: one.get(key) for key in varying}
-        rows = _read(job / results)
-        merged += [{"job": job.name, **own, **row} for row in rows]
-        if "validation_ber" in rows[0]:
-            draw_validation(panel, rows)
-        elif {"snr_db", "ber_high"} <= rows[0].keys() or "bler" in rows[0]:
-            labels = {row["detector"]: str(row["detector"]) for row in rows}
-            draw_curves(panel, rows, labels, "bler" if "bler" in rows[0] else "ber")
-            panel.legend(fontsize=7)
-        title = " ".join(f"{key}={value}" for key, value in own.items())
-        panel.set_title(literal(title, 50), fontsize=9)
-    for panel in panels[len(jobs) :]:
-        panel.set_visible(False)
+    runs = [read_rows(job / results) for job in jobs]
+    named = [{key: one.get(key) for key in varying} for one in settings]
+    merged = [
+        {"job": job.name, **own, **row}
+        for job, own, rows in zip(jobs, named, runs, strict=True)
+        for row in rows
+    ]
     write_atomic(folder / "sweep.csv", csv_text(merged))
-    if any(panel.lines for panel in panels):
-        save_figure(figure, folder / "sweep")
-    else:
-        for suffix in ("png", "pdf"):
-            (folder / f"sweep.{suffix}").unlink(missing_ok=True)
+    for suffix in ("png", "pdf"):
+        (folder / f"sweep.{suffix}").unlink(missing_ok=True)
+    if record == TRAINING.record:
+        _plot_trainings(jobs, named, folder / "sweep")
+    elif all({"snr_db", "ber_high"} <= rows[0].keys() or "bler" in rows[0] for rows in runs):
+        _plot_evaluations(runs, named, folder / "sweep")
     print(f"Merged {len(jobs)} jobs into {folder / 'sweep.csv'}")
+
+
+def _plot_trainings(jobs: Sequence[Path], named: Sequence[Row], stem: Path) -> None:
+    """The SNR that each table needs on validation data, against the first number that is swept."""
+    chosen = sorted((key for key in named[0] if key != "seed"), key=SETTLED.__contains__)
+    chosen = chosen or list(named[0])
+    numbers = (k for k in chosen if all(type(own[k]) in (int, float) for own in named))
+    x = next(numbers, chosen[0] if chosen else "job")
+    rows = []
+    for job, own in zip(jobs, named, strict=True):
+        others = [
+            key
+            for key in chosen
+            if key != x and len(grouped(named, [x, key])) > len(grouped(named, [x]))
+        ]
+        place = own.get(x, job.name)
+        row: Row = {"detector": _title({key: own[key] for key in others}) or "learned"}
+        row |= {x: place if type(place) in (int, float) else str(place), SEED: own.get("seed")}
+        rows.append(row | {REQUIRED: score("train", job, at_given_snrs=False)})
+    found = series_of(rows, x, REQUIRED, Target())
+    labels, title = {s.label: s.label for s in found}, f"At {Target()}, on validation data"
+    plot_curves([row for series in found for row in series.rows], labels, title, stem, REQUIRED, x)
+
+
+def _plot_evaluations(runs: Sequence[list[Row]], named: Sequence[Row], stem: Path) -> None:
+    """A panel for each job, all on the same axes."""
+    columns = math.ceil(math.sqrt(len(runs)))
+    figure, panels = new_figure(math.ceil(len(runs) / columns), columns, (4.2, 3.4))
+    for rows, own, panel in zip(runs, named, panels, strict=False):
+        labels = {row["detector"]: row["detector"] for row in rows}
+        draw_curves(panel, rows, labels, "bler" if "bler" in rows[0] else "ber")
+        panel.legend(fontsize=7)
+        panel.set_title(literal(_title(own), 50), fontsize=9)
+    used = panels[: len(runs)]
+    for axis in "xy":
+        ends = [end for panel in used for end in getattr(panel, f"get_{axis}lim")()]
+        for panel in used:
+            panel.set(**{f"{axis}lim": (min(ends), max(ends))})
+    for panel in panels[len(runs) :]:
+        panel.set_visible(False)
+    save_figure(figure, stem)
+
+
+def _title(settings: Row) -> str:
+    return " ".join(f"{key}={value}" for key, value in settings.items())
 
 
 def _flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -55,17 +96,3 @@ def _flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield prefix.rstrip("."), value.rpartition(".")[2]
         else:
             yield prefix + key, value
-
-
-def _read(path: Path) -> list[Row]:
-    with path.open(newline="", encoding="utf-8") as stream:
-        return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(stream)]
-
-
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return text

@@ -40,6 +40,8 @@ ADDED_KEYS = [
     ("study.rounds", [0]),
     ("study.interpolator", True),
     ("rounds", 0),
+    *((key, None) for key in ("learn", "labels", "target_ber", "target_ser")),
+    ("mismatch", False),
     ("model.stages", "unfolded.training.adaptive_stages.AdaptiveStages"),
 ]
 ADDED_NODES = ("detector.kbest_p4", "detector.kbest_p8")

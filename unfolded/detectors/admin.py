@@ -4,9 +4,10 @@ algorithm and VLSI architecture", IEEE TVLSI, 2021."""
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
 from unfolded.link.qam import clip
+from unfolded.system import System
 
 
 class ADMIN(Detector):
@@ -17,6 +18,9 @@ class ADMIN(Detector):
     def __init__(self, qam: int, beta: float = 3, gamma: float = 2, iterations: int = 5) -> None:
         super().__init__(qam)
         self.beta, self.gamma, self.iterations = beta, gamma, iterations
+
+    def multiplications(self, system: System) -> float:
+        return front_end_cost(system, inverses=1) + self.iterations * system.users**2
 
     def estimate(self, observation: Observation) -> Tensor:
         penalty = (self.beta * observation.n0 / self.qam.energy).clamp(min=1e-4)

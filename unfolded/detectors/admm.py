@@ -4,9 +4,10 @@ quadratic programming", ACC, 2016."""
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
 from unfolded.link.qam import power
+from unfolded.system import System
 
 
 class ADMM(Detector):
@@ -17,6 +18,10 @@ class ADMM(Detector):
     def __init__(self, qam: int, rho: float = 0.4, iterations: int = 30) -> None:
         super().__init__(qam)
         self.rho, self.iterations = rho, iterations
+
+    def multiplications(self, system: System) -> float:
+        each = system.users * (system.users + system.antennas)  # The solve, and the distance.
+        return front_end_cost(system, inverses=1) + self.iterations * each
 
     def estimate(self, observation: Observation) -> Tensor:
         h = observation.channel.h

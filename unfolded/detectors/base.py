@@ -11,6 +11,7 @@ from unfolded.detectors.inputs import Array, Call
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import MixedQAM, constellation
+from unfolded.system import System
 
 
 class Detector(nn.Module, ABC):
@@ -51,6 +52,10 @@ class Detector(nn.Module, ABC):
     def check(self, antennas: int, users: int) -> None:
         """Raise `UnfoldedError` if the detector cannot serve a channel of this size."""
 
+    def multiplications(self, system: System) -> float | None:
+        """The complex multiplications for one vector on a new channel, if they are known."""
+        return None
+
     def forward(self, r: Array, h: Array | Channel, n0: Array | float = 0.0) -> Array:
         """Estimate the sent symbols. `self.qam.slice` and `self.qam.bits` give decisions.
 
@@ -66,6 +71,12 @@ class Detector(nn.Module, ABC):
         call = Call.of(r, h, n0)
         self.check(*call.h.shape[-2:])
         return call.shaped(call.chunked(lambda observation, _: self.estimate(observation)))
+
+
+def front_end_cost(system: System, inverses: float = 0) -> float:
+    """The multiplications for HᴴH, Hᴴr and so many inverses, as PS-ADMM's paper counts them."""
+    b, u = system.antennas, system.users
+    return b * u**2 / 2 + b * u + inverses * u**3 / 3
 
 
 @dataclass(frozen=True)

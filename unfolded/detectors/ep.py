@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
+from unfolded.system import System
 
 
 class EP(Detector):
@@ -22,6 +23,11 @@ class EP(Detector):
     def __init__(self, qam: int, iterations: int = 10, damping: float = 0.9) -> None:
         super().__init__(qam)
         self.iterations, self.damping = iterations, damping
+
+    def multiplications(self, system: System) -> float:
+        """Each iteration inverts a real matrix of twice the size. Three real products are one."""
+        inverses, products = 8 / 3 * self.iterations, 4 / 3 * self.iterations
+        return front_end_cost(system, inverses) + products * system.users**2
 
     def estimate(self, observation: Observation) -> Tensor:
         return torch.view_as_complex(self._cavity(observation)[0]).to(observation.r.dtype)

@@ -4,8 +4,9 @@ method", IEEE ISCAS, 2016."""
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
+from unfolded.system import System
 
 
 class GaussSeidel(Detector):
@@ -16,6 +17,9 @@ class GaussSeidel(Detector):
     def __init__(self, qam: int, iterations: int = 30) -> None:
         super().__init__(qam)
         self.iterations = iterations
+
+    def multiplications(self, system: System) -> float:
+        return front_end_cost(system) + self.iterations * system.users**2
 
     def estimate(self, observation: Observation) -> Tensor:
         gram, diagonal = observation.channel.gram, observation.channel.column_power

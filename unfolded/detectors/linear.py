@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation, divide
 from unfolded.link.qam import MixedQAM
+from unfolded.system import System
 
 
 class MMSE(Detector):
@@ -13,6 +14,9 @@ class MMSE(Detector):
 
     mixed_orders = True
     regularised = True
+
+    def multiplications(self, system: System) -> float:
+        return front_end_cost(system, inverses=1) + system.users**2
 
     def estimate(self, observation: Observation) -> Tensor:
         return self._equalize(observation)[0]

@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
 from unfolded.link.qam import clip
+from unfolded.system import System
 
 DIVERGED = 1e6
 
@@ -20,6 +21,9 @@ class Neumann(Detector):
     def __init__(self, qam: int, iterations: int = 3) -> None:
         super().__init__(qam)
         self.iterations = iterations
+
+    def multiplications(self, system: System) -> float:
+        return front_end_cost(system) + (self.iterations - 1) * system.users**2
 
     def estimate(self, observation: Observation) -> Tensor:
         gram, diagonal = observation.channel.gram, observation.channel.column_power

@@ -4,9 +4,10 @@ coordinate descent", IEEE TCAS-I, 2016."""
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
 from unfolded.link.qam import clip
+from unfolded.system import System
 
 
 class OCDBox(Detector):
@@ -17,6 +18,9 @@ class OCDBox(Detector):
     def __init__(self, qam: int, iterations: int = 10) -> None:
         super().__init__(qam)
         self.iterations = iterations
+
+    def multiplications(self, system: System) -> float:
+        return front_end_cost(system) + self.iterations * system.users**2
 
     def estimate(self, observation: Observation) -> Tensor:
         channel = observation.channel

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector
+from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation, divide
 from unfolded.link.qam import power
+from unfolded.system import System
 
 
 class VAMP(Detector):
@@ -35,6 +36,11 @@ class VAMP(Detector):
         super().__init__(qam)
         self.iterations, self.damping = iterations, damping
         self.normalize, self.guard = normalize, guard
+
+    def multiplications(self, system: System) -> float:
+        """The eigendecomposition counts as twelve inverses."""
+        each = system.users * (2 * system.users + self.guard * system.antennas)
+        return front_end_cost(system, inverses=12) + self.iterations * each
 
     def estimate(self, observation: Observation) -> Tensor:
         active = (observation.channel.h != 0).any(1, keepdim=True)

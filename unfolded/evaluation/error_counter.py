@@ -16,6 +16,7 @@ from unfolded.link.information import cross_entropy
 GROUPS = 128  # Channels are pooled into so many groups, so that memory does not grow.
 SOFT_BITS = 200_000  # Mutual information is an average that settles long before a BER does.
 SOFT_VECTORS = 8  # On each channel, so that those bits see many channels.
+SINGLE_PRECISION_DB = 55.0  # Above it, rounding would give MMSE an error floor.
 
 
 @dataclass
@@ -67,7 +68,10 @@ class ErrorCounter:
             "ber": errors / bits,
             "ber_low": low,
             "ber_high": high,
-            "ser": self.symbol_errors / self.symbols,
+            "ser": (ser := self.symbol_errors / self.symbols),
+            # As wide as the BER's. Without errors, a channel that fails has twice the BER as SER.
+            "ser_low": low * (ratio := ser * bits / errors if errors else 2.0),
+            "ser_high": min(high * ratio, 1.0),
             "mutual_information": information,
             "channels": channels,
         }

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from unfolded.errors import UnfoldedError
 from unfolded.files import write_atomic
@@ -17,7 +18,8 @@ class Journal:
         self.folder, self.system = folder, system
 
     def file(self, name: str) -> Path:
-        return self.folder / f"{self.system} {name}.json".replace(" ", "-")
+        """The name may hold a user's label, so characters that a file cannot have are encoded."""
+        return self.folder / quote(f"{self.system} {name}.json".replace(" ", "-"), safe="+")
 
     def remember(self, name: str, compute: Callable[[], Any]) -> Any:
         """The JSON-like result of `compute`, or what an interrupted run has saved of it."""

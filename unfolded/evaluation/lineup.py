@@ -1,7 +1,7 @@
 """From the names in `detectors` to what each of them runs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import product
+from itertools import product, zip_longest
 from typing import Any, NamedTuple
 
 from unfolded.detectors.base import Detector, Entry
@@ -15,6 +15,8 @@ from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.models.registry import in_words, model_for, model_named, options_of, varied
 from unfolded.tables.table import Table
 
+TRAINED_FOR = "trained_for"  # The section that marks a table which runs on another size.
+
 Baseline = Callable[[Any], tuple[Detector, str]]  # Builds it for some orders, with its label.
 
 
@@ -24,6 +26,7 @@ class LearnedCurve(NamedTuple):
     name: Name
     model: Model
     table: Table | None
+    label: str | None = None  # The user's, if any.
 
 
 class DetectorSet:
@@ -42,15 +45,18 @@ class DetectorSet:
         given: Sequence[Table],
         options: Mapping[str, Sequence[int]],
         baselines: Mapping[str, Baseline],
+        labels: Sequence[str] = (),
     ) -> None:
         if not names:
             raise UnfoldedError("detectors is empty. Name at least one, as in detectors=mmse.")
         self.model, self.baselines = model, baselines
-        self._given, self._options = given, options
+        self._given, self._options, self._labels = given, options, labels
         self.fixed_forms: dict[str, Model] = dict.fromkeys(PSADMMModel.fixed_forms, PSADMMModel())
         for own in [model, *(model_for(table, model) for table in given)]:
             if not is_ours(owner(type(own), "fixed_form")):
                 self.fixed_forms |= dict.fromkeys(own.fixed_forms, own)
+        for label in (label for label in labels if label in names and label != LEARNED):
+            raise UnfoldedError(f"The label {label} is a detector's name too. Choose another.")
         self.curves: dict[str, LearnedCurve | None] = {}
         for text in names:
             learned = text not in baselines and text not in self.fixed_forms
@@ -78,8 +84,9 @@ class DetectorSet:
     def _learned_curves(self, text: str) -> dict[str, LearnedCurve]:
         """A curve for each table that fits, and for each value of an option that is left open."""
         name, found = Name.parse(text, [*self.fixed_forms, *self.baselines]), {}
-        tables = [t for t in self._given if name.depth is None and name.kind in (LEARNED, t.model)]
-        for number, table in enumerate(tables or [None], start=1):
+        given = zip_longest(self._given, self._labels) if name.depth is None else ()
+        tables = [(table, label) for table, label in given if name.kind in (LEARNED, table.model)]
+        for number, (table, label) in enumerate(tables or [(None, None)], start=1):
             model = model_for(table, self.model) if table else self._named(name.kind)
             choices: dict[str, Sequence[int]]
             choices = {key: [name.options.get(key) or own.default] for key, own in OPTIONS.items()}
@@ -91,12 +98,18 @@ class DetectorSet:
                 options = dict(zip(choices, values, strict=True))
                 marks = [f"_{OPTIONS[k].letter}{n}" for k, n in options.items() if choices[k][1:]]
                 own = text + (str(number) if tables[1:] else "") + "".join(marks)
-                found[own] = LearnedCurve(name, varied(model, options), table)
+                if label:  # What the name adds, such as _p8, is added to the label.
+                    own = label + text.removeprefix(name.kind) + "".join(marks)
+                found[own] = LearnedCurve(name, varied(model, options), table, label and own)
         return found
 
 
 def learned_entry(model: Model, table: Table, link: Link, word_length: int | None) -> Entry:
     label, shown = f"learned {model.label}, {table.layers} layers", {"layers": table.layers}
+    if learned := table.training.get("learn"):
+        label += f", only {' and '.join(map(str, learned))}"
+    if TRAINED_FOR in table.extra:
+        label += f", trained for {table.extra[TRAINED_FOR]}"
     if word_length:
         detector = model.bit_true(table, link.order, word_length)
         return Entry(detector, f"{label}, {word_length}-bit", shown | {"bits": word_length})

@@ -14,7 +14,7 @@ import torch
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError, check_range
-from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
+from unfolded.evaluation.error_counter import GROUPS, SINGLE_PRECISION_DB, ErrorCounter
 from unfolded.evaluation.journal import read_saved
 from unfolded.files import write_atomic
 from unfolded.link.simulation import Batch, Link
@@ -27,7 +27,6 @@ Grid = Mapping[float, Sequence[str]]  # The detectors to measure at each SNR.
 BATCH_SYMBOLS = 2**15
 BATCH_MATRIX_ENTRIES = 2**20
 FILE_GROUPS = 32  # Of neighbouring matrices, since those are correlated.
-SINGLE_PRECISION_DB = 55.0  # Above it, rounding would give MMSE an error floor.
 SAVE_SECONDS = 2.0
 
 

@@ -10,7 +10,7 @@ from unfolded.detectors.base import Detector, Entry
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Grid, Row
 from unfolded.evaluation.statistics import bracket, crossing
-from unfolded.evaluation.summary import by
+from unfolded.evaluation.summary import Target, by
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 
@@ -20,6 +20,7 @@ STEP_DB, FINEST_DB = 2, 0.5
 FIRST_BER, LAST_BER = 0.06, 2e-5  # A curve starts and ends about here.
 DETAILED_BERS = (1e-2, 5e-5)  # Between these, points are 1 dB apart if the curve is steep.
 LONGEST_DB = 44
+DEFAULT_TARGET = Target()
 
 
 def planning_batches(link: Link, most_symbols: float) -> list[Batch]:
@@ -107,21 +108,25 @@ def find_grid(entries: Mapping[str, Entry], batches: Sequence[Batch], reference_
     return dict(sorted(grid.items()))
 
 
-def closer_grid(rows: Sequence[Row]) -> Grid:
-    """The SNRs, on a lattice of `FINEST_DB`, that would narrow each curve's crossing of 1e-3.
+def closer_grid(rows: Sequence[Row], target: Target = DEFAULT_TARGET) -> Grid:
+    """The SNRs, on a lattice of `FINEST_DB`, that would narrow each curve's crossing of `target`.
 
-    A curve that starts below 1e-3 gets lower SNRs: a file's test part can be the easier one.
+    A curve that starts below it gets lower SNRs: a file's test part can be the easier one. One
+    that has ended above a low target while it still falls gets a higher SNR.
     """
     grid: dict[float, list[str]] = {}
     for name, curve in by(rows, "detector").items():
-        snrs, bers = ([row[column] for row in curve] for column in ("snr_db", "ber"))
-        i, estimate = bracket(bers, probe.TARGET_BER), crossing(snrs, bers, probe.TARGET_BER)
-        if bers[0] < probe.TARGET_BER:
+        snrs, rates = ([row[column] for row in curve] for column in ("snr_db", target.rate))
+        i, estimate = bracket(rates, target.value), crossing(snrs, rates, target.value)
+        if rates[0] < target.value:
             for steps in (1, 2):
                 grid.setdefault(snrs[0] - steps * STEP_DB, []).append(name)
-        elif i is not None and estimate is None:  # The second point has no errors.
+        elif i is None:
+            if target != DEFAULT_TARGET and rates[-1] < 0.85 * max(rates[-3:]):
+                grid.setdefault(snrs[-1] + STEP_DB, []).append(name)
+        elif estimate is None:  # The second point has no errors.
             grid.setdefault((snrs[i] + snrs[i + 1]) / 2, []).append(name)
-        elif i is not None and estimate is not None:
+        else:
             below = FINEST_DB * math.floor(estimate / FINEST_DB)
             for snr in (below, below + FINEST_DB):
                 if snrs[i] < snr < snrs[i + 1] and snrs[i + 1] - snrs[i] > FINEST_DB:

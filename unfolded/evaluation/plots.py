@@ -1,4 +1,4 @@
-"""Error-rate curves."""
+"""Curves from rows of results. The studies, `unfolded.plot` and the docs all draw with these."""
 
 import re
 import zlib
@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
@@ -48,6 +49,14 @@ STYLES = {
 SAME = {"ps_admm": "learned", "adaptive_x1": "adaptive", "learned_p8": "adaptive_p8"}
 SAME |= {"sionna_lmmse": "mmse", "sionna_ep": "ep", "sionna_mmse_pic": "mmse_pic", "sphere": "ml"}
 MARKERS = "osD^P<>X*hpd"
+RATES, COUNTS = ("ber", "ser", "bler"), ("antennas", "users", "layers", "layer")
+AXES = {rate: rate.upper() for rate in RATES} | {
+    "snr_db": "SNR (dB)",
+    "ebn0_db": "$E_b/N_0$ (dB)",
+    "required_snr_db": "SNR needed (dB)",
+    "mutual_information": "mutual information per bit",
+    "multiplications": "complex multiplications on a new channel",
+}
 
 
 def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
@@ -74,38 +83,76 @@ def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
 
 
 def draw_curves(
-    panel: Axes, rows: Sequence[Row], labels: Mapping[str, str], rate: str = "ber"
-) -> None:
-    """A curve for each of `labels`, with a thin bar for the 95% interval of each point.
+    panel: Axes,
+    rows: Sequence[Row],
+    labels: Mapping[str, str],
+    y: str = "ber",
+    x: str = "snr_db",
+    styles: Mapping[str, dict[str, Any]] | None = None,
+) -> list[Any]:
+    """A curve for each detector in `labels`, with a thin bar for the interval of each point.
 
-    A point without errors appears as an open triangle at its upper bound, where that says more
-    than the points before it.
+    A detector without a value of x is a level line. An error rate of zero appears as an open
+    triangle at its upper bound, where that says more than the other points. Returns the lines.
     """
-    curves = by(rows, "detector")
+    curves, lines = by([row for row in rows if row.get(y) is not None], "detector"), []
+    styles = styles or distinct({name: style_of(name, labels) for name in labels})
     for i, (name, label) in enumerate(labels.items()):
-        style, curve = style_of(name, labels), curves.get(name, [])
-        colour = style["color"]
-        seen = [row for row in curve if row[rate] > 0]
-        snr, value, low, high = (
-            [row[column] for row in seen]
-            for column in ("snr_db", rate, f"{rate}_low", f"{rate}_high")
-        )
-        panel.plot(snr, value, label=literal(label, 70), zorder=30 - i, **style)
-        panel.vlines(snr, low, high, color=colour, alpha=0.5, linewidth=0.7)
-        for row in curve:
-            if row[rate] == 0 and row[f"{rate}_high"] < min(value, default=1.0):
-                bound = row[f"{rate}_high"]
-                panel.plot(row["snr_db"], bound, "v", color=colour, markerfacecolor="none")
-    panel.set(yscale="log", xlabel="SNR (dB)", ylabel=rate.upper())
-    shown = [row[rate] or row[f"{rate}_high"] for row in rows]
-    panel.set_ylim(max(min(shown), 1e-12) / 2, min(1.2, 2 * max(shown)))
+        style, curve = styles[name], curves.get(name, [])
+        colour, text = style["color"], literal(label, 70)
+        if curve and curve[0].get(x) is None:
+            level = curve[0][y] or curve[0].get(f"{y}_high", 0)
+            text += "" if curve[0][y] else ", at most"
+            lines.append(panel.axhline(level, color=colour, ls="--", linewidth=1, label=text))
+            continue
+        seen = [row for row in curve if row[y] or y not in RATES]
+        places, values = ([row[column] for row in seen] for column in (x, y))
+        lines += panel.plot(places, values, label=text, zorder=30 - i, **style)
+        bars = [(row[x], row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
+        if bars := [bar for bar in bars if None not in bar]:
+            panel.vlines(*zip(*bars, strict=True), color=colour, alpha=0.5, linewidth=0.7)
+        for row in curve if y in RATES else ():
+            if not row[y] and (bound := row.get(f"{y}_high") or 1.0) < min(values, default=1.0):
+                panel.plot(row[x], bound, "v", color=colour, markerfacecolor="none")
+    panel.set(xlabel=AXES.get(x, literal(x)), ylabel=AXES.get(y, literal(y)))
+    if shown := [row[y] or row.get(f"{y}_high") or 1.0 for row in rows if y in RATES and y in row]:
+        panel.set(yscale="log", ylim=(max(min(shown), 1e-12) / 2, min(1.2, 2 * max(shown))))
+    if x in RATES:
+        panel.set_xscale("log", nonpositive="mask")
+    elif x == "multiplications":
+        panel.xaxis.set_major_formatter(EngFormatter())
+    elif x in COUNTS and all(not isinstance(row.get(x), str) for row in rows):
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return lines
+
+
+def distinct(styles: Mapping[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """No two with the same marker and line, so that they can be told apart in grey."""
+    found: dict[str, dict[str, Any]] = {}
+    for name, style in styles.items():
+        taken = {(own["marker"], own["linestyle"]) for own in found.values()}
+        free = (m for m in (style["marker"], *MARKERS) if (m, style["linestyle"]) not in taken)
+        found[name] = style | {"marker": next(free, style["marker"])}
+    return found
+
+
+def common_label(curve: Sequence[Row]) -> str:
+    """The parts of the rows' labels that they all share."""
+    first, *others = (str(row.get("label") or row["detector"]).split(", ") for row in curve)
+    shared = [part for part in first if all(part in other for other in others)]
+    return ", ".join(shared) or str(curve[0]["detector"])
 
 
 def plot_curves(
-    rows: Sequence[Row], labels: Mapping[str, str], title: str, stem: Path, rate: str = "ber"
+    rows: Sequence[Row],
+    labels: Mapping[str, str],
+    title: str,
+    stem: Path,
+    y: str = "ber",
+    x: str = "snr_db",
 ) -> None:
     figure, (panel,) = new_figure(size=(5.2, 3.9 + 0.17 * len(labels)))
-    draw_curves(panel, rows, labels, rate)
+    draw_curves(panel, rows, labels, y, x)
     panel.set_title(literal(title, 52), fontsize=10)
     figure.legend(loc="outside lower center", fontsize=8, frameon=False)
     save_figure(figure, stem)

@@ -5,6 +5,9 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from numpy import format_float_scientific
+
+from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.probe import TARGET_BER
 from unfolded.evaluation.statistics import bracket, crossing
@@ -16,6 +19,25 @@ GAP_HINT = (
     f"Nothing is interpolated to a point without errors, or across over {WIDEST_GAP_DB:g} dB.\n"
     "For an exact figure, add SNRs in between, or leave snr_db out."
 )
+
+
+class Target(NamedTuple):
+    """The error rate at which detectors are compared."""
+
+    rate: str = "ber"
+    value: float = TARGET_BER
+
+    @staticmethod
+    def of(ber: float | None, ser: float | None) -> "Target":
+        """From the keys `target_ber` and `target_ser`."""
+        if ber is not None and ser is not None:
+            raise UnfoldedError("target_ber and target_ser are both set. Give one of them.")
+        target = Target("ser", ser) if ser is not None else Target("ber", ber or TARGET_BER)
+        check_range(f"target_{target.rate}", target.value if ber is None else ber, 1e-9, 0.4)
+        return target
+
+    def __str__(self) -> str:
+        return f"{self.rate.upper()} {format_float_scientific(self.value, trim='-', exp_digits=1)}"
 
 
 def by(rows: Sequence[Row], column: str) -> dict[str, list[Row]]:
@@ -96,7 +118,7 @@ def report(
     """A text table of required SNRs, with the gain of the first detector over each other one."""
     needed = {name: Needed.of(curve, target, rate) for name, curve in by(rows, "detector").items()}
     leader, first = next(iter(needed.items()))
-    heading = f"SNR in dB at {rate.upper()} {target:.0e} (95%)".replace("e-0", "e-")
+    heading = f"SNR in dB at {Target(rate, target)} (95%)"
     lines = [["detector", heading, f"gain of {leader}"]]
     lines += [
         [n, str(snr), "" if n == leader else first.gain_over(snr)] for n, snr in needed.items()

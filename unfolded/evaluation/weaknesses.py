@@ -4,15 +4,17 @@ import math
 import textwrap
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import torch
 
 from unfolded.detectors.base import Detector
 from unfolded.detectors.linear import MMSE
-from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
-from unfolded.evaluation.monte_carlo import SINGLE_PRECISION_DB, Row
+from unfolded.evaluation.error_counter import GROUPS, SINGLE_PRECISION_DB, ErrorCounter
 from unfolded.link.simulation import Batch
 from unfolded.progress import WIDTH
+
+Row = dict[str, Any]
 
 SCANNED_DB = (*range(-10, 50, 5), 50, 60, 70, 80)
 USELESS_BER = 0.35  # Where MMSE has more, no code works, and the scan leaves the SNR out.

@@ -12,6 +12,7 @@ from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
 from unfolded.evaluation.names import LEARNED
+from unfolded.evaluation.summary import Target
 from unfolded.evaluation.table_source import TableSource, Trainer
 from unfolded.link.simulation import Batch, Link
 from unfolded.models.base import Model
@@ -42,6 +43,7 @@ class Workbench:
     folder: Path
     progress: Path
     trainer: Trainer
+    target: Target = planning.DEFAULT_TARGET
 
     @property
     def model(self) -> Model:
@@ -107,6 +109,9 @@ class Workbench:
             for name, c in curves.items()
             if c
         }
+        learned |= {
+            n: replace(learned[n], label=c.label) for n, c in curves.items() if c and c.label
+        }
         return {name: learned.get(name) or self.entry(name, soft, snr_db) for name in curves}
 
     def entry(self, name: str, soft: bool = False, snr_db: float | None = None) -> Entry:
@@ -171,7 +176,7 @@ class Workbench:
     ) -> list[Row]:
         """Error rates on the test stream: at `snr_db`, the user's SNRs, or along each curve.
 
-        A curve of our own choosing gets further points, close to where it crosses 1e-3.
+        A curve of our own choosing gets further points, close to where it crosses the `target`.
         `part` tells a study's measurements apart in the journal.
         """
 
@@ -183,8 +188,8 @@ class Workbench:
             rows = run({float(snr): list(entries) for snr in snrs}, part)
         else:
             rows = run(planning.find_grid(entries, self.validation, self.reference_db), part)
-            for refinement in range(REFINEMENTS):
-                if grid := planning.closer_grid(rows):
+            for refinement in range(REFINEMENTS * (1 if self.target == Target() else 2)):
+                if grid := planning.closer_grid(rows, self.target):
                     rows += run(grid, f"{part}-closer-{refinement}")
                     rows.sort(key=lambda row: (list(entries).index(row["detector"]), row["snr_db"]))
         return [row | self.columns(entries[row["detector"]].at(row["snr_db"])) for row in rows]
@@ -195,7 +200,7 @@ class Workbench:
         return {**self.link.sizes, "label": entry.label, "parameters": parameters}
 
     def _table_for(self, curve: LearnedCurve, train: bool) -> Table:
-        name, model, table = curve
+        name, model, table, _ = curve
         if table and self.given:
             return table
         if name.depth is not None:

@@ -1,12 +1,14 @@
 """Writes tables for other tools. The formats are specified in docs/table-format.md."""
 
+import math
 import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from unfolded.errors import UnfoldedError, check_choice
+from unfolded.errors import UnfoldedError, check_choice, warn
 from unfolded.files import refuse_existing, user_path, write_atomic
 from unfolded.tables.fixed_point import quantize
+from unfolded.tables.seeds import differ_only_in_seed
 from unfolded.tables.table import SIZES, Table
 
 __all__ = ["collect", "export", "quantize"]
@@ -73,6 +75,7 @@ def _check_networks(tables: Sequence[Table], format: str) -> None:
 def collect(source: str | Path, **sizes: int | None) -> list[Table]:
     """The tables in a file, or in all table.json below a folder (failing that, all its JSON).
 
+    Of tables that differ only in their seed, the one that did best on validation data is kept.
     `antennas`, `users` and `qam` complete a table that does not state them.
     """
     path = user_path(source)
@@ -82,13 +85,27 @@ def collect(source: str | Path, **sizes: int | None) -> list[Table]:
     if not files:
         raise UnfoldedError(f"There is no table.json under {path}. Give a training's output_dir.")
     found: dict[tuple, tuple[Path, Table]] = {}
+    seeded = set()
     for file in files:
         for table in Table.load_all(file, **sizes):
             size = [getattr(table, name) or 0 for name in (*SIZES, "layers")]
-            if (key := (table.model, table.name or "", *size)) in found:
+            if (key := (table.model, table.name or "", *size)) not in found:
+                found[key] = file, table
+            elif differ_only_in_seed(table, found[key][1]):
+                found[key] = min(found[key], (file, table), key=lambda pair: _needed_snr(pair[1]))
+                seeded.add(key)
+            else:
                 raise UnfoldedError(
                     f"{found[key][0]} and {file} are both for {table.purpose} with {table.layers} "
                     "layers, and a look-up table holds one for each. Move one away."
                 )
-            found[key] = file, table
+    for key in sorted(seeded):
+        warn(
+            f"Of the tables that differ only in their seed, {found[key][0]} did best in "
+            "validation. The others are left out."
+        )
     return [found[key][1] for key in sorted(found)]
+
+
+def _needed_snr(table: Table) -> float:
+    return table.training.get("validation_snr_db", math.inf)

@@ -71,7 +71,7 @@ class DetectorModule(lightning.LightningModule):
         return self._its_model().own_table() if self._is_bare else self.detector.table
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """The module as it was saved. The class of a network of your own must have been imported.
 
         Keywords replace the saved arguments of the constructor. A loss or an optimiser that was

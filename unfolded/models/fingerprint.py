@@ -96,7 +96,7 @@ def _agree(found: np.ndarray, recorded: Any) -> bool:
         errors = abs(found - np.array(recorded, float).reshape(found.shape))
     except (TypeError, ValueError):
         return False
-    return np.count_nonzero(errors > TOLERANCE * abs(found).mean()) <= TOLERATED_VECTORS
+    return int((errors > TOLERANCE * abs(found).mean()).sum()) <= TOLERATED_VECTORS
 
 
 def _checksum(table: Table) -> int:

@@ -92,6 +92,7 @@ class Layout:
     Args:
         shared: The per-layer parameters that are to be equal in all layers.
         frozen: Further values, which have no place in the vector.
+        derive: From the values in the vector, any others that follow from them.
     """
 
     def __init__(
@@ -100,8 +101,10 @@ class Layout:
         layers: int,
         shared: Collection[str] = (),
         frozen: Values | None = None,
+        derive: Callable[[Values], Values] | None = None,
     ) -> None:
         self.parameters, self.layers, self.frozen = parameters, layers, dict(frozen or {})
+        self.derive = derive
         record = sum(p.width or 1 for p in parameters.values() if p.per_layer)
         places, in_record, after = {}, 0, layers * record
         for name, parameter in parameters.items():
@@ -124,12 +127,13 @@ class Layout:
     def values(self, free: Tensor) -> dict[str, Tensor]:
         """The parameters for raw values [size, ...]. Any trailing axes are kept."""
         frozen = {name: value.to(free) for name, value in self.frozen.items()}
-        return frozen | {
+        placed = {
             name: self.parameters[name]
             .value(free.index_select(0, place.to(free.device).view(-1)))
             .view((*place.shape, *free.shape[1:]))
             for name, place in self.places.items()
         }
+        return {**frozen, **placed, **(self.derive(placed) if self.derive else {})}
 
     def free(self, values: Values) -> Tensor:
         """The raw vector, float64, for the values of a table of any depth."""

@@ -13,7 +13,7 @@ from unfolded.link.qam import QAM, MixedQAM, constellation
 from unfolded.link.tracing import full_precision
 from unfolded.models.identity import overrides
 from unfolded.models.parameters import ReadOut
-from unfolded.system import QAM_ORDERS
+from unfolded.system import QAM_ORDERS, System
 from unfolded.tables.table import Table
 
 
@@ -76,6 +76,9 @@ class TableDetector(Detector):
 
     def soft(self, observation: Observation) -> Tensor | None:
         return self._infer(observation, self._constellation(None), soft=True)
+
+    def multiplications(self, system: System) -> float | None:
+        return self.model.multiplications(self.table, system)
 
     @abstractmethod
     def by_layer(self, observation: Observation) -> list[Tensor]:

@@ -1,8 +1,7 @@
 """`unfolded.evaluate`."""
 
-import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,18 +16,20 @@ from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation import probe
 from unfolded.evaluation.lineup import DetectorSet
 from unfolded.evaluation.monte_carlo import Budget, Row
+from unfolded.evaluation.results import SUMMARY
 from unfolded.evaluation.studies import Study
+from unfolded.evaluation.summary import Target
 from unfolded.evaluation.workbench import Workbench
 from unfolded.files import csv_text, user_path, write_atomic
 from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
-from unfolded.models.registry import DEFAULT_MODEL, as_model, is_default, model_for
-from unfolded.models.table_detector import TableDetector
+from unfolded.models.registry import DEFAULT_MODEL, is_default, model_for
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
-from unfolded.runs.folder import EVALUATION, claim, read_record, remove
+from unfolded.runs.evaluated_tables import labels_of, resized, table_of
+from unfolded.runs.folder import EVALUATION, TRAINING, claim, read_record, remove
 from unfolded.runs.method import build_model, default_estimator
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.provenance import match_training
@@ -44,7 +45,7 @@ Source = Table | str | Path | nn.Module
 
 
 def evaluate(
-    table: Source | Sequence[Source] | None = None,
+    table: Source | Sequence[Source] | Mapping[str, Source] | None = None,
     *,
     model: Any = None,
     channel: Any = None,
@@ -58,8 +59,9 @@ def evaluate(
     The keywords are the keys of `unfolded-evaluate`, and are given as for `train`.
 
     Args:
-        table: A table, its path, a `Network`, or a list of them. A network runs as it is, with all
-            that the object holds. By default, the shipped table of `model`.
+        table: A table, its path, a `Network`, a list of them, or a dict of them by their labels. A
+            network runs as it is, with all that the object holds. The folder of a sweep stands for
+            all tables below it, each on its own system. By default, the shipped table of `model`.
         model: "ps_admm" (the default), another name, a `Model` or a `Network`. A table names
             its own. Without a table, a network that is an object runs with its own weights.
         channel: "rayleigh" (the default), another name, a path, or an array [N, B, U].
@@ -67,15 +69,37 @@ def evaluate(
         snr_db: By default, each detector is followed down its curve.
         output_dir: Where to write results.csv and the figure. Without it, nothing is kept.
         **keys: `antennas`, `users`, `qam`, `layers`, `branches`, `paths`, `ebn0_db`, `seed`,
-            `impairments`, `device`, `study`, `budget`, `detector`, `preset`, `tuning` and
-            `overwrite`.
+            `impairments`, `device`, `study`, `budget`, `detector`, `preset`, `tuning`,
+            `target_ber`, `target_ser`, `mismatch`, `labels` and `overwrite`.
 
     Returns:
         A dict for each detector and SNR, with the columns of results.csv.
     """
+    if isinstance(table, Mapping):
+        keys["labels"], table = list(table), list(table.values())
     keys |= {"table": table, "model": model, "channel": channel, "detectors": detectors}
     keys |= {"snr_db": snr_db, "output_dir": output_dir}
     config = settings.normalized(compose("evaluate", keys), keys)
+    if is_sweep(config["table"]):
+        from unfolded.runs.sweep_evaluation import evaluate_sweep
+
+        return evaluate_sweep(config, _target_of(config), _run)
+    return _run(config)
+
+
+def is_sweep(source: Any) -> bool:
+    """Whether this is a folder that has tables below it, and none of its own."""
+    if not isinstance(source, str | Path) or not (folder := user_path(source)).is_dir():
+        return False
+    return not (folder / TRAINING.result).exists() and any(folder.rglob(TRAINING.result))
+
+
+def _target_of(config: Config) -> Target:
+    keys = "target_ber", "target_ser"
+    return Target.of(*(config[key] and values.number(key, config[key]) for key in keys))
+
+
+def _run(config: Config) -> list[Row]:
     folder = config["output_dir"] and user_path(config["output_dir"])
     with ExitStack() as stack:
         place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -96,6 +120,10 @@ def evaluate(
                 for r in rows
             ]
         write_atomic(place / EVALUATION.result, csv_text(rows))
+        if outcome.summary:
+            write_atomic(place / SUMMARY, csv_text(outcome.summary))
+        else:
+            remove(place / SUMMARY)
         for path in (path for path, time in before.items() if path.stat().st_mtime_ns == time):
             path.unlink()  # It belongs to the results that were just replaced.
     remove(bench.progress)
@@ -121,7 +149,9 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     study = build("study", config["study"], Study)
     model = build_model(_model_node(config, study))
     source = model.own_table(as_it_is=True) if config["table"] is None else config["table"]
-    tables = [_table(own, sizes, model) for own in values.as_list(source)]
+    mismatch = config["mismatch"]
+    tables = [table_of(own, sizes, model, mismatch) for own in values.as_list(source)]
+    labels = labels_of(config["labels"], len(tables))
     if tables:
         if not is_default(model) and all(table.model != model.name for table in tables):
             raise UnfoldedError(
@@ -133,6 +163,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     sizes = sizes.filled(channel, tables[0] if tables else None)
     link = settings.link_of(config, channel, sizes)
     settings.check_layers(sizes.layers, model)
+    tables = [resized(table, link.system, model) for table in tables] if mismatch else tables
     for key, given in (("users", link.user_counts), ("qam", link.orders)):
         if given and not (study.varied_users if key == "users" else study.mixed_orders):
             raise UnfoldedError(
@@ -159,13 +190,16 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     bench = Workbench(
         link=link,
         layers=sizes.layers,
-        lineup=DetectorSet(names, model, tables, settings.options(config, model), baselines),
+        lineup=DetectorSet(
+            names, model, tables, settings.options(config, model), baselines, labels
+        ),
         given=tables,
         snr_db=settings.snrs(config, link, getattr(study, "rate", 1.0)),
         budget=budget,
         folder=folder,
         progress=folder / EVALUATION.progress,
         trainer=trainer,
+        target=_target_of(config),
     )
     study.check(bench)
     return study, bench, sizes._asdict() | {"table": source, "detectors": names, "budget": budget}
@@ -182,24 +216,6 @@ def _model_node(config: Config, study: Study) -> Any:
     if node.get("_target_") == default["_target_"]:
         return node
     return {key: value for key, value in node.items() if (key, value) not in default.items()}
-
-
-def _table(source: Any, sizes: settings.Sizes, model: Model) -> Table:
-    """One table of a file. A lone one is tried on any system that its model can serve."""
-    if isinstance(source, TableDetector):
-        raise UnfoldedError("table is a detector. Give its table, and its model as model=.")
-    if isinstance(network := as_model(source), Model):
-        source = network.own_table(as_it_is=True)
-    if isinstance(source, Table):
-        return source
-    if not isinstance(source, str | os.PathLike):
-        raise UnfoldedError(f"table is {source!r}. Give a table, its path, or a network's object.")
-    key = {name: size for name, size in sizes._asdict().items() if isinstance(size, int)}
-    tables = Table.load_all(source, **key)
-    if len(tables) == 1 and not tables[0].is_for_one_system:
-        return Table.load(source, layers=key.get("layers"))
-    preferred = model.name if any(table.model == model.name for table in tables) else None
-    return Table.load(source, **key, model=preferred)
 
 
 def _detector(name: str, node: Any, qam: Any) -> tuple[Detector, str]:

@@ -50,7 +50,7 @@ TRAINING = Outputs(
     "config.yaml", "table.json", "last.ckpt", ("metrics.csv",), ("learning", "table")
 )
 EVALUATION = Outputs(
-    "evaluation.yaml", "results.csv", "unfinished-points", (), (*options("study"),)
+    "evaluation.yaml", "results.csv", "unfinished-points", ("summary.csv",), (*options("study"),)
 )
 
 

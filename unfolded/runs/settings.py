@@ -44,7 +44,7 @@ def normalized(given: Config, keywords: Config | None = None) -> Config:
             config[name] = _one_or_several(name, config[name])
     for name in ("snr_db", "ebn0_db"):
         config[name] = values.decibels(name, config[name])
-    for name in {"overwrite", "share_rho", "priors"} & config.keys():
+    for name in {"overwrite", "share_rho", "priors", "mismatch"} & config.keys():
         config[name] = values.flag(name, config[name])
     return config
 

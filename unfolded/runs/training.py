@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
@@ -69,8 +68,8 @@ def train(
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
             resumes from. Without it, nothing is written.
         **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `snr_db`, `ebn0_db`,
-            `share_rho`, `init`, `rounds`, `seed`, `device`, `estimator`, `trainer`, `tuning` and
-            `overwrite`.
+            `share_rho`, `learn`, `init`, `rounds`, `seed`, `device`, `estimator`, `trainer`,
+            `tuning` and `overwrite`.
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
@@ -133,6 +132,8 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
             options=options,
         )
     table, record = found.table, found.table.training | plan.method.record
+    if plan.config["learn"]:
+        record["learn"] = plan.config["learn"]
     if plan.rounds:
         table, record["rounds"] = plan.rounds.fit(table, plan.preset.steps_per_epoch)
     name = None if table.is_for_one_system else plan.name
@@ -183,6 +184,8 @@ def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list
     """What to print, and the baselines that it names."""
     tasks = plan.tasks
     if len({str(task) for task in tasks}) > 1:
+        from unfolded.evaluation.summary import text_table
+
         lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
         summary = text_table([("task", "trained near (dB)"), *lines.items()])
         return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.files import user_path
 from unfolded.link.streams import Stream
 from unfolded.models import registry
-from unfolded.runs import mixture, settings
+from unfolded.runs import mixture, settings, values
 from unfolded.runs.config import Config, build, compose
 from unfolded.runs.folder import TRAINING, read_record
 from unfolded.runs.method import Method, build_model, method
@@ -75,6 +75,12 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
 
     init = _initial_table(given["init"], tasks[0])
     _check(given, tasks, layers, init)
+    if given["learn"] is not None:
+        from unfolded.training.ablation import Ablation  # Most runs learn all.
+
+        given["learn"] = sorted(map(str, values.as_list(given["learn"])))
+        ablation = Ablation(tasks, given["learn"], tuning)
+        tasks = [replace(task, ablation=ablation) for task in tasks]
     rounds = registry.load("training rounds")(tasks, given["rounds"]) if given["rounds"] else None
     snr_db = settings.snrs(given, tasks[0].link)
     finished = None if layers and preset.epochs else _to_finish(given, tasks, layers, init)

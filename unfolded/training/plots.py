@@ -19,7 +19,7 @@ MOST_NAMES = 72
 SHOWN_DB = 6.0  # Of the learning curve, above the best SNR.
 
 
-def draw_validation(panel: Axes, metrics: Metrics) -> None:
+def _draw_validation(panel: Axes, metrics: Metrics) -> None:
     """The validation BER of each start. The SNR follows the leader, so it is drawn too."""
     _draw_starts(panel, metrics, "validation_ber", "validation BER")
     if any(row["validation_ber"] for row in metrics):
@@ -40,7 +40,7 @@ def plot_learning(
     loss.legend(fontsize=8)
     reached = [row for row in metrics if row.get("needed_snr_db", math.inf) < SNR_LIMITS[1]]
     if not reached:
-        draw_validation(needed, metrics)
+        _draw_validation(needed, metrics)
         save_figure(figure, stem)
         return
     _draw_starts(needed, reached, "needed_snr_db", "SNR for BER $10^{-3}$ (dB)")

@@ -33,7 +33,8 @@ def raw_starts(
     parameters = model.trained(link.system.qam)
     equal = parameters if tied == "everything" else [tied]
     layout = Layout(parameters, layers, equal, model.held(starts[0]))
-    return layout, torch.stack([layout.free(start) for start in starts])
+    raw = torch.stack([layout.free(start) for start in starts])
+    return task.ablation(layout, raw, task, tied, snr_db) if task.ablation else (layout, raw)
 
 
 def table_of(raw: Tensor, layout: Layout, model: Model, sizes: Mapping[str, int | None]) -> Table:

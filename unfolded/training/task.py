@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
@@ -14,12 +15,14 @@ from unfolded.tables.table import Table
 class Task:
     """A link, and the model as it runs there: tasks may differ in the model's options.
 
-    With `priors`, the model gets the feedback of an imagined decoder.
+    With `priors`, the model gets the feedback of an imagined decoder. With an `Ablation`, only some
+    of its parameters are trained.
     """
 
     link: Link
     model: Model
     priors: bool = False
+    ablation: Any = None
 
     def detector(self, table: Table) -> TableDetector:
         return self.model.detector(table, self.link.order)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector, Entry
-from unfolded.evaluation import planning, probe, weaknesses
+from unfolded.evaluation import probe, weaknesses
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.tables.table import Table
@@ -28,6 +28,8 @@ def verdict(
     lines = [f"Validation BER at {snr_db:.1f} dB: {ours.sum() / bits:.2e}"]
     for baseline in baselines:
         if (detector := baseline.detector).tunable:
+            from unfolded.evaluation import planning  # PS-ADMM's baselines come tuned.
+
             planning.tune(detector, tuning := planning.tuning_batches(task.link, symbols))
             detector = planning.tuned_for(detector, tuning, snr_db)
         theirs = _errors(detector, batches, snr_db)

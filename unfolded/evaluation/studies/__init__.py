@@ -1,7 +1,7 @@
 """Studies. Each is a dataclass of settings that draws a figure and returns rows of results."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 from unfolded.evaluation.monte_carlo import Row
@@ -13,6 +13,7 @@ from unfolded.models.base import Model
 class Outcome(NamedTuple):
     rows: list[Row]  # For results.csv.
     report: str  # For the terminal.
+    summary: Sequence[Row] = ()  # For summary.csv.
 
 
 class Study(ABC):

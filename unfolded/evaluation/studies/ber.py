@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
-from unfolded.evaluation import weaknesses
-from unfolded.evaluation.lineup import labels_of
+from unfolded.evaluation import results, weaknesses
+from unfolded.evaluation.lineup import TRAINED_FOR, labels_of
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import plot_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import ber_table, by, report
 from unfolded.evaluation.workbench import Workbench
 from unfolded.link.streams import Stream
+from unfolded.models.registry import options_of
+from unfolded.tables.seeds import differ_only_in_seed
 
 SCAN_SYMBOLS = 2**19
 
@@ -24,9 +26,34 @@ class Ber(Study):
     def run(self, bench: Workbench) -> Outcome:
         entries = bench.entries(soft=True)
         rows, labels = bench.measure(entries, soft=True), labels_of(entries)
+        facts = _about_tables(bench)
+        rows = [row | {"layers": bench.layers} | facts.get(row["detector"], {}) for row in rows]
         plot_curves(rows, labels, bench.title, bench.folder / "ber")
-        parts = [bench.title, report(rows, labels), *([ber_table(rows)] if bench.snr_db else [])]
-        return Outcome(rows, "\n\n".join([*parts, *_beside_mmse(bench, entries, rows)]))
+        summary = results.summarized(rows, target := bench.target)
+        parts = [bench.title, report(rows, labels, target.value, target.rate)]
+        if seeded := [row for row in summary if row.get("seeds")]:
+            table = results.summary_text(seeded, target)
+            parts.append(f"The mean and the standard deviation over the tables' seeds:\n{table}")
+        parts += [ber_table(rows)] if bench.snr_db else []
+        return Outcome(rows, "\n\n".join([*parts, *_beside_mmse(bench, entries, rows)]), summary)
+
+
+def _about_tables(bench: Workbench) -> dict[str, Row]:
+    """Further columns for each given table's detector. Seeds of one training share a `curve`."""
+    given = {name: own for name, own in bench.lineup.curves.items() if own and own.table}
+    facts: dict[str, Row] = {}
+    for name, (parts, model, table, label) in given.items():
+        assert table is not None
+        facts[name] = {TRAINED_FOR: table.extra[TRAINED_FOR]} if TRAINED_FOR in table.extra else {}
+        alike = [
+            other
+            for other, own in given.items()
+            if (own.name, options_of(own.model)) == (parts, options_of(model)) and own.table
+            if other == name or differ_only_in_seed(table, own.table)
+        ]
+        if len(alike) > 1 and not label:
+            facts[name] |= {"curve": alike[0], results.SEED: table.training["seed"]}
+    return facts
 
 
 def _beside_mmse(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]) -> Iterator[str]:

@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from matplotlib.ticker import EngFormatter, MaxNLocator
-
 from unfolded.detectors.base import Entry
 from unfolded.errors import check_range
 from unfolded.evaluation.lineup import learned_entry
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import style_of
+from unfolded.evaluation.plots import common_label, draw_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, text_table
 from unfolded.evaluation.workbench import Workbench
@@ -44,13 +42,12 @@ class Depth(Study):
         entries: dict[str, Entry] = {}
         facts: dict[str, Row] = {}
         for kind, depth, entry, source in self._points(bench, snr_db):
-            name, cost = f"{kind}_{depth}" if depth else kind, None
+            name = f"{kind}_{depth}" if depth else kind
             if depth is None and name in entries:  # Such as learned_30, which a curve has too.
                 continue
-            if isinstance(detector := entry.detector, TableDetector):
-                cost = detector.model.multiplications(detector.table, bench.link.system)
-                if depth:
-                    detector.table.save(bench.folder / TABLES / f"{name}.json", overwrite=True)
+            if depth and isinstance(detector := entry.detector, TableDetector):
+                detector.table.save(bench.folder / TABLES / f"{name}.json", overwrite=True)
+            cost = entry.detector.multiplications(bench.link.system)
             entries[name] = entry
             facts[name] = {"kind": kind, "layers": depth, "multiplications": cost and round(cost)}
             facts[name]["source"] = source
@@ -72,7 +69,7 @@ class Depth(Study):
         learned = {name: c for name, c in curves.items() if c and c.name.depth is None}
         fixed = [name for name in SAME_DEPTH if name in curves]
         for depth in sorted(set(self.layers)):
-            for name, (parts, model, _) in learned.items():
+            for name, (parts, model, *_) in learned.items():
                 table, source = bench.tables.found_or_trained(model, depth, snr_db)
                 yield name, depth, learned_entry(model, table, bench.link, parts.bits), source
             for name in fixed:
@@ -90,31 +87,13 @@ def _source(entry: Entry) -> str:
 
 
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
-    curves = by([row for row in rows if row["layers"]], "kind")
-    costed = any(curve[0]["multiplications"] for curve in curves.values())
-    axes = ("layers", "multiplications") if costed else ("layers",)
-    figure, panels = new_figure(columns=len(axes))
+    labels = {kind: common_label(curve) for kind, curve in by(rows, "kind").items()}
+    rows = [row | {"detector": row["kind"]} for row in rows]
+    axes = ("layers", "multiplications") if rows[0]["multiplications"] else ("layers",)
+    figure, panels = new_figure(columns=len(axes), size=(4.6, 3.6 + 0.1 * len(labels)))
     for panel, axis in zip(panels, axes, strict=True):
-        for kind, curve in curves.items():
-            if not curve[0][axis]:
-                continue
-            x, ber = [row[axis] for row in curve], [r["ber"] or r["ber_high"] for r in curve]
-            parts, style = curve[0]["label"].split(", "), style_of(kind)
-            label = ", ".join(part for part in parts if not part.endswith(("layers", "iterations")))
-            panel.plot(x, ber, label=literal(label), **style)
-            low, high = ([row[f"ber_{edge}"] for row in curve] for edge in ("low", "high"))
-            panel.vlines(x, low, high, color=style["color"], alpha=0.5, linewidth=0.7)
-            for row in (row for row in curve if not row["ber"]):  # It is only an upper bound.
-                panel.plot(row[axis], row["ber_high"], "v", color=style["color"], mfc="white")
-        for row in (row for row in rows if not row["layers"]):
-            label = row["label"] + ("" if row["ber"] else ", at most")
-            line = {"color": style_of(row["kind"])["color"], "linestyle": "--", "linewidth": 1}
-            panel.axhline(row["ber"] or row["ber_high"], label=literal(label), **line)
-        panel.set(xlabel=axis, ylabel="BER", yscale="log")
-    panels[0].xaxis.set_major_locator(MaxNLocator(integer=True))
-    panels[0].legend(fontsize=8)
-    for panel in panels[1:]:
-        panel.set(xlim=0, xlabel="complex multiplications on a new channel")
-        panel.xaxis.set_major_formatter(EngFormatter())
+        draw_curves(panel, rows, labels, x=axis)
+    handles = panels[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=2, fontsize=8, frameon=False)
     figure.suptitle(literal(title), fontsize=10)
     save_figure(figure, bench.folder / "depth")

@@ -2,17 +2,15 @@
 
 from dataclasses import dataclass, replace
 
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
 from unfolded.evaluation.lineup import labels_of
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import style_of
+from unfolded.evaluation.plots import plot_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, legend, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
 from unfolded.link.channel import Observation
 from unfolded.link.simulation import Link
 from unfolded.models import outputs
@@ -44,7 +42,8 @@ class LayersStudy(Study):
                 facts[f"{name}@{layer}"] = {"detector": name, "layer": layer}
         rows = [row | facts[row["detector"]] for row in bench.measure(entries, [snr_db])]
         labels = labels_of(whole)
-        _plot(rows, labels, f"{bench.title}, {snr_db:g} dB", bench)
+        title = f"{bench.title}, {snr_db:g} dB"
+        plot_curves(rows, labels, title, bench.folder / "layers", x="layer")
         return Outcome(rows, f"{legend(labels)}\n\nBER at {snr_db:g} dB\n{_table(rows)}")
 
 
@@ -81,21 +80,3 @@ def _table(rows: list[Row]) -> str:
         lines.append([str(layer or "all"), *(cells.get(name, "") for name in names)])
     lines.sort(key=lambda line: line[0] == "all")
     return text_table([["layer", *names], *lines])
-
-
-def _plot(rows: list[Row], labels: dict[str, str], title: str, bench: Workbench) -> None:
-    figure, (panel,) = new_figure(size=(5.2, 3.9 + 0.17 * len(labels)))
-    for name, curve in by(rows, "detector").items():
-        style, label = style_of(name, labels), literal(labels[name], 70)
-        layers, bers = [row["layer"] for row in curve], [r["ber"] or r["ber_high"] for r in curve]
-        if layers == [None]:
-            panel.axhline(bers[0], color=style["color"], linestyle="--", linewidth=1, label=label)
-            continue
-        panel.plot(layers, bers, label=label, **style)
-        low, high = ([row[f"ber_{edge}"] for row in curve] for edge in ("low", "high"))
-        panel.vlines(layers, low, high, color=style["color"], alpha=0.5, linewidth=0.7)
-    panel.set(xlabel="layer", ylabel="BER", yscale="log")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.set_title(literal(title, 52), fontsize=10)
-    figure.legend(loc="outside lower center", fontsize=8, frameon=False)
-    save_figure(figure, bench.folder / "layers")

@@ -1,0 +1,85 @@
+"""Trains only some of a model's parameters, and leaves the others at their fixed values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, check_choice
+from unfolded.models.parameters import Layout, Parameter, Values
+from unfolded.models.ps_admm.model import PSADMMModel
+from unfolded.training.fixed import FixedTuner
+from unfolded.training.preset import Preset
+from unfolded.training.task import Task
+
+ABOVE_LIMIT = 1.001  # Keeps a ρ clear of the limit that a fixed α sets.
+
+
+class Ablation:
+    """Of the parameters that the user wants to `learn`. `tuning` is the baseline's effort."""
+
+    def __init__(self, tasks: Sequence[Task], learn: Sequence[str], tuning: Preset) -> None:
+        self.learned, self.tuning = _parameters_named(tasks, learn), tuning
+
+    def __call__(
+        self, whole: Layout, starts: Tensor, task: Task, tied: str, snr_db: float
+    ) -> tuple[Layout, Tensor]:
+        """The layout and the raw starts [S, P] of those parameters alone."""
+        if len(self.learned) == len(whole.parameters):
+            return whole, starts
+        fixed = FixedTuner(self.tuning)(task.model, task.link, whole.layers, snr_db)
+        return _narrowed(whole, starts, task, self.learned, task.model.values(fixed), tied)
+
+
+def _parameters_named(tasks: Sequence[Task], learn: Sequence[str]) -> list[str]:
+    """The model's own names for them. PS-ADMM holds α as its `gain`."""
+    model, link = tasks[0].model, tasks[0].link
+    known = {name: name for name in model.trained(link.system.qam)}
+    if isinstance(model, PSADMMModel):
+        known = {"alpha" if name == "gain" else name: name for name in known}
+    if not known or any(task.link is not link for task in tasks):
+        raise UnfoldedError(
+            "learn needs a table of numbers for one system. Leave it out. To freeze a network's "
+            "weights, call requires_grad_(False) on them."
+        )
+    for name in learn or ["[]"]:
+        check_choice("learn", name, known)
+    return [own for name, own in known.items() if name in learn]
+
+
+def _narrowed(
+    whole: Layout, starts: Tensor, task: Task, learned: Sequence[str], fixed: Values, tied: str
+) -> tuple[Layout, Tensor]:
+    """The first of several starts is the `fixed` baseline itself. So training cannot end worse."""
+    parameters = {name: whole.parameters[name] for name in learned}
+    rest = {name: own for name, own in whole.parameters.items() if name not in learned}
+    derive = partial(_as_fixed, rest, fixed)
+    if isinstance(task.model, PSADMMModel) and "rho" in parameters and "gain" in rest:
+        # It is α_q that stays. So the gain follows ρ, and ρ must stay above each α_q / 4^(q-1).
+        limits = fixed["rho"][0] * (1 - 1 / fixed["gain"][0])
+        parameters["rho"] = replace(parameters["rho"], low=ABOVE_LIMIT * float(limits.max()))
+        derive = partial(_with_fixed_alpha, derive, limits)
+    layout = Layout(parameters, whole.layers, [tied], whole.frozen, derive)
+    values = [whole.values(start) for start in starts]
+    rows = [layout.free(own).nan_to_num(0.0) for own in (fixed, *values)]
+    return layout, torch.stack(rows[1:] if len(starts) == 1 else rows[:-1])
+
+
+def _as_fixed(rest: Mapping[str, Parameter], fixed: Values, learned: Values) -> Values:
+    return {name: _like(fixed[name], learned, rest[name].per_layer) for name in rest}
+
+
+def _with_fixed_alpha(others: partial[Values], limits: Tensor, learned: Values) -> Values:
+    rho = learned["rho"][:, None]
+    limits = limits.to(rho).view(-1, *[1] * (rho.ndim - 2))
+    return {**others(learned), "gain": 1 / (1 - limits / rho)}
+
+
+def _like(value: Tensor, learned: Values, per_layer: bool) -> Tensor:
+    """In training, learned values end in the axes [C, T, 1], as all of a layer's then must."""
+    sample = next(iter(learned.values()))
+    if not per_layer or sample.ndim < 4:
+        return value.to(sample)
+    return value.to(sample)[..., None, None, None].expand(*value.shape, *sample.shape[-3:])
