@@ -26,8 +26,8 @@ from unfolded.link.tr38901 import sionna_seed
 
 CARRIER, LIGHT = 2.14e9, 299_792_458
 USERS = (("B100", 400.0), ("C300", 100.0))  # The TDL model, and the highest Doppler shift in Hz.
-SLOTS, BATCH = 100, 2
-NEAR, FAR = (1.5, 2.0, 2.5), (3.5, 4.25, 5.0)  # Eb/N0 in dB.
+SLOTS, ITERATIONS = 100, (4, 2, 2, 4, 8)  # The decoder checks its blocks after each so many.
+NEAR, FAR = (1.25, 1.75, 2.25, 2.75), (3.25, 4.0, 4.75, 5.5)  # Eb/N0 in dB.
 TABLE = unfolded.pretrained(4, 2, model="adaptive")
 # No layers, and a guard that gives the search's bit probabilities 8 times the weight of MMSE's.
 UNLEARNED = unfolded.Table(model="adaptive", parameters={"paths_rescue_base": np.array(-10.0)})
@@ -77,11 +77,35 @@ def noise_at(ebn0_db: float) -> Tensor:
     return ebnodb2no(ebn0_db, 4, sender._target_coderate, sender.resource_grid)
 
 
+class EarlyStopping(torch.nn.Module):
+    """Sionna's belief propagation, which leaves a code block alone once its CRC holds."""
+
+    def __init__(self, decoder: Any) -> None:
+        from sionna.phy.fec.ldpc import LDPC5GDecoder
+
+        super().__init__()
+        self.check = decoder._cb_crc_decoder
+        self.decode = LDPC5GDecoder(decoder._tb_encoder.ldpc_encoder, return_state=True)
+
+    def forward(self, llr: Tensor) -> Tensor:
+        rows, state = llr.flatten(0, -2), None
+        found, left = rows.new_zeros(len(rows), self.decode.encoder.k), torch.arange(len(rows))
+        for count in ITERATIONS:
+            found[left], state = self.decode(rows[left], num_iter=count, msg_v2c=state)
+            wrong = ~self.check(found[left])[1][:, 0].bool()
+            if not wrong.any():
+                break
+            left, state = left[wrong], state[wrong]
+        return found.unflatten(0, llr.shape[:-1])
+
+
 def receivers() -> dict[str, tuple[Any, tuple[float, ...]]]:
     """Each with the Eb/N0 at which it runs. The others are held against the first."""
     from sionna.phy import nr, ofdm
 
-    receiver = partial(nr.PUSCHReceiver, transmitter())
+    decoder = nr.TBDecoder(transmitter()._tb_encoder)
+    decoder._decoder = EarlyStopping(decoder)
+    receiver = partial(nr.PUSCHReceiver, transmitter(), tb_decoder=decoder)
     streams = (plain := receiver())._stream_management
     sizes = transmitter().resource_grid, streams
     exact = ofdm.MaximumLikelihoodDetector("bit", "app", *sizes, "qam", 4)
@@ -97,10 +121,10 @@ def receivers() -> dict[str, tuple[Any, tuple[float, ...]]]:
 
 @torch.no_grad()
 def block_errors(folder: Path) -> Curves:
-    """All receivers see the same slots, and decode with 20 iterations of belief propagation."""
+    """All receivers see the same slots, and decode with up to 20 iterations of belief propagation."""
     lost: dict[tuple[str, float], list[int]] = {}
     lineup = receivers()
-    for number in range(SLOTS // BATCH):
+    for number in range(SLOTS):
         if not (path := folder / f"{number}.json").exists():
             write_atomic(path, json.dumps(_lost_in(number, lineup)))
         for name, ebn0_db, counts in json.loads(path.read_text()):
@@ -114,13 +138,16 @@ def block_errors(folder: Path) -> Curves:
 
 
 def _lost_in(number: int, lineup: dict[str, tuple[Any, tuple[float, ...]]]) -> list[Any]:
-    bits, h, signal, noise = draw(number, BATCH)
+    """A slot that a receiver has decoded counts as decoded at each higher Eb/N0 too."""
+    bits, h, signal, noise = draw(number, 1)
     found = []
     for name, (receiver, points) in lineup.items():
+        lost = None
         for ebn0_db in points:
-            n0 = noise_at(ebn0_db)
-            decoded = receiver(signal + n0.sqrt() * noise, n0, h)
-            found.append((name, ebn0_db, (decoded != bits).any(-1).sum(-1).tolist()))
+            if lost != 0:
+                n0 = noise_at(ebn0_db)
+                lost = int((receiver(signal + n0.sqrt() * noise, n0, h) != bits).any(-1).sum())
+            found.append((name, ebn0_db, [lost]))
     return found
 
 
