@@ -150,6 +150,35 @@ def test_a_point_stops_when_the_best_detector_has_enough_errors(budget, bits):
     assert (few["ber"], few["ser"], many["ber"], many["ser"]) == (1 / 8, 1 / 4, 1 / 2, 1)
 
 
+def test_symbol_errors_and_information_are_those_of_a_closed_form():
+    class Sure(Spy):
+        """Gets both bits of one user wrong, and gives every bit odds of 3 to 1 on the truth."""
+
+        def estimate(self, observation):
+            return torch.where(torch.arange(4) < 1, -observation.sent, observation.sent)
+
+        def soft(self, observation):
+            return np.log(3) * (2.0 * self.qam.bits(observation.sent) - 1)
+
+    budget = Budget(max_bits=1, min_channels=4)
+    (row,) = simulate(LINK, {"a": Entry(Sure(), "", {})}, {10.0: ["a"]}, budget, soft=True)
+    assert (row["ber"], row["ser"]) == (1 / 4, 1 / 4)
+    assert row["mutual_information"] == pytest.approx(1 + np.log2(3 / 4), abs=1e-5)
+
+
+def test_the_verdict_calls_no_lead_of_a_few_errors_better():
+    task = Task(Link(System(8, 4, 16)), PSADMMModel())
+
+    class Unlucky(PSADMM):
+        def estimate(self, observation):
+            x = super().estimate(observation).clone()
+            x[0, 0, 0] = -observation.sent[0, 0, 0].conj()
+            return x
+
+    text = verdict(FLOORED, [Entry(Unlucky(FLOORED), "its twin", {})], task, 22.0, 64)
+    assert "NO BETTER than its twin" in text and "within sampling error" in text
+
+
 def test_an_interval_from_few_groups_is_as_wide_as_students():
     errors = 1e6 + 1e3 * np.array([-1.0, 0.5, 1.0, -0.5])
     low, _ = rate_interval(errors, np.full(4, 1e9), channels=4)
@@ -158,15 +187,17 @@ def test_an_interval_from_few_groups_is_as_wide_as_students():
 
 
 @pytest.mark.parametrize(("progress", "sigma"), [(0, 0.25), (0.5, 0.02**0.5), (1, 0.08)])
-def test_the_smoothed_estimator_anneals(progress, sigma):
+def test_the_smoothed_estimator_anneals_and_points_uphill(progress, sigma):
     class Square:
         x, per_vector = torch.zeros(1024, 2, 1), 1
 
         def __call__(self, parameters, sharpness):
             return parameters.square().sum(0)
 
-    loss, _ = Smoothed()(Square(), torch.zeros(1), progress, torch.Generator().manual_seed(0))
-    assert float(loss) == pytest.approx(sigma**2, rel=0.05)
+    rng = torch.Generator().manual_seed(0)
+    loss, gradient = Smoothed()(Square(), torch.ones(1), progress, rng)
+    assert float(loss) - 1 == pytest.approx(sigma**2, rel=0.05)
+    assert float(gradient) == pytest.approx(2, rel=0.05)
 
 
 def test_training_tells_the_estimator_how_far_it_has_come():

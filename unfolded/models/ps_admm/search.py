@@ -34,6 +34,8 @@ LEAST_EVIDENCE = 0.7  # A step is tried if its square times the events is more t
 LOWEST_DB = -40
 COARSE_STEPS, FINE_STEPS = (0.8, 0.4, 0.2), (0.3, 0.14, 0.06)  # In log ρ.
 S_JUMPS = (0.0, 0.6, 1.1, 1.8)  # An α_q can have no effect over a wide range, and then much.
+# The best basin is often a narrow valley, which points from all over the range miss.
+VALLEY_RATIO, VALLEY_SHARES = 5, (0.8, 0.98)  # α_(q+1)/α_q, and the last α_q's share of its bound.
 S_STEP = 0.5  # A step in s, beside one in log ρ.
 LOG_RHO_LIMIT, S_LIMIT = 20.0, 3.0
 MODEL = PSADMMModel(tolerance=paper.TOLERANCE)
@@ -83,7 +85,9 @@ class Search:
     def _basins(self, errors: "_Errors") -> list[Point]:
         """A few good points, the likeliest first. Where errors are rare, a lower SNR gives that."""
         snr_db = errors.snr_db
-        points = _halve(errors, self._spread(snr_db), self.starts)
+        points = _halve(errors, self._spread(snr_db), max(self.starts - 1, 1))
+        points += _halve(errors, self._valley(), 1, fewest_parts=3)
+        points.sort(key=lambda point: errors(point, COARSE_PARTS).errors)
         events, known = errors(points[0], COARSE_PARTS).events, []
         if events < SOME_EVENTS and snr_db > LOWEST_DB:
             step = 2 if events else 6
@@ -106,12 +110,18 @@ class Search:
         points = [(log_rho, *[0.0] * system.planes) for log_rho in log_rhos]
         if paper.covers(link):
             rho, alphas = paper.PARAMETERS[system]
-            shares = np.array(alphas) / 4 ** np.arange(system.planes) / rho
-            points.append((math.log(rho), *np.sqrt(-np.log1p(-shares))))
+            points.append(_point(math.log(rho), alphas / 4 ** np.arange(system.planes) / rho))
         low = max(low, math.log(0.03))  # Where α matters, ρ is not far below that.
-        for u, *s in qmc.Halton(1 + system.planes, scramble=False).random(self.points):
+        for u, *s in qmc.Halton(1 + system.planes, scramble=False).random(self.points * 3 // 4):
             points.append((low + u * (high - low), *(1.6 * np.array(s) ** 1.5)))
         return [_within_limits(point) for point in points]
+
+    def _valley(self) -> list[Point]:
+        """Points in which each α_q is `VALLEY_RATIO` times the one before, from ρ = B down."""
+        system = self.data.link.system
+        shares = (4 / VALLEY_RATIO) ** np.arange(system.planes)[::-1]
+        log_rhos = math.log(system.antennas) - 0.8 * np.arange(max(self.points // 10, 1))
+        return [_within_limits(_point(x, s * shares)) for x, s in product(log_rhos, VALLEY_SHARES)]
 
 
 class _Count(NamedTuple):
@@ -178,9 +188,9 @@ class _Errors:
         return self._counts[point, part]
 
 
-def _halve(errors: _Errors, points: list[Point], kept: int) -> list[Point]:
+def _halve(errors: _Errors, points: list[Point], kept: int, fewest_parts: int = 1) -> list[Point]:
     """Successive halving: as the data doubles, the points with more errors drop out."""
-    for parts in range(1, COARSE_PARTS + 1):
+    for parts in range(fewest_parts, COARSE_PARTS + 1):
         points = sorted(points, key=lambda point: errors(point, parts).errors)
         points = points[: max(len(points) * 2 // 5, kept)]
     return points[:kept]
@@ -209,6 +219,11 @@ def _neighbours(point: Point, step: float) -> Iterator[Point]:
         yield _within_limits([log_rho + move, *np.sqrt(np.maximum(s**2 + move, 0))])
     for axis, move in product(np.diag([1, *[S_STEP] * len(s)]), (step, -step)):
         yield _within_limits(point + move * axis)
+
+
+def _point(log_rho: float, shares: np.ndarray) -> Point:
+    """From each α_q's share of its bound 4^(q-1)·ρ."""
+    return log_rho, *np.sqrt(-np.log1p(-shares))
 
 
 def _within_limits(point: Sequence[float] | np.ndarray) -> Point:
