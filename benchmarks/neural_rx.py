@@ -121,7 +121,7 @@ def receivers() -> dict[str, tuple[Any, tuple[float, ...]]]:
 
 @torch.no_grad()
 def block_errors(folder: Path) -> Curves:
-    """All receivers see the same slots, and decode with up to 20 iterations of belief propagation."""
+    """All receivers see the same slots, and decode with up to 20 iterations."""
     lost: dict[tuple[str, float], list[int]] = {}
     lineup = receivers()
     for number in range(SLOTS):

@@ -112,7 +112,7 @@ def curve(detector, needed, **columns):
 @settings(max_examples=5)
 def test_seeds_are_drawn_as_their_mean_with_their_range(needed):
     rows = [r for i, snr in enumerate(needed) for r in curve("a", snr, users=4, training_seed=i)]
-    panel = unfolded.plot(rows, y="required_snr_db", output="t.tex", overwrite=True)
+    panel = unfolded.plot(rows, x="users", y="required_snr_db", output="t.tex", overwrite=True)
     assert_allclose(panel.lines[0].get_xydata(), [[4, np.mean(needed)]])
     assert_allclose(panel.collections[0].get_segments()[0][:, 1], [min(needed), max(needed)])
     found = re.search(r"\$(\S+) \\pm (\S+)\$", Path("t.tex").read_text()).groups()
@@ -193,3 +193,46 @@ def test_a_sweep_over_an_ablation_keeps_its_curves_apart(cli, drawn):
     assert list(drawn[-1].axes[0].lines[0].get_ydata()) == needed
     rows = unfolded.evaluate("s", detectors="learned", snr_db=9, budget=BUDGET)
     assert [row["detector"] for row in rows] == ["learned learn=[rho]", "learned learn=[alpha]"]
+
+
+def test_a_target_below_the_budget_gives_no_bound_and_names_the_budget():
+    keys = {"antennas": 8, "users": 4, "qam": 4, "detectors": "bound", "budget": BUDGET}
+    with pytest.warns(unfolded.UnfoldedWarning, match=r"budget.max_bits=1e\+09"):
+        unfolded.evaluate(**keys, target_ber=1e-7, output_dir="o")
+    (row,) = read_rows(Path("o/summary.csv"))
+    assert row["required_snr_db"] is None and row["required_snr_db_high"] is None
+
+
+def test_a_missing_point_is_a_gap_that_is_named():
+    rows = [r for users, snr in ((2, 10), (3, 30), (4, 12)) for r in curve("ρ", snr, users=users)]
+    with pytest.warns(unfolded.UnfoldedWarning, match="not found at 1 point"):
+        panel = unfolded.plot(rows, y="required_snr_db", output="t.tex")
+    assert_allclose(panel.lines[0].get_ydata(), [10, np.nan, 12])
+    assert "A dash marks" in (text := Path("t.tex").read_text()) and r"& $\rho$ \\" in text
+
+
+def test_one_system_gives_a_row_and_a_colour_for_each_detector():
+    rows = [r for i in range(5) for r in curve(f"job {i}", 10 + i, users=4)]
+    panel = unfolded.plot(rows, output="t.tex")
+    assert len({line.get_color() for line in panel.lines}) == 5
+    assert r"job 3 & $13.00$ \\" in Path("t.tex").read_text()
+
+
+def test_a_curve_says_what_it_was_trained_for_and_a_baseline_has_no_depth():
+    def labels(rows, **keys):
+        return [line.get_label() for line in unfolded.plot(rows, **keys).lines]
+
+    rows = curve("a", 10, users=2, trained_for="8x4") + curve("a", 12, users=4)
+    assert labels(rows, y="required_snr_db") == ["a, trained for 8x4"]
+    rows = [r for name in ("a", "mmse") for n in (3, 4) for r in curve(name, 10, layers=n)]
+    assert labels(rows) == ["a, 3 layers", "a, 4 layers", "mmse"]
+
+
+def test_tables_of_two_systems_are_refused_by_name(table):
+    with pytest.raises(UnfoldedError, match=r"A table is for 12x3.*mismatch=true"):
+        unfolded.evaluate([table, replace(table, users=3)])
+
+
+def test_a_training_that_keeps_its_start_says_so(capsys):
+    unfolded.train(**TINY_RUN | {"preset": TINY | {"learning_rate": 0, "starts": 1}})
+    assert "the table is the start" in capsys.readouterr().out

@@ -5,6 +5,7 @@ import types
 from copy import deepcopy
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -96,7 +97,7 @@ def test_what_a_table_would_lose_is_refused_before_training():
     swapped = DetNet(SYSTEM, 2)
     swapped.w1[0].forward = lambda x: x[..., :1].expand(*x.shape[:-1], 32)
     for model in (swapped, Loose, Loose(SYSTEM, 3)):
-        with pytest.raises(UnfoldedError, match="swapped, or a tensor that is neither"):
+        with pytest.raises(UnfoldedError, match="swapped, a changed attribute, or a tensor"):
             unfolded.train(**BRIEF, antennas=8, users=4, model=model, output_dir="o")
 
 
@@ -295,3 +296,39 @@ def test_a_trainable_network_fine_tunes_inside_a_larger_model():
     torch.optim.SGD(larger.parameters(), 1e-4).step()
     assert detector.table != start
     assert torch.equal(unfolded.detector(detector.table)(r, h, 0.5), detector(r, h, 0.5))
+
+
+@pytest.mark.parametrize("change", ["activation", "attribute", "dropout"])
+def test_a_change_that_the_first_outputs_hide_is_refused_before_training(change):
+    class Hiding(Denoiser):
+        def __init__(self, system, layers):
+            super().__init__(system, layers)
+            self.gain, self.dropout = 1.0, nn.Dropout(0.0)
+            self.weight = nn.Parameter(torch.zeros(()))
+
+        def forward(self, observation, qam):
+            return [x * (1 + self.gain * self.weight) for x in super().forward(observation, qam)]
+
+    network = Hiding(SYSTEM, 1)
+    if change == "activation":
+        network.mlp[1] = nn.Sigmoid()
+    network.gain += change == "attribute"
+    network.dropout.p += 0.5 * (change == "dropout")
+    with pytest.raises(UnfoldedError, match="make such changes in the constructor"):
+        unfolded.train(model=network, **BRIEF)
+
+
+def test_ordinary_constructors_keep_their_arguments():
+    class Passing(Denoiser):
+        def __init__(self, *args, activation=nn.Tanh, **kwargs):
+            super().__init__(*args, **kwargs)
+
+    table = table_of(Passing(SYSTEM, 1, hidden=np.int64(3)))
+    assert table.arguments == {"hidden": 3}
+    assert unfolded.detector(table).network.mlp[0].out_features == 3
+
+
+def test_the_class_of_the_training_can_be_given_to_the_detector():
+    table = table_of(first := network_with(nn.Tanh)(SYSTEM, 1))
+    network_with(nn.Sigmoid)
+    assert type(unfolded.detector(table, model=type(first)).network) is type(first)

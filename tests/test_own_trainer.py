@@ -202,3 +202,30 @@ def test_the_layers_study_ends_where_the_ber_study_stands():
     whole = unfolded.evaluate(detectors=list(last), tuning=TINY, **keys)
     assert last == pytest.approx({row["detector"]: row["bit_errors"] for row in whole}, abs=1)
     assert found[0]["bit_errors"] > last["learned"]
+
+
+def test_a_checkpoint_of_another_network_is_named_when_the_trainer_loads_it():
+    trainer = lightning.Trainer(max_steps=1, **QUIET)
+    trainer.fit(DetectorModule(Denoiser(System(8, 4, 16), 1)), loader(recording()))
+    trainer.save_checkpoint("a.ckpt")
+    other = Denoiser(System(8, 4, 16), 1)
+    other.mlp[1] = torch.nn.Sigmoid()
+    with pytest.warns(unfolded.UnfoldedWarning, match="does not give the outputs"):
+        trainer.test(DetectorModule(other), loader(recording()), "a.ckpt", verbose=False)
+
+
+def test_training_without_any_finite_gradient_stops():
+    def loss(outputs, x):
+        return (0 * outputs[-1].abs()).sqrt().mean()
+
+    with pytest.raises(UnfoldedError, match="finite gradient"):
+        unfolded.train(**TINY_RUN, model=Denoiser, loss=loss)
+    module = DetectorModule(Denoiser(System(8, 4, 16), 1), loss)
+    with pytest.raises(UnfoldedError, match="finite gradient"):
+        lightning.Trainer(max_epochs=1, **QUIET).fit(module, loader(recording()))
+
+
+def test_recorded_data_that_break_the_signal_model_are_named():
+    r, h, n0, x = recording()
+    with pytest.warns(unfolded.UnfoldedWarning, match="conjugated"):
+        DetectorModule(Denoiser(System(8, 4, 16), 1))((r, h.conj(), n0, x))

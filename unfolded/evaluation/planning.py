@@ -10,9 +10,10 @@ from unfolded.detectors.base import Detector, Entry
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Grid, Row
 from unfolded.evaluation.statistics import bracket, crossing
-from unfolded.evaluation.summary import Target, by
+from unfolded.evaluation.summary import Target, by, resolves
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
+from unfolded.progress import progress_bar
 
 PLANNING_SYMBOLS = (2**11, 2**15)
 TUNING_VECTORS = 2**10
@@ -100,7 +101,7 @@ def find_grid(entries: Mapping[str, Entry], batches: Sequence[Batch], reference_
     leader = next(iter(entries.values()))
     start = down_to(FIRST_BER, leader, STEP_DB * round(reference_db / STEP_DB), 16)
     grid: dict[float, list[str]] = {}
-    for name, entry in entries.items():
+    for name, entry in progress_bar("Tuning, and choosing SNRs", entries.items(), leave=False):
         # On hard channels, a strong detector lies far ahead of the reference.
         first = down_to(DETAILED_BERS[0], entry, start, 20)
         for snr in _follow(entry, batches, first, reference_db + LONGEST_DB):
@@ -124,6 +125,8 @@ def closer_grid(rows: Sequence[Row], target: Target = DEFAULT_TARGET) -> Grid:
         elif i is None:
             if target != DEFAULT_TARGET and rates[-1] < 0.85 * max(rates[-3:]):
                 grid.setdefault(snrs[-1] + STEP_DB, []).append(name)
+        elif not resolves(curve[i + 1], target.value, target.rate):
+            continue
         elif estimate is None:  # The second point has no errors.
             grid.setdefault((snrs[i] + snrs[i + 1]) / 2, []).append(name)
         else:

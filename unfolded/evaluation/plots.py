@@ -1,12 +1,12 @@
 """Curves from rows of results. The studies, `unfolded.plot` and the docs all draw with these."""
 
+import math
 import re
 import zlib
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
@@ -48,6 +48,7 @@ STYLES = {
 }
 SAME = {"ps_admm": "learned", "adaptive_x1": "adaptive", "learned_p8": "adaptive_p8"}
 SAME |= {"sionna_lmmse": "mmse", "sionna_ep": "ep", "sionna_mmse_pic": "mmse_pic", "sphere": "ml"}
+OTHER_COLOURS = ("#1F77B4", "#D62728", "#2CA02C", "#9467BD", "#FF7F0E", "#8C564B", "#E377C2")
 MARKERS = "osD^P<>X*hpd"
 RATES, COUNTS = ("ber", "ser", "bler"), ("antennas", "users", "layers", "layer")
 AXES = {rate: rate.upper() for rate in RATES} | {
@@ -68,7 +69,7 @@ def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
     name, passes, rounds, interpolated = found.groups()  # type: ignore[union-attr]
     line = "-." if interpolated else {None: "-", "2": "--"}.get(rounds or passes, ":")
     number = zlib.crc32(name.encode())
-    fallback = colormaps["turbo"](0.08 + 0.84 * (number % 97) / 96), MARKERS[number % len(MARKERS)]
+    fallback = OTHER_COLOURS[number % len(OTHER_COLOURS)], MARKERS[number % len(MARKERS)]
     colour, marker = STYLES.get(
         name if SAME.get(name) in beside else SAME.get(name, name), fallback
     )
@@ -95,10 +96,11 @@ def draw_curves(
     A detector without a value of x is a level line. An error rate of zero appears as an open
     triangle at its upper bound, where that says more than the other points. Returns the lines.
     """
-    curves, lines = by([row for row in rows if row.get(y) is not None], "detector"), []
+    curves, lines = by(rows, "detector"), []
     styles = styles or distinct({name: style_of(name, labels) for name in labels})
     for i, (name, label) in enumerate(labels.items()):
-        style, curve = styles[name], curves.get(name, [])
+        style, whole = styles[name], curves.get(name, [])
+        curve = [row for row in whole if row.get(y) is not None]
         colour, text = style["color"], literal(label, 70)
         if curve and curve[0].get(x) is None:
             level = curve[0][y] or curve[0].get(f"{y}_high", 0)
@@ -106,8 +108,10 @@ def draw_curves(
             lines.append(panel.axhline(level, color=colour, ls="--", linewidth=1, label=text))
             continue
         seen = [row for row in curve if row[y] or y not in RATES]
-        places, values = ([row[column] for row in seen] for column in (x, y))
-        lines += panel.plot(places, values, label=text, zorder=30 - i, **style)
+        values = [row[y] for row in seen]
+        points = [row for row in whole if row.get(y) != 0 or y not in RATES] if curve else []
+        heights = [math.nan if row.get(y) is None else row[y] for row in points]  # A gap.
+        lines += panel.plot([row[x] for row in points], heights, label=text, zorder=30 - i, **style)
         bars = [(row[x], row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
         if bars := [bar for bar in bars if None not in bar]:
             panel.vlines(*zip(*bars, strict=True), color=colour, alpha=0.5, linewidth=0.7)
@@ -127,12 +131,18 @@ def draw_curves(
 
 
 def distinct(styles: Mapping[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    """No two with the same marker and line, so that they can be told apart in grey."""
+    """No two with the same marker and line, so that they can be told apart in grey.
+
+    Detectors without a colour of their own get different ones too.
+    """
     found: dict[str, dict[str, Any]] = {}
     for name, style in styles.items():
         taken = {(own["marker"], own["linestyle"]) for own in found.values()}
         free = (m for m in (style["marker"], *MARKERS) if (m, style["linestyle"]) not in taken)
         found[name] = style | {"marker": next(free, style["marker"])}
+        if style["color"] in OTHER_COLOURS:
+            used = [own["color"] for other, own in found.items() if other != name]
+            found[name]["color"] = min((style["color"], *OTHER_COLOURS), key=used.count)
     return found
 
 

@@ -1,12 +1,13 @@
 """Sorts rows of results into the curves of a figure, so that each compares like with like."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.evaluation import results
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import common_label, distinct, style_of
+from unfolded.evaluation.plots import STYLES, common_label, distinct, style_of
 from unfolded.evaluation.summary import Target
 
 RUN = "run"  # The column that holds the label of the results that a row came from.
@@ -19,8 +20,9 @@ WORDS = {
     "snr_db": "{} dB",
     "csi": "{} CSI",
     "channel": "{}",
-    "trained_for": "trained for {}",
 }
+# The baselines that are the same beside tables of any depth.
+ANY_DEPTH = {name for name in STYLES if not re.match("learned|adaptive|.*same_depth", name)}
 
 
 class Series(NamedTuple):
@@ -46,15 +48,22 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     found, styles = {}, {}
     detectors = results.grouped(rows, ["detector"])
     for own in detectors:
+        if "layers" in apart and own[0]["detector"] in ANY_DEPTH and not own[0].get("kind"):
+            same = results.grouped(own, [column for column in apart if column != "layers"])
+            own = [r | {"layers": None} for g in same for r in g if r["layers"] == g[0]["layers"]]
         for number, curve in enumerate(results.grouped(own, apart)):
             words = [common_label(curve)] * (len(detectors) > 1 or RUN not in apart)
-            words += [_words(curve[0], column) for column in apart if column != RUN]
+            words += [in_words(curve[0], column) for column in apart if column != RUN]
+            if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
+                mark = f"trained for {trained.pop()}"
+                words += [mark] * (mark not in "".join(words))
             label = ", ".join(dict.fromkeys(filter(None, words)))
             label = ": ".join(filter(None, [curve[0].get(RUN), label]))
             label += f" ({curve[0]['detector']})" * (label in found)
             found[label] = sorted(curve, key=lambda row: _order(row.get(x)))
             style = style_of(curve[0]["detector"])
-            styles[label] = style | ({"linestyle": LINES[number % len(LINES)]} if apart else {})
+            line = LINES[number % len(LINES)] if apart and len(curve) > 1 else style["linestyle"]
+            styles[label] = style | {"linestyle": line}
     return [
         Series(label, [row | {"detector": label} for row in found[label]], style)
         for label, style in distinct(styles).items()
@@ -76,7 +85,7 @@ def _sets_apart(rows: Sequence[Row], column: str, x: str) -> bool:
     return len(values) > 1 and (column == RUN or not len(pairs) == len(values) == len(places))
 
 
-def _words(row: Row, column: str) -> str:
+def in_words(row: Row, column: str) -> str:
     value = row.get(column)
     text = f"{value:g}" if isinstance(value, float) else value
     return "" if value is None else WORDS.get(column, f"{column}={{}}").format(text)

@@ -15,9 +15,10 @@ from unfolded.progress import WIDTH
 
 GAP = "  "
 WIDEST_GAP_DB = 5.0  # Between points that are further apart, a curve may bend too much.
+FEWEST_EXPECTED = 10  # Errors.
 GAP_HINT = (
-    f"Nothing is interpolated to a point without errors, or across over {WIDEST_GAP_DB:g} dB.\n"
-    "For an exact figure, add SNRs in between, or leave snr_db out."
+    f"An exact figure needs two points with errors, at most {WIDEST_GAP_DB:g} dB apart.\n"
+    "Add SNRs in between, or leave snr_db out. If errors are few, raise budget.max_bits."
 )
 
 
@@ -61,6 +62,11 @@ def required_snr(curve: Sequence[Row], target: float, rate: str = "ber") -> Row:
     }
 
 
+def resolves(row: Row, target: float, rate: str) -> bool:
+    """A point without errors lies below the target only if that rate would have shown some."""
+    return bool(row[rate]) or row.get("bits", math.inf) * target >= FEWEST_EXPECTED
+
+
 class Needed(NamedTuple):
     """The SNR that a detector needs. If its `value` is not known, `low` and `high` bound it."""
 
@@ -70,6 +76,8 @@ class Needed(NamedTuple):
 
     @staticmethod
     def of(curve: Sequence[Row], target: float, rate: str = "ber") -> "Needed":
+        if not (curve := [row for row in curve if resolves(row, target, rate)]):
+            return Needed(None, -math.inf, math.inf)
         snrs, rates = ([row[column] for row in curve] for column in ("snr_db", rate))
         if (i := bracket(rates, target)) is None:
             below = rates[0] <= target
@@ -88,15 +96,17 @@ class Needed(NamedTuple):
             return f"{self.value:.2f} ({_limit(self.low)} to {_limit(self.high)})"
         if self.lies_in_a_gap:
             return f"between {self.low:g} and {self.high:g}"
-        return f"below {self.high:g}" if self.low == -math.inf else f"not reached by {self.low:g}"
+        if self.low > -math.inf:
+            return f"not reached by {self.low:g}"
+        return f"below {self.high:g}" if self.high < math.inf else "too few bits to tell"
 
     def gain_over(self, other: "Needed") -> str:
         """In dB. If either SNR is only bounded, so is the gain, where even its sign is known."""
         if self.value is not None and other.value is not None:
             return f"{other.value - self.value:+.2f} dB"
-        if other.low > self.high:
+        if other.low >= self.high:
             return f"at least {math.floor(10 * (other.low - self.high)) / 10:+.1f} dB"
-        if other.high < self.low:
+        if other.high <= self.low:
             return f"at most {math.ceil(10 * (other.high - self.low)) / 10:+.1f} dB"
         return "not known"
 

@@ -18,6 +18,7 @@ from unfolded.link.simulation import Batch, Link
 from unfolded.models.base import Model
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.models.table_detector import TableDetector
+from unfolded.progress import progress_bar
 from unfolded.tables.table import Table
 
 REFINEMENTS = 3
@@ -181,6 +182,9 @@ class Workbench:
         """
 
         def run(grid: Grid, name: str) -> list[Row]:
+            tuned = [(snr, entries[n]) for snr in grid for n in grid[snr] if entries[n].tuned_for]
+            for snr, entry in progress_bar("Tuning the baselines", tuned, leave=False, delay=2):
+                entry.at(snr)
             journal = self.journal.file(name)
             return simulate(self.link, entries, grid, self.budget, journal, self.title, soft)
 

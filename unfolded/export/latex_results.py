@@ -7,6 +7,14 @@ from unfolded.export.latex import ESCAPES
 
 Row = Mapping[str, Any]
 
+NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
+NAMES += " pi rho sigma tau upsilon phi chi psi omega"
+# pdfLaTeX refuses Greek letters in text.
+LETTERS = {
+    ord(letter): f"$\\{name}$"
+    for letter, name in zip("αβγδεζηθικλμνξπρστυφχψω", NAMES.split(), strict=True)
+}
+
 
 def render(curves: Mapping[str, Sequence[Row]], x: str, y: str, heading: str, caption: str) -> str:
     """A column for each curve, by its label, and a row for each value of x."""
@@ -20,6 +28,10 @@ def render(curves: Mapping[str, Sequence[Row]], x: str, y: str, heading: str, ca
     for place in places:
         first = f"{place:g}" if isinstance(place, float) else "" if place is None else str(place)
         lines.append([_text(first), *(cells[place].get(label, "--") for label in curves)])
+    shown = [cell for line in lines[1:] for cell in line[1:]]
+    caption += " A dash marks a value that was not found." * ("--" in shown)
+    if any(cell.startswith("$<") for cell in shown):
+        caption += " Where no error was seen, the table gives a 95% upper bound."
     head, *body = (" & ".join(line) + r" \\" for line in lines)
     return "\n".join(
         [
@@ -33,7 +45,7 @@ def render(curves: Mapping[str, Sequence[Row]], x: str, y: str, heading: str, ca
 
 def _text(text: str) -> str:
     """After the end of a row, LaTeX would take a leading [ or * for an argument."""
-    escaped = " ".join(text.split()).translate(ESCAPES).replace("--", "-{}-")
+    escaped = " ".join(text.split()).translate(ESCAPES | LETTERS).replace("--", "-{}-")
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped
 
 

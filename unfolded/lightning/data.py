@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.inputs import Call, as_complex
-from unfolded.errors import UnfoldedError, check_whole
+from unfolded.errors import UnfoldedError, check_whole, warn
 from unfolded.link.channel import Channel, Observation
-from unfolded.link.qam import QAM
+from unfolded.link.qam import QAM, power
 from unfolded.link.streams import Stream
 from unfolded.runs import settings
 from unfolded.runs.config import compose
@@ -59,6 +59,17 @@ def recorded(batch: Any, qam: QAM, dtype: torch.dtype | None) -> LinkBatch:
     n0 = call.n0.to(x.device).expand(leading).reshape(-1, 1, 1)
     observation = Observation.of(Channel(call.h), call.r.reshape(-1, antennas, vectors).mT, n0)
     return LinkBatch(observation, qam.slice(x) * (x != 0), qam)
+
+
+def check_signal_model(batch: LinkBatch) -> None:
+    """Warn if r is far from H·x. An estimated channel leaves much less than is asked for here."""
+    seen = batch.observation
+    left, received = (power(r).mean() for r in (seen.r - batch.x @ seen.channel.h.mT, seen.r))
+    if left > max(4 * seen.n0.mean(), received / 2):
+        warn(
+            f"The data do not follow r = H·x + noise: r − H·x has a power of {left:.3g}, where n0 "
+            f"is {seen.n0.mean():.3g}. Check the scale of r and h, and whether h is conjugated."
+        )
 
 
 class LinkDataModule(lightning.LightningDataModule):

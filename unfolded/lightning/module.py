@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self
 
 import lightning
@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, warn
 from unfolded.files import user_path
-from unfolded.lightning.data import LinkBatch, recorded
+from unfolded.lightning.data import LinkBatch, check_signal_model, recorded
 from unfolded.link.qam import QAM
 from unfolded.link.tracing import full_precision
-from unfolded.models import identity, outputs, registry
+from unfolded.models import fingerprint, identity, outputs, registry
 from unfolded.models.table_detector import TableDetector
 from unfolded.runs.config import compose
 from unfolded.runs.method import build_loss, build_optimization
@@ -22,6 +22,7 @@ from unfolded.runs.preset import FULL
 from unfolded.tables.reading.checkpoint import is_torch_file, read_checkpoint
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import match_precision
+from unfolded.training.optimization import NO_GRADIENT
 
 HALVES = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
 SETTINGS = "detector_module"  # The key of a checkpoint that holds what rebuilds the module.
@@ -58,6 +59,8 @@ class DetectorModule(lightning.LightningModule):
             raise UnfoldedError(
                 "The detector has nothing to train. Pass trainable=True, or call make_trainable()."
             )
+        self._stepped: list[bool] = []
+        self._data_checked = False
         self._settings = {"loss": loss or "layers", "optimizer": optimizer or "adam"}
         config = compose("train", self._settings)
         self.loss = build_loss(config["loss"])
@@ -75,12 +78,14 @@ class DetectorModule(lightning.LightningModule):
         """The module as it was saved. The class of a network of your own must have been imported.
 
         Keywords replace the saved arguments of the constructor. A loss or an optimiser that was
-        an object is not saved, so give it again to train on.
+        an object is not saved, so give it again to train on. `model` is as for `unfolded.detector`.
         """
+        model = kwargs.pop("model", None)
         if "detector" not in kwargs:
             table, path = Table.load(checkpoint_path), user_path(checkpoint_path)
             saved = read_checkpoint(path).get(SETTINGS, {}) if is_torch_file(path) else {}
-            kwargs = saved.get("arguments", {}) | {"detector": _rebuilt(table, saved)} | kwargs
+            detector = _rebuilt(table, saved, model)
+            kwargs = saved.get("arguments", {}) | {"detector": detector} | kwargs
             if not saved:  # It is a table, or a checkpoint of `unfolded.train`.
                 return cls(**kwargs)
             for name in (name for name in ("loss", "optimizer") if name not in kwargs):
@@ -99,17 +104,17 @@ class DetectorModule(lightning.LightningModule):
             found = outputs.checked(self.detector(seen, batch.qam), seen, batch.qam, self.detector)
         return [output if output.is_complex() else output.to(seen.n0) for output in found]
 
-    def training_step(self, batch: Any) -> Tensor:
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         layers = self(batch := self._checked(batch))
         with full_precision(batch.x):
             loss = self.loss(layers, batch.x, batch.qam)
         self.log("loss", loss, prog_bar=True, batch_size=1)
         return loss
 
-    def validation_step(self, batch: Any) -> None:
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         self._log_ber("validation_ber", self._checked(batch))
 
-    def test_step(self, batch: Any) -> None:
+    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
         self._log_ber("test_ber", self._checked(batch))
 
     def configure_optimizers(self) -> Any:
@@ -119,12 +124,21 @@ class DetectorModule(lightning.LightningModule):
         return self.optimization.configured(trained, self.learning_rate, lambda step: step / steps)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        self.optimization.clip([self.parameters()])
+        self._stepped.append(self.optimization.clip([self.parameters()]))
+
+    def on_train_epoch_end(self) -> None:
+        stepped, self._stepped = self._stepped, []
+        if stepped and not any(stepped) and self.trainer.precision != "16-mixed":
+            raise UnfoldedError(NO_GRADIENT)
+        if skipped := stepped.count(False):
+            warn(f"{skipped} of {len(stepped)} steps had no finite gradient, and were left out.")
 
     def setup(self, stage: str) -> None:
         match_precision(self, self.trainer)
         if stage == "fit":
             try:
+                if self._is_bare:
+                    self._its_model().check_rebuilt()
                 registry.detector(self.table)
             except UnfoldedError as error:
                 warn(f"The table of this training will not load again. {error}")
@@ -141,6 +155,19 @@ class DetectorModule(lightning.LightningModule):
             "qam": None if self._is_bare else self.detector._order,
             "frozen": [name for name, x in self.detector.named_parameters() if not x.requires_grad],
         }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """With `ckpt_path=`, the weights go into this object, whichever class trained them."""
+        with suppress(
+            KeyError, RuntimeError, UnfoldedError
+        ):  # Lightning names weights that differ.
+            self.load_state_dict(checkpoint["state_dict"])
+            if fingerprint.differ(Table.from_dict(checkpoint["tables"][0]), self.table):
+                warn(
+                    "With the checkpoint's weights, this detector does not give the outputs that "
+                    "the trained one gave. Give it the class and the arguments of that training, "
+                    "or use DetectorModule.load_from_checkpoint."
+                )
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Complex numbers have no half precision, so "bf16-true" and "16-true" run as mixed."""
@@ -179,6 +206,9 @@ class DetectorModule(lightning.LightningModule):
             double = self._is_bare and next(self.parameters()).real.dtype == torch.float64
             kind = torch.complex128 if double else torch.complex64 if self._is_bare else None
             batch = recorded(batch, qam, kind)
+            if not self._data_checked:
+                self._data_checked = True
+                check_signal_model(batch)
         antennas, users = batch.observation.channel.h.shape[1:]
         fits = qam.order == batch.qam.order
         if self._is_bare:
@@ -187,16 +217,17 @@ class DetectorModule(lightning.LightningModule):
         else:
             self.detector.check(antennas, users)
         if not fits:
+            own = self.detector.system if self._is_bare else f"{qam.order}-QAM"
             raise UnfoldedError(
-                f"The data are for {antennas}x{users} {batch.qam.order}-QAM, and the detector is "
-                "not. Give both the same antennas, users and qam."
+                f"The data are for {antennas}x{users} {batch.qam.order}-QAM, and the detector for "
+                f"{own}. Give both the same antennas, users and qam."
             )
         return batch
 
 
-def _rebuilt(table: Table, saved: dict[str, Any]) -> nn.Module:
+def _rebuilt(table: Table, saved: dict[str, Any], model: Any) -> nn.Module:
     """The detector that a checkpoint's table and `saved` settings stand for."""
-    detector: Any = registry.detector(table, saved.get("qam"), trainable=True)
+    detector: Any = registry.detector(table, saved.get("qam"), trainable=True, model=model)
     detector = detector.network if saved.get("is_bare") else detector
     for name, weight in detector.named_parameters():
         weight.requires_grad_(weight.requires_grad and name not in saved.get("frozen", ()))

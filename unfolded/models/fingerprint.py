@@ -32,7 +32,7 @@ def added(table: Table, run: Run, cls: type) -> Table:
     first, second = (_measured(table, run, seed) for seed in (0, 1))
     extra = {name: own for name, own in table.extra.items() if name != SECTION}
     if first is not None and second is not None and _agree(first, second):
-        about = {"class": cls.__qualname__, "module": cls.__module__, "checksum": _checksum(table)}
+        about = {"class": cls.__qualname__, "module": cls.__module__, "checksum": checksum(table)}
         extra[SECTION] = about | {"outputs": [float(f"{value:.6g}") for value in first]}
     return replace(table, extra=extra)
 
@@ -45,7 +45,7 @@ def of(table: Table) -> dict[str, Any]:
 
 def applies(table: Table) -> bool:
     """Whether the table has one, and its numbers have not been changed since."""
-    return "outputs" in of(table) and of(table).get("checksum") == _checksum(table)
+    return "outputs" in of(table) and of(table).get("checksum") == checksum(table)
 
 
 def mismatch(table: Table, run: Run, cls: type) -> str | None:
@@ -55,15 +55,23 @@ def mismatch(table: Table, run: Run, cls: type) -> str | None:
     found = _measured(table, run, 0)
     if found is not None and _agree(found, of(table)["outputs"]):
         return None
+    name = f"{cls.__module__}.{cls.__qualname__}"
     recorded = f"{of(table).get('module')}.{of(table).get('class')}"
     return (
-        f"{cls.__module__}.{cls.__qualname__} does not give the outputs that {recorded} gave with "
-        "this table. Likely causes: the class was edited or defined again; another class has the "
-        "same name; or the object held something that its constructor does not make again, such "
-        "as a submodule that was swapped, or a tensor that is neither a parameter nor a buffer. "
+        f"{name} does not give the outputs that {'it' if recorded == name else recorded} gave when "
+        "this table was made. Likely causes: the class was edited or defined again; another class "
+        "has the same name; or the object held something that its constructor does not make again, "
+        "such as a submodule that was swapped, or a tensor that is neither a parameter nor a "
+        "buffer. "
         "Use the class as it was, and pass it as model=, or make such changes in the constructor. "
-        f'To run a saved table as it is all the same, delete its section "{SECTION}".'
+        f'To run the changed class on purpose, delete "{SECTION}" from the table\'s extra sections.'
     )
+
+
+def differ(table: Table, other: Table) -> bool:
+    """Whether both record outputs, and not the same."""
+    ours, theirs = of(table).get("outputs"), of(other).get("outputs")
+    return bool(ours and theirs) and not _agree(np.array(ours), theirs)
 
 
 def _measured(table: Table, run: Run, seed: int) -> np.ndarray | None:
@@ -99,13 +107,13 @@ def _agree(found: np.ndarray, recorded: Any) -> bool:
     return int((errors > TOLERANCE * abs(found).mean()).sum()) <= TOLERATED_VECTORS
 
 
-def _checksum(table: Table) -> int:
+def checksum(table: Table) -> int:
     """Of the weights, or else of all numbers. It goes by single precision, as formats may round."""
-    checksum, arrays = 0, dict(table.weights or table.parameters)
+    total, arrays = 0, dict(table.weights or table.parameters)
     if table.readout:  # PS-ADMM keeps its demapper apart.
         quiet = table.extra.get("quiet_readout", {})
         arrays["readout"] = np.array([*astuple(table.readout), *map(quiet.get, sorted(quiet))])
     for name in sorted(arrays):
         single = np.complex64 if arrays[name].dtype.kind == "c" else np.float32
-        checksum = zlib.crc32(np.ascontiguousarray(arrays[name], single).tobytes(), checksum)
-    return checksum
+        total = zlib.crc32(np.ascontiguousarray(arrays[name], single).tobytes(), total)
+    return total

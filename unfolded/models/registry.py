@@ -79,7 +79,9 @@ def model_for(table: Table, chosen: Model | None = None) -> Model:
     return found if isinstance(found, Model) else identity.rebuilt(found, table)
 
 
-def detector(table: Table, qam: Any = None, trainable: bool = False) -> TableDetector:
+def detector(
+    table: Table, qam: Any = None, trainable: bool = False, model: Any = None
+) -> TableDetector:
     """The `torch.nn.Module` that runs any table: a model's or a network's.
 
     It is called as `(r, h, n0)`, and has `llr`, `qam` and `table`. A class of
@@ -90,9 +92,12 @@ def detector(table: Table, qam: Any = None, trainable: bool = False) -> TableDet
         qam: The order, or an order for each user, if the table serves any.
         trainable: Let gradients reach the table's numbers, to fine-tune them inside a larger model.
             The detector's `table` then has their current values.
+        model: A model or a network's class, where another has taken the name that the table gives.
     """
     check_table(table)
-    found = model_for(table).detector(table, qam)
+    chosen = as_model(model)
+    chosen = identity.constructed(chosen, {}) if isinstance(chosen, type) else chosen
+    found = model_for(table, chosen).detector(table, qam)
     if trainable:
         found.make_trainable()
     return found

@@ -66,7 +66,11 @@ class NetworkModel(Model):
             _check_arguments(source, arguments or {}, complete=False)  # A table may bring others.
             return NetworkModel(source, arguments)
         if not isinstance(source, Network):
-            raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
+            raise UnfoldedError(
+                f"{getattr(source, '__name__', type(source).__name__)} is no model: a model must "
+                "subclass unfolded.Model, or unfolded.Network. If it wraps one, as a "
+                "DetectorModule or torch.compile does, give the network inside."
+            )
         model = NetworkModel(type(source), _own_arguments(source))
         model._network = source
         return model
@@ -103,7 +107,7 @@ class NetworkModel(Model):
         """The network that a table holds."""
         self._check_kind(table)
         if isinstance(table, _ObjectTable):
-            return deepcopy(table.network)
+            return _copy_of(table.network)
         kind = identity.class_of(table, self.kind) if self._is_ancestor(table) else self.kind
         network = NetworkModel(kind, table.arguments).built(table.system, table.layers)
         if any(array.dtype in (np.float64, np.complex128) for array in table.weights.values()):
@@ -124,6 +128,27 @@ class NetworkModel(Model):
         for name, weight in network.named_parameters():  # What the user has frozen stays so.
             weight.requires_grad_(given.get(name, weight).requires_grad)
         return network
+
+    def check_rebuilt(self, network: Network | None = None) -> None:
+        """Refuse a network, by default the user's object, that its table would not give back.
+
+        The weights are moved for this, since a layer that starts at zero hides all before it.
+        """
+        if (network := self._network if network is None else network) is None:
+            return
+        moved, rng = _copy_of(network), torch.Generator().manual_seed(0)
+        for weight in moved.parameters():
+            weight.data += 0.02 * torch.randn(weight.shape, generator=rng).to(weight.device)
+        table = self.table_of(moved)
+        bare = {name: own for name, own in table.extra.items() if name != fingerprint.SECTION}
+        again = NetworkModel(type(network)).loaded(replace(table, extra=bare))
+        if repr(again) != repr(moved) or fingerprint.differ(table, self.table_of(again)):
+            raise UnfoldedError(
+                f"This {type(network).__name__} holds something that its constructor does not make "
+                "again, such as a submodule that was swapped, a changed attribute, or a tensor "
+                "that is neither a parameter nor a buffer. A table keeps only the class, its "
+                "arguments and its state dict, so make such changes in the constructor."
+            )
 
     def table_of(self, network: Network) -> Table:
         """The network's table, without a fitted demapper."""
@@ -220,8 +245,25 @@ def _on_fixed_input(network: Network, observation: Observation, qam: QAM) -> lis
 
 
 def _own_arguments(network: Network) -> dict[str, Any]:
-    """All but the system and the depth."""
-    return dict(list(identity.arguments_of(network, with_defaults=True).items())[2:])
+    """All but the system and the depth, and but the defaults that a table cannot hold."""
+    first = list(inspect.signature(type(network).__init__).parameters.values())[1:3]
+    sizes = {"system", "layers"} | {p.name for p in first if p.kind is not p.VAR_KEYWORD}
+    given = identity.arguments_of(network)
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in identity.arguments_of(network, with_defaults=True).items()
+        if name not in sizes and (name in given or identity.is_plain(value))
+    }
+
+
+def _copy_of(network: Network) -> Network:
+    try:
+        return deepcopy(network)
+    except (RuntimeError, TypeError) as error:
+        raise UnfoldedError(
+            f"{type(network).__name__} cannot be copied, as it holds a tensor with a gradient's "
+            "history, or an open resource. Detach or delete that. After pruning, call prune.remove."
+        ) from error
 
 
 def _check_name(kind: type[Network]) -> None:
@@ -246,7 +288,8 @@ def _check_arguments(
     for name in (name for name, value in arguments.items() if not identity.is_plain(value)):
         raise UnfoldedError(
             f"A table cannot hold the argument {name} of {kind.__name__}, which is a "
-            f"{type(arguments[name]).__name__}. Use numbers, text, or lists and dicts of those."
+            f"{type(arguments[name]).__name__}. Use numbers, text, or lists and dicts of those, "
+            "with text for keys."
         )
 
 

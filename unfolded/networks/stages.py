@@ -29,9 +29,10 @@ class NetworkStages(Stages):
                 f"init has {init.layers} layers, and a network's cannot be stretched to {layers}. "
                 f"Pass layers={init.layers}."
             )
+        model.check_rebuilt()
         # Any seed but that of `loaded` shows whether the constructor draws what no table holds.
         network = model.loaded(init) if init else model.built(tasks[0].link.system, layers, seed=1)
-        model.loaded(model.table_of(network))
+        model.check_rebuilt(network)
 
     def starts(
         self, task: Task, layers: int, count: int, init: Table | None, tied: str, snr_db: float

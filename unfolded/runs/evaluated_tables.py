@@ -19,7 +19,7 @@ from unfolded.tables.table import Table
 def table_of(source: Any, sizes: Sizes, model: Model, mismatch: bool) -> Table:
     """One table of a file. A lone one is tried on any system that its model can serve."""
     if isinstance(source, TableDetector):
-        raise UnfoldedError("table is a detector. Give its table, and its model as model=.")
+        raise UnfoldedError("table is a detector. Call evaluate(d.table, model=d.model).")
     if isinstance(network := as_model(source), Model):
         source = network.own_table(as_it_is=True)
     if isinstance(source, Table):

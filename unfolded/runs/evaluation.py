@@ -164,6 +164,13 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     link = settings.link_of(config, channel, sizes)
     settings.check_layers(sizes.layers, model)
     tables = [resized(table, link.system, model) for table in tables] if mismatch else tables
+    for table in (table for table in tables if table.is_for_one_system):
+        if not table.fits(antennas=link.system.antennas, users=link.system.users):
+            raise UnfoldedError(
+                f"A table is for {table.system}, and the evaluation for {link.system}. To measure "
+                "it there anyway, pass mismatch=true. To measure each table on its own system, "
+                "give the folder above them as table."
+            )
     for key, given in (("users", link.user_counts), ("qam", link.orders)):
         if given and not (study.varied_users if key == "users" else study.mixed_orders):
             raise UnfoldedError(
@@ -182,6 +189,8 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     channel.check(link.system.users, Stream.TEST)
     settings.report_split(channel)
     budget = build("budget", config["budget"], Budget)
+    if (target := _target_of(config)) != Target() and budget.max_bits * target.value < 99.9:
+        warn(f"For {target}, pass budget.max_bits={100 / target.value:.1g} or more.")
     vectors = budget.vectors_per_channel or channel.vectors_per_channel
     budget = replace(budget, vectors_per_channel=vectors)
     baselines = {name: partial(_detector, name, node) for name, node in config["detector"].items()}
@@ -199,7 +208,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
         folder=folder,
         progress=folder / EVALUATION.progress,
         trainer=trainer,
-        target=_target_of(config),
+        target=target,
     )
     study.check(bench)
     return study, bench, sizes._asdict() | {"table": source, "detectors": names, "budget": budget}

@@ -8,11 +8,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from unfolded.errors import UnfoldedError, check_choice
+from unfolded.errors import UnfoldedError, check_choice, counted, warn
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import AXES, COUNTS, draw_curves
 from unfolded.evaluation.results import REQUIRED, SUMMARY, read_rows
-from unfolded.evaluation.series import RUN, Series, series_of
+from unfolded.evaluation.series import RUN, Series, in_words, series_of
 from unfolded.evaluation.summary import Target
 from unfolded.export import latex_results
 from unfolded.figures import new_figure, render
@@ -20,9 +20,11 @@ from unfolded.files import refuse_existing, user_path, write_all
 from unfolded.runs import values
 from unfolded.runs.config import compose
 from unfolded.runs.evaluated_tables import labels_of
+from unfolded.tables.table import SIZES
 
 COLUMN_INCHES, FONT_SIZE, LINE_INCHES = 3.5, 8, 0.15
 LEGEND_WIDTH = 52  # The characters that fit beside a legend's line.
+MOST_CURVES = 24
 SUFFIXES = (".pdf", ".svg", ".png", ".tex")
 FILES = ("results.csv", "sweep.csv")
 
@@ -85,10 +87,13 @@ def plot(
     )
     x = x or ("snr_db" if y != REQUIRED else _varying_size(rows))
     found = series_of(rows, x, y, target)
+    _check_series(found, y)
     name = f"SNR for {target} (dB)" if y == REQUIRED else AXES.get(y, y)
     panel = _draw(found, x, y, ax)
     if y == REQUIRED:
         panel.set_ylabel(name)
+    if x == "detector":  # The legend names them.
+        panel.set_xticks([])
     figure: Any = panel.get_figure(root=True)
     write_all({path: _content(path, figure, found, (x, y), name) for path in paths})
     return panel
@@ -133,7 +138,21 @@ def _read(results: Any, labels: Any) -> tuple[list[Row], Target]:
 
 def _varying_size(rows: Sequence[Row]) -> str:
     sizes = ("users", "antennas", "layers", "qam", "channel")
-    return next((size for size in sizes if len({str(row.get(size)) for row in rows}) > 1), "users")
+    varying = (size for size in sizes if len({str(row.get(size)) for row in rows}) > 1)
+    return next(varying, "detector")
+
+
+def _check_series(found: Sequence[Series], y: str) -> None:
+    if len(found) > MOST_CURVES:
+        raise UnfoldedError(
+            f"That would be {len(found)} curves, such as '{found[0].label}'. Keep some rows only, "
+            "as with where={snr_db:10}, or draw y=required_snr_db."
+        )
+    if y == REQUIRED and (gaps := [s.label for s in found for r in s.rows if r[y] is None]):
+        warn(
+            f"The SNR needed was not found at {counted(len(gaps), 'point')}, of "
+            f"{'; '.join(dict.fromkeys(gaps))}. Evaluate with that target and enough bits."
+        )
 
 
 def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None) -> Axes:
@@ -161,7 +180,11 @@ def _content(
 ) -> str | bytes:
     if (suffix := path.suffix.lower()) != ".tex":
         return render(figure, suffix[1:], dpi=300)
-    seeds = any(row.get("seeds") for series in found for row in series.rows)
-    caption = name + (": the mean and the standard deviation over seeds." if seeds else ".")
+    rows = [row for series in found for row in series.rows]
+    shared = [size for size in SIZES if len({str(row.get(size)) for row in rows}) == 1]
+    caption = ", ".join(filter(None, [name, *(in_words(rows[0], size) for size in shared)])) + "."
+    if seeds := sorted({row["seeds"] for row in rows if row.get("seeds")}):
+        caption += f" A spread is the standard deviation over {' or '.join(map(str, seeds))} seeds."
+    curves = {name: rows} if columns[0] == "detector" else {s.label: s.rows for s in found}
     heading = "Eb/N0 (dB)" if columns[0] == "ebn0_db" else AXES.get(columns[0], columns[0])
-    return latex_results.render({s.label: s.rows for s in found}, *columns, heading, caption)
+    return latex_results.render(curves, *columns, heading, caption)

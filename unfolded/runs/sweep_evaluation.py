@@ -22,10 +22,7 @@ from unfolded.runs.folder import EVALUATION, TRAINING, TRANSIENT_KEYS, claim, re
 from unfolded.tables.seeds import OUTCOMES
 from unfolded.tables.table import SIZES, Table
 
-SYSTEMS, REPORT = (
-    "systems",
-    "report.txt",
-)  # The folder of each system's own evaluation, and its text.
+SYSTEMS, REPORT = "systems", "report.txt"  # Each system's own evaluation, and what it printed.
 # The settings of a training that make no other curve.
 NO_OTHER_CURVE = (*SIZES, "layers", "seed", "device", "channel", *TRANSIENT_KEYS)
 WEAKNESS = re.compile(r"loses to MMSE|error floor|are worse than")
@@ -125,7 +122,7 @@ def _varying(group: Sequence[Trained]) -> list[str]:
     return [key for key in keys if len({str(job.settings.get(key)) for job in group}) > 1]
 
 
-def _curve_name(job: Trained, varied: Sequence[str]) -> str:
+def _curve_name(job: Trained, varied: Sequence[str], config: Config) -> str:
     """Such as "learned learn=[rho]". Of a model's class, its name is enough."""
     words = [f"model={job.table.model}"] * any(key.startswith("model._target_") for key in varied)
     for key in (key for key in varied if job.settings.get(key) is not None):
@@ -134,6 +131,8 @@ def _curve_name(job: Trained, varied: Sequence[str]) -> str:
             words.append(f"{key}={value}")
         elif key != "model._target_":
             words.append(f"{key.removesuffix('._target_')}={value.rpartition('.')[2]}")
+    if not job.table.fits(antennas=config["antennas"], users=config["users"]):
+        words.append(f"trained for {job.table.antennas}x{job.table.users}")
     return " ".join(["learned", *words])
 
 
@@ -155,7 +154,7 @@ def _rows_of(
         write_atomic(folder / REPORT, printed.getvalue())
     if WEAKNESS.search(" ".join((folder / REPORT).read_text("utf-8").split())):
         print(f"  A table loses to MMSE or has an error floor at some SNR. See {folder / REPORT}")
-    names = [(_curve_name(job, varied), job.table.training.get("seed")) for job in group]
+    names = [(_curve_name(job, varied, config), job.table.training.get("seed")) for job in group]
     rows = results.read_rows(folder / EVALUATION.result)
     channel = _channel_name(config["channel"])
     for row in rows:

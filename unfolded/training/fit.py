@@ -14,6 +14,7 @@ from unfolded.errors import warn
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
+from unfolded.models import fingerprint
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
 from unfolded.training.estimators import Estimator, Minibatch
@@ -93,9 +94,12 @@ def fit(
     module.plotted = tied != "everything"
     title = f"Tuning {layers} equal layers" if tied == "everything" else "Training"
     data = LinkData(tasks, preset, estimator)
+    start = module.table()
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
 
     table = module.table()
+    if soft and module.metrics() and fingerprint.checksum(table) == fingerprint.checksum(start):
+        print("No epoch did better on validation data than the start, so the table is the start.")
     if soft:
         symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_demapper(table, tasks, max(symbols, 1))

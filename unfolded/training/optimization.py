@@ -16,6 +16,10 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
     "linear": lambda progress: 1 - progress,
     "constant": lambda progress: 1.0,
 }
+NO_GRADIENT = (
+    "No step of an epoch had a finite gradient, so nothing was trained. Look for NaN in the data, "
+    "and for a square root, a norm or a division at zero in the layers or the loss."
+)
 
 
 @dataclass(frozen=True)
@@ -61,8 +65,12 @@ class Optimization:
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def clip(self, groups: Iterable[Iterable[Tensor]]) -> None:
-        """Limit the gradient of each group of parameters, and drop one that is not finite."""
+    def clip(self, groups: Iterable[Iterable[Tensor]]) -> bool:
+        """Limit the gradient of each group of parameters, and drop one that is not finite.
+
+        Returns whether any group has a gradient left.
+        """
+        left = False
         for group in groups:
             moved = [parameter for parameter in group if parameter.grad is not None]
             norm = torch.nn.utils.get_total_norm([p.grad for p in moved], foreach=True)  # type: ignore[misc]
@@ -71,6 +79,8 @@ class Optimization:
                     parameter.grad = None
             elif self.clip_norm is not None and norm > self.clip_norm:
                 torch.nn.utils.clip_grads_with_norm_(moved, self.clip_norm, norm, foreach=True)
+            left |= any(parameter.grad is not None for parameter in moved)
+        return left
 
     def _optimizer(self, parameters: list[Tensor], rate: float) -> torch.optim.Optimizer:
         try:

@@ -37,8 +37,9 @@ def verdict(
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
         outcome = "better than" if lead.sum() > margin else "NO BETTER than"
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
-        lines.append(f"  The learned table is {outcome} {baseline.label}:")
-        lines.append(f"    {theirs.sum() / bits:.2e}{close}")
+        lines.append(f"  The learned table is {outcome} {baseline.label},")
+        lines.append(f"    whose BER is {theirs.sum() / bits:.2e}{close}")
+    lines.append("That holds at this SNR. At others, a baseline that is tuned for them may lead.")
     (curves,) = weaknesses.scan([task.detector(table)], batches)
     return "\n".join([*lines, weaknesses.describe("the table", *curves)])
 

@@ -55,10 +55,13 @@ class Depth(Study):
         title = f"{bench.title}, {snr_db:g} dB"
         _plot(rows, title, bench)
         lines = [
-            [r["detector"], r["source"], str(r["multiplications"] or ""), format_ber(r)]
+            [
+                *(r["detector"], r["source"], str(r["multiplications"] or ""), format_ber(r)),
+                f"{r['ber_low']:.1e} to {r['ber_high']:.1e}",
+            ]
             for r in rows
         ]
-        table = text_table([["detector", "source", "multiplications", "BER"], *lines])
+        table = text_table([["detector", "source", "multiplications", "BER", "95%"], *lines])
         return Outcome(rows, f"{title}\n\n{table}")
 
     def _points(

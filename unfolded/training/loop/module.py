@@ -17,7 +17,7 @@ from unfolded.evaluation import probe
 from unfolded.link.simulation import Batch
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import LinkData
-from unfolded.training.optimization import Optimization
+from unfolded.training.optimization import NO_GRADIENT, Optimization
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
 
@@ -63,6 +63,7 @@ class RunModule(lightning.LightningModule, ABC):
         # Unlike that BER, the SNR that a start needs for 1e-3 can be compared between epochs.
         self.register_buffer("needed_db", torch.full((preset.epochs, starts), math.nan))
         self._losses: list[Tensor] = []
+        self._stepped: list[bool] = []
         self.watched = True  # Logging the loss costs a tenth of a step, so it needs an audience.
         self.plotted = True  # Likewise `needed_db`, which serves only the learning curve.
         self.last_step = preset.steps
@@ -151,7 +152,7 @@ class RunModule(lightning.LightningModule, ABC):
         return self.optimization.configured(parameters, self.learning_rate, self.progress)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        self.optimization.clip(self.trained())
+        self._stepped.append(self.optimization.clip(self.trained()))
 
     def on_train_start(self) -> None:
         if self.global_step == 0:  # So that a warm start is never lost.
@@ -166,6 +167,9 @@ class RunModule(lightning.LightningModule, ABC):
                 "The loss was not finite in any step of an epoch, so no table was written. "
                 "Check the channels and snr_db, or lower preset.learning_rate."
             )
+        if self._stepped and not any(self._stepped):
+            raise UnfoldedError(NO_GRADIENT)
+        self._stepped.clear()
         bers = [self._consider(start) for start in self.survivors]
         for i, ber in zip(self.survivors, bers, strict=True):
             self.history[self.current_epoch, i] = losses.new_tensor([losses[i], ber, self.snr_db])
