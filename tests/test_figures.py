@@ -235,4 +235,4 @@ def test_tables_of_two_systems_are_refused_by_name(table):
 
 def test_a_training_that_keeps_its_start_says_so(capsys):
     unfolded.train(**TINY_RUN | {"preset": TINY | {"learning_rate": 0, "starts": 1}})
-    assert "the table is the start" in capsys.readouterr().out
+    assert "No epoch did better" in capsys.readouterr().out

@@ -12,7 +12,7 @@ from test_runs import fail_at
 import unfolded
 from unfolded import Table, UnfoldedError
 from unfolded.training import fit
-from unfolded.training.loop.callbacks import SaveEachEpoch
+from unfolded.training.loop.stopping import SaveAndStop
 
 EVALUATE = ["antennas=8", "users=2", "detectors=mmse", "snr_db=8", *QUICK_BUDGET]
 STAND_IN = """
@@ -48,7 +48,7 @@ def test_callbacks_resume_with_their_state(monkeypatch, rows, interruption):
 
     whole = train("whole")
     if interruption == "between epochs":
-        fail_at(monkeypatch, SaveEachEpoch, "on_train_epoch_start", 3)
+        fail_at(monkeypatch, SaveAndStop, "on_train_epoch_start", 3)
     else:
         fail_at(monkeypatch, fit, "fit_demapper", 1)
     with pytest.raises((KeyboardInterrupt, SystemExit)):

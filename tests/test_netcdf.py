@@ -1,6 +1,7 @@
 """netCDF's conventions for packed and missing numbers, in the classic format and in netCDF-4."""
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -23,9 +24,18 @@ def classic(path, stored, attributes):
             setattr(variable, name, value)
 
 
-def version_4(path, stored, attributes):
+def version_4(path, stored, attributes, form="NETCDF4"):
+    with netCDF4.Dataset(path, "w", format=form) as file:
+        sizes = [file.createDimension(*own) for own in zip("nbuc", stored.shape, strict=True)]
+        variable = file.createVariable(
+            "H", stored.dtype, sizes, fill_value=attributes.get("_FillValue")
+        )
+        variable[:] = stored
+        variable.setncatts({name: own for name, own in attributes.items() if name != "_FillValue"})
+
+
+def hdf5(path, stored, attributes):
     with h5py.File(path, "w") as file:
-        file.attrs["_NCProperties"] = np.bytes_(b"version=2")
         file["H"] = stored
         file["H"].attrs.update(attributes)
 
@@ -58,18 +68,31 @@ def test_numbers_are_unpacked_and_a_missing_one_is_named(tmp_path, save, dtype, 
     )
 
 
-@pytest.mark.parametrize("save", [classic, version_4])
-def test_bytes_have_no_default_fill_and_may_be_unsigned(tmp_path, save):
-    stored = np.full((3, 4, 2, 2), -127, "i1")
-    for name, attributes, value in (("a", {}, -127), ("b", {"_Unsigned": "true"}, 129)):
-        save(tmp_path / name, stored, attributes)
-        assert (MatrixFile(tmp_path / name, axes="NBUC").take(np.arange(3)).real == value).all()
+@pytest.mark.filterwarnings("ignore:WARNING")
+@pytest.mark.parametrize(
+    ("dtype", "stored", "attributes", "value"),
+    [
+        ("i1", -126, {"_Unsigned": "true"}, 130),
+        ("i2", -1000, {"_Unsigned": ["true"]}, 64536),
+        ("u2", 65535, {}, np.nan),
+        ("i1", 100, {"valid_max": np.int16(255)}, 100),
+        ("i2", 0, {"missing_value": 0.5}, 0),
+    ],
+)
+def test_the_corners_of_the_conventions(tmp_path, dtype, stored, attributes, value):
+    version_4(tmp_path / "h.nc", np.full((3, 4, 2, 2), stored, dtype), attributes)
+    assert_allclose(MatrixFile(tmp_path / "h.nc", axes="NBUC").take(np.arange(3)).real, value)
 
 
-def test_plain_hdf5_has_no_default_fill(tmp_path):
-    with h5py.File(tmp_path / "h.h5", "w") as file:
-        file["H"] = np.full((3, 4, 2, 2), -32767, "i2")
-    assert (MatrixFile(tmp_path / "h.h5", axes="NBUC").take(np.arange(3)).real == -32767).all()
+@pytest.mark.parametrize("scale", [None, 0.5])
+def test_plain_hdf5_has_no_default_fill(tmp_path, scale):
+    hdf5(
+        tmp_path / "h",
+        np.full((3, 4, 2, 2), -32767, "i2"),
+        {"scale_factor": scale} if scale else {},
+    )
+    found = MatrixFile(tmp_path / "h", axes="NBUC").take(np.arange(3))
+    assert (found.real == -32767 * (scale or 1)).all()
 
 
 def test_each_part_of_a_compound_is_unpacked(tmp_path):
@@ -77,13 +100,15 @@ def test_each_part_of_a_compound_is_unpacked(tmp_path):
     stored = CODES.astype("i2").view(kind)[..., 0]
     stored[0, 0, 0] = (-999, -999)
     fill = np.array([(-999, -999)], kind)
-    version_4(tmp_path / "h.nc", stored, {"scale_factor": 0.5, "_FillValue": fill})
+    hdf5(tmp_path / "h.nc", stored, {"scale_factor": 0.5, "_FillValue": fill})
     found = MatrixFile(tmp_path / "h.nc").take(np.arange(6))
     assert np.isnan(found).sum() == 1
     assert_allclose(found[1:], CODES[1:] @ [0.5, 0.5j])
 
 
-def test_cdf_5_is_named(tmp_path):
-    (tmp_path / "h.nc").write_bytes(b"CDF\x05" + bytes(100))
-    with pytest.raises(UnfoldedError, match=r"CDF-5.*nccopy"):
-        MatrixFile(tmp_path / "h.nc")
+def test_cdf_5_is_read_and_a_truncated_file_is_refused(tmp_path):
+    version_4(path := tmp_path / "h.nc", CODES.astype("f4"), {}, "NETCDF3_64BIT_DATA")
+    assert_allclose(MatrixFile(path, axes="NBUC").take(np.arange(6)), CODES @ [1, 1j])
+    (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(UnfoldedError, match="truncated"):
+        MatrixFile(tmp_path / "cut.nc", axes="NBUC").take(np.arange(6))

@@ -13,7 +13,7 @@ from test_runs import fail_at
 import unfolded
 from unfolded import UnfoldedError
 from unfolded.evaluation.studies.ber import Ber
-from unfolded.training.loop.callbacks import SaveEachEpoch
+from unfolded.training.loop.stopping import SaveAndStop
 
 SWEEP = [
     *("-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "hydra.sweeper.n_jobs=1"),
@@ -70,7 +70,7 @@ def test_a_storage_that_fails_is_explained(refusal, monkeypatch, optuna):
 
 
 def interrupted_and_resumed(monkeypatch, logger):
-    fail_at(monkeypatch, SaveEachEpoch, "on_train_epoch_start", 3)
+    fail_at(monkeypatch, SaveAndStop, "on_train_epoch_start", 3)
     with pytest.raises(KeyboardInterrupt):
         unfolded.train(**RUN, logger=logger)
     return unfolded.train(**RUN, logger=logger)

@@ -1,14 +1,18 @@
-"""The one exception and the one warning that the package raises on purpose, and common checks."""
+"""The exception and the warning that the package raises on purpose, and common checks."""
 
 import difflib
 import importlib.util
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 
 
 class UnfoldedError(ValueError):
     """A problem that the user can mend. The message names the cause and the remedy."""
+
+
+class Diverged(UnfoldedError):
+    """A training has left the finite numbers, and would do so again with the same settings."""
 
 
 class UnfoldedWarning(UserWarning):
@@ -22,6 +26,12 @@ def warn(message: str) -> None:
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """Such as "1 table" or "2 tables"."""
     return f"1 {noun}" if count == 1 else f"{count} {plural or noun + 's'}"
+
+
+def shortened(items: Sequence[str], most: int = 6, separator: str = ", ") -> str:
+    """A list for a message, which says how many items it leaves out."""
+    rest = [f"and {len(items) - most} more"] if len(items) > most else []
+    return separator.join([*items[:most], *rest])
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

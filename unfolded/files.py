@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import glob
 import io
 import json
 import os
@@ -27,6 +28,19 @@ def user_path(path: str | Path) -> Path:
     if str(path).startswith("file://"):
         path = str(path).removeprefix("file://")
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for "~name.csv")
+
+
+def matching(pattern: Path) -> list[Path]:
+    """In natural order. Brackets are more often part of a name than a class of characters."""
+    patterns = str(pattern).replace("[", "[[]"), str(pattern)
+    hits = next(filter(None, (glob.glob(p, recursive=True) for p in patterns)), [])  # noqa: PTH207
+    return sorted(map(Path, hits), key=natural_order)
+
+
+def natural_order(path: Path | str) -> tuple[list[str | int], str]:
+    """A key that sorts 2 before 10."""
+    pieces = re.split(r"([0-9]+)", str(path).lower())
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(path)
 
 
 def write_atomic(path: Path, content: str | bytes) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import math
 import os
 import pkgutil
 import sys
@@ -70,7 +71,7 @@ def run(command: Command, words: Sequence[str]) -> None:
 
 
 def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float | None:
-    """In a sweep, it returns the job's score."""
+    """In a sweep, it returns the job's score, or NaN if the job fails."""
     hydra_config = HydraConfig.get()
     with contextlib.chdir(hydra_config.runtime.cwd), warnings.catch_warnings():
         warnings.simplefilter("always", UnfoldedWarning)
@@ -85,11 +86,18 @@ def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float 
         # The two differ where the folder's name depends on a key that is swept.
         sweep = sweeps[-1] if sweeps else Path(hydra_config.sweep.dir)
         keys["output_dir"], job = str(folder), os.path.relpath(folder, sweep)
-        if sweep_state.is_finished(sweep, job, command.name, keys):
-            print(f"The job in {folder} has finished before.")
+        failure = sweep_state.divergence(sweep, job, keys)
+        if failure or sweep_state.is_finished(sweep, job, command.name, keys):
+            print(f"The job in {folder} has {'failed' if failure else 'finished'} before.")
         else:
-            function(**keys)
-        sweep_state.mark_finished(sweep, job, keys)
+            try:
+                function(**keys)
+            except UnfoldedError as error:
+                failure = error
+        sweep_state.mark_ended(sweep, job, keys, list(hydra_config.overrides.task), failure)
+        if failure:
+            warn(f"The job in {folder} failed, and the sweep goes on. {failure}")
+            return math.nan
         at_given_snrs = any(keys.get(key) is not None for key in ("snr_db", "ebn0_db"))
         return score(command.name, folder, at_given_snrs)
 

@@ -9,7 +9,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from unfolded.cli.command import Command
 from unfolded.cli.help import all_keys
 from unfolded.errors import UnfoldedError, suggestion
-from unfolded.files import user_path
+from unfolded.files import matching, user_path
 from unfolded.runs import conf_files
 
 FOLDER_KEYS = ("output_dir", "hydra.run.dir", "hydra.sweep.dir")
@@ -22,6 +22,7 @@ TEXT_KEYS = (
     "channel.key",
     "logger.save_dir",
 )
+PATH_KEYS = ("table", "channel.path", "init", "mixture")
 CONFIG_FLAGS = ("--config-name", "-cn", "--config-path", "-cp")
 VALUE_FLAGS = (
     *CONFIG_FLAGS,
@@ -157,6 +158,8 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
     value = value[1:-1] if re.fullmatch(r"(['\"])~[^'\"]*\1", value) else value
     exists = _exists(value)
     grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[(.*,)?\s*[{'\"].*|\[.*\],\[.*\]"
+    if not exists and key in PATH_KEYS and re.fullmatch(r"glob\(.*\)", value):
+        return ",".join(_quoted("", path, False) for path in _globbed(key, value, sweep))
     if sweep:
         grammar += r"|(choice|glob|sort|shuffle)\(.*\)"
     if not exists and re.fullmatch(grammar, value):
@@ -168,6 +171,25 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
         return ",".join(_quoted(key, item, False) for item in value.split(","))
     path = str(user_path(value)) if value.startswith("~") else value
     return QuotedString(path, Quote.single).with_quotes()
+
+
+def _globbed(key: str, value: str, sweep: bool) -> list[str]:
+    """The paths of glob(PATTERN) or glob(PATTERN,exclude=PATTERN). Hydra's knows only configs."""
+    if not sweep:
+        raise UnfoldedError(
+            f"{key}={value} is a sweep. Add -m, or give the pattern without glob()."
+        )
+    texts = re.split(r",\s*exclude=", value[5:-1].removeprefix("include="))
+    lists = (text[1:-1].split(",") if text[:1] + text[-1:] == "[]" else [text] for text in texts)
+    include, *exclude = ([pattern.strip().strip("'\"") for pattern in own] for own in lists)
+    paths = [path for pattern in include for path in matching(user_path(pattern))]
+    for pattern in (pattern for own in exclude for pattern in own):
+        paths = [path for path in paths if not path.match(pattern)]
+    if not paths:
+        raise UnfoldedError(
+            f"{key}={value} matches nothing, so the sweep has no job. Check the path."
+        )
+    return [str(path) for path in paths]
 
 
 def _exists(value: str) -> bool:

@@ -1,6 +1,7 @@
-"""Lets an interrupted sweep of Hydra's Optuna sweeper go on with the trials that it had drawn."""
+"""Lets a sweep of Hydra's Optuna sweeper go on after an interruption, and after a failed trial."""
 
 import json
+import math
 import random
 import uuid
 from collections.abc import Iterator
@@ -35,22 +36,23 @@ def resumable(sweeper: DictConfig, marker: Path) -> Iterator[None]:
             with read_write(sweeper):
                 sweeper.sampler.seed = state["seed"]
         random.seed(state["seed"])  # The grid's sampler has no seed of its own.
-        yield
-        return
-
-    _check_storage(sweeper.storage)
-    with read_write(sweeper):
-        sweeper.study_name = sweeper.study_name or state["name"]
+    else:
+        _check_storage(sweeper.storage)
+        with read_write(sweeper):
+            sweeper.study_name = sweeper.study_name or state["name"]
     create = optuna.create_study
 
-    def create_study(**arguments: Any) -> _StoredStudy:
-        return _StoredStudy(create(**arguments), state, marker / STATE)
+    def create_study(**arguments: Any) -> _Study:
+        study = create(**arguments)
+        if sweeper.storage is None:
+            state["trials"] = []
+        return _Study(study, state, marker / STATE)
 
     with patch.object(optuna, "create_study", create_study):  # The sweeper offers no hook.
         yield
 
 
-class _StoredStudy:
+class _Study:
     """A study that first hands out the trials which this sweep has asked for before."""
 
     def __init__(self, study: optuna.Study, state: dict[str, Any], path: Path) -> None:
@@ -61,12 +63,19 @@ class _StoredStudy:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._study, name)
 
+    @property
+    def best_trial(self) -> Any:
+        """If all trials have failed, the end of the sweep says why."""
+        if self._study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,)):
+            return self._study.best_trial
+        return optuna.trial.create_trial(value=math.inf)
+
     def ask(self) -> Any:
         numbers, job = self._state["trials"], self._job
         self._job += 1
         stored = {trial.number: trial for trial in self._study.get_trials(deepcopy=False)}
         if job < len(numbers) and (earlier := stored.get(numbers[job])):
-            if earlier.state == TrialState.COMPLETE:
+            if earlier.state == TrialState.COMPLETE or job in self._state.get("failed", []):
                 return FixedTrial(earlier.params)
             if earlier.state == TrialState.RUNNING:
                 return optuna.Trial(self._study, earlier._trial_id)
@@ -77,8 +86,13 @@ class _StoredStudy:
         return trial
 
     def tell(self, trial: Any, **outcome: Any) -> None:
-        if not isinstance(trial, FixedTrial):
-            self._study.tell(trial, **outcome)
+        if isinstance(trial, FixedTrial):
+            return
+        if any(map(math.isnan, outcome.get("values") or [])):  # The score of a job that failed.
+            outcome = {"state": TrialState.FAIL}
+            self._state.setdefault("failed", []).append(self._state["trials"].index(trial.number))
+            write_atomic(self._path, json.dumps(self._state))
+        self._study.tell(trial, **outcome)
 
 
 def _check_storage(storage: Any) -> None:

@@ -8,7 +8,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from unfolded.cli import sweep_state
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, counted
 from unfolded.runs import folder, values
 
 
@@ -27,7 +27,7 @@ class Merge(Callback):
             overwrite = values.flag("overwrite", config.overwrite)
             overrides = list(config.hydra.overrides.task)
             sweep_state.begin(Path(config.hydra.sweep.dir), overrides, overwrite, self.outputs)
-            if "optuna" in config.hydra.sweeper._target_:
+            if _is_search(config):
                 from unfolded.cli.optuna_sweep import resumable  # Optuna is optional.
 
                 marker = Path(config.hydra.sweep.dir, sweep_state.MARKER)
@@ -38,10 +38,28 @@ class Merge(Callback):
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         from unfolded.cli.sweep_report import merge  # It loads torch and matplotlib.
 
-        sweep = Path(config.hydra.sweep.dir)
+        sweep, is_search = Path(config.hydra.sweep.dir), _is_search(config)
+        jobs = sweep_state.end(sweep, self.outputs)
+        failed = [job for job in jobs if job.error]
+        cut_short = [job for job in jobs if (job.folder / self.outputs.marker).exists()]
         try:
-            if jobs := sweep_state.end(sweep, self.outputs):
+            if len(failed) < len(jobs):
                 merge(sweep, jobs, self.record, self.results)
         except UnfoldedError as error:
             sys.exit(f"Error: {error}")
-        folder.remove(sweep / sweep_state.MARKER)
+        # A search is expected to try settings that do not work, and any sweep a rate too high.
+        faulty = [job for job in failed if not (is_search or job.diverged)]
+        if is_search or not (faulty or cut_short):  # Otherwise the same command goes on.
+            folder.remove(sweep / sweep_state.MARKER)
+        if not jobs:
+            sys.exit("Error: The sweep has no job, since a list, range() or glob() in it is empty.")
+        summary = f"{len(failed)} of {counted(len(jobs), 'job')} failed"
+        if faulty or len(failed) == len(jobs):
+            first = (faulty or failed)[0]
+            sys.exit(f"Error: {summary}. That in {first.folder} said: {first.error}")
+        if failed:
+            print(f"{summary}. The column error of sweep.csv says why.")
+
+
+def _is_search(config: DictConfig) -> bool:
+    return "optuna" in config.hydra.sweeper._target_

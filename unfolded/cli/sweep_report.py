@@ -8,11 +8,12 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded.cli.score import score
+from unfolded.cli.sweep_state import Job
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves, plot_curves
 from unfolded.evaluation.results import REQUIRED, SEED, grouped, read_rows
 from unfolded.evaluation.series import series_of
-from unfolded.evaluation.summary import Target
+from unfolded.evaluation.summary import Target, by
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.files import csv_text, write_atomic
 from unfolded.runs.folder import TRAINING
@@ -20,8 +21,12 @@ from unfolded.runs.folder import TRAINING
 SETTLED = ("preset.steps_per_epoch", "preset.learning_rate")  # They may follow the system.
 
 
-def merge(folder: Path, jobs: Sequence[Path], record: str, results: str) -> None:
-    """Stack each job's `results` file, with a column for each setting in `record` that varies."""
+def merge(folder: Path, ended: Sequence[Job], record: str, results: str) -> None:
+    """Stack each job's `results` file, with a column for each setting in `record` that varies.
+
+    A job that failed has one row, with the values that the sweep gave it and its `error`.
+    """
+    jobs = [job.folder for job in ended if not job.error]
     settings = [dict(_flatten(OmegaConf.load(job / record))) for job in jobs]
     keys = dict.fromkeys(key for one in settings for key in one if key != "output_dir")
     varying = [key for key in keys if len({str(one.get(key)) for one in settings}) > 1]
@@ -33,6 +38,15 @@ def merge(folder: Path, jobs: Sequence[Path], record: str, results: str) -> None
         for job, own, rows in zip(jobs, named, runs, strict=True)
         for row in rows
     ]
+    if len(jobs) < len(ended):
+        given = ended[0].overrides
+        swept = [key for key in given if len({job.overrides.get(key) for job in ended}) > 1]
+        rows_of = by(merged, "job")
+        merged = [
+            {"job": job.folder.name, **{key: job.overrides.get(key) for key in swept}, **row}
+            for job in ended
+            for row in ([{"error": job.error}] if job.error else rows_of[job.folder.name])
+        ]
     write_atomic(folder / "sweep.csv", csv_text(merged))
     for suffix in ("png", "pdf"):
         (folder / f"sweep.{suffix}").unlink(missing_ok=True)

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from unfolded.compat import runs as compat
-from unfolded.errors import UnfoldedError
+from unfolded.errors import Diverged, UnfoldedError
 from unfolded.files import user_path, write_atomic
 from unfolded.runs import folder
 from unfolded.runs.folder import EVALUATION, TRAINING, Outputs
@@ -21,6 +22,15 @@ until_exit = ExitStack()  # The lock on the sweep's folder, until the command en
 begun: list[Path] = []  # That folder, for as long.
 
 
+class Job(NamedTuple):
+    """One that has ended. `overrides` are by key, and `error` is empty unless it has failed."""
+
+    folder: Path
+    overrides: dict[str, str]
+    error: str
+    diverged: bool
+
+
 def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outputs) -> None:
     """Refuse the sweep before anything is written, or set up or take over its marker."""
     until_exit.enter_context(folder.locked(sweep))
@@ -28,7 +38,7 @@ def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outpu
     until_exit.callback(begun.clear)
     settings, marker = _settings(overrides), sweep / MARKER
     saved = _load(marker / OVERRIDES)
-    if saved and saved["settings"] == settings and (saved["overwrite"] or not overwrite):
+    if saved and _settings(saved["settings"]) == settings and (saved["overwrite"] or not overwrite):
         return
     names = (outputs.record, outputs.result, outputs.progress)
     taken = [path for name in names for path in sweep.glob(f"*/{name}")]
@@ -48,35 +58,57 @@ def is_finished(sweep: Path, job: str, command: str, keys: Mapping[str, Any]) ->
     if not (sweep / job / outputs.record).exists() or (sweep / job / outputs.marker).exists():
         return False
     if (stamp := _load(_stamp(sweep, job))) is not None:
-        same_keys = stamp.get("keys", _digest(keys)) == _digest(keys)  # A sweeper may draw others.
-        return same_keys and stamp["inputs"] == _inputs(keys)
+        return _is_of(stamp, keys) and not stamp.get("error")
     # Without overwrite, `begin` has made sure that whatever is here comes from this sweep.
     started = _load(sweep / MARKER / OVERRIDES)
     return started is not None and not started["overwrite"] and len(Path(job).parts) == 1
 
 
-def mark_finished(sweep: Path, job: str, keys: Mapping[str, Any]) -> None:
-    stamp = {"job": job, "inputs": _inputs(keys), "keys": _digest(keys)}
-    write_atomic(_stamp(sweep, job), json.dumps(stamp))
+def divergence(sweep: Path, job: str, keys: Mapping[str, Any]) -> UnfoldedError | None:
+    """The error of a job that has diverged before, and so need not run again."""
+    stamp = _load(_stamp(sweep, job)) or {}
+    return Diverged(stamp["error"]) if stamp.get("diverged") and _is_of(stamp, keys) else None
 
 
-def end(sweep: Path, outputs: Outputs) -> list[Path]:
-    """The folders of this sweep's jobs. Under overwrite, those of an earlier sweep are cleared."""
-    jobs = {sweep / _load(path)["job"] for path in (sweep / MARKER).glob("job-*.json")}
+def mark_ended(
+    sweep: Path, job: str, keys: Mapping[str, Any], overrides: list[str], error: Exception | None
+) -> None:
+    stamp = {"job": job, "inputs": _inputs(keys), "keys": _digest(folder.without_limits(keys))}
+    stamp |= {"overrides": overrides, "error": str(error or "")}
+    write_atomic(_stamp(sweep, job), json.dumps(stamp | {"diverged": isinstance(error, Diverged)}))
+
+
+def end(sweep: Path, outputs: Outputs) -> list[Job]:
+    """This sweep's jobs. Under overwrite, the folders of an earlier sweep's are cleared."""
+    jobs = []
+    for stamp in map(_load, (sweep / MARKER).glob("job-*.json")):
+        pairs = (text.lstrip("+").partition("=")[::2] for text in stamp.get("overrides", []))
+        failure = stamp.get("error", ""), stamp.get("diverged", False)
+        jobs.append(Job(sweep / stamp["job"], dict(pairs), *failure))
     if (_load(sweep / MARKER / OVERRIDES) or {}).get("overwrite"):
-        for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")} - jobs:
-            if stale.name.isdigit():
+        for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")}:
+            kept = any(
+                job.folder == stale and (not job.error or (stale / outputs.marker).exists())
+                for job in jobs
+            )
+            if stale.name.isdigit() and not kept:
                 folder.remove_evaluation_of(stale / TRAINING.result)
                 outputs.remove(stale)
                 with suppress(OSError):
                     stale.rmdir()
-    return sorted(jobs, key=lambda job: (len(job.name), job.name))
+    return sorted(jobs, key=lambda job: (len(job.folder.name), job.folder.name))
 
 
 def _settings(overrides: Sequence[str]) -> list[str]:
     """In order, since that numbers the jobs."""
-    transient = ("overwrite", "output_dir")
-    return [text for text in overrides if text.partition("=")[0].lstrip("+") not in transient]
+    transient = rf"\+*((overwrite|output_dir)=.*|({'|'.join(folder.LIMITS)})=[^,(]*)"
+    return [text for text in overrides if not re.fullmatch(transient, text)]
+
+
+def _is_of(stamp: dict[str, Any], keys: Mapping[str, Any]) -> bool:
+    """Whether the job ran with these keys and files. A sweeper may have drawn other keys."""
+    digests = None, _digest(folder.without_limits(keys)), _digest(keys)  # As releases wrote them.
+    return stamp.get("keys") in digests and stamp["inputs"] == _inputs(keys)
 
 
 def _stamp(sweep: Path, job: str) -> Path:

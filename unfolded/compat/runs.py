@@ -42,6 +42,7 @@ ADDED_KEYS = [
     ("rounds", 0),
     *((key, None) for key in ("learn", "labels", "target_ber", "target_ser")),
     ("mismatch", False),
+    ("channel.max_matrices", None),
     ("model.stages", "unfolded.training.adaptive_stages.AdaptiveStages"),
 ]
 ADDED_NODES = ("detector.kbest_p4", "detector.kbest_p8")

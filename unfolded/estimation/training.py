@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,9 +17,11 @@ from unfolded.evaluation import probe
 from unfolded.link.information import cross_entropy
 from unfolded.link.ofdm import Reception, Slot
 from unfolded.link.streams import Stream
+from unfolded.models import fingerprint
 from unfolded.models.table_detector import TableDetector
 from unfolded.progress import progress_bar
 from unfolded.tables.table import Table
+from unfolded.training.loop.checkpoint import JsonCheckpointIO
 from unfolded.training.task import Task
 
 SPACING, DELAY_SPREAD = 30e3, 300e-9  # Those of study=slot.
@@ -46,17 +49,25 @@ class RoundsTraining:
                 )
         self.tasks, self.rounds = tasks, rounds
 
-    def fit(self, table: Table, steps: int) -> tuple[Table, dict[str, Any]]:
+    def fit(
+        self, table: Table, steps: int, progress: Path | None = None
+    ) -> tuple[Table, dict[str, Any]]:
         """The table with numbers for the rounds, and what its record says of them.
 
         The gradient is that of evolution strategies, as the kernel and the estimator have none.
         If the numbers do no better on validation slots than those of the start, these stay.
+        The fit saves itself in the file `progress`, and goes on from there if that exists.
         """
         slots = _Slots(table, self.tasks)
         start = torch.tensor(tunings_of(table, self.rounds)).log()
         logs = start.clone()
         optimizer = torch.optim.Adam([logs], LEARNING_RATE, betas=(0.8, 0.98))
-        for step in progress_bar("Fitting the rounds", range(steps)):
+        store, first, layers = JsonCheckpointIO(), 0, fingerprint.checksum(table)
+        saved = store.load_checkpoint(progress) if progress and progress.exists() else {}
+        if saved.get("layers") == layers:  # They change when a run that was cut short goes on.
+            first, logs[:] = saved["step"], saved["logs"]
+            optimizer.load_state_dict(saved["optimizer"])
+        for step in progress_bar("Fitting the rounds", range(first, steps)):
             rng = self.tasks[0].link.rng(Stream.TRAIN, "rounds", step)
             example, direction = (
                 slots.draw(Stream.TRAIN, step),
@@ -68,6 +79,9 @@ class RoundsTraining:
             logs.grad = later[:, None] * direction / (2 * SIGMA)
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * math.cos(math.pi / 2 * step / steps)
             optimizer.step()
+            if progress:
+                state = {"step": step + 1, "logs": logs, "optimizer": optimizer.state_dict()}
+                store.save_checkpoint(state | {"layers": layers}, progress)
 
         scores = torch.zeros(2)
         for number in range(count := math.ceil(steps / 8)):

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded.errors import warn
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM, power
 from unfolded.models import outputs
@@ -37,7 +38,7 @@ class NetworkDetector(TableDetector):
 
     def __init__(self, model: Any, table: Table, qam: Any = None) -> None:
         super().__init__(model, None)
-        self._trainable = False
+        self._trainable = self._has_warned = False
         self._adopt(table)
         check_order(table, qam, model.label)
 
@@ -72,6 +73,9 @@ class NetworkDetector(TableDetector):
     def _infer(self, observation: Observation, qam: QAM, soft: bool) -> Tensor:
         (last,) = self._outputs(observation, slice(-1, None))
         active = (observation.channel.h != 0).any(1, keepdim=True)
+        if not self._has_warned and last.isnan().any() and observation.r.isfinite().all():
+            self._has_warned = True
+            warn(f"{self.model.label} gives NaN. Its weights may be too large: train it again.")
         if not soft:
             return outputs.estimate(last, qam) * active
         if last.is_complex():

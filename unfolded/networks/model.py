@@ -1,6 +1,8 @@
 """A class of networks in the role of a `Model`, so that all that takes a table serves both."""
 
 import inspect
+import json
+import math
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -11,16 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import UnfoldedError, suggestion
+from unfolded.errors import UnfoldedError, check_range, suggestion
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
 from unfolded.models import fingerprint, identity, outputs
 from unfolded.models.base import Model
 from unfolded.models.parameters import Values
+from unfolded.networks import sizes
 from unfolded.networks.base import Network
 from unfolded.networks.detector import READOUT, NetworkDetector, as_the_weights
 from unfolded.system import System
-from unfolded.tables.table import ANY_USERS, Table
+from unfolded.tables.table import ANY_USERS, Table, as_whole
+from unfolded.tables.weights import not_finite
 
 PRESET = {
     "steps_per_epoch": 100,
@@ -50,6 +54,7 @@ class NetworkModel(Model):
     parameters = {}
     readout = READOUT
     needs_batches, stages_class = True, "unfolded.networks.stages.NetworkStages"
+    max_weights = sizes.MAX_WEIGHTS
     _network: Network | None = None  # The user's object, if the model was made from one.
 
     def __init__(self, kind: type[Network], arguments: Mapping[str, Any] | None = None) -> None:
@@ -63,8 +68,12 @@ class NetworkModel(Model):
         """The model of a class with `arguments`, or that which builds networks like this one."""
         if isinstance(source, type) and issubclass(source, Network):
             _check_name(source)
-            _check_arguments(source, arguments or {}, complete=False)  # A table may bring others.
-            return NetworkModel(source, arguments)
+            model = NetworkModel(source, arguments)
+            if "max_weights" not in inspect.signature(source.__init__).parameters:
+                model.max_weights = model.arguments.pop("max_weights", sizes.MAX_WEIGHTS)
+                check_range("model.max_weights", model.max_weights, 1, 1e15)
+            _check_arguments(source, model.arguments, complete=False)  # A table may bring others.
+            return model
         if not isinstance(source, Network):
             raise UnfoldedError(
                 f"{getattr(source, '__name__', type(source).__name__)} is no model: a model must "
@@ -103,24 +112,32 @@ class NetworkModel(Model):
             torch.default_generator.manual_seed(seed)
             return self.kind(system, layers, **self.arguments)
 
+    def check_size(self, system: System, layers: int) -> None:
+        """Refuse, before it is built, a network that would hardly fit in memory."""
+        shapes = sizes.shapes_of(partial(self.built, system, layers))
+        sizes.check_size(
+            f"model={self.name} at {system} with {layers} layers", shapes, self.max_weights
+        )
+
     def loaded(self, table: Table) -> Network:
         """The network that a table holds."""
         self._check_kind(table)
         if isinstance(table, _ObjectTable):
             return _copy_of(table.network)
         kind = identity.class_of(table, self.kind) if self._is_ancestor(table) else self.kind
-        network = NetworkModel(kind, table.arguments).built(table.system, table.layers)
+        found = {name: list(array.shape) for name, array in table.weights.items()}
+        build = partial(_built_for, table, kind)
+        planned = sizes.shapes_of(build)  # A small file may declare a network of any size.
+        if sum(map(math.prod, planned.values())) > 2**22 + 2 * sum(map(math.prod, found.values())):
+            _check_shapes(kind, found, found | planned)
+        network = build()
         if any(array.dtype in (np.float64, np.complex128) for array in table.weights.values()):
             _match_precision(network, table.weights)
         state = network.state_dict()
-        found = {name: list(array.shape) for name, array in table.weights.items()}
-        needed = {name: list(weight.shape) for name, weight in state.items()}
-        for name in (name for name in needed | found if found.get(name) != needed.get(name)):
-            raise UnfoldedError(
-                f"The table does not fit {kind.__name__}: {name} is {found.get(name, 'missing')} "
-                f"in the table, and {needed.get(name, 'missing')} in the network. Use the class "
-                "as it was in training, or train again."
-            )
+        _check_shapes(kind, found, {name: list(weight.shape) for name, weight in state.items()})
+        for name, array in table.weights.items():  # A mask may start with infinite entries.
+            if np.isinf(array).any() and not state[name].isinf().any():
+                raise not_finite(name)
         network.load_state_dict({name: torch.tensor(w) for name, w in table.weights.items()})
         if trouble := fingerprint.mismatch(table, partial(_on_fixed_input, network), kind):
             raise UnfoldedError(trouble)
@@ -233,6 +250,26 @@ class NetworkModel(Model):
         """`loaded` finds the subclass itself."""
 
 
+def _built_for(table: Table, kind: type[Network]) -> Network:
+    """Some tools save 2 as 2.0, so a constructor that refuses that gets the whole numbers."""
+    try:
+        return NetworkModel(kind, table.arguments).built(table.system, table.layers)
+    except (TypeError, UnfoldedError):
+        whole = json.loads(
+            json.dumps(dict(table.arguments)), parse_float=lambda x: as_whole(float(x))
+        )
+        return NetworkModel(kind, whole).built(table.system, table.layers)
+
+
+def _check_shapes(kind: type[Network], found: sizes.Shapes, needed: sizes.Shapes) -> None:
+    for name in (name for name in needed | found if found.get(name) != needed.get(name)):
+        raise UnfoldedError(
+            f"The table does not fit {kind.__name__}: {name} is {found.get(name, 'missing')} "
+            f"in the table, and {needed.get(name, 'missing')} in the network. Use the class "
+            "as it was in training, or train again."
+        )
+
+
 def _on_fixed_input(network: Network, observation: Observation, qam: QAM) -> list[Tensor]:
     """Each layer's mean symbols, in evaluation mode."""
     modes = {module: module.training for module in network.modules()}
@@ -247,12 +284,12 @@ def _on_fixed_input(network: Network, observation: Observation, qam: QAM) -> lis
 def _own_arguments(network: Network) -> dict[str, Any]:
     """All but the system and the depth, and but the defaults that a table cannot hold."""
     first = list(inspect.signature(type(network).__init__).parameters.values())[1:3]
-    sizes = {"system", "layers"} | {p.name for p in first if p.kind is not p.VAR_KEYWORD}
+    leading = {"system", "layers"} | {p.name for p in first if p.kind is not p.VAR_KEYWORD}
     given = identity.arguments_of(network)
     return {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in identity.arguments_of(network, with_defaults=True).items()
-        if name not in sizes and (name in given or identity.is_plain(value))
+        if name not in leading and (name in given or identity.is_plain(value))
     }
 
 

@@ -30,6 +30,10 @@ class NetworkStages(Stages):
                 f"Pass layers={init.layers}."
             )
         model.check_rebuilt()
+        if not init:
+            model.check_size(
+                max((task.link.system for task in tasks), key=lambda s: s.users), layers
+            )
         # Any seed but that of `loaded` shows whether the constructor draws what no table holds.
         network = model.loaded(init) if init else model.built(tasks[0].link.system, layers, seed=1)
         model.check_rebuilt(network)

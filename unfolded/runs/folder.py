@@ -17,7 +17,9 @@ from unfolded.runs.conf_files import flattened, options
 
 # Keys that change no result.
 TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
+LIMITS = ("trainer.max_steps", "trainer.max_time")  # They only decide how far one command gets.
 LOGGER_RUNS = "unfinished-loggers.json"
+ROUNDS_PROGRESS = "unfinished-rounds.json"  # The fit that follows the last epoch.
 
 
 @dataclass(frozen=True)
@@ -77,19 +79,26 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+@dataclass
+class Claim:
+    """A run's hold on its folder. A run that is to be continued later clears `is_finished`."""
+
+    is_resumed: bool
+    is_finished: bool = True
+
+
 @contextmanager
 def claim(
     folder: Path, outputs: Outputs, config: Mapping[str, Any], inputs: Mapping[str, str]
-) -> Iterator[bool]:
+) -> Iterator[Claim]:
     """Guard the folder while a run fills it. The command of an unfinished run resumes it.
-
-    It yields whether the run is resumed.
 
     Args:
         config: In plain values.
         inputs: Digests of the files that the run reads, which must not change under a resume.
     """
-    marker, progress = folder / outputs.marker, folder / outputs.progress
+    marker, progress = folder / outputs.marker, [folder / outputs.progress]
+    progress += [folder / ROUNDS_PROGRESS] if outputs is TRAINING else []
     settings = {key: value for key, value in config.items() if key not in TRANSIENT_KEYS}
     identity = {**settings, "inputs": dict(inputs), "overwrite": config["overwrite"]}
     with locked(folder):
@@ -100,24 +109,26 @@ def claim(
             print(f"Resuming the unfinished run in {folder}.")
             identity["overwrite"] = bool(saved.get("overwrite"))
         elif config["overwrite"]:
-            remove(progress)
+            for path in progress:
+                remove(path)
         else:
-            for name in (outputs.result, outputs.progress, outputs.record):
-                if (folder / name).exists():
+            for path in (folder / outputs.result, *progress, folder / outputs.record):
+                if path.exists():
                     raise UnfoldedError(
-                        f"{folder / name} exists, from a run that has finished or had other "
+                        f"{path} exists, from a run that has finished or had other "
                         f"settings{_differences(saved, identity)}. Choose another output_dir, or "
                         "pass overwrite=true."
                     )
         write_atomic(marker, _yaml(identity))
         try:
-            yield resumes
+            yield (run := Claim(resumes))
         except BaseException:
-            if not progress.exists():  # There is nothing to resume.
+            if not any(map(Path.exists, progress)):  # There is nothing to resume.
                 marker.unlink(missing_ok=True)
             raise
         write_atomic(folder / outputs.record, _yaml(dict(config)))
-        marker.unlink()
+        if run.is_finished:
+            marker.unlink()
 
 
 def remove_evaluation_of(table: Path) -> None:
@@ -146,6 +157,13 @@ def remove(path: Path) -> None:
     path.unlink(missing_ok=True)
 
 
+def without_limits(settings: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(trainer := settings.get("trainer"), dict):
+        return dict(settings)
+    kept = {name: value for name, value in trainer.items() if f"trainer.{name}" not in LIMITS}
+    return {**settings, "trainer": kept}
+
+
 def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
     before, now = _comparable(saved), _comparable(identity)
     return compat.same_run(before, now) if compat.is_earlier(saved) else before == now
@@ -159,7 +177,7 @@ def _differences(saved: dict[str, Any], identity: dict[str, Any]) -> str:
 
 
 def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    return flattened(compat.as_in_release_3(settings | {"overwrite": None}))
+    return flattened(compat.as_in_release_3(without_limits(settings) | {"overwrite": None}))
 
 
 def _yaml(content: dict[str, Any]) -> str:

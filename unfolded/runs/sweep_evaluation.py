@@ -55,7 +55,7 @@ def evaluate_sweep(config: Config, target: Target, run: Callable[[Config], list[
     with ExitStack() as stack:
         place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         inputs = settings.digests([], [job.table for job in jobs])
-        if not stack.enter_context(claim(place, EVALUATION, described(config), inputs)):
+        if not stack.enter_context(claim(place, EVALUATION, described(config), inputs)).is_resumed:
             remove(place / SYSTEMS)
         (place / EVALUATION.progress).mkdir(exist_ok=True)  # It marks the run as one to resume.
         for number, (text, group) in enumerate(groups.items(), start=1):

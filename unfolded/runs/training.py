@@ -10,14 +10,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded.detectors.base import Entry
-from unfolded.errors import UnfoldedError
+from unfolded.errors import Diverged, UnfoldedError, warn
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.registry import as_model
 from unfolded.runs import settings
 from unfolded.runs.config import Config, described
-from unfolded.runs.folder import LOGGER_RUNS, TRAINING, claim, remove_evaluation_of
+from unfolded.runs.folder import (
+    LOGGER_RUNS,
+    ROUNDS_PROGRESS,
+    TRAINING,
+    Claim,
+    claim,
+    remove_evaluation_of,
+)
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
 from unfolded.training.fixed import FixedTuner
@@ -87,28 +94,57 @@ def _run(plan: Plan) -> Table:
     folder, loggers = plan.folder, Loggers(plan.config, plan.folder)
     record = described(plan.config)
     options = replace(plan.options, callbacks=callbacks_of(plan.config), settings=record)
-    with _workplace(plan, record) as (checkpoint, leads, resumed), ExitStack() as stack:
+    with _workplace(plan, record) as (checkpoint, leads, run), ExitStack() as stack:
         if folder and leads:
-            loggers.follow(folder, resumed)
+            loggers.follow(folder, run.is_resumed)
         stack.enter_context(finishing(loggers.own))
         place = f" in {folder}" if folder and leads else ""
         mixed = plan.config["mixture"] is not None
         subject = f"a mixture of {len(plan.tasks)} tasks" if mixed else plan.tasks[0].link
         settings.say(f"Training {subject} with {plan.layers} layers{place}")
 
-        found = _fit(plan, checkpoint, replace(options, logger=loggers.all))
+        try:
+            found = _fit(plan, checkpoint, replace(options, logger=loggers.all))
+        except Diverged:
+            if checkpoint:  # It holds nothing better than the start, and would block the folder.
+                checkpoint.unlink(missing_ok=True)
+            raise
+        stop = found.table.training.get("stopped", {})
+        run.is_finished = stop.get("cause") not in ("max_steps", "max_time")
         if not leads:
             return found.table
         report, baselines = _compare(found.table, plan, found.snr_db)
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
             _write(found, _needed_snrs(baselines, plan), folder)
-            (folder / LOGGER_RUNS).unlink(missing_ok=True)
+        if folder and run.is_finished:
+            for name in (LOGGER_RUNS, ROUNDS_PROGRESS):
+                (folder / name).unlink(missing_ok=True)
     print(report)
+    if stop:
+        _report_stop(stop, plan, found.rate_advice)
     settings.remind([task.link for task in plan.tasks])
     if folder:
         print(f"Wrote {folder / TRAINING.result}")
     return found.table
+
+
+def _report_stop(stop: Config, plan: Plan, rate_advice: str) -> None:
+    place = f"step {stop['steps']} of {plan.preset.steps}"
+    if stop["cause"] == "callback":
+        print(f"A callback stopped the training early, after {place}.")
+    elif stop["cause"] == "diverged":
+        warn(
+            f"Training had diverged by {place}. The table is that of the best epoch. {rate_advice}"
+        )
+    else:
+        remedy = "With an output_dir, such a run can be continued."
+        if plan.folder:
+            remedy = f"The same command with output_dir={plan.folder} continues it."
+        warn(
+            f"trainer.{stop['cause']} stopped the training early, after {place}. The table is the "
+            f"best so far. {remedy}"
+        )
 
 
 def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
@@ -135,7 +171,8 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
     if plan.config["learn"]:
         record["learn"] = plan.config["learn"]
     if plan.rounds:
-        table, record["rounds"] = plan.rounds.fit(table, plan.preset.steps_per_epoch)
+        progress = checkpoint and checkpoint.with_name(ROUNDS_PROGRESS)
+        table, record["rounds"] = plan.rounds.fit(table, plan.preset.steps_per_epoch, progress)
     name = None if table.is_for_one_system else plan.name
     return replace(found, table=replace(table, name=name, training=record))
 
@@ -151,18 +188,18 @@ def _keys_of(table: Table, keys: Config) -> Config:
 
 
 @contextmanager
-def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, bool]]:
-    """The checkpoint's path, whether this process leads the run, and whether that is resumed."""
+def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, Claim]]:
+    """The checkpoint's path, whether this process leads the run, and its hold on the folder."""
     folder, launch = plan.folder, plan.options.launch
     with ExitStack() as stack:
         stack.enter_context(requeue_on_signal())
         if launch:
             stack.enter_context(launch.joined())
-        leads, refusal, resumed = launch is None or launch.rank == 0, "", False
+        leads, refusal, run = launch is None or launch.rank == 0, "", Claim(False)
         checkpoint = folder and folder / TRAINING.progress
         try:
             if folder and leads:
-                resumed = stack.enter_context(claim(folder, TRAINING, record, plan.inputs))
+                run = stack.enter_context(claim(folder, TRAINING, record, plan.inputs))
         except UnfoldedError as error:
             refusal = str(error)
         if launch:  # The others may not see the leader's disk, so it tells them where it stands.
@@ -177,7 +214,7 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
                     checkpoint.write_text(saved)
         if refusal:
             raise UnfoldedError(refusal)
-        yield checkpoint, leads, resumed
+        yield checkpoint, leads, run
 
 
 def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[Entry]]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from unfolded.errors import UnfoldedError, check_choice, check_whole
+from unfolded.errors import UnfoldedError, check_choice, check_whole, shortened
 from unfolded.files import refuse_existing, user_path, write_atomic
 from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, System, planes_of
 from unfolded.tables import array_files, named, penalties
@@ -28,6 +28,7 @@ REQUIRED = {  # By version.
 }
 QUANTIZATION, WORD_LENGTHS = "quantization", (2, 32)
 ANY_USERS = "any_users"
+FINITE_MODELS = ("detnet", "gepnet")  # A user's network may hold infinity, as in a mask.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +92,13 @@ class Table:
         if self.is_network:
             check_whole("layers", self.depth, 1, MAX_LAYERS)
             _ = self.system  # It checks the sizes.
-            vars(self).update(weights=stored.checked(self.weights))
+            finite = self.model in FINITE_MODELS and "subclass" not in self.extra
+            vars(self).update(weights=stored.checked(self.weights, finite))
         elif self.weights or self.arguments:
             raise UnfoldedError("Only a network has weights. Give its model and its depth too.")
         vars(self).update(parameters=arrays)
         if isinstance(section := self.extra.get(QUANTIZATION), dict) and "bits" in section:
-            check_whole(f"{QUANTIZATION}.bits", _whole(section["bits"]), *WORD_LENGTHS)
+            check_whole(f"{QUANTIZATION}.bits", as_whole(section["bits"]), *WORD_LENGTHS)
 
     def _check_labels(self) -> None:
         for size in ("antennas", "users"):
@@ -207,7 +209,7 @@ class Table:
             raise UnfoldedError(
                 f"The table lacks {', '.join(missing)}. Add what is missing{remedy}."
             )
-        values = {name: _whole(rest.pop(name, None)) for name in SIZES}
+        values = {name: as_whole(rest.pop(name, None)) for name in SIZES}
         values |= {name: rest.pop(name) for name in required if name not in SIZES}
         if not isinstance(training := rest.pop("training", None) or {}, dict):
             raise UnfoldedError("training must be an object of names and values. Mend or drop it.")
@@ -282,7 +284,7 @@ class Table:
 
 
 def listed(tables: Sequence[Table]) -> str:
-    return "; ".join(f"{table.purpose} with {table.layers} layers" for table in tables)
+    return shortened([f"{t.purpose} with {t.layers} layers" for t in tables], 12, "; ")
 
 
 def _network_fields(values: dict[str, Any], rest: dict[str, Any]) -> dict[str, Any]:
@@ -292,11 +294,11 @@ def _network_fields(values: dict[str, Any], rest: dict[str, Any]) -> dict[str, A
         if not isinstance(fields[name], dict):
             raise UnfoldedError(f"{name} must be an object of names and values. Export it again.")
     fields["weights"] = {name: stored.decoded(name, w) for name, w in fields["weights"].items()}
-    fields["depth"] = _whole(fields.pop("layers"))
+    fields["depth"] = as_whole(fields.pop("layers"))
     return fields
 
 
-def _whole(value: Any) -> Any:
+def as_whole(value: Any) -> Any:
     """16.0 as 16, since many tools know only one kind of number."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 

@@ -15,19 +15,23 @@ DTYPES = (
 )
 
 
-def checked(weights: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Read-only copies of arrays that hold numbers."""
+def checked(weights: Mapping[str, Any], finite: bool) -> dict[str, np.ndarray]:
+    """Read-only copies of arrays that hold numbers, which may be infinite unless `finite`."""
     arrays = {}
     for name, values in weights.items():
         frozen = isinstance(values, np.ndarray) and not values.flags.writeable
         array = values if frozen else np.array(values)
         if not isinstance(name, str) or array.dtype.name not in DTYPES:
             raise UnfoldedError(f"The weight {name!r} must be an array of {', '.join(DTYPES)}.")
-        if array.dtype.kind in "fc" and np.isnan(array).any():
-            raise UnfoldedError(f"The weight {name} holds NaN. Train again, at a lower rate.")
+        if array.dtype.kind in "fc" and (~np.isfinite(array) if finite else np.isnan(array)).any():
+            raise not_finite(name)
         array.flags.writeable = False
         arrays[name] = array
     return arrays
+
+
+def not_finite(name: str) -> UnfoldedError:
+    return UnfoldedError(f"The weight {name} holds NaN or infinity. Train again, at a lower rate.")
 
 
 def described(array: np.ndarray) -> dict[str, Any]:
@@ -46,6 +50,7 @@ def decoded(name: str, entry: Any) -> np.ndarray:
         if entry["dtype"] not in DTYPES:
             raise ValueError(f"its dtype is not one of {', '.join(DTYPES)}")
         dtype, shape, data = np.dtype(entry["dtype"]), entry["shape"], entry["data"]
+        shape = [int(size) if size == int(size) else size for size in shape]  # 2.0 is 2.
         if isinstance(data, str):
             data = np.frombuffer(base64.b64decode(data, validate=True), dtype.newbyteorder("<"))
         array = np.asarray(data).astype(dtype, copy=False)
@@ -53,6 +58,6 @@ def decoded(name: str, entry: Any) -> np.ndarray:
         if array.size != math.prod(shape) or (array.ndim > 1 and lengths[0] != lengths[1]):
             raise ValueError(f"its shape is {list(array.shape)}, not {shape}")
         return array.reshape(shape)
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise UnfoldedError(f"The weight {name} is damaged ({cause}). Export it again.") from None

@@ -14,7 +14,6 @@ from unfolded.errors import warn
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
-from unfolded.models import fingerprint
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
 from unfolded.training.estimators import Estimator, Minibatch
@@ -43,6 +42,7 @@ class Fit:
     table: Table
     metrics: list[dict[str, float]]
     snr_db: list[float]  # Where each task was validated.
+    rate_advice: str = ""  # For a run that has diverged.
 
 
 def fit(
@@ -94,12 +94,11 @@ def fit(
     module.plotted = tied != "everything"
     title = f"Tuning {layers} equal layers" if tied == "everything" else "Training"
     data = LinkData(tasks, preset, estimator)
-    start = module.table()
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
 
     table = module.table()
-    if soft and module.metrics() and fingerprint.checksum(table) == fingerprint.checksum(start):
-        print("No epoch did better on validation data than the start, so the table is the start.")
+    if soft and not module.has_improved:
+        print("No epoch did better on validation data than the start.")
     if soft:
         symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_demapper(table, tasks, max(symbols, 1))
@@ -110,9 +109,10 @@ def fit(
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
         **stages.record(tasks[0].model),
         "validation_ber": float(module.best_ber),
+        **({"stopped": module.stop} if module.stop else {}),
     }
     table = _recorded(table, tasks, module.snr_range.tolist(), preset, init, scoring, record)
-    return Fit(table, module.metrics(), module.centres_db)
+    return Fit(table, module.metrics(), module.centres_db, module.rate_advice)
 
 
 def finish(

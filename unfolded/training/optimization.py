@@ -57,13 +57,17 @@ class Optimization:
     ) -> Any:
         """What `configure_optimizers` returns. `progress` is the share that a step stands at."""
         optimizer = self._optimizer(list(parameters), rate if self.lr is None else self.lr)
-        decay = self.schedule if callable(self.schedule) else SCHEDULES[self.schedule]
 
         def factor(step: int) -> float:
-            return min(1, (step + 1) / max(self.warmup_steps, 1)) * decay(min(progress(step), 1))
+            return min(1, (step + 1) / max(self.warmup_steps, 1)) * self.decay(progress(step))
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def decay(self, progress: float) -> float:
+        """The share of the learning rate, when that share of the steps is done."""
+        schedule = self.schedule if callable(self.schedule) else SCHEDULES[self.schedule]
+        return float(schedule(min(progress, 1)))
 
     def clip(self, groups: Iterable[Iterable[Tensor]]) -> bool:
         """Limit the gradient of each group of parameters, and drop one that is not finite.

@@ -39,6 +39,7 @@ class FileChannels(ChannelModel):
             default, files with names such as H_train and H_test go by those instead.
         skip_zeros: Leave out the matrices in which a user is blocked, and has a column of zeros.
         skip_nan: Leave out the matrices or positions that hold NaN or infinity.
+        max_matrices: The most that the files may declare. By default, that goes by their size.
     """
 
     kind = "file"
@@ -59,6 +60,7 @@ class FileChannels(ChannelModel):
     split: tuple[float, ...] = DEFAULT_SPLIT
     skip_zeros: bool = False
     skip_nan: bool = False
+    max_matrices: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,7 +81,7 @@ class FileChannels(ChannelModel):
     @cached_property
     def file(self) -> MatrixFile:
         source = self.path.numpy(force=True) if isinstance(self.path, Tensor) else self.path
-        return MatrixFile(source, self.key, self.axes)
+        return MatrixFile(source, self.key, self.axes, self.max_matrices)
 
     @cached_property
     def survey(self) -> Survey:
@@ -87,7 +89,14 @@ class FileChannels(ChannelModel):
 
     @property
     def cautions(self) -> list[str]:
-        return [*self.file.doubts, *self.survey.cautions, *self._leaks()]
+        alone = ["There is one matrix, so the result holds for this channel alone."]
+        leaks = alone if self._is_single else self._leaks()
+        return [*self.file.doubts, *self.survey.cautions, *leaks]
+
+    @property
+    def _is_single(self) -> bool:
+        """Then all streams share the matrix, and differ in their symbols and noise."""
+        return len(self.survey.numbers) == 1 and not self.file.has_positions
 
     @cached_property
     def _roles(self) -> np.ndarray | None:
@@ -105,6 +114,8 @@ class FileChannels(ChannelModel):
     def members(self) -> dict[Stream, np.ndarray]:
         """The numbers of each stream's matrices, or of its positions."""
         numbers = self.survey.numbers
+        if self._is_single:
+            return dict.fromkeys(Stream, numbers)
         if not self.split_by_names:
             sizes = [max(share > 0, round(share * len(numbers))) for share in self.split]
             starts = [max(0, len(numbers) - sizes[2] - sizes[1]), len(numbers) - sizes[2]]
@@ -121,6 +132,8 @@ class FileChannels(ChannelModel):
     @property
     def blocks(self) -> dict[Stream, range]:
         """The streams' places, if all `members` are counted in turn."""
+        if self._is_single:
+            return dict.fromkeys(Stream, range(1))
         edges = np.cumsum([0, *map(len, self.members.values())]).tolist()
         return {stream: range(edges[stream], edges[stream + 1]) for stream in Stream}
 
@@ -128,9 +141,10 @@ class FileChannels(ChannelModel):
         """The file's sizes fill those that are open. Fewer than it has are fine."""
         file = self.file
         remarks = [f"Read {file}. The RMS of their entries is {self.survey.rms:.3g}."]
-        antennas = antennas or file.antennas
+        live = {"antennas": self.survey.antennas, "users": self.survey.users}
+        antennas = antennas or len(live["antennas"])
         if "U" in file.axes:  # Of positions with layers, one is scheduled unless more are wanted.
-            users = users or min(file.users, antennas)
+            users = users or min(len(live["users"]), antennas)
         limits = {"antennas": (antennas, file.antennas)}
         if not file.has_positions:
             limits["users"] = users, file.users
@@ -140,14 +154,19 @@ class FileChannels(ChannelModel):
                     f"{name}={asked}, but there are {file}. "
                     f"Leave {name} out, or name the axes with channel.axes."
                 )
-            if wanted < size:
-                remarks.append(f"Using {name} 1 to {wanted} of the file's {size}.")
+            if zeros := size - len(live[name]):
+                fate = "left out" if wanted <= len(live[name]) else "kept as asked, without power"
+                remarks.append(f"Of {size} {name}, {zeros} are zero throughout, and are {fate}.")
+            if wanted < len(live[name]):
+                remarks.append(f"Using {name} 1 to {wanted} of the file's {len(live[name])}.")
         return antennas, users, remarks
 
     def default_users(self, antennas: int) -> int:
         return math.ceil(antennas / POSITIONS_LOAD) if self.file.has_positions else antennas
 
     def split_report(self) -> str:
+        if self._is_single:
+            return "Training, validation and test share the matrix, with other symbols and noise."
         unit = "Positions" if self.file.has_positions else "Matrices"
         blocks = {stream.name.lower(): block for stream, block in self.blocks.items() if block}
         if self.split_by_names:
@@ -207,9 +226,9 @@ class FileChannels(ChannelModel):
         return np.unique(self.survey.fingerprints[numbers])
 
     def size(self, stream: Stream) -> int | None:
-        """Positions combine into matrices without end."""
+        """Positions combine into matrices without end, and each use of a lone matrix is new."""
         count = len(self._block(stream, 1))
-        return None if self.file.has_positions else count
+        return None if self.file.has_positions or self._is_single else count
 
     def draw(
         self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
@@ -219,13 +238,19 @@ class FileChannels(ChannelModel):
         else:
             block = self._block(stream, 1)
             matrices = self.file.take(block[index.numpy() % len(block)])
-        h = torch.from_numpy(matrices[:, :antennas, :users] / self.survey.rms)
+        for axis, count, live in (
+            (1, antennas, self.survey.antennas),
+            (2, users, self.survey.users),
+        ):
+            matrices = matrices.take(live[:count] if count <= len(live) else range(count), axis)
+        h = torch.from_numpy(matrices / self.survey.rms)
         if self.normalize == "dataset":
             return h.to(torch.complex64)
-        return unit_power(h, self.normalize)
+        live_share = (h != 0).any(2, keepdim=True).float().mean(1, keepdim=True)
+        return unit_power(h, self.normalize) * live_share.sqrt()  # The SNR is a live antenna's.
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {
+        return {n: v for n, v in super().describe().items() if n != "max_matrices"} | {
             "path": self.file.name.removeprefix(f"{self.file.paths[0].parent}{os.sep}"),
             "key": self.file.key,
             "axes": self.file.axes,

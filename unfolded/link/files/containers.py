@@ -1,4 +1,4 @@
-"""Opens NumPy, MATLAB, Octave, HDF5, netCDF and torch files as named arrays, loading little."""
+"""Opens NumPy, MATLAB, Octave, HDF5, netCDF, torch and text files as named arrays."""
 
 import zipfile
 from pathlib import Path
@@ -9,8 +9,9 @@ import torch
 
 from unfolded.errors import UnfoldedError
 from unfolded.files import decoded, refuse_lfs_pointer
-from unfolded.link.files import memory, netcdf, octave_text
-from unfolded.link.files.variable import Variable, Variables, gather
+from unfolded.link.files import memory, netcdf, octave_text, text
+from unfolded.link.files.paths import TEXT_SUFFIXES
+from unfolded.link.files.variable import Cell, Variable, Variables, gather
 
 TEXT_OVERHEAD = 8  # Bytes in memory for each one of a text file, while it is parsed.
 
@@ -38,7 +39,7 @@ def open_variables(path: Path) -> Variables:
 def unreadable(path: Path, error: Exception) -> UnfoldedError:
     return UnfoldedError(
         f"Cannot read {path} ({error}). It is truncated, damaged or of another format. "
-        "Save it again as .npy, .npz, .pt, .mat (-v7 or -v7.3) or HDF5."
+        "Save it again as .npy, .npz, .pt, .mat (-v7 or -v7.3), HDF5 or CSV."
     )
 
 
@@ -49,7 +50,7 @@ def _open(path: Path) -> Variables:
         start = stream.read(4096)
     refuse_lfs_pointer(start, f"{path} is")
     if start.startswith(b"CDF"):
-        return netcdf.open_classic(path, start)
+        return netcdf.open_classic(path)
     if h5py.is_hdf5(path):
         matlab = start.startswith(b"MATLAB")
         return gather(_hdf5(h5py.File(path, "r"), matlab), "", {}, matlab)
@@ -57,7 +58,7 @@ def _open(path: Path) -> Variables:
         return {path.stem: [Variable(np.load(path, mmap_mode="r", allow_pickle=False))]}
     if start.startswith(b"PK"):
         return _open_zip(path)
-    if (text := decoded(start).lstrip()).startswith(("#", "%")) and " name: " in text:
+    if (head := decoded(start).lstrip()).startswith(("#", "%")) and " name: " in head:
         memory.require(path, TEXT_OVERHEAD * path.stat().st_size)
         return gather(octave_text.parse(decoded(path.read_bytes())), "", {}, matlab=True)
     if start.startswith(b"\x80") and path.suffix.lower() in (".pt", ".pth"):
@@ -68,6 +69,9 @@ def _open(path: Path) -> Variables:
         memory.require(path, memory.mat_size(path))
         content = {name: v for name, v in loadmat(path).items() if not name.startswith("__")}
         return gather(content, "", {}, matlab=True)
+    if path.suffix.lower() in TEXT_SUFFIXES:
+        memory.require(path, TEXT_OVERHEAD * path.stat().st_size)
+        return {path.stem: [Variable(text.parse(decoded(path.read_bytes())))]}
     raise ValueError("pickled data" if start.startswith(b"\x80") else "unknown format")
 
 
@@ -75,7 +79,7 @@ def _open_zip(path: Path) -> Variables:
     with zipfile.ZipFile(path) as archive:
         if any(name.endswith("data.pkl") for name in archive.namelist()):
             return _open_torch(path, mapped=True)
-        memory.require(path, memory.npz_size(archive))
+        memory.require(path, sum(member.file_size for member in archive.infolist()))
     with np.load(path, allow_pickle=False) as arrays:
         return {name: [Variable(arrays[name])] for name in arrays}
 
@@ -99,7 +103,7 @@ def _open_torch(path: Path, mapped: bool) -> Variables:
 
 
 def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
-    """A group as a dict, a cell as a list and a dataset as a `Variable`."""
+    """A group as a dict, a cell as a `Cell` and a dataset as a `Variable`."""
     import h5py
 
     if isinstance(node, h5py.Group):
@@ -109,7 +113,7 @@ def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
         kind, value = node["type"][()].decode(), node["value"]
         if kind == "cell":
             cells = sorted((name for name in value if name != "dims"), key=lambda n: int(n[1:]))
-            return [_hdf5(value[name], True, True) for name in cells]
+            return Cell([_hdf5(value[name], True, True) for name in cells], value["dims"][()][::-1])
         empty = "OCTAVE_EMPTY_MATRIX" in node.attrs
         if empty and "string" not in kind:
             return Variable(np.empty(0))
@@ -119,7 +123,7 @@ def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
     if node.attrs.get("MATLAB_empty"):
         return Variable(np.empty(0))
     if h5py.check_ref_dtype(node.dtype):
-        return [_hdf5(node.file[reference], matlab) for reference in node[()].flat if reference]
+        return Cell([_hdf5(node.file[r], matlab) for r in node[()].flat if r], node.shape[::-1])
     if node.attrs.get("MATLAB_class") == b"char":
         return None
-    return Variable(node, matlab, reversed=matlab, octave=octave, unpack=netcdf.unpacking_of(node))
+    return netcdf.variable_of(node) or Variable(node, matlab, reversed=matlab, octave=octave)

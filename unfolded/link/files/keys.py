@@ -1,9 +1,11 @@
 """Which of a file's arrays holds the channels."""
 
 import math
+import re
 from pathlib import Path
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, shortened
+from unfolded.files import natural_order
 from unfolded.link.files.variable import Variable, Variables
 
 PART_WORDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -13,7 +15,8 @@ Parts = tuple[Variable, ...]  # One array, or its real and imaginary parts.
 
 def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list[Parts]]:
     """The key, found if none is given, and its arrays: several for a cell or struct array."""
-    key = key or _only_key(path, variables)
+    joined = _joined(variables)
+    key, variables = key or _only_key(path, joined), variables | joined
     names = [key] if key in variables else key.split("+")
     names = [name if name in variables else name.replace("/value", "") for name in names]
     parts = [variables[name] for name in names if name in variables]
@@ -21,11 +24,22 @@ def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list
     if not len(names) == len(parts) <= 2 or len(shapes) > 1:
         raise _error(
             path,
-            variables,
+            joined,
             f"channel.key={key} does not name an array or two of one shape",
             "Pass channel.key=NAME, or channel.key=REAL+IMAG",
         )
     return key, list(zip(*parts, strict=True))
+
+
+def _joined(variables: Variables) -> Variables:
+    """With the arrays of numbered groups, such as Snap_0/H and Snap_1/H, under Snap_*/H."""
+    groups: dict[str, list[str]] = {}
+    for name in sorted(variables, key=natural_order):
+        groups.setdefault(re.sub(r"\d+(?=.*/)", "*", name), []).append(name)
+    return {
+        pattern if names[1:] else names[0]: [item for name in names for item in variables[name]]
+        for pattern, names in groups.items()
+    }
 
 
 def _only_key(path: Path, variables: Variables) -> str:
@@ -45,20 +59,18 @@ def _only_key(path: Path, variables: Variables) -> str:
         raise _error(path, variables, "there is no matrix", "Save the channels as [N, B, U]")
     keys = _without_side_arrays(keys, arrays)
     if len(keys) > 1:
-        options = " or ".join(f"channel.key={key}" for key in keys)
+        options = " or ".join(f"channel.key={key}" for key in keys[:3])
         raise _error(path, variables, "several arrays could be the channel", f"Pass {options}")
     return keys[0]
 
 
 def _without_side_arrays(keys: list[str], arrays: dict[str, Variable]) -> list[str]:
-    """The one complex array or pair, if the rest are real and smaller. Else all, largest first."""
+    """The one complex array or pair, if the rest are real and no larger. Else all, by size."""
     first_parts = {key: arrays[key if key in arrays else key.split("+")[0]] for key in keys}
     sizes = {key: math.prod(part.shape) for key, part in first_parts.items()}
     complex_keys = [key for key in keys if key not in arrays or first_parts[key].is_complex]
-    largest, *others = sorted(keys, key=lambda key: -sizes[key])
-    if complex_keys == [largest] and all(sizes[key] < sizes[largest] for key in others):
-        return [largest]
-    return [largest, *others]
+    largest, *others = sorted(keys, key=lambda key: (-sizes[key], key not in complex_keys))
+    return [largest] if complex_keys == [largest] else [largest, *others]
 
 
 def _first_filled(items: list[Variable]) -> Variable:
@@ -66,7 +78,7 @@ def _first_filled(items: list[Variable]) -> Variable:
 
 
 def _error(path: Path, variables: Variables, cause: str, remedy: str) -> UnfoldedError:
-    found = ", ".join(f"{name} {list(items[0].shape)}" for name, items in variables.items())
+    found = shortened([f"{name} {list(items[0].shape)}" for name, items in variables.items()])
     return UnfoldedError(f"{path}: {cause}. Found: {found or 'no numeric array'}. {remedy}.")
 
 

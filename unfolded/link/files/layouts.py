@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
+import numpy as np
+
 from unfolded.errors import counted
 from unfolded.link.files.variable import Variable
 from unfolded.system import MAX_ANTENNAS
@@ -15,6 +17,10 @@ Shapes = Sequence[tuple[int, ...]]  # Of the arrays that follow each other, with
 # Sionna's [batch, receivers, antennas, transmitters, their antennas, symbols, subcarriers].
 SIONNA = "NNBUUNN"
 MOST_LAYERS = 4  # That a user is guessed to have.
+NO_FIT = (
+    "No layout gives matrices of one size, with at most 1024 antennas and no more users than "
+    "antennas. Save each size on its own, or serve fewer users."
+)
 
 
 def extent(shape: tuple[int, ...], axes: str, letter: str) -> int:
@@ -126,8 +132,36 @@ def _with_layers(reading: Reading) -> list[Reading]:
     return [layered] if layered.fits and 1 < layered.users <= MOST_LAYERS else []
 
 
-def listed(readings: Sequence[Reading]) -> str:
-    return "".join(f"\n  channel.axes={reading.axes}: {reading}" for reading in readings)
+def listed(readings: Sequence[Reading], most: int = 6) -> str:
+    return "".join(f"\n  channel.axes={reading.axes}: {reading}" for reading in readings[:most])
+
+
+def across(shapes: Shapes) -> list[Reading]:
+    """The layouts in which each of several arrays is one user or one antenna."""
+    whole = [(len(shapes), *shapes[0])] if len(shapes) > 1 and len(set(shapes)) == 1 else []
+    found = [r for r in (fitting(whole) if whole else []) if r.axes[0] != "N" and r.users > 1]
+    return sorted(found, key=lambda reading: reading.axes[0] != "U")
+
+
+def choices(shapes: Shapes, real: bool) -> str:
+    """The likeliest layouts, in ten lines at most."""
+    pairs = [axis for axis, size in enumerate(shapes[0]) if size == 2 and real]
+    found = [r for pair in (*pairs[::-1], None) for r in fitting(shapes, pair)]
+    found[3:3] = across(shapes)[:1]
+    text = f"Name the axes (B antennas, U users, N matrices):{listed(found)}" if found else NO_FIT
+    positions = listed(with_positions(shapes), max(2, 8 - len(found)))
+    return text + (positions and f"\nOr, with one user at each position P:{positions}")
+
+
+def from_real_form(matrices: np.ndarray) -> np.ndarray | None:
+    """The complex matrices, if all of [N, 2B, 2U] are [[Re, -Im], [Im, Re]], or each entry is."""
+    x, (b, u) = matrices.real, (size // 2 for size in matrices.shape[1:])
+    forms = np.s_[:b, b:, :u, u:], np.s_[::2, 1::2, ::2, 1::2]
+    for top, low, left, right in forms if x.shape[1:] == (2 * b, 2 * u) else ():
+        h, again = x[:, top, left] + 1j * x[:, low, left], x[:, low, right] - 1j * x[:, top, right]
+        if np.allclose(h, again, rtol=1e-4, atol=0, equal_nan=True):
+            return np.ascontiguousarray(h)
+    return None
 
 
 def conventional(shapes: Shapes, variable: Variable) -> tuple[Reading | None, bool]:

@@ -1,7 +1,6 @@
 """Files as one sequence of matrices. Where the layout is in doubt, it says so or refuses."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +11,15 @@ from unfolded.errors import UnfoldedError, counted
 from unfolded.link.files import keys, layouts, paths
 from unfolded.link.files.containers import open_variables, unreadable
 from unfolded.link.files.layouts import Reading
+from unfolded.link.files.lists import STRAY, Found, stacked, stray_file
 from unfolded.link.files.variable import Variable
 
 PIECE_ENTRIES = 2**21
 PARALLEL = 0.97  # The correlation between users from which they are hardly two.
 ARRAY = Path("the array")
-MOST_OFFERS = 6  # Layouts of positions that a message lists.
-STRAY = "If that file holds no channels, move it away, or leave it out with a wildcard."
+MAX_MATRICES = 10**8
+MOST_COMPRESSION = 2000  # Entries for each byte of a file. zlib stays below that.
+IS_REAL = ", as it is real. Pass channel.key=REAL+IMAG if there are two arrays"
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class _Block:
         order = sorted(range(len(axes)), key=lambda i: "CPNBU".index(axes[i]))
         try:
             pieces = [part.read(index)[(None,) * self.added_axes] for part in self.parts]
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RuntimeError) as error:
             raise unreadable(self.path, error) from None
         parts = [p.reshape(p.shape + (1,) * (len(axes) - p.ndim)).transpose(order) for p in pieces]
         if "C" in axes:
@@ -96,8 +97,9 @@ class MatrixFile:
         source: str | Path | Sequence[str | Path] | np.ndarray,
         key: str | None = None,
         axes: str | None = None,
+        max_matrices: float | None = None,
     ) -> None:
-        found: list[tuple[Path, str, keys.Parts]] = []
+        found: Found = []
         if isinstance(source, np.ndarray):
             found.append((ARRAY, "h", (Variable(source),)))
         else:
@@ -111,25 +113,28 @@ class MatrixFile:
                 found += [(path, own, parts) for parts in arrays]
         self.paths = list(dict.fromkeys(path for path, _, _ in found))
         filled = [entry for entry in found if 0 not in entry[2][0].shape] or found
-        self.empty_arrays, found = len(found) - len(filled), filled
+        self.empty_arrays, found = len(found) - len(filled), stacked(filled, axes or "")
         self.key = found[0][1]
         self.doubts: list[str] = []
         try:
             shapes = self._shapes([parts[0] for _, _, parts in found])
             self.reading = self._reading(shapes, found[0][2], axes)
         except UnfoldedError as error:
-            raise _stray_file(found) or error from None
+            raise stray_file(found) or error from None
         self.shape = shapes[0]
-        self.axes, self.antennas, self.users = (
-            getattr(self.reading, name) for name in ("axes", "antennas", "users")
-        )
+        self.axes = self.reading.axes
+        self.antennas, self.users = self.reading.antennas, self.reading.users
         self._blocks = [
             _Block(path, parts, shape, self.reading, len(shape) - len(self.shape))
             for (path, _, parts), shape in zip(found, self.reading.shapes, strict=True)
         ]
+        self._check_size(max_matrices)
+        self._is_real_form = self._finds_real_form(found[0][2], axes)
+        if self._is_real_form:
+            self.antennas, self.users = self.antennas // 2, self.users // 2
         self._starts = np.cumsum([0, *(math.prod(block.counts) for block in self._blocks)])
         self.has_positions, self.snapshots = "P" in self.axes, max(self.reading.snapshots)
-        offers = "" if axes else layouts.listed(layouts.with_positions(shapes)[:MOST_OFFERS])
+        offers = "" if axes else layouts.listed(layouts.with_positions(shapes))
         self.offer = offers and (
             f" If the file holds one user at a time, pass users= and one of these:{offers}"
         )
@@ -155,7 +160,8 @@ class MatrixFile:
 
     def __str__(self) -> str:
         details = f"key {self.key}, shape {list(self.shape)}, axes {self.axes}"
-        return f"{self.reading} from {self.name} ({details})"
+        halved = f"{Reading('NBU', [(len(self), self.antennas, self.users)])} in real form"
+        return f"{halved if self._is_real_form else self.reading} from {self.name} ({details})"
 
     def take(self, index: np.ndarray) -> np.ndarray:
         """The matrices with these numbers: complex128 [len(index), B, U]."""
@@ -165,7 +171,7 @@ class MatrixFile:
             self._blocks[i].read(np.unravel_index(number - self._starts[i], self._blocks[i].counts))
             for number, i in zip(numbers, owners, strict=True)
         ]
-        return np.concatenate(matrices)[places]
+        return self._as_complex(np.concatenate(matrices)[places])
 
     def labelled(self, labels: Mapping[Path, int]) -> np.ndarray:
         """For each matrix, the label of the file that holds it."""
@@ -174,7 +180,35 @@ class MatrixFile:
     def pieces(self) -> Iterator[np.ndarray]:
         """All matrices in order, a few megabytes at a time."""
         for block in self._blocks:
-            yield from block.pieces()
+            yield from map(self._as_complex, block.pieces())
+
+    def _check_size(self, limit: float | None) -> None:
+        """A header may declare any size, so by default the limit also goes by the files' bytes."""
+        count, entries = self.reading.count, self.antennas * self.users
+        if limit is None and self.paths != [ARRAY]:
+            held = MOST_COMPRESSION * sum(path.stat().st_size for path in self.paths)
+            limit = min(MAX_MATRICES, max(held, 2**28) // entries)
+        if limit is not None and count > limit:
+            raise UnfoldedError(
+                f"{self.name} declares {self.reading}, and the limit for it is {limit:.0f}. Check "
+                f"that it was written whole. To read it anyway, pass channel.max_matrices={count}."
+            )
+
+    def _finds_real_form(self, parts: keys.Parts, axes: str | None) -> bool:
+        if len(parts) > 1 or parts[0].is_complex or {"C", "P"} & set(self.axes):
+            return False
+        if layouts.from_real_form(next(self._blocks[0].pieces(), np.zeros((1, 1, 1)))) is not None:
+            return True
+        if not axes and len(self.axes) > 2:
+            choices = layouts.choices(shapes := self.reading.shapes, real=True)
+            raise self._error(shapes, f"are ambiguous{IS_REAL}", choices)
+        self.doubts += [] if axes else [f"{self.name} has no imaginary parts. Write any as 1+2i."]
+        return False
+
+    def _as_complex(self, matrices: np.ndarray) -> np.ndarray:
+        if (found := layouts.from_real_form(matrices) if self._is_real_form else matrices) is None:
+            raise UnfoldedError(f"{self.name} is only partly in real form. Save it as complex.")
+        return found
 
     def _reason_for_positions(self, shapes: layouts.Shapes, variable: Variable) -> str | None:
         """Why a guessed layout may have taken one user's positions for something else."""
@@ -212,16 +246,7 @@ class MatrixFile:
 
     def _reading(self, shapes: layouts.Shapes, parts: keys.Parts, axes: str | None) -> Reading:
         real = len(parts) == 1 and not parts[0].is_complex
-        pairs = [axis for axis, size in enumerate(shapes[0]) if size == 2 and real]
-        fitting = [r for pair in (*pairs[::-1], None) for r in layouts.fitting(shapes, pair)]
-        choices = (
-            f"Name the axes (B antennas, U users, N matrices):{layouts.listed(fitting)}"
-            if fitting
-            else "No layout gives matrices of one size, with at most 1024 antennas and no more "
-            "users than antennas. Save each size on its own, or serve fewer users."
-        )
-        if positions := layouts.with_positions(shapes)[:MOST_OFFERS]:
-            choices += f"\nOr, with one user at each position P:{layouts.listed(positions)}"
+        choices = layouts.choices(shapes, real)
         if axes:
             reading = layouts.named(axes, shapes, parts[0])
             if reading is None:
@@ -230,13 +255,11 @@ class MatrixFile:
             if not reading.fits_if_filled:
                 raise self._error(shapes, f"cannot be read as {reading}", choices)
             return reading
-        if real:
-            remedy = f"Pass channel.key=REAL+IMAG if there are two arrays. Or: {choices}"
-            raise self._error(shapes, f"leave it open, as {self.key} is real", remedy)
         reading, certain = layouts.conventional(shapes, parts[0])
         if reading is None:
-            raise self._error(shapes, "are ambiguous", choices)
-        others = [other for other in fitting if other.axes != reading.axes]
+            raise self._error(shapes, f"are ambiguous{IS_REAL * real}", choices)
+        others = [*layouts.across(shapes)[:2], *layouts.fitting(shapes)]
+        others = [other for other in others if other.axes != reading.axes]
         if not certain and reading.count < reading.antennas and others:
             self.doubts.append(
                 f"{self.name} was read as {reading}, which is a guess. channel.axes="
@@ -247,31 +270,3 @@ class MatrixFile:
     def _error(self, shapes: layouts.Shapes, fault: str, remedy: str) -> UnfoldedError:
         shown = " and ".join(str(list(shape)) for shape in list(dict.fromkeys(shapes))[:3])
         return UnfoldedError(f"{self.name}: the axes of {self.key} {shown} {fault}. {remedy}")
-
-
-def _stray_file(found: Sequence[tuple[Path, str, keys.Parts]]) -> UnfoldedError | None:
-    """Where files cannot be read together, the first whose array is unlike most others'."""
-    firsts = {path: (key, parts) for path, key, parts in reversed(found)}
-
-    def traits(key: str, parts: keys.Parts) -> tuple[object, ...]:
-        """The most telling first."""
-        shape = parts[0].shape
-        return len(parts) > 1 or parts[0].is_complex, len(shape), key, shape
-
-    described = {path: traits(*firsts[path]) for path in reversed(firsts)}
-    for trait in range(4):
-        counts = Counter(own[trait] for own in described.values())
-        usual, count = counts.most_common(1)[0]
-        if trait == 0 and True in counts:  # Channels are complex, however few their files.
-            usual = True
-        elif 2 * count <= len(described):
-            continue
-        for path in (path for path, own in described.items() if own[trait] != usual):
-            like = next(other for other, own in described.items() if own[trait] == usual)
-            usual_shape, odd_shape = (list(firsts[p][1][0].shape) for p in (like, path))
-            return UnfoldedError(
-                f"{path} is unlike {like.name}: its array is {firsts[path][0]}, and the shapes "
-                f"{usual_shape} and {odd_shape} give no one layout. {STRAY} Otherwise save it as "
-                "the others are."
-            )
-    return None

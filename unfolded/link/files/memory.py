@@ -3,12 +3,9 @@
 import math
 import os
 import struct
-import zipfile
 import zlib
 from contextlib import suppress
 from pathlib import Path
-
-import numpy as np
 
 from unfolded.errors import UnfoldedError
 
@@ -38,21 +35,6 @@ def too_large(path: Path, detail: str) -> UnfoldedError:
         f"{path} is too large for memory: {detail}. Save it as .npy, HDF5 or .mat -v7.3, which "
         "are read in pieces."
     )
-
-
-def npz_size(archive: zipfile.ZipFile) -> int:
-    size = 0
-    for member in archive.namelist():
-        with archive.open(member) as stream:
-            short = np.lib.format.read_magic(stream) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0
-                if short
-                else np.lib.format.read_array_header_2_0
-            )
-            shape, _, dtype = read(stream)
-        size += math.prod(shape) * dtype.itemsize
-    return size
 
 
 def mat_size(path: Path) -> int:

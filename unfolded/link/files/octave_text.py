@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from unfolded.link.files.variable import Cell
+
 Section = tuple[str, dict[str, str], str]  # A variable's name, its keywords and its numbers.
 
 
 def parse(text: str) -> dict[str, Any]:
-    """The variables: matrices as arrays, cells as lists, structs as dicts, all else as None."""
+    """The variables: matrices as arrays, structs as dicts, all else as None."""
     text = re.sub(r"\r\n?", "\n", text).lstrip()
     sections: deque[Section] = deque()
     for section in re.split(r"(?m)^[#%] name: ", text)[1:]:
@@ -38,7 +40,7 @@ def _next(sections: deque[Section]) -> tuple[str, Any]:
     else:
         shape, order = (int(keywords["rows"]), int(keywords["columns"])), "C"
     if kind == "cell":
-        return name, [_next(sections)[1] for _ in range(math.prod(shape))]
+        return name, Cell([_next(sections)[1] for _ in range(math.prod(shape))], shape)
     numbers = np.array(re.sub(r"[(),]", " ", body).replace("NA", "NaN").split(), dtype=float)
     entries = numbers.view(complex) if "complex" in kind else numbers
     return name, entries.reshape(shape, order=order)  # type: ignore[call-overload]

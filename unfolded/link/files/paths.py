@@ -1,14 +1,14 @@
 """From `channel.path` to files."""
 
-import glob
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from unfolded.errors import UnfoldedError
-from unfolded.files import user_path
+from unfolded.files import matching, natural_order, user_path
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth", ".nc", ".nc4")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")  # They count only in a folder without the others.
 
 
 def expand(paths: str | Path | Sequence[str | Path]) -> list[Path]:
@@ -27,21 +27,16 @@ def expand(paths: str | Path | Sequence[str | Path]) -> list[Path]:
 
 def _matches(path: Path) -> list[Path]:
     if path.is_dir():
-        found = [p for p in path.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+        files = [file for file in path.iterdir() if file.name[0] != "."]
+        found = [file for file in files if file.suffix.lower() in SUFFIXES]
+        found = found or [file for file in files if file.suffix.lower() in TEXT_SUFFIXES]
     elif path.exists() or not re.search(r"[*?]|\[.+\]", str(path)):
         return [path]
-    else:  # Brackets are more often part of a name than a class of characters.
-        patterns = str(path).replace("[", "[[]"), str(path)
-        hits = next(filter(None, (glob.glob(p, recursive=True) for p in patterns)), [])  # noqa: PTH207
-        found = [Path(hit) for hit in hits]
+    else:
+        found = matching(path)
     if not (found := [file for file in found if file.is_file()]):
         raise UnfoldedError(
-            f"No such file: {path} holds or matches no channel file ({', '.join(SUFFIXES)}). "
+            f"No such file: {path} holds or matches no channel file ({', '.join(SUFFIXES)}, .csv). "
             "Check channel.path."
         )
-    return sorted(found, key=_natural)
-
-
-def _natural(path: Path) -> tuple[list[str | int], str]:
-    pieces = re.split(r"([0-9]+)", str(path).lower())
-    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], str(path)
+    return sorted(found, key=natural_order)

@@ -17,17 +17,26 @@ class Survey(NamedTuple):
     cautions: list[str]
     snapshots: np.ndarray  # The subcarriers or times of a position that are not null.
     fingerprints: np.ndarray  # Of every matrix, or position: 48 bits that tell it in any file.
+    antennas: np.ndarray  # The numbers of those that are not zero throughout, as padding is.
+    users: np.ndarray  # Likewise.
 
 
 def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
     """A position is skipped as a whole, and always if it is blocked."""
-    power, blanks, faults, fingerprints, sha256 = _scan(file, skip_zeros)
+    live = np.zeros((file.antennas, file.users), bool)
+    for piece in file.pieces():  # Without padding, the first is enough.
+        live |= (np.nan_to_num(piece) != 0).any(0)
+        if live.any(0).all() and live.any(1).all():
+            break
+    antennas = np.flatnonzero(live.any(1) | ~live.any())
+    users = np.flatnonzero(live.any(0) | ~live.any() | file.has_positions)
+    power, blanks, faults, fingerprints, sha256 = _scan(file, skip_zeros, users)
     unit, each = ("position", file.snapshots) if file.has_positions else ("matrix", 1)
     power, blanks, faults = (x.reshape(-1, each) for x in (power, blanks, faults))
     cautions, snapshots = [], np.arange(each)
     null = np.zeros(len(power), bool)
     if file.has_positions:
-        unused = ((blanks == file.users) | faults).all(0)
+        unused = ((blanks == len(users)) | faults).all(0)
         if unused.any() and not unused.all():
             snapshots = np.flatnonzero(~unused)
             power, blanks, faults = (x[:, snapshots] for x in (power, blanks, faults))
@@ -35,7 +44,7 @@ def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
                 f"Of {each} subcarriers or snapshots, {unused.sum()} are null at every position, "
                 "and are left out."
             )
-    elif not skip_zeros and (null := _null_slices(blanks[:, 0] == file.users, file.grid)).any():
+    elif not skip_zeros and (null := _null_slices(blanks[:, 0] == len(users), file.grid)).any():
         cautions.append(
             f"Of {len(null)} matrices, {null.sum()} lie on subcarriers or in drops that are null "
             "throughout, and are left out."
@@ -54,23 +63,23 @@ def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
         total = len(empty) + file.empty_arrays
         cautions.append(f"Of {total} positions, {blocked} are blocked, and are left out.")
     elif empty.any():
-        cautions.append(_about_zeros(file, empty, skip_zeros))
+        cautions.append(_about_zeros(file, empty, len(users), skip_zeros))
     skipped_for_zeros = (empty > 0) & (skip_zeros or file.has_positions)
     numbers = np.flatnonzero(~(bad | null | skipped_for_zeros))
     if not len(numbers):
         raise UnfoldedError(
             " ".join([f"{file.name} gives no matrices.", *cautions, "Save at least one."])
         )
-    active = 1 - blanks[numbers].mean() / file.users
+    active = 1 - blanks[numbers].mean() / len(users)
     rms, fingerprints = (
         math.sqrt(power[numbers].mean() / active),
         fingerprints[snapshots[0] :: each],
     )
-    return Survey(rms, sha256, numbers, cautions, snapshots, fingerprints)
+    return Survey(rms, sha256, numbers, cautions, snapshots, fingerprints, antennas, users)
 
 
 def _scan(
-    file: MatrixFile, skip_zeros: bool
+    file: MatrixFile, skip_zeros: bool, users: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
     """Each matrix's power, all-zero columns, NaN and fingerprint, and the digest of all."""
     digest = hashlib.sha256()
@@ -79,7 +88,8 @@ def _scan(
     zeros = [np.empty(0, int)]
     broken = [np.empty(0, bool)]
     for piece in file.pieces():
-        columns = (piece.real**2 + piece.imag**2).mean(1)
+        entries = (piece.real**2 + piece.imag**2)[..., users]
+        columns = entries.sum(1) / entries.any(2).sum(1, keepdims=True).clip(1)  # By live antenna.
         broken.append(~np.isfinite(columns).all(1))
         zeros.append((columns == 0).sum(1))
         powers.append(columns.mean(1))
@@ -103,9 +113,9 @@ def _null_slices(zero: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     return null.ravel()
 
 
-def _about_zeros(file: MatrixFile, zeros: np.ndarray, skipped: bool) -> str:
+def _about_zeros(file: MatrixFile, zeros: np.ndarray, users: int, skipped: bool) -> str:
     """From each matrix's number of all-zero columns."""
-    empty = zeros == file.users
+    empty = zeros == users
     partial = zeros[(zeros > 0) & ~empty]
     counts = (
         f"Of {len(zeros)} matrices, {empty.sum()} are all zeros, and {len(partial)} more have "

@@ -1,8 +1,8 @@
 """An array in a file, and the arrays of a cell or struct array under one name."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Variable:
     reversed: bool = False  # MATLAB and Octave store the axes backwards in HDF5.
     octave: bool = False  # Whether it is in Octave's HDF5.
     unpack: Callable[..., np.ndarray] | None = None  # From stored numbers, and a part's name.
+    cell: tuple[int, ...] = ()  # The shape of the cell or struct array that holds it.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -37,7 +38,7 @@ class Variable:
         if isinstance(data, np.memmap):  # A map that stayed open would keep its pages in memory.
             order: Any = "F" if np.isfortran(data) else "C"
             data = np.memmap(str(data.filename), data.dtype, "r", data.offset, data.shape, order)
-        index = index[: data.ndim]  # MATLAB drops trailing axes of size one.
+        index = index[: len(data.shape)]  # MATLAB drops trailing axes of size one.
         piece = np.array(data[index[::-1]].T if self.reversed else data[index])
         if names := piece.dtype.names:
             real, imaginary = (self.unpack(piece[n], n) if self.unpack else piece[n] for n in names)
@@ -45,12 +46,40 @@ class Variable:
         return self.unpack(piece) if self.unpack else piece
 
 
+class Stack:
+    """Arrays of one shape as one array, whose first axes are those of their list or cell."""
+
+    def __init__(self, items: Sequence[Variable], outer: tuple[int, ...], rank: int) -> None:
+        self.items, self.dtype = items, np.dtype(complex if items[0].is_complex else float)
+        self.places = np.arange(len(items)).reshape(outer, order="F")
+        # Down to `rank` axes, those of size one are left out: MATLAB's vectors have two.
+        inner = items[0].shape
+        self.kept = [i for i, size in enumerate(inner) if size > 1 or len(outer + inner) == rank]
+        self.shape = (*outer, *(inner[i] for i in self.kept))
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        places = self.places[index[: self.places.ndim]]
+        chosen = dict(zip(self.kept, index[places.ndim :], strict=True))
+        inner = tuple(chosen.get(i, slice(None)) for i in range(len(self.items[0].shape)))
+        pieces = np.array([self.items[place].read(inner) for place in places.flat])
+        return pieces.reshape(*places.shape, *(pieces.shape[1 + i] for i in self.kept))
+
+
+class Cell(NamedTuple):
+    items: list[Any]  # Column by column.
+    shape: Sequence[int]
+
+
 Variables = dict[str, list[Variable]]
 
 
 def gather(value: Any, name: str, found: Variables, matlab: bool) -> Variables:
     """Add the arrays in nested dicts, lists, cells and structs. A list's items share a name."""
-    if isinstance(value, Variable):
+    if isinstance(value, Cell):
+        outer = tuple(int(size) for size in value.shape if size > 1)
+        for key, items in gather(value.items, name, {}, matlab).items():
+            found.setdefault(key, []).extend(replace(item, cell=outer) for item in items)
+    elif isinstance(value, Variable):
         found.setdefault(name, []).append(value)
     elif isinstance(value, dict):
         for field, item in value.items():
@@ -59,10 +88,10 @@ def gather(value: Any, name: str, found: Variables, matlab: bool) -> Variables:
         for item in value:
             gather(item, name, found, matlab)
     elif isinstance(value, np.ndarray) and matlab and value.dtype.names:
-        for struct in value.ravel("F"):
-            gather({field: struct[field] for field in value.dtype.names}, name, found, matlab)
+        structs = [{field: one[field] for field in value.dtype.names} for one in value.ravel("F")]
+        gather(Cell(structs, value.shape) if structs[1:] else structs, name, found, matlab)
     elif isinstance(value, np.ndarray) and value.dtype.kind == "O":
-        gather(list(value.ravel("F")), name, found, matlab)
+        gather(Cell(list(value.ravel("F")), value.shape), name, found, matlab)
     elif isinstance(value, np.ndarray):
         gather(Variable(value, matlab), name, found, matlab)
     return found

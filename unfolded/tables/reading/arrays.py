@@ -13,6 +13,9 @@ from unfolded.tables.named import RESERVED, WHOLE_TABLE
 
 READOUT_PREFIX = "readout_"
 SECTIONS = "sections"  # The training record and any extra sections, as JSON text.
+EMPTY_COLUMNS = (
+    "empty_columns"  # In a CSV's sections: those that belong to the file's other tables.
+)
 MAX_BYTES = 2**25  # Thousands of tables.
 MAX_NETWORK_BYTES = 2**34
 

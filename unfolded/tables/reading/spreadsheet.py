@@ -10,11 +10,12 @@ from typing import Any
 
 from unfolded.errors import UnfoldedError, warn
 from unfolded.tables.named import NUMBERED, RESERVED, WHOLE_TABLE
-from unfolded.tables.reading.arrays import READOUT_PREFIX, SECTIONS
+from unfolded.tables.reading.arrays import EMPTY_COLUMNS, READOUT_PREFIX, SECTIONS
 
 WHOLE_NUMBERS = ("antennas", "users", "qam", "layers", "version")
 WORDS = ("model", "name")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+LIKE_A_NUMBER = re.compile(r"\W*(\d|inf\b|infinity|nan\b)|[#=]", re.IGNORECASE)
 REMARKS = re.compile(r"(remark|note|comment|description)s?")
 GREEK = str.maketrans({"ρ": "rho", "α": "alpha"})
 GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or not.
@@ -63,7 +64,7 @@ def read_csv(text: str) -> list[dict[str, Any]]:
         tables.setdefault(tuple(row.key().items()), []).append(row)
     if not tables:
         raise UnfoldedError("There is a header but no layer. Add a row for each layer.")
-    return [_document(dict(key), rows) for key, rows in tables.items()]
+    return [_document(dict(key), rows, len(tables) == 1) for key, rows in tables.items()]
 
 
 def read_workbook(content: bytes) -> list[dict[str, Any]]:
@@ -139,11 +140,16 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
     return "." if delimiter == "," else ""
 
 
-def _document(key: dict[str, Any], rows: list[Row]) -> dict[str, Any]:
+def _document(key: dict[str, Any], rows: list[Row], alone: bool) -> dict[str, Any]:
     rows = _in_order(rows, key)
     filled = [name for name in rows[0].cells if name and any(row.cells[name] for row in rows)]
     document = _sections(rows) | {name: value for name, value in key.items() if name != "layers"}
+    foreign = document.pop(EMPTY_COLUMNS, None)
+    if alone and key.get("layers") != 0 and SECTIONS in rows[0].cells and SECTIONS not in filled:
+        warn(f"The column {SECTIONS} is empty. Any numbers that it held are at their defaults.")
     if "model" in key:
+        if len(rows) == 1 and (alone or foreign is not None):
+            _check_filled(rows[0], foreign)
         return {"version": 2} | document | {"parameters": _parameters(rows, filled)}
     planes = max((q for q in range(1, 6) if f"alpha_{q}" in filled), default=1)
     alphas = [f"alpha_{q}" for q in range(1, planes + 1)]
@@ -160,6 +166,26 @@ def _document(key: dict[str, Any], rows: list[Row]) -> dict[str, Any]:
     return {"version": 1, "qam": 4**planes} | document
 
 
+def _check_filled(row: Row, foreign: list[str] | None) -> None:
+    """In a table of one row, an emptied cell must not pass for the column of another table.
+
+    A look-up table lists those `foreign` columns, unless an earlier release wrote it.
+    """
+    empty = [name for name, cell in row.cells.items() if name and not cell]
+    empty = [name for name in empty if name not in RESERVED and not REMARKS.fullmatch(name)]
+    if not row.integer("layer"):
+        if foreign is None and not all(
+            name.startswith(WHOLE_TABLE) for name in empty
+        ):  # The row was cut from such a look-up table.
+            return
+        empty = [name for name in empty if name.startswith(WHOLE_TABLE)]
+    for name in (n for n in empty if n not in (foreign or [])):
+        raise UnfoldedError(
+            f"Line {row.line}: {name} is empty. Fill it in, or delete the column if the table has "
+            "no such number."
+        )
+
+
 def _parameters(rows: list[Row], columns: list[str]) -> dict[str, Any]:
     """Those of version 2: `table_NAME` is one number, and `NAME_1`, `NAME_2` are a vector."""
     parameters: dict[str, Any] = {}
@@ -169,7 +195,7 @@ def _parameters(rows: list[Row], columns: list[str]) -> dict[str, Any]:
             NUMBER.fullmatch(cell.replace(",", ".")) for cell in cells
         ):
             continue
-        if not any(re.match(r"[+-]?([.,]?\d|inf|nan)|[#=]", cell, re.IGNORECASE) for cell in cells):
+        if not (column.startswith(WHOLE_TABLE) or any(map(LIKE_A_NUMBER.match, cells))):
             warn(f"The column {column} holds no number, so it is taken for remarks and left out.")
         elif column.startswith(WHOLE_TABLE):
             values = [row.number(column) for row in rows]
@@ -212,9 +238,14 @@ def _common(name: str, values: list[Any]) -> Any:
 
 
 def _sections(rows: list[Row]) -> dict[str, Any]:
-    texts = [row.cells[SECTIONS] for row in rows if row.cells.get(SECTIONS)]
-    try:
-        return {**json.loads(texts[0])} if texts else {}
-    except (ValueError, TypeError):  # No number of the table is in there.
-        warn(f"The {SECTIONS} cell is not a JSON object, so the training record is left out.")
-        return {}
+    """They hold the training record, and numbers too, such as those of the rounds."""
+    found: dict[str, Any] = {}
+    for row in (row for row in rows if row.cells.get(SECTIONS)):
+        try:
+            found = {**json.loads(row.cells[SECTIONS])} | found
+        except (ValueError, TypeError, RecursionError):
+            raise UnfoldedError(
+                f"Line {row.line}: the {SECTIONS} cell is not a JSON object, and it may hold "
+                "learned numbers. Copy that cell from a new export, or clear it to do without them."
+            ) from None
+    return found

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -56,14 +57,13 @@ class BatchModule(RunModule):
     def trained(self) -> Iterable[Iterable[Tensor]]:
         return self._trained
 
+    def outputs_to_repeat(self) -> dict[str, Any]:
+        loss = self._losses_of([deepcopy(self.best).eval()], self.data.step(0, rank=0))
+        return super().outputs_to_repeat() | {"loss or the model": float(loss.detach())}
+
     def training_step(self, step: Step) -> Tensor:
-        task = self.data.tasks[step.index]
-        seen, x = self._observed(step, task), step.batch.x
         survivors = self.survivors
-        with torch.random.fork_rng(devices=[]):  # So that dropout is the same after resuming.
-            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=step.rng)))
-            each = [self.loss(self._layers(i, seen, task), x, task.link.qam) for i in survivors]
-        own = torch.stack(each).flatten()
+        own = self._losses_of([self.candidates[i] for i in survivors], step)
         if not own.requires_grad:
             raise UnfoldedError(
                 f"The loss has no gradient in the numbers of model={self.model.name}. Keep its "
@@ -74,6 +74,14 @@ class BatchModule(RunModule):
         self.record(losses)
         return own.sum()
 
+    def _losses_of(self, starts: Sequence[nn.Module], step: Step) -> Tensor:
+        task = self.data.tasks[step.index]
+        seen, x = self._observed(step, task), step.batch.x
+        with torch.random.fork_rng(devices=[]):  # So that dropout is the same after resuming.
+            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=step.rng)))
+            each = [self.loss(self._layers(own, seen, task), x, task.link.qam) for own in starts]
+        return torch.stack(each).flatten()
+
     def _observed(self, step: Step, task: Task) -> Observation:
         """Without the sent symbols, which are for the loss alone."""
         low, high = self.snr_range[step.index].tolist()
@@ -83,6 +91,6 @@ class BatchModule(RunModule):
         seen = replace(step.batch.observe(snr_db + self.stages.prior_offset_db), sent=None)
         return second_pass(task, seen, step.batch.x, None, step.rng)[0]
 
-    def _layers(self, start: int, seen: Observation, task: Task) -> list[Tensor]:
-        found = self.stages.outputs(candidate := self.candidates[start], seen, task)
-        return outputs.checked(found, seen, task.link.qam, candidate)
+    def _layers(self, start: nn.Module, seen: Observation, task: Task) -> list[Tensor]:
+        found = self.stages.outputs(start, seen, task)
+        return outputs.checked(found, seen, task.link.qam, start)

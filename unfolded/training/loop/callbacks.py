@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint
 
 from unfolded.evaluation import probe
 from unfolded.progress import progress_bar
@@ -47,30 +45,6 @@ class FollowSnr(Callback):
         module.best_ber.fill_(module.score(table))
 
 
-class ValidateAtTheEnd(Callback):
-    """Lightning stops at `max_steps` without a validation, but not when it is asked to stop."""
-
-    def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if 0 <= trainer.max_steps <= trainer.global_step:
-            trainer.should_stop = True
-
-
-class SaveEachEpoch(Checkpoint):
-    """Keeps one checkpoint up to date. As a `Checkpoint`, it runs after all other callbacks."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
-
-    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["stopped"] = trainer.should_stop
-
-    def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        trainer.should_stop = checkpoint.get("stopped", False)
-
-
 class Progress(Callback):
     """One progress bar for a whole run."""
 
@@ -81,7 +55,7 @@ class Progress(Callback):
         self.bar = progress_bar(
             self.title,
             total=module.preset.steps,
-            initial=trainer.current_epoch * module.preset.steps_per_epoch,
+            initial=int(module.steps_done),
             disable=not trainer.is_global_zero,
         )
 

@@ -89,6 +89,6 @@ class _Epoch:
     def __iter__(self) -> Iterator[Step]:
         trainer = self.data.trainer
         assert trainer is not None
-        first = trainer.current_epoch * len(self)
-        for number in range(first, first + len(self)):
+        done = int(trainer.lightning_module.get_buffer("steps_done"))
+        for number in range(done, (done // len(self) + 1) * len(self)):
             yield self.data.step(number, trainer.global_rank)

@@ -8,15 +8,17 @@ from statistics import fmean
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector
-from unfolded.errors import UnfoldedError
+from unfolded.errors import Diverged, UnfoldedError
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Batch
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import LinkData
+from unfolded.training.loop.stopping import Stop
 from unfolded.training.optimization import NO_GRADIENT, Optimization
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
@@ -43,6 +45,9 @@ class RunModule(lightning.LightningModule, ABC):
     best_ber: Tensor
     history: Tensor
     needed_db: Tensor
+    steps_done: Tensor
+    has_improved: Tensor  # Whether any epoch has done better than the first start.
+    stopped_by: Tensor  # A `Stop`, which counts only if steps are left.
 
     def __init__(
         self,
@@ -62,11 +67,14 @@ class RunModule(lightning.LightningModule, ABC):
         self.register_buffer("history", torch.full((preset.epochs, starts, 3), math.nan))
         # Unlike that BER, the SNR that a start needs for 1e-3 can be compared between epochs.
         self.register_buffer("needed_db", torch.full((preset.epochs, starts), math.nan))
+        self.register_buffer("steps_done", torch.tensor(0))
+        self.register_buffer("stopped_by", torch.tensor(int(Stop.CALLBACK)))
+        self.register_buffer("has_improved", torch.tensor(False))
+        self._saved_outputs: dict[str, Any] = {}
         self._losses: list[Tensor] = []
         self._stepped: list[bool] = []
         self.watched = True  # Logging the loss costs a tenth of a step, so it needs an audience.
         self.plotted = True  # Likewise `needed_db`, which serves only the learning curve.
-        self.last_step = preset.steps
 
     @abstractmethod
     def table(self) -> Table:
@@ -105,6 +113,32 @@ class RunModule(lightning.LightningModule, ABC):
     def learning_rate(self) -> float:
         return self.preset.learning_rate
 
+    @property
+    def stop(self) -> dict[str, Any] | None:
+        """What a table records of a run that has not done all its steps, or has diverged."""
+        cause, steps = Stop(int(self.stopped_by)), int(self.steps_done)
+        if steps == self.preset.steps and cause is not Stop.DIVERGED:
+            return None
+        epochs = round(steps / self.preset.steps_per_epoch, 3)
+        return {"cause": cause.name.lower(), "steps": steps, "epochs": epochs}
+
+    @property
+    def rate_advice(self) -> str:
+        key, rate = "optimizer.lr", self.optimization.lr
+        if rate is None:
+            key, rate = "preset.learning_rate", self.preset.learning_rate
+        return f"Lower {key}, which is {rate:g}."
+
+    def outputs_to_repeat(self) -> dict[str, Any]:
+        """A few numbers from each part of the run that may be a user's code.
+
+        The settings cannot show that such code has changed. So a checkpoint holds these numbers,
+        and a resumed run must find the same.
+        """
+        channels = [float(own[0].channel.h[0].abs().sum()) for own in self.data.validation]
+        schedule = [self.optimization.decay(share) for share in (0.1, 0.5, 0.9)]
+        return {"channel model": channels, "schedule": schedule}
+
     def score(self, table: Table) -> float:
         """The geometric mean of `task_score` over the tasks."""
         cases = list(zip(self.data.tasks, self.data.validation, self.centres_db, strict=True))
@@ -126,7 +160,7 @@ class RunModule(lightning.LightningModule, ABC):
         """A row for each finished epoch and each start that ran in it."""
         return [
             {
-                "step": min((epoch + 1) * self.preset.steps_per_epoch, self.last_step),
+                "step": min((epoch + 1) * self.preset.steps_per_epoch, int(self.steps_done)),
                 "start": start,
                 **dict(zip(("loss", "validation_ber", "snr_db"), values, strict=True)),
                 "needed_snr_db": round(float(self.needed_db[epoch, start]), 2),
@@ -144,6 +178,7 @@ class RunModule(lightning.LightningModule, ABC):
     def record(self, losses: Tensor) -> None:
         """A step's loss of each start. It is NaN for one that has dropped out or has failed."""
         self._losses.append(losses)
+        self.steps_done += 1
         if self.watched:
             self.log("loss", losses.nan_to_num(math.inf).min(), batch_size=1)
 
@@ -156,41 +191,88 @@ class RunModule(lightning.LightningModule, ABC):
 
     def on_train_start(self) -> None:
         if self.global_step == 0:  # So that a warm start is never lost.
-            self._consider(0)
+            self.best_ber.fill_(self.score(self.table()))
+        found = self.outputs_to_repeat() if self._saved_outputs else {}
+        for part, saved in self._saved_outputs.items():
+            if not np.allclose(found.get(part, saved), saved, rtol=1e-3, atol=0, equal_nan=True):
+                raise _not_resumable(f"the {part} no longer gives the outputs that it gave")
 
     def validation_step(self, _: int) -> None:
         """Every rank validates on the same data, so all take the same decisions."""
-        losses = torch.stack(self._losses).nanmean(0)
-        self._losses.clear()
-        if self.trainer.strategy.reduce_boolean_decision(bool(losses.isnan().all()), all=False):
-            raise UnfoldedError(
-                "The loss was not finite in any step of an epoch, so no table was written. "
-                "Check the channels and snr_db, or lower preset.learning_rate."
-            )
-        if self._stepped and not any(self._stepped):
-            raise UnfoldedError(NO_GRADIENT)
-        self._stepped.clear()
-        bers = [self._consider(start) for start in self.survivors]
-        for i, ber in zip(self.survivors, bers, strict=True):
-            self.history[self.current_epoch, i] = losses.new_tensor([losses[i], ber, self.snr_db])
-            if self.plotted:
-                self.needed_db[self.current_epoch, i] = self._needed_snr(self.table_of(i))
-        metrics = {"validation_ber": min(bers), "best_ber": float(self.best_ber)}
+        losses, stepped = torch.stack(self._losses).nanmean(0), self._stepped
+        self._losses, self._stepped = [], []
+        no_loss = self.trainer.strategy.reduce_boolean_decision(bool(losses.isnan().all()), False)
+        no_gradient = bool(stepped) and not any(stepped)
+        bers = [] if no_loss or no_gradient else [self._validate(i, losses) for i in self.survivors]
+        if not any(map(math.isfinite, bers)):
+            self._stop_for_divergence(no_gradient and not no_loss)
+        lowest = min(bers, default=math.inf)
+        metrics = {"validation_ber": lowest, "best_ber": float(self.best_ber)}
         self.log_dict(metrics | {"snr_db": self.snr_db}, batch_size=1, prog_bar=True)
+
+    def _validate(self, start: int, losses: Tensor) -> float:
+        """The start's BER. One whose numbers make no table any more drops out."""
+        try:
+            ber = self.score(table := self.table_of(start))
+        except (UnfoldedError, torch.linalg.LinAlgError):
+            self.racing[start] = False
+            return math.inf
+        if self.best_ber.new_tensor(ber) <= self.best_ber:
+            self.has_improved |= self.best_ber.new_tensor(ber) < self.best_ber
+            self.keep(start)
+            self.best_ber.fill_(ber)
+        row = [float(losses[start]), ber, self.snr_db]
+        self.history[self.current_epoch, start] = losses.new_tensor(row)
+        if self.plotted:
+            self.needed_db[self.current_epoch, start] = self._needed_snr(table)
+        return ber
+
+    def _stop_for_divergence(self, of_gradient_alone: bool) -> None:
+        """The run ends with its best table, or with an error if that is the untrained start."""
+        if self.has_improved:
+            self.stopped_by.fill_(Stop.DIVERGED)
+            self.trainer.fit_loop.min_epochs = self.trainer.fit_loop.epoch_loop.min_steps = 0
+            self.trainer.should_stop = True
+        elif of_gradient_alone and self.current_epoch == 0:
+            raise Diverged(NO_GRADIENT)
+        else:
+            raise Diverged(
+                f"Training diverged in epoch {self.current_epoch + 1}: its loss, its gradient or "
+                "its parameters are not finite or out of range. No epoch did better than the "
+                f"start, so no table was written. {self.rate_advice} If that does not help, check "
+                "the loss, the channels and snr_db."
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["tables"] = [self.table().to_dict()]
+        checkpoint["outputs"] = self.outputs_to_repeat()
+        checkpoint["epoch_so_far"] = [self._losses, self._stepped]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"].setdefault("needed_db", self.needed_db)  # Release 0.3 lacked it.
+        saved, own = checkpoint.get("state_dict", {}), self.state_dict()
+        # Earlier releases lacked these, and saved only at the end of an epoch.
+        steps = (checkpoint.get("epoch", 0) + 1) * self.preset.steps_per_epoch
+        saved.setdefault("steps_done", torch.tensor(steps))
+        saved.setdefault("has_improved", torch.tensor(True))
+        saved |= {name: saved.get(name, own[name]) for name in ("needed_db", "stopped_by")}
+        for name in own | saved:
+            was, now = (list(x[name].shape) if name in x else "missing" for x in (saved, own))
+            if was != now:
+                raise _not_resumable(f"{name} is {was} in the checkpoint, and {now} in the model")
+        groups = (g for state in checkpoint["optimizer_states"] for g in state["param_groups"])
+        if sum(len(g["params"]) for g in groups) != sum(len(list(g)) for g in self.trained()):
+            raise _not_resumable("other parameters are frozen than before")
+        self._saved_outputs = checkpoint.get("outputs", {})
+        losses, self._stepped = checkpoint.get("epoch_so_far", [[], []])
+        self._losses = [loss.to(self.trainer.strategy.root_device) for loss in losses]
 
     def _needed_snr(self, table: Table) -> float:
         pairs = zip(self.data.tasks, self.data.validation, strict=True)
         return fmean(needed_snr(task.detector(table), batches) for task, batches in pairs)
 
-    def _consider(self, start: int) -> float:
-        ber = self.score(self.table_of(start))
-        if self.best_ber.new_tensor(ber) <= self.best_ber:
-            self.keep(start)
-            self.best_ber.fill_(ber)
-        return ber
+
+def _not_resumable(cause: str) -> UnfoldedError:
+    return UnfoldedError(
+        f"The unfinished run in output_dir cannot be resumed: {cause}. Use the code and the "
+        "objects that it began with, choose another output_dir, or delete its last.ckpt."
+    )

@@ -64,6 +64,8 @@ class TrainerOptions:
             remedy = remedy or f" Use any of: {', '.join(known)}."
             raise UnfoldedError(f"trainer.{name} cannot be honoured.{remedy}")
         check_whole("trainer.devices", devices := given.get("devices", 1), 1, 256)
+        if given.get("max_steps", -1) not in (-1, None):
+            check_whole("trainer.max_steps", given["max_steps"], 0, 1e12)
         forks = str(given.get("strategy")).startswith(("ddp_notebook", "ddp_fork"))
         if forks or (self.distributed and not launch and _interactive()):
             raise UnfoldedError(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from unfolded.evaluation import probe
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
+from unfolded.models import fingerprint
 from unfolded.models.parameters import Layout
 from unfolded.tables.table import Table
 from unfolded.training.estimators import Estimator
@@ -77,6 +79,10 @@ class TableModule(RunModule):
     def learning_rate(self) -> float:
         caution = min(1, math.sqrt(FULL_RATE_PARAMETERS / self.layout.size))
         return self.preset.learning_rate * caution
+
+    def outputs_to_repeat(self) -> dict[str, Any]:
+        outputs = fingerprint.of(self.table()).get("outputs", [])  # Our own models have none.
+        return super().outputs_to_repeat() | {"model": sum(map(abs, outputs))}
 
     def task_score(
         self, table: Table, task: Task, batches: Sequence[Batch], snr_db: float

@@ -17,15 +17,16 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.multiprocessing.spawn import ProcessRaisedException
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import Diverged, UnfoldedError
 from unfolded.training.loop.attachments import unknown_monitor
-from unfolded.training.loop.callbacks import Progress, SaveEachEpoch, ValidateAtTheEnd
+from unfolded.training.loop.callbacks import Progress
 from unfolded.training.loop.checkpoint import JsonCheckpointIO
 from unfolded.training.loop.cluster import Launch
 from unfolded.training.loop.data import LinkData
 from unfolded.training.loop.loggers import LogSettings
 from unfolded.training.loop.module import RunModule
 from unfolded.training.loop.options import PASSED_ON, TrainerOptions
+from unfolded.training.loop.stopping import SaveAndStop
 
 
 class _Launched(LightningEnvironment):
@@ -69,8 +70,7 @@ def run(
     checkpoint: Path | None,
 ) -> None:
     """Fit with our `own` callbacks and the user's, resuming from `checkpoint` if it exists."""
-    callbacks = [*own, ValidateAtTheEnd(), LogSettings(options.settings), *options.callbacks]
-    callbacks += [SaveEachEpoch(checkpoint)] if checkpoint else []
+    callbacks = [*own, LogSettings(options.settings), *options.callbacks]
     module.watched = bool(options.logger or options.callbacks)
 
     def has(kind: type) -> bool:
@@ -86,14 +86,15 @@ def run(
     device = torch.device(data.tasks[0].link.device)
     with _quiet(), tempfile.TemporaryDirectory() as empty:
         try:
+            limits = arguments.pop("max_steps", None), arguments.pop("max_time", None)
+            callbacks.append(SaveAndStop(checkpoint, *limits))
             trainer = lightning.Trainer(
                 **arguments,
                 **_placement(options, device, len(list(module.parameters())) > 1),
-                max_epochs=module.preset.epochs,
+                max_epochs=0 if limits[0] == 0 else module.preset.epochs,
                 callbacks=callbacks,
                 logger=options.logger or False,
                 default_root_dir=(options.folder or "lightning_logs") if writes else empty,
-                enable_checkpointing=has(Checkpoint) or bool(checkpoint),
                 enable_progress_bar=has(ProgressBar),
                 enable_model_summary=has(ModelSummary),
                 num_sanity_val_steps=0,
@@ -102,8 +103,6 @@ def run(
             )
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise UnfoldedError(f"Lightning refuses the trainer's options: {error}") from error
-        if trainer.max_steps >= 0:
-            module.last_step = trainer.max_steps * trainer.accumulate_grad_batches
         try:
             resume = checkpoint if checkpoint and checkpoint.exists() else None
             with torch.enable_grad():
@@ -111,9 +110,10 @@ def run(
         except SystemExit:  # Lightning's answer to SIGINT and SIGTERM.
             raise KeyboardInterrupt from None
         except ProcessRaisedException as error:  # Only the text of a rank's error comes back.
-            _, ours, message = str(error).rpartition(f"{UnfoldedError.__name__}: ")
-            if ours:
-                raise UnfoldedError(message.strip()) from None
+            for kind in (Diverged, UnfoldedError):
+                _, ours, message = str(error).rpartition(f"{kind.__name__}: ")
+                if ours:
+                    raise kind(message.strip()) from None
             raise
         except (MisconfigurationException, RuntimeError) as error:
             if found := re.search(r"conditioned on metric `(.*?)`|monitor='(.*?)'", str(error)):

@@ -1,0 +1,84 @@
+"""No learned number is dropped without a word, and no declared size is taken on trust."""
+
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import problem, random_adaptive, random_layerless
+
+import unfolded
+from unfolded import System, Table, UnfoldedError, UnfoldedWarning
+from unfolded.export import export
+from unfolded.networks.detnet import DetNet
+from unfolded.networks.model import NetworkModel
+
+SEARCH = random_layerless(1, name="search")
+
+
+def edited(path, tables, column, text):
+    """With one cell of the first row changed."""
+    export(tables, path, overwrite=True)
+    header, *rows = csv.reader(path.read_text("utf-8").splitlines())
+    rows[0][header.index(column)] = text
+    with path.open("w", newline="") as stream:
+        csv.writer(stream).writerows([header, *rows])
+    return path
+
+
+@pytest.mark.parametrize("text", ["", "(0.5)", "n/a"])
+@pytest.mark.parametrize("others", [[], [random_adaptive(0)]])
+@pytest.mark.parametrize(
+    ("table", "column"), [(SEARCH, "table_fine_floor"), (random_adaptive(0, 1), "table_ease")]
+)
+def test_a_damaged_cell_of_a_table_with_one_row_is_named(tmp_path, table, column, others, text):
+    with pytest.raises(UnfoldedError, match=f"Line 2: {column} is"):
+        Table.load_all(edited(tmp_path / "t.csv", [table, *others], column, text))
+
+
+def test_a_row_that_is_cut_from_a_look_up_table_still_reads(tmp_path):
+    export([SEARCH, random_adaptive(0)], path := tmp_path / "t.csv")
+    assert Table.load_all(path) == [SEARCH, random_adaptive(0)]
+    path.write_text("\n".join(path.read_text().splitlines()[:2]))
+    assert Table.load(path) == SEARCH
+
+
+def test_damaged_sections_are_refused(tmp_path):
+    table = unfolded.pretrained(64, 16, model="adaptive")
+    with pytest.raises(UnfoldedError, match="Line 2: the sections cell"):
+        Table.load(edited(tmp_path / "t.csv", table, "sections", '{"rounds": [1'))
+    with pytest.warns(UnfoldedWarning, match="sections is empty"):
+        Table.load(edited(tmp_path / "t.csv", table, "sections", ""))
+
+
+@pytest.fixture
+def network():
+    return NetworkModel.of(DetNet(System(4, 2, 4), 2, hidden=3)).own_table()
+
+
+def test_a_networks_whole_numbers_may_have_a_decimal_point(tmp_path, network):
+    document = json.loads(json.dumps(network.to_dict()), parse_int=float)
+    (tmp_path / "t.json").write_text(json.dumps(document))
+    r, h, _ = problem(0, 4, 2, 4)
+    found, expected = (
+        unfolded.detector(t)(r, h, 0.5) for t in (Table.load(tmp_path / "t.json"), network)
+    )
+    assert (found == expected).all()
+
+
+def test_infinite_weights_are_refused_and_outputs_of_nan_are_reported(network):
+    with pytest.raises(UnfoldedError, match="steps holds NaN or infinity"):
+        replace(network, weights=network.weights | {"steps": np.full((2, 2), np.inf, "f4")})
+    huge = replace(network, weights={n: np.full_like(w, 1e30) for n, w in network.weights.items()})
+    with pytest.warns(UnfoldedWarning, match="gives NaN"):
+        unfolded.detector(huge)(*problem(0, 4, 2, 4)[:2], 0.5)
+
+
+def test_a_network_too_large_is_refused_before_it_is_built(network):
+    with pytest.raises(UnfoldedError, match=r"limit is 2.5e\+08.*model.max_weights"):
+        unfolded.train(model="detnet", antennas=1024)
+    with pytest.raises(UnfoldedError, match="limit is 10"):
+        unfolded.train(model={"name": "detnet", "max_weights": 10}, antennas=2)
+    with pytest.raises(UnfoldedError, match="does not fit DetNet"):
+        unfolded.detector(replace(network, antennas=1024, users=1024, depth=200))

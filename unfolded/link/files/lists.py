@@ -1,0 +1,62 @@
+"""Arrays that come as a list: from several files, a cell or numbered groups."""
+
+import math
+from collections import Counter
+from itertools import groupby
+from pathlib import Path
+
+from unfolded.errors import UnfoldedError
+from unfolded.link.files import keys
+from unfolded.link.files.variable import Stack, Variable
+
+STRAY = "If that file holds no channels, move it away, or leave it out with a wildcard."
+Found = list[tuple[Path, str, keys.Parts]]  # Each array, with its file and its key.
+
+
+def stacked(found: Found, axes: str) -> Found:
+    """The list as one array, if `axes` names the list's axes too, or if it is a grid of vectors."""
+    by_file = [list(own) for _, own in groupby(found, lambda one: one[0])]
+    groups, first = by_file if by_file[0][1:] else [found], found[0][2][0]
+    outer = first.cell if math.prod(first.cell) == len(groups[0]) else (len(groups[0]),)
+    rank, long = sum(map(str.isalpha, axes)), sum(size > 1 for size in first.shape)
+    if len(outer) == 2 and long == 1 and rank in (0, 3):
+        rank = 3
+    elif rank <= len(first.shape) or rank - len(outer) not in (long, len(first.shape)):
+        return found
+    alike = {(len(group), one[2][0].shape) for group in groups for one in group}
+    if len(found) < 2 or len(alike) > 1 or "P" in axes.upper():
+        return found
+
+    def joined(group: Found) -> keys.Parts:
+        parts = zip(*(one[2] for one in group), strict=True)
+        return tuple(Variable(Stack(part, outer, rank), first.matlab) for part in parts)
+
+    return [(*group[0][:2], joined(group)) for group in groups]
+
+
+def stray_file(found: Found) -> UnfoldedError | None:
+    """Where files cannot be read together, the first whose array is unlike most others'."""
+    firsts = {path: (key, parts) for path, key, parts in reversed(found)}
+
+    def traits(key: str, parts: keys.Parts) -> tuple[object, ...]:
+        """The most telling first."""
+        shape = parts[0].shape
+        return len(parts) > 1 or parts[0].is_complex, len(shape), key, shape
+
+    described = {path: traits(*firsts[path]) for path in reversed(firsts)}
+    for trait in range(4):
+        counts = Counter(own[trait] for own in described.values())
+        usual, count = counts.most_common(1)[0]
+        if trait == 0 and True in counts:  # Channels are complex, however few their files.
+            usual = True
+        elif 2 * count <= len(described):
+            continue
+        for path in (path for path, own in described.items() if own[trait] != usual):
+            like = next(other for other, own in described.items() if own[trait] == usual)
+            usual_shape, odd_shape = (list(firsts[p][1][0].shape) for p in (like, path))
+            return UnfoldedError(
+                f"{path} is unlike {like.name}: its array is {firsts[path][0]}, and the shapes "
+                f"{usual_shape} and {odd_shape} give no one layout. {STRAY} Otherwise save it as "
+                "the others are."
+            )
+    return None
