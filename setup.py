@@ -4,7 +4,15 @@ The kernel is a plain shared library, tied to neither Python's nor torch's versi
 without a compiler, the package installs and runs on torch alone.
 """
 
+import shutil
+import subprocess
+import sys
 import sysconfig
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
+from importlib.util import find_spec
 from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
@@ -15,16 +23,38 @@ KERNEL = Path("unfolded/kernel")
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # A free-threaded Python has none.
 
 
+def windows_compilers() -> Iterator[list[str]]:
+    """The kernel needs vector types that MSVC lacks, so pip fetches Zig's Clang for the build."""
+    if find_spec("ziglang"):
+        target = "aarch64" if sysconfig.get_platform() == "win-arm64" else "x86_64"
+        yield [sys.executable, "-m", "ziglang", "cc", "-target", f"{target}-windows-gnu"]
+    if shutil.which("gcc"):  # MinGW's does not align the stack for AVX.
+        yield ["gcc", "-static", "-Wa,-muse-unaligned-vector-move"]
+
+
 class BuildKernel(build_ext):
     def build_extension(self, extension: Extension) -> None:
-        extension.extra_compile_args.append("-fopenmp")
-        extension.extra_link_args.append("-fopenmp")
-        try:
-            super().build_extension(extension)
-        except (CompileError, LinkError):  # Without OpenMP, Python starts the threads.
-            extension.extra_compile_args.pop()
-            extension.extra_link_args.pop()
-            super().build_extension(extension)
+        if sys.platform == "win32":
+            return self._build_for_windows(extension)
+        if sys.platform != "darwin":  # There, a second OpenMP beside torch's ends the process.
+            threaded = copy(extension)
+            threaded.extra_compile_args = [*extension.extra_compile_args, "-fopenmp"]
+            threaded.extra_link_args = ["-fopenmp"]
+            with suppress(CompileError, LinkError):
+                return super().build_extension(threaded)
+        return super().build_extension(extension)  # Without OpenMP, Python starts the threads.
+
+    def _build_for_windows(self, extension: Extension) -> None:
+        library = Path(self.get_ext_fullpath(extension.name))
+        library.parent.mkdir(parents=True, exist_ok=True)
+        for compiler in windows_compilers():
+            with tempfile.TemporaryDirectory() as folder:  # It takes the linker's other files.
+                built = Path(folder, "kernel.dll")
+                arguments = ["-shared", *extension.extra_compile_args, *extension.sources]
+                if subprocess.run([*compiler, *arguments, "-o", built]).returncode == 0:
+                    shutil.copy(built, library)
+                    return
+        raise CompileError("Neither the package ziglang nor GCC could build the kernel.")
 
     def get_export_symbols(self, extension: Extension) -> list[str]:
         return []  # There is no PyInit function.

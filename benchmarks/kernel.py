@@ -90,7 +90,7 @@ def title(system: System, vectors: int, paths: int, snr_db: float) -> str:
 
 
 def machine(peak: float) -> None:
-    described = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    described = Path("/proc/cpuinfo").read_text("utf-8") if Path("/proc/cpuinfo").exists() else ""
     names = re.findall(r"model name\s*: (.*)", described) or [platform.machine()]
     facts = {
         "cores": str(len(names)),

@@ -127,7 +127,7 @@ def block_errors(folder: Path) -> Curves:
     for number in range(SLOTS):
         if not (path := folder / f"{number}.json").exists():
             write_atomic(path, json.dumps(_lost_in(number, lineup)))
-        for name, ebn0_db, counts in json.loads(path.read_text()):
+        for name, ebn0_db, counts in json.loads(path.read_text("utf-8")):
             lost.setdefault((name, ebn0_db), []).extend(counts)
     rows = [
         {"detector": name, "snr_db": ebn0_db, "blocks": 2 * SLOTS, "frame_errors": counts}

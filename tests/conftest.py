@@ -121,7 +121,7 @@ def refusal(cli):
 @pytest.fixture
 def rows():
     def read(path):
-        with Path(path).open(newline="") as stream:
+        with Path(path).open(newline="", encoding="utf-8") as stream:
             return list(csv.DictReader(stream))
 
     return read

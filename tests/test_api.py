@@ -155,7 +155,8 @@ class Spy(Callback):
 def test_a_mixture_makes_a_table_for_any_system(cli):
     Path("mine.yaml").write_text(
         "- {users: 2, qam: 64, channel: {name: kronecker, correlation: 0.8}}\n"
-        "- {antennas: 6, users: [2, 4], qam: [4, 16], branches: 4, weight: 2}\n"
+        "- {antennas: 6, users: [2, 4], qam: [4, 16], branches: 4, weight: 2}\n",
+        "utf-8",
     )
     printed = cli(
         "train",
@@ -199,7 +200,7 @@ def test_oampnet2_follows_its_papers_equations():
 
 
 def test_a_table_never_imports_its_model():
-    Path("sneaky.py").write_text("raise SystemExit('imported')")
+    Path("sneaky.py").write_text("raise SystemExit('imported')", "utf-8")
     Table(model="sneaky", parameters={"step": [1.0]}).save("t.json")
     with pytest.raises(UnfoldedError, match=r"no model named sneaky.*import its class"):
         unfolded.evaluate("t.json")
@@ -233,7 +234,7 @@ def test_the_fixed_baseline_has_a_fitted_read_out():
 def test_light_loads_train_briskly_unless_told_otherwise(tmp_path, keys, unfinished, expected):
     if unfinished:
         (tmp_path / "unfinished-config.yaml").write_text(
-            "preset: {steps_per_epoch: 100, learning_rate: 0.06}"
+            "preset: {steps_per_epoch: 100, learning_rate: 0.06}", "utf-8"
         )
     preset = {"epochs": 1, "starts": 1, "batch_symbols": 32, "validation_symbols": 256}
     keys = TINY_RUN | {"users": 2, "preset": preset} | keys

@@ -141,9 +141,11 @@ def test_golden_vectors_are_what_c_makes_of_their_inputs(cli, refusal, c_model):
         "output=g",
     ]
     cli(*arguments)
-    manifest, files = json.loads(Path("g/golden.json").read_text()), {}
+    manifest, files = json.loads(Path("g/golden.json").read_text("utf-8")), {}
     for name, about in manifest["files"].items():
-        words = np.array([int(line, 16) for line in Path("g", name).read_text().splitlines()[1:]])
+        words = np.array(
+            [int(line, 16) for line in Path("g", name).read_text("utf-8").splitlines()[1:]]
+        )
         signed = words - (words >> about["bits"] - 1 << about["bits"])
         files[name.removesuffix(".hex")] = signed.reshape(about["shape"])
     assert manifest["seed"] == 5

@@ -60,7 +60,7 @@ def save_octave_hdf5(path, array):
 def save_octave_text(path, array):
     head = f"# Created by Octave\n# name: H\n# type: complex matrix\n# ndims: {array.ndim}\n"
     entries = "".join(f" ({x.real!r},{x.imag!r})\n" for x in array.ravel("F").tolist())
-    path.write_text(f"{head} {' '.join(map(str, array.shape))}\n{entries}")
+    path.write_text(f"{head} {' '.join(map(str, array.shape))}\n{entries}", "utf-8")
 
 
 def cells(items):
@@ -185,7 +185,7 @@ def test_folders_wildcards_and_lists_in_natural_order(tmp_path):
     folder.mkdir()
     for number, h in zip((1, 2, 9, 10, 100), H, strict=True):
         scipy.io.savemat(folder / f"loc{number}.mat", {f"loc{number}": h})
-    (folder / "README.txt").write_text("notes")
+    (folder / "README.txt").write_text("notes", "utf-8")
     assert_allclose(matrices(folder), H)
     assert_allclose(matrices(f"{folder}/loc*.mat"), H)
     assert_allclose(matrices([folder / "loc9.mat", f"{folder}/loc10*"]), H[2:])

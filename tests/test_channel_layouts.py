@@ -79,6 +79,7 @@ def test_a_file_for_each_user():
 
 def test_a_group_for_each_snapshot():
     with h5py.File("h.h5", "w") as file:
+        file["rx_position"] = np.ones((12, 3))
         for n, h in enumerate(H.mT[:, None]):
             for name, part in {"coeff_re": h.real, "coeff_im": h.imag, "delay": abs(h)}.items():
                 file[f"Snap_{n}/{name}"] = part
@@ -108,7 +109,7 @@ def test_real_text_is_read_with_a_warning_and_a_ragged_one_is_refused(tmp_path):
     np.savetxt("h.txt", H[0].real)
     assert_allclose(matrices("h.txt"), H[:1].real)
     assert "no imaginary parts" in MatrixFile("h.txt").doubts[0]
-    (tmp_path / "h.txt").write_text("1 2\n3")
+    (tmp_path / "h.txt").write_text("1 2\n3", "utf-8")
     with pytest.raises(UnfoldedError, match="no rows of one matrix"):
         MatrixFile("h.txt")
 

@@ -37,7 +37,7 @@ def test_released_import_paths():
 
 
 def test_each_module_and_config_target_of_release_0_4_is_still_found():
-    for path in (FIXTURES / "release-0.4-paths.txt").read_text().split():
+    for path in (FIXTURES / "release-0.4-paths.txt").read_text("utf-8").split():
         assert pkgutil.resolve_name(path)
     from unfolded.cli.train import main
     from unfolded.models.adaptive import guard, integer
@@ -112,7 +112,7 @@ def test_configs_that_release_0_1_saved_run_again(cli, name):
 def test_a_users_preset_may_build_on_a_schema(cli):
     Path("mine/preset").mkdir(parents=True)
     Path("mine/preset/short.yaml").write_text(
-        "defaults:\n  - /schema/Recipe@_here_\n  - _self_\nepochs: 2\n"
+        "defaults:\n  - /schema/Recipe@_here_\n  - _self_\nepochs: 2\n", "utf-8"
     )
     printed = cli("train", "--config-dir=mine", "preset=short", "--cfg=job")
     assert "epochs: 2\n" in printed

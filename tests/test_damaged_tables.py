@@ -22,7 +22,7 @@ def edited(path, tables, column, text):
     export(tables, path, overwrite=True)
     header, *rows = csv.reader(path.read_text("utf-8").splitlines())
     rows[0][header.index(column)] = text
-    with path.open("w", newline="") as stream:
+    with path.open("w", newline="", encoding="utf-8") as stream:
         csv.writer(stream).writerows([header, *rows])
     return path
 
@@ -40,7 +40,7 @@ def test_a_damaged_cell_of_a_table_with_one_row_is_named(tmp_path, table, column
 def test_a_row_that_is_cut_from_a_look_up_table_still_reads(tmp_path):
     export([SEARCH, random_adaptive(0)], path := tmp_path / "t.csv")
     assert Table.load_all(path) == [SEARCH, random_adaptive(0)]
-    path.write_text("\n".join(path.read_text().splitlines()[:2]))
+    path.write_text("\n".join(path.read_text("utf-8").splitlines()[:2]), "utf-8")
     assert Table.load(path) == SEARCH
 
 
@@ -59,7 +59,7 @@ def network():
 
 def test_a_networks_whole_numbers_may_have_a_decimal_point(tmp_path, network):
     document = json.loads(json.dumps(network.to_dict()), parse_int=float)
-    (tmp_path / "t.json").write_text(json.dumps(document))
+    (tmp_path / "t.json").write_text(json.dumps(document), "utf-8")
     r, h, _ = problem(0, 4, 2, 4)
     found, expected = (
         unfolded.detector(t)(r, h, 0.5) for t in (Table.load(tmp_path / "t.json"), network)

@@ -12,7 +12,7 @@ from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, ROOT
 
 
 def blocks(page, language):
-    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert found
     return found
 
@@ -39,7 +39,7 @@ def test_python_examples_pass_their_own_assertions(page, tmp_path, monkeypatch):
 
 
 def test_a_detector_of_ones_own(cli, rows):
-    Path("matched.py").write_text(blocks("docs/evaluation.md", "python")[0])
+    Path("matched.py").write_text(blocks("docs/evaluation.md", "python")[0], "utf-8")
     cli("evaluate", *shlex.split(blocks("docs/evaluation.md", "sh")[-1])[1:])
     mine, mmse = (float(row["ber"]) for row in rows("mf/results.csv"))
     assert mmse < mine < 2 * mmse
@@ -48,7 +48,7 @@ def test_a_detector_of_ones_own(cli, rows):
 def test_a_model_of_ones_own(cli, rows, monkeypatch):
     model, program = blocks("docs/models.md", "python")
     assert len(model.splitlines()) <= 40
-    Path("gradient.py").write_text(model)
+    Path("gradient.py").write_text(model, "utf-8")
     monkeypatch.syspath_prepend(".")
     assert "assert" in program
     exec(program, {})
@@ -61,7 +61,7 @@ def test_a_model_of_ones_own(cli, rows, monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 def test_a_network_of_ones_own(cli, rows, monkeypatch):
     network, *programs = blocks("docs/networks.md", "python")
-    Path("denoised.py").write_text(network)
+    Path("denoised.py").write_text(network, "utf-8")
     monkeypatch.syspath_prepend(".")
     for program in programs:
         assert "assert" in program

@@ -81,9 +81,9 @@ def test_text_stays_text(request, kind, tmp_path, rows):
     table = replace(request.getfixturevalue(kind), training={"channel": {"path": HOSTILE}})
     for suffix in ("tex", "md", "csv"):
         export(table, tmp_path / f"t.{suffix}")
-    caption = re.search(r"\\caption\{(.*)\}", (tmp_path / "t.tex").read_text())[1]
+    caption = re.search(r"\\caption\{(.*)\}", (tmp_path / "t.tex").read_text("utf-8"))[1]
     assert not re.search(r"[\\$&%#_{}<]", re.sub(r"\\text\w+\{\}|\\[$&%#_{}]", "", caption))
-    assert "<i>" not in (tmp_path / "t.md").read_text()
+    assert "<i>" not in (tmp_path / "t.md").read_text("utf-8")
     assert not any(
         cell.startswith("=") for row in rows(tmp_path / "t.csv") for cell in row.values()
     )
@@ -181,10 +181,10 @@ def test_a_full_disk_leaves_a_set_of_files_as_it_was(cli, refusal, monkeypatch, 
 
 def test_a_column_of_remarks_is_passed_over(tmp_path, adaptive):
     export(adaptive, path := tmp_path / "t.csv")
-    header, *lines = path.read_text().splitlines()
+    header, *lines = path.read_text("utf-8").splitlines()
     remarks = ["checked", *[""] * (len(lines) - 2), "too steep?"]
     lines = [f"{line},{remark}" for line, remark in zip(lines, remarks, strict=True)]
-    path.write_text("\n".join([f"{header},remarks", *lines]))
+    path.write_text("\n".join([f"{header},remarks", *lines]), "utf-8")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnfoldedWarning)
         assert Table.load(path) == adaptive

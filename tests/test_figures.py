@@ -96,7 +96,7 @@ def test_labels_name_the_tables_and_stay_text(table):
     assert [text.get_text() for text in panel.get_legend().get_texts()] == AWKWARD
     assert list(panel.lines[1].get_ydata()) == [row["ser"] for row in rows[2:4]]
     assert len({line.get_marker() for line in panel.lines}) == 4
-    assert r"& 10 layers, \$5 \& 100\% & \_deep & =1+1 & 7 \\" in Path("t.tex").read_text()
+    assert r"& 10 layers, \$5 \& 100\% & \_deep & =1+1 & 7 \\" in Path("t.tex").read_text("utf-8")
 
 
 def curve(detector, needed, **columns):
@@ -115,7 +115,7 @@ def test_seeds_are_drawn_as_their_mean_with_their_range(needed):
     panel = unfolded.plot(rows, x="users", y="required_snr_db", output="t.tex", overwrite=True)
     assert_allclose(panel.lines[0].get_xydata(), [[4, np.mean(needed)]])
     assert_allclose(panel.collections[0].get_segments()[0][:, 1], [min(needed), max(needed)])
-    found = re.search(r"\$(\S+) \\pm (\S+)\$", Path("t.tex").read_text()).groups()
+    found = re.search(r"\$(\S+) \\pm (\S+)\$", Path("t.tex").read_text("utf-8")).groups()
     assert_allclose(
         np.array(found, float), [np.mean(needed), statistics.stdev(needed)], atol=0.0051
     )
@@ -138,7 +138,7 @@ def test_a_curve_joins_only_like_with_like():
 def test_the_command_draws_several_runs_at_a_columns_width(cli, refusal):
     for name, needed in (("a", 11), ("b", 12)):
         Path(name).mkdir()
-        Path(name, "results.csv").write_text(csv_text(curve("learned", needed, users=4)))
+        Path(name, "results.csv").write_text(csv_text(curve("learned", needed, users=4)), "utf-8")
     keys = ["results=[a,b]", f"labels=[ours,'{AWKWARD[0]}']", "output=[f.pdf,f.svg,f.png]"]
     cli("plot", *keys)
     assert b"/MediaBox [ 0 0 252 " in Path("f.pdf").read_bytes()
@@ -177,7 +177,7 @@ def test_a_sweep_is_evaluated_on_its_own_systems_resumes_and_exports(cli, refusa
     paired = read_rows(Path("pair/summary.csv"))[0]
     assert paired["seeds"] == 2 and paired["required_snr_db"] == summary[3]["required_snr_db"]
     cli("plot", "results=o", "output=t.tex")
-    assert f"3 & ${paired['required_snr_db']:.2f} \\pm" in Path("t.tex").read_text()
+    assert f"3 & ${paired['required_snr_db']:.2f} \\pm" in Path("t.tex").read_text("utf-8")
 
     assert "did best in validation" in cli("export", "table=s", "output=all.json")
     best = min(
@@ -208,14 +208,14 @@ def test_a_missing_point_is_a_gap_that_is_named():
     with pytest.warns(unfolded.UnfoldedWarning, match="not found at 1 point"):
         panel = unfolded.plot(rows, y="required_snr_db", output="t.tex")
     assert_allclose(panel.lines[0].get_ydata(), [10, np.nan, 12])
-    assert "A dash marks" in (text := Path("t.tex").read_text()) and r"& $\rho$ \\" in text
+    assert "A dash marks" in (text := Path("t.tex").read_text("utf-8")) and r"& $\rho$ \\" in text
 
 
 def test_one_system_gives_a_row_and_a_colour_for_each_detector():
     rows = [r for i in range(5) for r in curve(f"job {i}", 10 + i, users=4)]
     panel = unfolded.plot(rows, output="t.tex")
     assert len({line.get_color() for line in panel.lines}) == 5
-    assert r"job 3 & $13.00$ \\" in Path("t.tex").read_text()
+    assert r"job 3 & $13.00$ \\" in Path("t.tex").read_text("utf-8")
 
 
 def test_a_curve_says_what_it_was_trained_for_and_a_baseline_has_no_depth():

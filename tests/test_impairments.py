@@ -108,7 +108,7 @@ def test_a_table_without_layers_exports(tmp_path, suffix):
     tables = [random_layerless(1, name="search"), random_guarded(0, name="deep")]
     export(tables, path := tmp_path / f"t.{suffix}")
     if suffix in ("h", "tex", "md"):
-        assert "0 layers" in path.read_text()
+        assert "0 layers" in path.read_text("utf-8")
     else:
         assert Table.load(path, layers=0) == tables[0]
 

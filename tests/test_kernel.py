@@ -143,7 +143,9 @@ def test_without_layers(instruction_set, size, paths, vectors, seed):
 
 
 def test_the_header_declares_the_layout_that_python_packs():
-    text = re.sub(r"/\*.*?\*/", "", (ROOT / "unfolded/kernel/c/layout.h").read_text(), flags=re.S)
+    text = re.sub(
+        r"/\*.*?\*/", "", (ROOT / "unfolded/kernel/c/layout.h").read_text("utf-8"), flags=re.S
+    )
     bodies = {name: body for body, name in re.findall(r"struct \{(.*?)\} (\w+);", text, re.S)}
 
     def members(structure):

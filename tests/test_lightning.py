@@ -100,7 +100,7 @@ def test_a_notebook_gets_advice_that_works(monkeypatch, trainer):
 
 
 def test_each_job_tells_its_logger_the_settings_and_ends_its_run(cli):
-    Path("stand_in.py").write_text(STAND_IN)
+    Path("stand_in.py").write_text(STAND_IN, "utf-8")
     cli("train", "-m", *QUICK_TRAINING, "seed=4,5", "+logger._target_=stand_in.StandIn")
     assert sys.modules["stand_in"].StandIn.events == [(4, 3), "finished", (5, 3), "finished"]
 
@@ -112,7 +112,7 @@ def test_optuna_finds_the_trial_that_needs_the_least_snr(cli):
     cli("train", "-m", *QUICK_TRAINING, *sweeper, *search, "output_dir=s")
     records = [Table.load(f"s/{job}").training for job in range(3)]
     best = min(records, key=lambda record: record["validation_snr_db"])
-    found = yaml.safe_load(Path("s/optimization_results.yaml").read_text())
+    found = yaml.safe_load(Path("s/optimization_results.yaml").read_text("utf-8"))
     assert found["best_value"] == best["validation_snr_db"]
     assert 10 < found["best_value"] < 30
 
@@ -132,7 +132,7 @@ def test_a_sweeps_folders_may_have_long_names_or_follow_a_key(cli, rows, refusal
     [("", "is empty"), ("# later\n", "is empty"), ("- {users: 2}\n- {users: 3]\n", "line 2")],
 )
 def test_a_bad_mixture_file_is_named(refusal, text, message):
-    Path("mine.yaml").write_text(text)
+    Path("mine.yaml").write_text(text, "utf-8")
     assert message in refusal("train", "model=adaptive", "mixture=mine.yaml")
 
 

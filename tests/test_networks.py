@@ -214,7 +214,7 @@ def test_a_damaged_or_foreign_table_is_refused():
         ({"data": "!"}, "damaged"),
     ):
         weights = document["weights"] | {"step": document["weights"]["step"] | change}
-        Path("t.json").write_text(json.dumps(document | {"weights": weights}))
+        Path("t.json").write_text(json.dumps(document | {"weights": weights}), "utf-8")
         with pytest.raises(UnfoldedError, match=message):
             Table.load("t.json")
     for other, message in (

@@ -68,7 +68,9 @@ def test_an_overridden_run_is_trained_and_reloaded(named):
     if not named:
         with pytest.raises(UnfoldedError, match="detects in its own way"):
             export(table, "table.h")
-        Path("o/table.json").write_text(Path("o/table.json").read_text().replace("Turned", "Gone"))
+        Path("o/table.json").write_text(
+            Path("o/table.json").read_text("utf-8").replace("Turned", "Gone"), "utf-8"
+        )
         with pytest.raises(UnfoldedError, match=r"Gone.*Import that class"):
             unfolded.evaluate("o")
 

@@ -96,7 +96,9 @@ def test_netcdf_with_gaps(cli, refusal):
 
 
 def test_a_pointer_of_git_lfs_is_named(refusal):
-    Path("h.mat").write_text("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n")
+    Path("h.mat").write_text(
+        "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n", "utf-8"
+    )
     assert "git lfs pull" in refusal(*EVALUATE, "channel.path=h.mat")
     assert "git lfs pull" in refusal("export", "table=h.mat", "output=t.csv")
 

@@ -38,7 +38,7 @@ WATCHED = ["trainer=ddp", "+callbacks.w._target_=witness.Witness"]
 
 
 def assert_other_data_and_the_same_parameters(*reports):
-    first, second = (Path(report).read_text().splitlines() for report in reports)
+    first, second = (Path(report).read_text("utf-8").splitlines() for report in reports)
     assert first[0] != second[0]
     assert first[1] == second[1]
 
@@ -67,12 +67,12 @@ def kill_once(pattern, signal_number, name, *arguments):
     """Start a command, and signal it as soon as it has written a file like `pattern`."""
     process = forked(f"unfolded.cli.main:{name}", arguments)
     while not list(Path().glob(pattern)):
-        assert process.is_alive(), Path("errors.txt").read_text()
+        assert process.is_alive(), Path("errors.txt").read_text("utf-8")
         time.sleep(0.01)
     os.kill(process.pid, signal_number)
     process.join()
     assert process.exitcode == {signal.SIGINT: 130, signal.SIGKILL: -9}[signal_number]
-    assert "Traceback" not in Path("errors.txt").read_text()
+    assert "Traceback" not in Path("errors.txt").read_text("utf-8")
 
 
 @pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGKILL])
@@ -86,7 +86,9 @@ def test_a_killed_training_resumes_to_the_same_table(cli, refusal, signal_number
     assert "| 0/90" not in printed
     cli("train", *arguments, "output_dir=whole")
     assert Table.load("broken/table.json") == Table.load("whole/table.json")
-    assert Path("broken/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
+    assert Path("broken/metrics.csv").read_text("utf-8") == Path("whole/metrics.csv").read_text(
+        "utf-8"
+    )
 
 
 def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
@@ -97,13 +99,15 @@ def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
     assert not Path("broken/results.csv").exists()
     assert "Resuming" in cli("evaluate", *arguments, "output_dir=broken")
     cli("evaluate", *arguments, "output_dir=whole")
-    assert Path("broken/results.csv").read_text() == Path("whole/results.csv").read_text()
+    assert Path("broken/results.csv").read_text("utf-8") == Path("whole/results.csv").read_text(
+        "utf-8"
+    )
 
 
 def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(cli, tmp_path, rows, monkeypatch):
     for name, value in {"JOB_ID": "5", "NTASKS": "1", "PROCID": "0", "JOB_NAME": "job"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    (tmp_path / "witness.py").write_text(WITNESS)
+    (tmp_path / "witness.py").write_text(WITNESS, "utf-8")
     cli("train", *QUICK_TRAINING, *WATCHED)
     assert_other_data_and_the_same_parameters(tmp_path / "seen0", tmp_path / "seen1")
     written = (path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".pyc")
@@ -113,7 +117,7 @@ def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(cli, tmp_path, ro
 
 
 def test_a_race_of_networks_runs_in_two_processes(cli):
-    Path("witness.py").write_text(WITNESS)
+    Path("witness.py").write_text(WITNESS, "utf-8")
     cli("train", *QUICK_TRAINING, "model=detnet", "preset.starts=2", *WATCHED, "output_dir=o")
     assert_other_data_and_the_same_parameters("seen0", "seen1")
     assert Table.load("o").to_dict()["weights"] == Table.load("o/last.ckpt").to_dict()["weights"]
@@ -125,7 +129,7 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    (tmp_path / "witness.py").write_text(WITNESS)
+    (tmp_path / "witness.py").write_text(WITNESS, "utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     keys, nodes = [*QUICK_TRAINING, *WATCHED, "output_dir=o"], []
     for rank in (0, 1):
@@ -144,7 +148,7 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
     try:
         for node in nodes:
             node.join(150)
-        errors = [path.read_text() for path in tmp_path.glob("*/errors.txt")]
+        errors = [path.read_text("utf-8") for path in tmp_path.glob("*/errors.txt")]
         assert [node.exitcode for node in nodes] == [0, 0], errors
     finally:
         for node in nodes:
@@ -155,7 +159,7 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
 
 
 def test_sigusr1_requeues_a_slurm_job(tmp_path, monkeypatch):
-    (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" > {tmp_path}/asked\n')
+    (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" > {tmp_path}/asked\n', "utf-8")
     (tmp_path / "scontrol").chmod(0o755)
     code = (
         "import signal; from unfolded.training.loop.cluster import requeue_on_signal\n"
@@ -163,7 +167,7 @@ def test_sigusr1_requeues_a_slurm_job(tmp_path, monkeypatch):
     )
     env = os.environ | {"SLURM_JOB_ID": "77", "PATH": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], env=env, check=True)
-    assert (tmp_path / "asked").read_text() == "requeue 77\n"
+    assert (tmp_path / "asked").read_text("utf-8") == "requeue 77\n"
 
 
 @pytest.mark.parametrize("word", ["--help", "antenas=4", "+antenas=4"])
@@ -180,7 +184,7 @@ def test_help_and_a_misspelt_key_do_not_wait_for_torch(tmp_path, word):
 
 
 def test_ctrl_c_while_torch_loads(tmp_path):
-    (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)", "utf-8")
     listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     env = os.environ | {"PYTHONPATH": str(tmp_path)}
     done = subprocess.run(
@@ -192,7 +196,7 @@ def test_ctrl_c_while_torch_loads(tmp_path):
 def test_a_training_sweep_under_submitit(cli, tmp_path, rows):
     pytest.importorskip("submitit")
     arguments = ["-m", "hydra/launcher=submitit_local", *QUICK_TRAINING, "qam=4,16", "output_dir=s"]
-    (tmp_path / "witness.py").write_text(WITNESS)
+    (tmp_path / "witness.py").write_text(WITNESS, "utf-8")
     cli("train", *arguments, WATCHED[1])
     assert [Table.load(tmp_path / f"s/{job}/table.json").qam for job in (0, 1)] == [4, 16]
     assert {row["qam"] for row in rows(tmp_path / "s/sweep.csv")} == {"4", "16"}
@@ -206,7 +210,8 @@ def test_an_evaluation_sweep_under_joblib_shares_the_cores(cli, tmp_path, rows, 
         "class Spy(MMSE):\n"
         "    def __init__(self, qam):\n"
         "        super().__init__(qam)\n"
-        "        self.threads = torch.get_num_threads()\n"
+        "        self.threads = torch.get_num_threads()\n",
+        "utf-8",
     )
     arguments = [
         *("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "antennas=8", "users=2,4"),

@@ -36,7 +36,7 @@ def optuna():
 
 
 def correlations(pattern="*/*evaluation.yaml"):
-    records = (yaml.safe_load(path.read_text()) for path in sorted(Path("s").glob(pattern)))
+    records = (yaml.safe_load(path.read_text("utf-8")) for path in sorted(Path("s").glob(pattern)))
     return [record["channel"]["correlation"] for record in records]
 
 

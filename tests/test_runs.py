@@ -120,7 +120,7 @@ def test_hydras_own_folder_settings(cli, table):
 
 def test_under_slurm_a_run_keeps_to_its_own_folder(cli, monkeypatch):
     cli("train", *QUICK_TRAINING, "output_dir=plain")
-    Path("hpc_ckpt_1.ckpt").write_text("another run's")
+    Path("hpc_ckpt_1.ckpt").write_text("another run's", "utf-8")
     job = {"SLURM_JOB_ID": "77", "SLURM_NTASKS": "4", "SLURM_PROCID": "0", "SLURM_JOB_NAME": "job"}
     for name, value in job.items():
         monkeypatch.setenv(name, value)

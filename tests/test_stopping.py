@@ -39,7 +39,9 @@ def test_the_same_command_continues_a_cut_run_to_the_uncut_table(keys, steps, mo
         stop = cut(keys, max_steps=steps, **more)
         assert stop == {"cause": "max_steps", "steps": done, "epochs": done / 4}
     assert unfolded.train(**keys, trainer=more | {"max_steps": steps}, output_dir="cut") == uncut
-    assert Path("cut/metrics.csv").read_text() == Path("uncut/metrics.csv").read_text()
+    assert Path("cut/metrics.csv").read_text("utf-8") == Path("uncut/metrics.csv").read_text(
+        "utf-8"
+    )
     with pytest.raises(UnfoldedError, match="has finished"):
         unfolded.train(**keys, trainer=more, output_dir="cut")
 

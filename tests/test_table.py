@@ -43,7 +43,7 @@ def test_version_1_files_stay_readable(table, suffix):
     ],
 )
 def test_a_bad_table_is_refused(table, tmp_path, change, message):
-    (tmp_path / "t.json").write_text(json.dumps(table.to_dict() | change))
+    (tmp_path / "t.json").write_text(json.dumps(table.to_dict() | change), "utf-8")
     with pytest.raises(UnfoldedError, match=message):
         Table.load(tmp_path / "t.json")
 
@@ -51,7 +51,7 @@ def test_a_bad_table_is_refused(table, tmp_path, change, message):
 @pytest.fixture
 def grid(table, tmp_path):
     export(replace(table, training={}), tmp_path / "plain.csv")
-    return [line.split(",") for line in (tmp_path / "plain.csv").read_text().splitlines()]
+    return [line.split(",") for line in (tmp_path / "plain.csv").read_text("utf-8").splitlines()]
 
 
 def joined(grid, delimiter=",", end="\n"):
@@ -94,7 +94,7 @@ def test_csv_as_people_save_it(table, grid, tmp_path, name):
     ],
 )
 def test_csv_that_cannot_be_trusted(grid, tmp_path, damage, message):
-    (tmp_path / "t.csv").write_text(damage(grid))
+    (tmp_path / "t.csv").write_text(damage(grid), "utf-8")
     with pytest.raises(UnfoldedError, match=message):
         Table.load(tmp_path / "t.csv")
 
@@ -140,7 +140,7 @@ def test_a_shipped_table_beats_the_papers_parameters():
 
 
 def test_a_minimal_csv_takes_its_system_from_the_caller(cli, refusal):
-    Path("t.csv").write_text("layer,rho,alpha_1,alpha_2\n1,4.8,4.0,14.6\n2,9.0,4.9,30.6\n")
+    Path("t.csv").write_text("layer,rho,alpha_1,alpha_2\n1,4.8,4.0,14.6\n2,9.0,4.9,30.6\n", "utf-8")
     expected = Table(16, 4, 16, [4.8, 9.0], [[4.0, 14.6], [4.9, 30.6]])
     assert Table.load("t.csv", antennas=16, users=4) == expected
     cli("export", "table=t.csv", "antennas=16", "users=4", "qam=16QAM", "output=t.json")
@@ -177,7 +177,7 @@ EDITED = {
 @pytest.mark.parametrize("name", EDITED)
 def test_json_as_people_leave_it(table, tmp_path, name):
     table = replace(table, training={"note": "a, ] // b"})
-    (tmp_path / "t.json").write_text(EDITED[name](json.dumps(table.to_dict())))
+    (tmp_path / "t.json").write_text(EDITED[name](json.dumps(table.to_dict())), "utf-8")
     assert Table.load(tmp_path / "t.json") == table
 
 

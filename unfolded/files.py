@@ -7,6 +7,7 @@ import io
 import json
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -26,7 +27,7 @@ def user_path(path: str | Path) -> Path:
     if is_remote(path):
         raise UnfoldedError(f"{path} is a URL. Give a path on this machine.")
     if str(path).startswith("file://"):
-        path = str(path).removeprefix("file://")
+        path = re.sub(r"^file://(/(?=[A-Za-z]:))?", "", str(path))
     return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for "~name.csv")
 
 
@@ -91,6 +92,13 @@ def _discard(paths: Iterable[Path]) -> None:
     for path in paths:
         with suppress(OSError):
             path.unlink()
+
+
+def print_any_text() -> None:
+    """On Windows, output that is redirected has a legacy encoding, in which ρ would be an error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
 
 
 def refuse_lfs_pointer(start: bytes, subject: str = "This is") -> None:

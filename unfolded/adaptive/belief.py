@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.link.channel import Observation
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM
 
 LEAST_UNCERTAINTY = 1e-4  # Of Es, that is left of a user's variance however sure the prior is.
@@ -23,7 +24,7 @@ class Belief(NamedTuple):
     def of(observation: Observation, qam: QAM) -> "Belief":
         count, _, users = observation.matched.shape
         uncertainty = observation.n0.new_ones(count, 1, users)
-        energy = torch.as_tensor(qam.energy).to(uncertainty) * uncertainty
+        energy = constant(qam.energy, uncertainty) * uncertainty
         if (prior := observation.prior) is None:
             halves = (energy / 2)[..., None].expand(-1, -1, -1, 2)
             zero = torch.zeros_like(uncertainty).to(observation.r)
@@ -34,5 +35,5 @@ class Belief(NamedTuple):
 
     def certainty(self, qam: QAM) -> Tensor:
         """The precision that the prior adds to each part: zero for none. [C, T, U, 2]"""
-        half = torch.as_tensor(qam.energy / 2).to(self.variance)[..., None]
+        half = constant(qam.energy / 2, self.variance)[..., None]
         return (half - self.variance).clamp(min=0) / (half * (self.variance + 1e-6))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded.link.channel import Channel, invert
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM, power
 from unfolded.models.parameters import Values
 
@@ -36,7 +37,7 @@ class Users(NamedTuple):
         powers = gram.diagonal(dim1=1, dim2=2).real[:, None]
         active = powers > IDLE_POWER * powers.amax(-1, keepdim=True)
         powers = torch.where(active, powers, 1)
-        energy = torch.as_tensor(qam.energy, dtype=torch.float64).to(powers).expand_as(powers)
+        energy = constant(qam.energy, powers).expand_as(powers)
         n0 = n0.double().maximum(LEAST_SHIFT * _geometric_mean(powers, active) / rho.double())
         return Users(gram, powers, powers.rsqrt() * active, active, energy, n0)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded.kernel import layout
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Values
 
@@ -61,7 +62,7 @@ class Trust(NamedTuple):
     @staticmethod
     def of(features: Tensor, weights: Tensor, listed: Tensor | bool) -> "Trust":
         """From `weights` [OUTPUTS, FEATURES]. A rescue outweighs the layers and the list alike."""
-        varies = weights.new_tensor([name in OF_VECTORS for name in FEATURES])
+        varies = constant(tuple(name in OF_VECTORS for name in FEATURES), weights)
         sums = features @ torch.cat([weights * varies, weights * (1 - varies)]).T
         of_vectors, of_channels = sums.clamp(-SUM_LIMIT, SUM_LIMIT).chunk(2, -1)
         mmse, rescue, own, soften, veto = (of_vectors + of_channels).exp().unbind(-1)

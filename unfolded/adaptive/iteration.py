@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded.adaptive.belief import Belief
 from unfolded.adaptive.channel import SIGNAL_LIMIT, Factors
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Values
 
@@ -43,7 +44,7 @@ def coefficients(factors: Factors, values: Values, layer: int) -> Coefficients:
 
 def boundary(t: Tensor, qam: QAM) -> Tensor:
     """The decision boundary nearest to each part."""
-    edge = torch.as_tensor(qam.peak - 1).to(t)[..., None]
+    edge = constant(qam.peak - 1, t)[..., None]
     return 2 * (t.clamp(-edge, edge) / 2 + 0.5).floor()
 
 

@@ -19,6 +19,7 @@ from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, check_choice, check_range, check_whole
 from unfolded.kernel import layout, native
 from unfolded.link.channel import Observation
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM
 from unfolded.models.base import Model
 from unfolded.models.parameters import Parameter, ReadOut, Values
@@ -227,7 +228,7 @@ class Adaptive(Model):
         return "unpool_small" not in values or users > UNPOOLED_USERS
 
     def _readout_defaults(self, like: Tensor) -> dict[str, Tensor]:
-        return {name: like.new_tensor(p.start) for name, p in self.readout.items()}
+        return {name: constant(p.start, like) for name, p in self.readout.items()}
 
 
 def _guard_of(table: Table) -> dict[str, Parameter]:

@@ -12,6 +12,7 @@ from unfolded.adaptive.iteration import pull, unroll
 from unfolded.adaptive.linear import Linear
 from unfolded.adaptive.search import list_llr, search
 from unfolded.link.channel import Observation
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Values
 
@@ -166,7 +167,7 @@ def has_wide_start(values: Values) -> bool:
 def within_cells(t: Tensor, llr: Tensor, qam: QAM) -> Tensor:
     """t, moved as little as it takes to be sliced to the symbols that the LLRs decide."""
     level, parts = torch.view_as_real(qam.modulate(llr > 0).to(t)), torch.view_as_real(t)
-    peak = torch.as_tensor(qam.peak).to(parts)[..., None]
+    peak = constant(qam.peak, parts)[..., None]
     low = torch.where(level > -peak, level - WIDEST_OFFSET, -torch.inf)
     high = torch.where(level < peak, level + WIDEST_OFFSET, torch.inf)
     return torch.view_as_complex(parts.clamp(low, high))

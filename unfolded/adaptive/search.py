@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded.adaptive.linear import MOST_COST, Linear
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM, power
 
 MAX_PATHS = 64
@@ -21,7 +22,7 @@ def search(
     `wide_start`, the first user has 4 levels in each part however few the paths are.
     """
     count, vectors, users = linear.centre.shape
-    peaks = torch.as_tensor(qam.peak).to(linear.flat) * active
+    peaks = constant(qam.peak, linear.flat) * active
     covariance, waiting = linear.covariance, torch.ones_like(active)
     places = torch.arange(users, device=active.device)
     # A path holds its decisions, and for the other users their estimates given those.

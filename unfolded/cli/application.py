@@ -27,6 +27,7 @@ from unfolded.cli.help import help_text
 from unfolded.cli.score import score
 from unfolded.compat import schema
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion, warn
+from unfolded.files import print_any_text
 from unfolded.runs import conf_files
 from unfolded.runs.conf_files import CONF
 
@@ -36,6 +37,7 @@ EXPECTED = (UnfoldedError, HydraException, OmegaConfBaseException, OSError)
 def run(command: Command, words: Sequence[str]) -> None:
     expected = () if os.environ.get("HYDRA_FULL_ERROR") == "1" else EXPECTED
     name, arguments = _run_name(words), None
+    print_any_text()
 
     sweeps = sweep_state.begun  # A launcher sends it to its workers along with `job`.
 

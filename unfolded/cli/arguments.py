@@ -1,5 +1,6 @@
 """From a command line as people type it to one in Hydra's grammar."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -157,7 +158,9 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
     """A path in quotes, unless the user has written it in Hydra's grammar."""
     value = value[1:-1] if re.fullmatch(r"(['\"])~[^'\"]*\1", value) else value
     exists = _exists(value)
-    grammar = r"null|'.*'|\".*\"|.*\\[ ,=()\[\]{}:].*|\[(.*,)?\s*[{'\"].*|\[.*\],\[.*\]"
+    grammar = r"null|'.*'|\".*\"|\[(.*,)?\s*[{'\"].*|\[.*\],\[.*\]"
+    if os.name != "nt":  # There, a backslash is no escape.
+        grammar += r"|.*\\[ ,=()\[\]{}:].*"
     if not exists and key in PATH_KEYS and re.fullmatch(r"glob\(.*\)", value):
         return ",".join(_quoted("", path, False) for path in _globbed(key, value, sweep))
     if sweep:

@@ -32,7 +32,9 @@ def help_text(command: Command, overrides: list[str], choices: dict[str, str]) -
     for group, default in _groups(command).items():
         lines += ["", f"{group}= one of:"]
         for name in conf_files.options(group):
-            comment = re.search(r"(?m)^# (?!@)(.*)", (CONF / group / f"{name}.yaml").read_text())
+            comment = re.search(
+                r"(?m)^# (?!@)(.*)", (CONF / group / f"{name}.yaml").read_text("utf-8")
+            )
             term = f"{name} (default)" if name == default else name
             lines.append(_entry(term, comment[1] if comment else ""))
     return "\n".join([*lines, "", FOOTER])
@@ -63,7 +65,7 @@ def _meanings(command: Command, choices: dict[str, str]) -> dict[str, str]:
 
 def _comments(path: Path, group: str) -> dict[str, str]:
     """The comment beside each key of a file, by the key's dotted name."""
-    text = path.read_text()
+    text = path.read_text("utf-8")
     prefix = [group] if group and "@package _global_" not in text else []
     found: dict[str, str] = {}
     stack: list[str] = []

@@ -132,5 +132,5 @@ def _inputs(keys: Mapping[str, Any]) -> list[int]:
 
 def _load(path: Path) -> Any:
     with suppress(OSError, ValueError):
-        return json.loads(path.read_text())
+        return json.loads(path.read_text("utf-8"))
     return None

@@ -16,6 +16,7 @@ Array = Tensor | np.ndarray
 
 CHUNK_SYMBOLS = 2**16
 CHUNK_MATRIX_ENTRIES = 2**20
+DEVICE_FACTOR = 16  # Off the CPU, chunks are larger: there only the memory limits them.
 
 
 def as_complex(name: str, array: Array) -> Tensor:
@@ -114,12 +115,13 @@ class Call:
             seen = (Observation.of(channel, p, noise[chunk], prior=prior) for p in pieces)
             return _join([function(observation, chunk) for observation in seen], 1)
 
-        if tracing() or not rows.is_cpu:
+        if tracing():
             return run(slice(None), None)
-        symbols = CHUNK_SYMBOLS // cost
+        factor = 1 if rows.is_cpu else DEVICE_FACTOR
+        symbols, entries = factor * CHUNK_SYMBOLS // cost, factor * CHUNK_MATRIX_ENTRIES
         # With a prior, a channel's vectors are detected together.
         span = max(1, min(vectors, symbols // users) if self.prior is None else vectors)
-        step = max(1, min(symbols // (span * users), CHUNK_MATRIX_ENTRIES // (antennas * users)))
+        step = max(1, min(symbols // (span * users), entries // (antennas * users)))
         return _join([run(slice(i, i + step), span) for i in range(0, max(count, 1), step)], 0)
 
     def shaped(self, result: Tensor) -> Array:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
+from unfolded.link.devices import indexed
 from unfolded.link.simulation import Link
 from unfolded.system import planes_of
 
@@ -108,7 +109,7 @@ class Code:
                 2 * planes_of(order),
                 symbols,
                 rate,
-                str(link.device),
+                indexed(link.device),
             )
             for order in np.unique(orders).tolist()
         ]

@@ -30,6 +30,6 @@ class Journal:
 
 def read_saved(path: Path) -> Any:
     try:
-        return json.loads(path.read_text())
+        return json.loads(path.read_text("utf-8"))
     except (OSError, ValueError):
         raise UnfoldedError(f"{path} is damaged. Delete it to start again.") from None

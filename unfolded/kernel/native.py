@@ -4,6 +4,7 @@ import ctypes
 import importlib.util
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -25,6 +26,7 @@ FAULTS = {1: "n0 must be finite and not negative.", 2: BAD_CHANNEL, 3: BAD_RECEI
 WORK_PER_THREAD = 2**17  # Complex products. With fewer, waking a thread does not pay.
 TASKS_PER_THREAD = 8
 LANES = {"auto": 0, "avx512": 16, "avx2": 8, "portable": 4}
+REMEDIES = {"win32": "Run pip install ziglang", "darwin": "Run xcode-select --install"}
 WIDEST = max(LANES.values())
 
 
@@ -91,7 +93,8 @@ def _library() -> ctypes.CDLL | None:
     except OSError as error:
         warn(
             f"The compiled kernel is not available ({error}), so detection runs on the slower "
-            "torch path. Install GCC or Clang, and then install unfolded again."
+            f"torch path. {REMEDIES.get(sys.platform, 'Install GCC or Clang')}, and then install "
+            "unfolded again."
         )
         return None
     library.unfolded_batch_size.restype = ctypes.c_size_t

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
+from unfolded.link.devices import constant
 from unfolded.link.tracing import tracing
 from unfolded.system import QAM_ORDERS, planes_of
 
@@ -131,12 +132,15 @@ class QAM:
             prior = prior.clamp(-PRIOR_LIMIT, PRIOR_LIMIT)
             labels = [[self._label(i, q) for q in range(self.planes)] for i in range(len(levels))]
             by_plane = prior.unflatten(-1, (self.planes, 2))
-            logits = logits + torch.einsum("lq,...qp->l...p", prior.new_tensor(labels), by_plane)
-        llrs = []
+            logits = logits + torch.einsum(
+                "lq,...qp->l...p", constant(tuple(map(tuple, labels)), prior), by_plane
+            )
+        llrs, by_level = [], logits.unbind()
         for q in range(self.planes):
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
-            llrs.append(logits[ones].logsumexp(0) - logits[zeros].logsumexp(0))
+            one, zero = (torch.stack([by_level[i] for i in own]) for own in (ones, zeros))
+            llrs.append(one.logsumexp(0) - zero.logsumexp(0))
         posterior = torch.cat(llrs, dim=-1)
         return posterior if prior is None else posterior - prior
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
+from unfolded.link.devices import constant
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel, Rayleigh
-from unfolded.link.qam import QAM, constellation
+from unfolded.link.qam import QAM, MixedQAM, constellation
 from unfolded.link.streams import Stream, generator, normal
 from unfolded.system import System
 
@@ -57,7 +58,7 @@ class Batch:
 
     def observe(self, snr_db: Tensor | float) -> Observation:
         """`snr_db` is Σ Es/N0 over the active users: a number, [C, 1, 1] or [C, T, 1]."""
-        energy = torch.as_tensor(self.link.qam.energy).to(self.channel.scale)
+        energy = constant(self.link.qam.energy, self.channel.scale)
         scheduled = self.x[:, :1] != 0 if self.scheduled is None else self.scheduled
         signal_power = (scheduled * energy).sum(-1, keepdim=True)
         n0 = signal_power / 10 ** (torch.as_tensor(snr_db, device=self.x.device) / 10)
@@ -103,7 +104,8 @@ class Link:
 
     @cached_property
     def qam(self) -> QAM:
-        return constellation(self.order)
+        qam = constellation(self.order)
+        return qam.with_orders(qam.orders.to(self.device)) if isinstance(qam, MixedQAM) else qam
 
     @property
     def sizes(self) -> dict[str, int | str]:

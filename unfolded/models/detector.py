@@ -11,6 +11,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.kernel import native
 from unfolded.link.channel import Observation
 from unfolded.link.qam import QAM
+from unfolded.link.tracing import tracing
 from unfolded.models.parameters import Layout, ReadOut, Values
 from unfolded.models.table_detector import TableDetector
 from unfolded.tables.table import Table
@@ -57,6 +58,11 @@ class Learned(TableDetector):
     def current_values(self, like: Tensor) -> Values:
         """The table's values in the precision and on the device of a real tensor."""
         values = self._values
+        if not (like.is_cpu or tracing()):
+            if self._uploaded[0] != (place := (like.device, like.dtype)):
+                with torch.inference_mode(False):
+                    self._uploaded = place, {name: own.to(like) for name, own in values.items()}
+            values = self._uploaded[1]
         if self.raw is not None:
             values = values | self._layout.values(self.raw.flatten())
         return {name: value.to(like) for name, value in values.items()}
@@ -104,6 +110,7 @@ class Learned(TableDetector):
         values = self.model.values(table)
         self.model.verify(table)
         self._values, self._table = values, table
+        self._uploaded: tuple[Any, Any] = None, None  # The values on the last device that ran.
         self._program: tuple[Any, native.Program | None] | None = None
         self._adopt_order(table)
         if self.raw is not None:

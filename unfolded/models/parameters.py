@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from unfolded.link.tracing import tracing
 
 Values = Mapping[str, Tensor]
 ReadOut = Callable[[Values], Tensor]  # From the values of a demapper to LLRs [C, T, U, 2Q].
@@ -104,7 +108,7 @@ class Layout:
         derive: Callable[[Values], Values] | None = None,
     ) -> None:
         self.parameters, self.layers, self.frozen = parameters, layers, dict(frozen or {})
-        self.derive = derive
+        self.derive, self._copies = derive, dict[object, Layout]()
         record = sum(p.width or 1 for p in parameters.values() if p.per_layer)
         places, in_record, after = {}, 0, layers * record
         for name, parameter in parameters.items():
@@ -124,16 +128,26 @@ class Layout:
         self.size = len(used)
         self.per_layer_size = self.size - (after - layers * record)
 
+    def on(self, like: Tensor) -> "Layout":
+        """A copy whose tensors suit the device and precision of `like`. It is made once."""
+        if (key := (like.device, like.dtype)) in self._copies:
+            return self._copies[key]
+        own = copy(self)
+        with nullcontext() if tracing() else torch.inference_mode(False):
+            own.places = {name: place.to(like.device) for name, place in self.places.items()}
+            own.frozen = {name: value.to(like) for name, value in self.frozen.items()}
+        return own if tracing() else self._copies.setdefault(key, own)
+
     def values(self, free: Tensor) -> dict[str, Tensor]:
         """The parameters for raw values [size, ...]. Any trailing axes are kept."""
-        frozen = {name: value.to(free) for name, value in self.frozen.items()}
+        own = self.on(free)
         placed = {
             name: self.parameters[name]
-            .value(free.index_select(0, place.to(free.device).view(-1)))
+            .value(free.index_select(0, place.view(-1)))
             .view((*place.shape, *free.shape[1:]))
-            for name, place in self.places.items()
+            for name, place in own.places.items()
         }
-        return {**frozen, **placed, **(self.derive(placed) if self.derive else {})}
+        return {**own.frozen, **placed, **(self.derive(placed) if self.derive else {})}
 
     def free(self, values: Values) -> Tensor:
         """The raw vector, float64, for the values of a table of any depth."""

@@ -44,6 +44,7 @@ class NetworkStages(Stages):
         model: Any = task.model
         if init:
             return [model.loaded(init)]
+        model.check_size(task.link.system, layers)  # An evaluation trains without `check`.
         rngs = (task.link.rng(Stream.TRAIN, "weights", start) for start in range(count))
         return [model.built(task.link.system, layers, rng.initial_seed()) for rng in rngs]
 

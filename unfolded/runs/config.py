@@ -15,6 +15,7 @@ from hydra.utils import get_object, instantiate
 from omegaconf import OmegaConf
 
 from unfolded.errors import UnfoldedError, suggestion
+from unfolded.files import print_any_text
 from unfolded.runs import conf_files, values
 from unfolded.runs.conf_files import CONF, OPTIONAL_GROUPS, merged
 
@@ -29,6 +30,7 @@ def compose(command: str, keywords: Mapping[str, Any]) -> Config:
     A group takes an option's name, an object, or a dict of keys with an optional `name`. Dotted
     keywords reach into it as on the command line.
     """
+    print_any_text()
     config = conf_files.read(CONF / f"{command}.yaml") | {"output_dir": None}
     asked = {key.partition(".")[0] for key, value in keywords.items() if value is not None}
     config |= {group: own for group, own in OPTIONAL_GROUPS.items() if group in asked & set(config)}

@@ -13,6 +13,8 @@ def match_training(channel: ChannelModel, trainings: Sequence[dict[str, Any]]) -
     channel.prepare_evaluation(records)
     for training in trainings:
         _warn_of_difference(channel, training)
+        if isinstance(stop := training.get("stopped"), dict) and stop.get("cause") != "callback":
+            warn(f"the table's training stopped early, after {stop.get('steps')} steps.")
 
 
 def _warn_of_difference(channel: ChannelModel, training: dict[str, Any]) -> None:

@@ -204,14 +204,14 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
             refusal = str(error)
         if launch:  # The others may not see the leader's disk, so it tells them where it stands.
             resumes = leads and checkpoint is not None and checkpoint.exists()
-            saved = checkpoint.read_text() if checkpoint and resumes else ""
+            saved = checkpoint.read_text("utf-8") if checkpoint and resumes else ""
             refusal, saved = json.loads(launch.from_leader(json.dumps([refusal, saved])))
             if checkpoint and not leads:
                 checkpoint = Path(
                     stack.enter_context(tempfile.TemporaryDirectory()), checkpoint.name
                 )
                 if saved:
-                    checkpoint.write_text(saved)
+                    checkpoint.write_text(saved, "utf-8")
         if refusal:
             raise UnfoldedError(refusal)
         yield checkpoint, leads, run

@@ -66,6 +66,8 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
 
     parts = mixture.of(given, build_model(model_node), released_parts, _lone_start(given))
     tasks, layers = parts.tasks, parts.keys["layers"]
+    init = _initial_table(given["init"], tasks[0])
+    _check(given, tasks, layers, init)
     chosen = method(given, tasks[0], layers)
     batches = isinstance(chosen.estimator, Minibatch)
     preset_node = completed(given["preset"], tasks, unfinished.get("preset"), batches)
@@ -73,8 +75,6 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     options = TrainerOptions(given["trainer"], folder=folder)
     options.check(given["device"])
 
-    init = _initial_table(given["init"], tasks[0])
-    _check(given, tasks, layers, init)
     if given["learn"] is not None:
         from unfolded.training.ablation import Ablation  # Most runs learn all.
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_choice
+from unfolded.link.devices import indexed
 from unfolded.link.qam import MixedQAM
 from unfolded.link.tracing import full_precision, tracing
 from unfolded.models.options import OPTIONS
@@ -53,10 +54,10 @@ class TableBlock(Block):
     ) -> None:
         check_choice("output", output, ("bit", "symbol"))
         try:
-            super().__init__(precision=precision, device=device)
+            super().__init__(precision=precision, device=device and indexed(device))
         except UnfoldedError:
             raise
-        except ValueError as error:
+        except (ValueError, RuntimeError, AssertionError) as error:  # torch's, for a device.
             raise UnfoldedError(
                 f"{error}. Use 'single' or 'double', on a device at hand."
             ) from None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import check_range, check_whole
+from unfolded.link.devices import drawn
 from unfolded.training.objective import Objective
 
 
@@ -55,7 +56,7 @@ class Smoothed(Estimator):
     ) -> tuple[Tensor, Tensor]:
         sigma = self.sigma * (self.final_sigma / self.sigma) ** progress
         shape = (len(parameters), *objective.x.shape[:2], self.pairs)
-        noise = torch.randn(shape, generator=rng).to(parameters)
+        noise = drawn(torch.randn, shape, rng, parameters)
         centre, offset = parameters[:, None, None, None], sigma * noise
         if (own := objective.per_vector) < len(parameters):  # Each sign is another factorisation.
             noise[own:], offset[own:] = (x[own:, :, :1, :1].clone() for x in (noise, offset))

@@ -38,7 +38,9 @@ class Layers:
         active = x != 0
         each = torch.stack([self.of_symbols(output, x, qam) for output in counted])
         each = (each * active).flatten(1).sum(1) / active.sum().clamp(min=1)
-        weights = WEIGHTS[self.weights](torch.arange(1, len(each) + 1).to(each))
+        weights = WEIGHTS[self.weights](
+            torch.arange(1, len(each) + 1, dtype=each.dtype, device=each.device)
+        )
         return weights @ each / weights.sum()
 
     def of_symbols(self, output: Tensor, x: Tensor, qam: QAM) -> Tensor:

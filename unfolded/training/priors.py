@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded.link.devices import drawn
 from unfolded.link.qam import QAM
 
 ECHOED = 0.6  # The share of channels whose prior is a-posteriori, and holds the first pass's LLRs.
@@ -23,7 +24,7 @@ def draw_feedback(x: Tensor, first_pass: Tensor, qam: QAM, rng: torch.Generator)
     """For the sent symbols x [C, T, U]. Each user has a codeword, and so a quality, of its own."""
 
     def uniform(*shape: int) -> Tensor:
-        return torch.rand(*shape, generator=rng).to(first_pass)
+        return drawn(torch.rand, shape, rng, first_pass)
 
     count, _, users = x.shape
     quality = 1.2 * uniform(count, 1, 1, 1) + uniform(count, 1, users, 1) - 0.55
@@ -31,7 +32,7 @@ def draw_feedback(x: Tensor, first_pass: Tensor, qam: QAM, rng: torch.Generator)
         quality < 0.8, 7 * quality.clamp(min=0) ** 1.5, 5 + 25 * (quality - 0.8)
     )
     signs = 2 * qam.bits(x).to(first_pass) - 1
-    noise = torch.randn(first_pass.shape, generator=rng).to(first_pass)
+    noise = drawn(torch.randn, first_pass.shape, rng, first_pass)
     extrinsic = (
         deviation * (signs * deviation / 2 + noise) * qam.carried(x)
     )  # Consistent Gaussian LLRs.

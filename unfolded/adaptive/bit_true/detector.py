@@ -16,7 +16,7 @@ from unfolded.adaptive.linear import Linear
 from unfolded.adaptive.output import channel_features, within_cells
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
-from unfolded.link.channel import Observation
+from unfolded.link.channel import Channel, Observation
 from unfolded.models import registry
 from unfolded.tables.table import Table
 
@@ -27,7 +27,8 @@ LARGEST_METRIC = 2.0**18
 class BitTrue(Detector):
     """One branch of adaptive PS-ADMM in integers, from z, F and the coefficients to 8-bit LLRs.
 
-    It runs on the CPU. Estimates and LLRs come back as the numbers that their codes stand for.
+    It runs on the CPU, wherever its inputs are. Estimates and LLRs come back as the numbers that
+    their codes stand for.
 
     Args:
         table: An adaptive table.
@@ -111,6 +112,12 @@ class BitTrue(Detector):
         )
 
     def estimate(self, observation: Observation) -> Tensor:
+        return self._estimate(_on_cpu(observation)).to(observation.r.device)
+
+    def soft(self, observation: Observation) -> Tensor:
+        return self._soft(_on_cpu(observation)).to(observation.r.device)
+
+    def _estimate(self, observation: Observation) -> Tensor:
         inputs, a = self.inputs(observation), self.arithmetic
         codes = integer.layers(inputs, a)[-1]["t"]
 
@@ -125,7 +132,7 @@ class BitTrue(Detector):
         t = signal(codes) + trust * signal(given.mmse - codes)
         return within_cells(t, llr, self.qam) * (inputs.planes > 0)
 
-    def soft(self, observation: Observation) -> Tensor:
+    def _soft(self, observation: Observation) -> Tensor:
         inputs, a, width = self.inputs(observation), self.arithmetic, 2 * self.qam.planes
         t = integer.layers(inputs, a)[-1]["t"]
         if self.has_guard:
@@ -134,3 +141,10 @@ class BitTrue(Detector):
         else:
             codes = integer.llrs(t, inputs, a, width)
         return codes.to(observation.n0) / 2**a.formats.llr.fraction
+
+
+def _on_cpu(seen: Observation) -> Observation:
+    if seen.r.is_cpu:
+        return seen
+    prior = None if seen.prior is None else seen.prior.cpu()
+    return Observation.of(Channel(seen.channel.h.cpu()), seen.r.cpu(), seen.n0.cpu(), prior=prior)

@@ -15,6 +15,7 @@ from unfolded.estimation.tuning import tunings_of
 from unfolded.evaluation.block_errors import Receiver, soft_output
 from unfolded.evaluation.coding import Detect
 from unfolded.link.channel import Channel, Observation
+from unfolded.link.devices import indexed
 from unfolded.link.ofdm import DATA_SYMBOLS, PILOT_SYMBOLS, SYMBOLS, Reception, Slot
 from unfolded.models.table_detector import TableDetector
 
@@ -62,7 +63,7 @@ class SlotReceiver:
         if (detector, rounds) not in self._blocks:
             link = self.slot.link
             bits = np.log2(np.broadcast_to(link.order, link.system.users)).astype(int).tolist()
-            place: Any = {"precision": "single", "device": str(link.device)}
+            place: Any = {"precision": "single", "device": indexed(link.device)}
             grid, streams = self.grid(place)
             self._blocks[detector, rounds] = OFDMDetectorWithPrior(
                 detector, "bit", grid, streams, bits, share=self.share, rounds=rounds, **place

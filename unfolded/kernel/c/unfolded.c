@@ -5,15 +5,42 @@
 
 enum { MAX_SIZE = 1024, MAX_LAYERS = 200, UNPOOLED_USERS = 8 };
 
+#if defined(HAS_X86_FORMS) && defined(_WIN32)
+#include <cpuid.h>
+
+/* There, Clang's __builtin_cpu_supports finds nothing. The system must save the registers too. */
+static int ask_cpu(void)
+{
+    unsigned a, b, c, d, saved;
+    if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE) || !(c & bit_FMA)) return 4;
+    __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
+    if ((saved & 0x06) != 0x06 || !__get_cpuid_count(7, 0, &a, &b, &c, &d)) return 4;
+    if ((saved & 0xE0) == 0xE0 && (b & bit_AVX512F) && (b & bit_AVX512DQ)) return 16;
+    return b & bit_AVX2 ? 8 : 4;
+}
+
+static int cpu_lanes(void)
+{
+    static int known; /* Asking takes microseconds. */
+    if (!__atomic_load_n(&known, __ATOMIC_RELAXED))
+        __atomic_store_n(&known, ask_cpu(), __ATOMIC_RELAXED);
+    return __atomic_load_n(&known, __ATOMIC_RELAXED);
+}
+#elif defined(HAS_X86_FORMS)
+static int cpu_lanes(void)
+{
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 16;
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? 8 : 4;
+}
+#endif
+
 /* The widest form that the CPU runs, with at most `lanes` lanes unless that is zero. */
 static const instruction_set *best_form(int lanes)
 {
     if (!lanes) lanes = WIDEST_LANES;
 #ifdef HAS_X86_FORMS
-    if (lanes >= 16 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        return &unfolded_avx512;
-    if (lanes >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return &unfolded_avx2;
+    if (lanes >= 16 && cpu_lanes() >= 16) return &unfolded_avx512;
+    if (lanes >= 8 && cpu_lanes() >= 8) return &unfolded_avx2;
 #endif
     return &unfolded_portable;
 }

@@ -50,6 +50,7 @@ def _open(path: Path) -> Variables:
         start = stream.read(4096)
     refuse_lfs_pointer(start, f"{path} is")
     if start.startswith(b"CDF"):
+        memory.require(path, path.stat().st_size)
         return netcdf.open_classic(path)
     if h5py.is_hdf5(path):
         matlab = start.startswith(b"MATLAB")

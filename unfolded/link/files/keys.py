@@ -57,18 +57,18 @@ def _only_key(path: Path, variables: Variables) -> str:
                 keys.append(f"{real}+{imaginary}")
     if not keys:
         raise _error(path, variables, "there is no matrix", "Save the channels as [N, B, U]")
-    keys = _without_side_arrays(keys, arrays)
+    keys = _without_side_arrays(keys, variables)
     if len(keys) > 1:
         options = " or ".join(f"channel.key={key}" for key in keys[:3])
         raise _error(path, variables, "several arrays could be the channel", f"Pass {options}")
     return keys[0]
 
 
-def _without_side_arrays(keys: list[str], arrays: dict[str, Variable]) -> list[str]:
+def _without_side_arrays(keys: list[str], variables: Variables) -> list[str]:
     """The one complex array or pair, if the rest are real and no larger. Else all, by size."""
-    first_parts = {key: arrays[key if key in arrays else key.split("+")[0]] for key in keys}
-    sizes = {key: math.prod(part.shape) for key, part in first_parts.items()}
-    complex_keys = [key for key in keys if key not in arrays or first_parts[key].is_complex]
+    parts = {key: variables[key if key in variables else key.split("+")[0]] for key in keys}
+    sizes = {key: sum(math.prod(one.shape) for one in own) for key, own in parts.items()}
+    complex_keys = [k for k in keys if k not in variables or _first_filled(parts[k]).is_complex]
     largest, *others = sorted(keys, key=lambda key: (-sizes[key], key not in complex_keys))
     return [largest] if complex_keys == [largest] else [largest, *others]
 

@@ -18,10 +18,10 @@ def available() -> float:
     with suppress(OSError, ValueError, AttributeError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, ValueError, IndexError):
-        free = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2]
+        free = Path("/proc/meminfo").read_text("utf-8").partition("MemAvailable:")[2]
         limits.append(1024 * int(free.split()[0]))
     with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text("utf-8")))
     return min(limits)
 
 

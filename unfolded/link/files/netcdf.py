@@ -27,8 +27,8 @@ class Unpacked:
 def open_classic(path: Path) -> Variables:
     from netCDF4 import Dataset
 
-    # From a map, a truncated file gives an error. From its path, it would give zeros.
-    members = Dataset("classic", memory=np.memmap(path, mode="r").data).variables.items()
+    # From memory, a truncated file gives an error. From its path, it would give zeros.
+    members = Dataset("classic", memory=path.read_bytes()).variables.items()
     return {name: [Variable(Unpacked(v))] for name, v in members if v.dtype.kind in "iuf"}
 
 

@@ -7,6 +7,7 @@ from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
 
 from unfolded.errors import UnfoldedError, suggestion
+from unfolded.files import user_path
 
 METRICS = ("loss", "validation_ber", "best_ber", "snr_db")
 
@@ -29,10 +30,12 @@ def check_callbacks(callbacks: Sequence[Callback]) -> None:
 
 def restore_urls(callbacks: Sequence[Callback]) -> None:
     """ModelCheckpoint takes a file:// URL for a relative path. Give it the one that was meant."""
-    mistaken = f"{Path.cwd().resolve()}/file:/"
+    mistaken = str(Path.cwd().resolve() / "file:")
     for callback in callbacks:
         if isinstance(callback, ModelCheckpoint) and str(callback.dirpath).startswith(mistaken):
-            callback.dirpath = "/" + str(callback.dirpath).removeprefix(mistaken)
+            callback.dirpath = str(
+                user_path("file://" + Path(str(callback.dirpath).removeprefix(mistaken)).as_posix())
+            )
 
 
 def unknown_monitor(name: str) -> UnfoldedError:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Observation
+from unfolded.link.devices import seeded
 from unfolded.models import outputs
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import Step, match_precision
@@ -77,8 +78,7 @@ class BatchModule(RunModule):
     def _losses_of(self, starts: Sequence[nn.Module], step: Step) -> Tensor:
         task = self.data.tasks[step.index]
         seen, x = self._observed(step, task), step.batch.x
-        with torch.random.fork_rng(devices=[]):  # So that dropout is the same after resuming.
-            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=step.rng)))
+        with seeded(step.rng, x.device):  # So that dropout is the same after resuming.
             each = [self.loss(self._layers(own, seen, task), x, task.link.qam) for own in starts]
         return torch.stack(each).flatten()
 

@@ -82,7 +82,9 @@ def requeue_on_signal() -> Iterator[None]:
     """In a SLURM job, SIGUSR1 puts the job back in the queue. It then resumes from its folder."""
     job = os.environ.get("SLURM_JOB_ID")
     main = threading.current_thread() is threading.main_thread()
-    if not (job and main and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL):
+    if not (
+        job and main and os.name == "posix" and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+    ):
         yield
         return
 

@@ -36,7 +36,7 @@ def keep_rows(logger: Any) -> None:
     if not isinstance(logger, CSVLogger):
         return
     with suppress(OSError, ValueError, KeyError), warnings.catch_warnings(action="ignore"):
-        with Path(logger.log_dir, "metrics.csv").open(newline="") as stream:
+        with Path(logger.log_dir, "metrics.csv").open(newline="", encoding="utf-8") as stream:
             rows: list[Any] = [
                 {k: v for k, v in row.items() if v} for row in csv.DictReader(stream)
             ]

@@ -114,7 +114,8 @@ class TableModule(RunModule):
             loss, gradient = self.estimator(hard, parameters, progress, step.rng)
             if (loss + gradient.sum()).isfinite():
                 losses[i], gradients[i] = loss, gradient
-        for name in self.layout.places.keys() & task.model.inert():  # Pure noise.
-            gradients[:, self.layout.places[name].flatten()] = 0
+        places = self.layout.on(gradients).places
+        for name in places.keys() & task.model.inert():  # Pure noise.
+            gradients.index_fill_(1, places[name].flatten(), 0)
         self.record(losses)
         return (gradients * self.candidates).sum()
