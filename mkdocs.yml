@@ -20,14 +20,26 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            separate_signature: true
+            show_signature_annotations: true
             members_order: source
             filters: ["!^_"]
 nav:
   - Home: index.md
-  - Learn: [tutorial.md, concepts.md]
-  - Use: [training.md, evaluation.md, figures.md, channels.md, python.md, sionna.md, estimation.md]
-  - Detectors: [models.md, networks.md, recorded-data.md, adaptive.md, paper.md, soft-output.md]
-  - Deploy: [table-format.md, kernel.md, bit-true.md]
+  - The main job:
+      [tutorial.md, concepts.md, training.md, evaluation.md, table-format.md, channels.md, figures.md, python.md, paper.md]
+  - The adaptive receiver: [adaptive.md, sionna.md, estimation.md, kernel.md]
+  - Your own detector: [models.md, networks.md, recorded-data.md]
   - Measurements: [results.md, performance.md]
-  - reference.md
+  - platforms.md
+  - Reference:
+      - reference.md
+      - reference-training.md
+      - reference-evaluation.md
+      - reference-files.md
+      - reference-tables.md
+      - reference-ps_admm.md
+      - reference-adaptive.md
+      - reference-bit_true.md
+      - reference-estimation.md
   - Contribute: [architecture.md, development.md]

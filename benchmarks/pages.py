@@ -16,7 +16,7 @@ from unfolded.files import csv_text, write_atomic
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 RESULTS, PERFORMANCE = DOCS / "results.csv", DOCS / "performance.csv"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *ROOT.glob("unfolded/**/README.md")]
 
 
 class Cell(NamedTuple):

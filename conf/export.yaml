@@ -8,12 +8,12 @@ output: ???  # the file to write
 format: null  # json, csv, npz, mat, c, latex or markdown; null goes by the output's suffix
 bits: null  # 2 to 32: the word length of a fixed-point table
 library: false  # true also writes the C library, in a folder beside a C header
-golden: null  # so many golden vectors of the bit-true adaptive model go in the folder output
-word_length: 12  # 6 to 16: of the signals in the golden vectors
-snr_db: 12  # of the golden vectors
-seed: 0  # of the golden vectors
+golden: null  # write this many test vectors of the bit-true adaptive model. output is then a folder
+word_length: 12  # 6 to 16: the word length of the signals in the test vectors
+snr_db: 12  # the SNR of the test vectors
+seed: 0  # the seed of the test vectors
 name: null  # keep only the table with this name
-antennas: null  # keep only the tables for so many antennas
-users: null  # likewise
-qam: null  # likewise
-layers: null  # likewise. The shipped tables of 5 layers come only with layers=5
+antennas: null  # keep only the tables for this many antennas
+users: null  # keep only the tables for this many users
+qam: null  # keep only the tables for this order
+layers: null  # keep only the tables of this depth. The shipped tables of 5 layers are exported only with layers=5

@@ -11,15 +11,15 @@ defaults:
   - logger: null
   - callbacks: null
 
-branches: 1  # 1 to 64, for model=adaptive. A list trains for each in turn
-paths: 0  # 0 to 64 paths of a tree search, likewise
-priors: false  # true trains on the feedback of a decoder, for a model that takes priors
+branches: 1  # for model=adaptive: 1 to 64 perturbed runs of the layers, of which the best is kept. With a list, the steps take its values in turn
+paths: 0  # for model=adaptive: 0 to 64 survivors of a K-best tree search. With a list, the steps take its values in turn
+priors: false  # true trains with a-priori LLRs such as a decoder feeds back, for a model that takes them
 mixture: null  # train one table on many systems: general, square, small, search, slots, or a YAML file like those
-snr_db: null  # [lowest,highest] training SNR; null finds them by a probe
+snr_db: null  # [lowest,highest] training SNR. null trains within 2.5 dB of the SNR at which the BER is 1e-3
 share_rho: false  # true gives all layers one rho, so that a single inverse serves
 learn: null  # such as [rho] or [alpha]: train only these, and leave the others at the tuned fixed values
-init: null  # a table or a run's folder to start from. It fills the sizes that are null. A table of numbers is stretched to layers
-rounds: 0  # 0 to 16: also learn the numbers of so many rounds of channel estimation, in preset.steps_per_epoch steps on channel=umi or uma
+init: null  # a table or a run's folder to start from. It fills the sizes that are null. Except for a network, its numbers are interpolated to the new number of layers
+rounds: 0  # 0 to 16: also learn the factors of this many rounds of data-aided channel estimation. That takes preset.steps_per_epoch steps, on channel=umi or uma
 output_dir: outputs/train/${oc.env:UNFOLDED_RUN,run}  # by default, a new folder
 
 hydra:

@@ -1,11 +1,13 @@
 import csv
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 from hydra._internal.hydra import Hydra
 from hypothesis import HealthCheck, settings
 from support import random_adaptive
+from tqdm import tqdm
 
 from unfolded import Table
 from unfolded.cli import main
@@ -24,6 +26,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# tqdm's own lock is shared with forks, and one that a test kills may never give it back.
+tqdm.set_lock(threading.RLock())
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The adaptive model against its equations in docs/adaptive.md, and what it promises."""
+"""The adaptive model against its equations in its README.md, and what it promises."""
 
 import itertools
 import math

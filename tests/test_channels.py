@@ -146,9 +146,6 @@ def test_blocks_are_contiguous_disjoint_and_normalised(tmp_path, normalize, axes
     assert_allclose(torch.cat(blocks), expected, atol=1e-6)
 
 
-def test_a_single_matrix_can_be_tested_on_but_not_trained_on(tmp_path):
-    np.save(tmp_path / "h.npy", H[0])
-    model = FileChannels(path=str(tmp_path / "h.npy"))
-    assert draw(model, 2)[1].h.shape == (2, 8, 3)
+def test_two_matrices_are_too_few_to_train_on():
     with pytest.raises(UnfoldedError, match="at least three"):
-        model.size(Stream.TRAIN)
+        FileChannels(path=H[:2], axes="NBU").size(Stream.TRAIN)

@@ -47,6 +47,7 @@ def test_train_evaluate_export(drawn, cli, refusal, rows):
         "ber.png",
         "ber.pdf",
         "results.csv",
+        "summary.csv",
         "evaluation.yaml",
     }
 

@@ -120,7 +120,8 @@ def test_a_phase_that_all_antennas_share_is_taken_out(common):
     rng = np.random.default_rng(1)
     speeds = np.array([[0.2], [-0.15]]) * (np.ones(8) if common else np.linspace(-1, 1, 8))
     h = paths(rng, 24, 2, 8) * np.exp(1j * np.arange(14)[:, None, None] * speeds)
-    turn = offsets.rotation(single(h)[None], torch.ones(1, 24, 14, 2), tuple(range(24)), 1)
+    pilots = torch.zeros(1, 24, 14, 2).index_fill(2, torch.tensor([2, 11]), 1)
+    turn = offsets.rotation(single(h)[None], pilots, tuple(range(24)), 1)
     if common:
         assert_allclose((turn[0, 0, 1] / turn[0, 0, 0]).angle(), [0.2, -0.15], atol=1e-3)
     else:

@@ -50,7 +50,9 @@ class Recorder(Callback):
 
     def on_train_start(self, trainer, module):
         self.seen, self.sent = [], []
-        module.candidates[0].register_forward_pre_hook(lambda _, given: self.seen.append(given[0]))
+        module.candidates[0].register_forward_pre_hook(
+            lambda own, given: self.seen.extend(given[:1] if own.training else ())
+        )
 
     def on_train_batch_end(self, trainer, module, outputs, step, index):
         self.sent.append(step.batch.x)

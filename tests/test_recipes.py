@@ -48,7 +48,10 @@ def expected_record(keys, table):
     if plan.snr_db:
         record["snr_db"] = list(plan.snr_db)
     parts = [
-        task.link.sizes | task.settings | {"channel": task.link.channel.describe()}
+        task.link.sizes
+        | task.settings
+        | {"channel": task.link.channel.describe()}
+        | ({"impairments": task.link.impairments.describe()} if task.link.impairments else {})
         for task in plan.tasks
     ]
     return json.loads(json.dumps([record | plan.method.record, parts, given.get("rounds", 0)]))

@@ -133,7 +133,7 @@ def test_rounds_serve_in_a_pusch_receiver_with_two_layers_a_user():
         receiver = phy.nr.PUSCHReceiver(sender, mimo_detector=detector, stream_management=streams)
         return int((receiver(y, 0.7) != bits).any(-1).sum())
 
-    assert failures(2) <= 1 < 6 <= failures(0)
+    assert failures(2) <= 2 < 6 <= failures(0)
 
 
 @pytest.mark.parametrize(

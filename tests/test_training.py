@@ -184,7 +184,7 @@ def test_a_step_trains_on_vectors_that_are_harder_than_those_drawn(learned):
         estimate = PSADMM(learned.table).estimate(objective.observation)
         return LINK.qam.bit_errors(estimate, objective.x).float().mean()
 
-    assert ber(drawn.screened(raw, plan)) > 3 * ber(drawn)
+    assert ber(drawn.hardest(raw, plan)) > 3 * ber(drawn)
 
 
 def test_a_floor_counts_against_a_table_in_the_choice_of_the_best():

@@ -17,7 +17,16 @@ def planes_of(qam: int) -> int:
 
 @dataclass(frozen=True, order=True)
 class System:
-    """B `antennas` that receive U single-antenna `users`, each sending `qam`-QAM."""
+    """The sizes of an uplink.
+
+    Args:
+        antennas: B, the base station's antennas, from 1 to 1024.
+        users: U, the single-antenna users, from 1 to B.
+        qam: The order: 4, 16, 64, 256 or 1024.
+
+    Raises:
+        UnfoldedError: If a size is out of range.
+    """
 
     antennas: int
     users: int

@@ -2,6 +2,6 @@
 _target_: torch.optim.AdamW
 weight_decay: 0.01  # 0 or more
 lr: null  # 0 to 10. null is preset.learning_rate
-schedule: cosine  # of the learning rate: cosine, linear or constant
-warmup_steps: 10  # over which the rate first rises
-clip_norm: 1.0  # the largest norm of a gradient; null is any
+schedule: cosine  # how the learning rate falls: cosine, linear or constant
+warmup_steps: 10  # the learning rate rises over this many steps at first
+clip_norm: 1.0  # the largest norm of a gradient. null sets no limit

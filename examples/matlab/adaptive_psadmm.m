@@ -4,7 +4,7 @@ function [t, llr] = adaptive_psadmm(T, H, r, N0, qam, branches, paths, prior)
 %   [t, llr] = adaptive_psadmm(T, H, r, N0, qam, branches, paths, prior);
 %   H is B x U, r is B x N, and qam is one order or one for each user. t holds the estimates
 %   before slicing (U x N), and llr is U x N x bits. paths may be left out, and so may prior, which
-%   has the size of llr. It follows docs/adaptive.md.
+%   has the size of llr. It follows unfolded/adaptive/README.md.
 
 qam = qam(:) .* ones(size(H, 2), 1);
 t = zeros(size(H, 2), size(r, 2));

@@ -1,4 +1,4 @@
 """An extension: PS-ADMM whose penalties follow the noise and each user's gain.
 
-Start at `model.py`. docs/adaptive.md has the equations.
+Start at `model.py`. README.md has the equations.
 """

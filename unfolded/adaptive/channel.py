@@ -1,4 +1,4 @@
-"""What adaptive PS-ADMM computes once for each channel. docs/adaptive.md has the equations."""
+"""What adaptive PS-ADMM computes once for each channel. README.md has the equations."""
 
 import math
 from typing import NamedTuple

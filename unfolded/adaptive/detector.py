@@ -22,8 +22,8 @@ class AdaptivePSADMM(Learned):
         s ← b + clip((1 + sharpness/√v)·(t - b), -1, 1), where b is the nearest decision boundary
         p ← s + reflection·(s - t) + memory·(p - s)
 
-    A guard then mixes the result with MMSE's, which it falls back on where the layers are unsure.
-    A table without layers has only MMSE, the search and the guard.
+    A learned fallback (the guard) then mixes the result with MMSE's where the layers are unsure.
+    A table without layers has only MMSE, the search and that fallback.
 
     Every user's symbols lie on the odd integers. An all-zero column of h is an idle user: it
     changes nothing for the others, and its estimate and LLRs are zero.
@@ -39,6 +39,9 @@ class AdaptivePSADMM(Learned):
         trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
         model: An `Adaptive`, or a subclass's, whose own values stand for the three above that are
             left out. By default, there is one branch and no path.
+
+    Raises:
+        UnfoldedError: If the table is of another model, or an option is out of range.
 
     Example:
         >>> import torch, unfolded
@@ -118,6 +121,10 @@ class AdaptivePSADMM(Learned):
         Returns:
             [..., U] or [..., U, T], in the inputs' precision and on their device. A NumPy `r`
             gives a NumPy result.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
+                finite.
         """
         return self._apply_to(r, h, n0, qam, prior, soft=False)
 

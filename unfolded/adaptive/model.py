@@ -42,7 +42,7 @@ UNPOOLED_USERS = 8  # The most users of a small system.
 
 
 class Adaptive(Model):
-    """docs/adaptive.md has the equations.
+    """README.md in this folder has the equations.
 
     Args:
         branches, paths, pool_priors: See `AdaptivePSADMM`.

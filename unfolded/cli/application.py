@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import math
 import os
 import pkgutil
 import sys
@@ -23,9 +22,6 @@ from omegaconf.errors import OmegaConfBaseException
 from unfolded.cli import messages, sweep_state
 from unfolded.cli.arguments import Arguments
 from unfolded.cli.command import Command, loading
-from unfolded.cli.help import help_text
-from unfolded.cli.score import score
-from unfolded.compat import schema
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion, warn
 from unfolded.files import print_any_text
 from unfolded.runs import conf_files
@@ -53,8 +49,12 @@ def run(command: Command, words: Sequence[str]) -> None:
         with loading():
             arguments = Arguments.parse(words, command)
             if arguments.reads_own_files:
+                from unfolded.compat import schema
+
                 schema.register(lambda name: conf_files.read(CONF / name))
             if arguments.wants_help:
+                from unfolded.cli.help import help_text
+
                 print(help_text(command, arguments.overrides, arguments.choices))
                 return
         # With HYDRA_FULL_ERROR, Hydra hands errors on, and does not print them.
@@ -84,24 +84,9 @@ def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float 
         if hydra_config.mode != RunMode.MULTIRUN or "output_dir" not in keys:
             function(**keys)
             return None
-        folder = Path(hydra_config.sweep.dir, str(hydra_config.sweep.subdir))
-        # The two differ where the folder's name depends on a key that is swept.
-        sweep = sweeps[-1] if sweeps else Path(hydra_config.sweep.dir)
-        keys["output_dir"], job = str(folder), os.path.relpath(folder, sweep)
-        failure = sweep_state.divergence(sweep, job, keys)
-        if failure or sweep_state.is_finished(sweep, job, command.name, keys):
-            print(f"The job in {folder} has {'failed' if failure else 'finished'} before.")
-        else:
-            try:
-                function(**keys)
-            except UnfoldedError as error:
-                failure = error
-        sweep_state.mark_ended(sweep, job, keys, list(hydra_config.overrides.task), failure)
-        if failure:
-            warn(f"The job in {folder} failed, and the sweep goes on. {failure}")
-            return math.nan
-        at_given_snrs = any(keys.get(key) is not None for key in ("snr_db", "ebn0_db"))
-        return score(command.name, folder, at_given_snrs)
+        from unfolded.cli.sweep_job import run_job  # Most runs are no sweep.
+
+        return run_job(command.name, function, keys, sweeps)
 
 
 def _keywords(command: Command, config: DictConfig) -> dict[str, Any]:

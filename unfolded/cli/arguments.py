@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from unfolded.cli.command import Command
-from unfolded.cli.help import all_keys
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.files import matching, user_path
 from unfolded.runs import conf_files
@@ -142,6 +141,8 @@ def _unclosed(word: str) -> bool:
 
 
 def _not_a_flag(flag: str, value: str, command: Command) -> UnfoldedError:
+    from unfolded.cli.help import all_keys
+
     key, known = flag.lstrip("-").replace("-", "_"), all_keys(command)
     if key not in known:
         close = suggestion(key, known).removeprefix(" Did you mean ").removesuffix("?")

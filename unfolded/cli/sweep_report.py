@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded.cli.score import score
-from unfolded.cli.sweep_state import Job
+from unfolded.cli.sweep_state import EndedJob
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves, plot_curves
 from unfolded.evaluation.results import REQUIRED, SEED, grouped, read_rows
@@ -21,7 +21,7 @@ from unfolded.runs.folder import TRAINING
 SETTLED = ("preset.steps_per_epoch", "preset.learning_rate")  # They may follow the system.
 
 
-def merge(folder: Path, ended: Sequence[Job], record: str, results: str) -> None:
+def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) -> None:
     """Stack each job's `results` file, with a column for each setting in `record` that varies.
 
     A job that failed has one row, with the values that the sweep gave it and its `error`.

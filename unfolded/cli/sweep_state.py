@@ -22,7 +22,7 @@ until_exit = ExitStack()  # The lock on the sweep's folder, until the command en
 begun: list[Path] = []  # That folder, for as long.
 
 
-class Job(NamedTuple):
+class EndedJob(NamedTuple):
     """One that has ended. `overrides` are by key, and `error` is empty unless it has failed."""
 
     folder: Path
@@ -78,13 +78,13 @@ def mark_ended(
     write_atomic(_stamp(sweep, job), json.dumps(stamp | {"diverged": isinstance(error, Diverged)}))
 
 
-def end(sweep: Path, outputs: Outputs) -> list[Job]:
+def end(sweep: Path, outputs: Outputs) -> list[EndedJob]:
     """This sweep's jobs. Under overwrite, the folders of an earlier sweep's are cleared."""
     jobs = []
     for stamp in map(_load, (sweep / MARKER).glob("job-*.json")):
         pairs = (text.lstrip("+").partition("=")[::2] for text in stamp.get("overrides", []))
         failure = stamp.get("error", ""), stamp.get("diverged", False)
-        jobs.append(Job(sweep / stamp["job"], dict(pairs), *failure))
+        jobs.append(EndedJob(sweep / stamp["job"], dict(pairs), *failure))
     if (_load(sweep / MARKER / OVERRIDES) or {}).get("overwrite"):
         for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")}:
             kept = any(

@@ -43,17 +43,46 @@ class Detector(nn.Module, ABC):
 
     @abstractmethod
     def estimate(self, observation: Observation) -> Tensor:
-        """Symbol estimates before slicing: complex [C, T, U]."""
+        """Estimate the sent symbols.
+
+        Args:
+            observation: T vectors on each of C channels.
+
+        Returns:
+            Complex [C, T, U], before slicing.
+        """
 
     def soft(self, observation: Observation) -> Tensor | None:
-        """LLRs [C, T, U, 2Q], or None from a detector without soft output."""
+        """Give each bit an LLR.
+
+        Args:
+            observation: T vectors on each of C channels.
+
+        Returns:
+            Real [C, T, U, 2Q], or None from a detector without soft output.
+        """
         return None
 
     def check(self, antennas: int, users: int) -> None:
-        """Raise `UnfoldedError` if the detector cannot serve a channel of this size."""
+        """Refuse a size of channel.
+
+        Args:
+            antennas: B.
+            users: U.
+
+        Raises:
+            UnfoldedError: If the detector cannot serve that size.
+        """
 
     def multiplications(self, system: System) -> float | None:
-        """The complex multiplications for one vector on a new channel, if they are known."""
+        """Count the work for one vector on a new channel.
+
+        Args:
+            system: The sizes and the order.
+
+        Returns:
+            The number of complex multiplications, or None if it is not known.
+        """
         return None
 
     def forward(self, r: Array, h: Array | Channel, n0: Array | float = 0.0) -> Array:
@@ -67,6 +96,10 @@ class Detector(nn.Module, ABC):
         Returns:
             [..., U] or [..., U, T], in the inputs' precision (complex64 or complex128) and on
             their device. A NumPy `r` gives a NumPy result.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
+                finite.
         """
         call = Call.of(r, h, n0)
         self.check(*call.h.shape[-2:])

@@ -18,7 +18,7 @@ WIDEST_GAP_DB = 5.0  # Between points that are further apart, a curve may bend t
 FEWEST_EXPECTED = 10  # Errors.
 GAP_HINT = (
     f"An exact figure needs two points with errors, at most {WIDEST_GAP_DB:g} dB apart.\n"
-    "Add SNRs in between, or leave snr_db out. If errors are few, raise budget.max_bits."
+    "Add SNRs in between, leave snr_db out, or raise budget.max_bits."
 )
 
 
@@ -104,9 +104,9 @@ class Needed(NamedTuple):
         """In dB. If either SNR is only bounded, so is the gain, where even its sign is known."""
         if self.value is not None and other.value is not None:
             return f"{other.value - self.value:+.2f} dB"
-        if other.low >= self.high:
+        if other.low > self.high:
             return f"at least {math.floor(10 * (other.low - self.high)) / 10:+.1f} dB"
-        if other.high <= self.low:
+        if other.high < self.low:
             return f"at most {math.ceil(10 * (other.high - self.low)) / 10:+.1f} dB"
         return "not known"
 

@@ -1,4 +1,4 @@
-"""Writes tables for other tools. The formats are specified in docs/table-format.md."""
+"""Writes tables for other tools. The formats are specified in tables/README.md."""
 
 import math
 import pkgutil
@@ -32,7 +32,18 @@ def export(
     format: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write one table, or several as a look-up table. `format` defaults to the suffix's."""
+    """Write one table, or several as a look-up table.
+
+    Args:
+        tables: A table, or a list of them.
+        output: The file to write.
+        format: "json", "csv", "npz", "mat", "c", "latex" or "markdown". By default, the suffix
+            decides.
+        overwrite: Whether the file may exist.
+
+    Raises:
+        UnfoldedError: If the file exists or cannot be written, or the format cannot hold a table.
+    """
     write_atomic(user_path(output), rendered(tables, output, format, overwrite))
 
 
@@ -73,10 +84,19 @@ def _check_networks(tables: Sequence[Table], format: str) -> None:
 
 
 def collect(source: str | Path, **sizes: int | None) -> list[Table]:
-    """The tables in a file, or in all table.json below a folder (failing that, all its JSON).
+    """Gather the tables of a file or a sweep.
 
-    Of tables that differ only in their seed, the one that did best on validation data is kept.
-    `antennas`, `users` and `qam` complete a table that does not state them.
+    Args:
+        source: A file, or a folder. Of a folder, each table.json below it is read, or else each
+            JSON file in it.
+        **sizes: `antennas`, `users` and `qam`, for a table that does not state them.
+
+    Returns:
+        The tables, sorted by model and size. Of those that differ only in their seed, the one that
+        did best on validation data is kept.
+
+    Raises:
+        UnfoldedError: If there is no table, or two are for the same system and depth.
     """
     path = user_path(source)
     files = [path]

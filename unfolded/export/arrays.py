@@ -6,7 +6,7 @@ from typing import Any
 
 from unfolded.export.common import key, labels, sections, whole_table_numbers
 from unfolded.tables import array_files
-from unfolded.tables.reading import FORMAT
+from unfolded.tables.formats import FORMAT
 from unfolded.tables.reading.arrays import SECTIONS
 from unfolded.tables.table import Table
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 
-from unfolded.tables.reading import LOOKUP_FORMAT
+from unfolded.tables.formats import LOOKUP_FORMAT
 from unfolded.tables.table import Table
 
 

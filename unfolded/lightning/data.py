@@ -76,15 +76,23 @@ class LinkDataModule(lightning.LightningDataModule):
     """New batches in every training step, and fixed ones for validation and test.
 
     The three come from separate random streams, and each process trains on batches of its own.
-    `antennas`, `users`, `qam`, `channel`, `impairments` and `seed` are those of `unfolded.train`.
 
     Args:
-        snr_db: The training SNR, or its lowest and highest value. By default, a probe finds them.
-            Validation and test are at the centre.
+        antennas: As for `unfolded.train`.
+        users: As for `unfolded.train`.
+        qam: As for `unfolded.train`.
+        snr_db: The training SNR, or its lowest and highest value. By default, a short simulation
+            finds them. Validation and test are at the centre.
+        channel: As for `unfolded.train`.
+        impairments: As for `unfolded.train`.
+        seed: As for `unfolded.train`.
         batch_symbols: The symbols in a batch.
         vectors_per_channel: The vectors that share a channel.
         steps_per_epoch: The training batches between two validations.
         validation_symbols: The symbols in the validation set, and in the test set.
+
+    Raises:
+        UnfoldedError: If a size or the channel is invalid.
     """
 
     def __init__(

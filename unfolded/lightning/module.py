@@ -42,6 +42,9 @@ class DetectorModule(lightning.LightningModule):
 
     Attributes:
         detector: The one that was given.
+
+    Raises:
+        UnfoldedError: If the detector has nothing to train.
     """
 
     def __init__(
@@ -75,10 +78,20 @@ class DetectorModule(lightning.LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
-        """The module as it was saved. The class of a network of your own must have been imported.
+        """Open a checkpoint without running code from it. Import your network's class first.
 
-        Keywords replace the saved arguments of the constructor. A loss or an optimiser that was
-        an object is not saved, so give it again to train on. `model` is as for `unfolded.detector`.
+        Args:
+            checkpoint_path: The file that Lightning wrote.
+            *args: As in Lightning.
+            **kwargs: They replace the saved arguments of the constructor. A loss or an optimiser
+                that was an object is not saved, so give it again to go on training. `model` is as
+                for `unfolded.detector`.
+
+        Returns:
+            The module as it was saved.
+
+        Raises:
+            UnfoldedError: If the file is no such checkpoint, or the class has changed.
         """
         model = kwargs.pop("model", None)
         if "detector" not in kwargs:

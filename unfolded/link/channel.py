@@ -47,10 +47,16 @@ class Spectrum(NamedTuple):
 class Channel:
     """C channel matrices, whose factorisations are computed on first use and then kept.
 
+    Args:
+        h: Complex [..., B, U].
+
     Attributes:
         h: [C, B, U], each matrix divided by the RMS of its entries.
         scale: [C, 1, 1], that RMS (1 for a matrix of zeros).
         batch_shape: The leading axes of the [..., B, U] tensor that was given.
+
+    Raises:
+        UnfoldedError: If h is not finite.
     """
 
     def __init__(self, h: Tensor) -> None:
@@ -100,7 +106,15 @@ class Channel:
         return other, other.scale / weights
 
     def solve(self, b: Tensor, shift: Tensor) -> Tensor:
-        """(G + shift·I)⁻¹·b for rows b [C, T, U]. The real `shift` broadcasts to [C, T, 1]."""
+        """Solve (HᴴH + shift·I)·x = b for each vector.
+
+        Args:
+            b: Complex [C, T, U].
+            shift: Real, and broadcasting to [C, T, 1].
+
+        Returns:
+            x, complex [C, T, U].
+        """
         values, analysis, synthesis = self.spectrum
         return divide(b @ analysis, values + shift) @ synthesis
 

@@ -49,10 +49,16 @@ def _numpy_too(method: Callable[..., Tensor]) -> Callable[..., Any]:
 class QAM:
     """A constellation of `order` = 4^Q points. Its methods take tensors or NumPy arrays.
 
+    Args:
+        order: 4, 16, 64, 256 or 1024.
+
     Attributes:
         planes: Q. A symbol carries 2Q bits.
         peak: The largest real or imaginary part, 2^Q - 1.
         energy: The mean of |x|², Es.
+
+    Raises:
+        UnfoldedError: If the order is another.
 
     Example:
         >>> QAM(16).bits(torch.tensor([2.6 - 0.8j]))
@@ -69,7 +75,14 @@ class QAM:
         self.energy = 2 * (order - 1) / 3
 
     def levels(self, like: Tensor) -> Tensor:
-        """The 2^Q values of a real or imaginary part, in the precision and device of `like`."""
+        """The values that the real or the imaginary part of a symbol can take.
+
+        Args:
+            like: A tensor whose precision and device the result gets.
+
+        Returns:
+            Real [2^Q], in rising order.
+        """
         size = 2**self.planes
         return torch.arange(1 - size, size, 2, dtype=like.real.dtype, device=like.device)
 
@@ -80,13 +93,27 @@ class QAM:
 
     @_numpy_too
     def slice(self, x: Tensor) -> Tensor:
-        """The nearest symbols to complex `x`."""
+        """Decide for the nearest symbols.
+
+        Args:
+            x: Estimates, complex [...].
+
+        Returns:
+            Symbols, complex [...].
+        """
         parts = torch.view_as_real(x.resolve_conj())
         return clip(torch.view_as_complex(2 * (parts / 2).floor() + 1), self.peak)
 
     @_numpy_too
     def bits(self, x: Tensor) -> Tensor:
-        """The labels of the nearest symbols: complex [...] to uint8 [..., 2Q]."""
+        """Decide for the nearest symbols, and give their Gray labels.
+
+        Args:
+            x: Estimates, complex [...].
+
+        Returns:
+            uint8 [..., 2Q].
+        """
         level = torch.view_as_real(self.slice(x))
         bits = [level < 0]  # The sign, then the side of each successive fold.
         for q in range(self.planes - 1, 0, -1):
@@ -96,7 +123,14 @@ class QAM:
 
     @_numpy_too
     def modulate(self, bits: Tensor) -> Tensor:
-        """The symbols with these labels: [..., 2Q] to complex64 [...]."""
+        """Map Gray labels to symbols.
+
+        Args:
+            bits: Zeros and ones, [..., 2Q].
+
+        Returns:
+            complex64 [...].
+        """
         signs = 1 - 2 * bits.float().unflatten(-1, (self.planes, 2))
         level = signs[..., -1, :]
         for q in range(1, self.planes):
@@ -105,9 +139,14 @@ class QAM:
 
     @_numpy_too
     def bit_errors(self, estimate: Tensor, x: Tensor) -> Tensor:
-        """How many bits of each symbol `x` are wrong after slicing `estimate`: int64 [...].
+        """Count the wrong bits of each symbol.
 
-        An `x` of zero is an idle user's, and has no bits.
+        Args:
+            estimate: Complex [...], before slicing.
+            x: The sent symbols, complex [...]. Zero stands for an idle user, who has no bits.
+
+        Returns:
+            int64 [...].
         """
         wrong = (self.slice(estimate) != x) & (x != 0)
         errors = torch.zeros_like(wrong, dtype=torch.int64)
@@ -121,9 +160,15 @@ class QAM:
 
     @_numpy_too
     def llr(self, x: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
-        """log P(1)/P(0) of each bit, given x = symbol + CN(0, variance): [...] to [..., 2Q].
+        """The exact demapper for a symbol in complex Gaussian noise.
 
-        With `prior` LLRs [..., 2Q], a bit's LLR uses those of the other bits, but not its own.
+        Args:
+            x: The noisy symbols, complex [...].
+            variance: That of the noise, real and broadcasting to [...].
+            prior: A-priori LLRs, [..., 2Q].
+
+        Returns:
+            log P(1)/P(0) of each bit, [..., 2Q]. With a prior, these are the extrinsic LLRs.
         """
         parts, levels = torch.view_as_real(x), self.levels(x)
         distances = (parts - levels.view(-1, *[1] * parts.ndim)).square()
@@ -145,7 +190,14 @@ class QAM:
         return posterior if prior is None else posterior - prior
 
     def moments(self, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The complex mean [...] and each part's variance [..., 2], given LLRs [..., 2Q]."""
+        """The soft symbols that LLRs stand for.
+
+        Args:
+            prior: LLRs, [..., 2Q].
+
+        Returns:
+            The mean, complex [...], and the variances of the real and the imaginary part, [..., 2].
+        """
         by_plane = prior.clamp(-PRIOR_LIMIT, PRIOR_LIMIT).unflatten(-1, (-1, 2))
         signs = -(by_plane / 2).tanh()  # The mean of 1 - 2·bit.
         mean = variance = torch.zeros_like(signs[..., 0, :])
@@ -157,7 +209,15 @@ class QAM:
         return torch.view_as_complex(mean.contiguous()), variance
 
     def posterior(self, parts: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Each level's mean and variance, given parts [..., U, 2] = level + N(0, variance)."""
+        """A soft decision on real and imaginary parts in Gaussian noise.
+
+        Args:
+            parts: Real [..., U, 2], as `torch.view_as_real` gives them.
+            variance: That of the noise in each part. It broadcasts to [..., U, 2].
+
+        Returns:
+            The posterior mean and variance of each part, both [..., U, 2].
+        """
         levels = self.levels(parts).view(-1, *[1] * parts.ndim)
         logits = (parts - levels).square() * (-0.5 / variance).expand_as(parts).contiguous()
         if isinstance(self.peak, Tensor):

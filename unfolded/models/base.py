@@ -71,22 +71,44 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
 
     @abstractmethod
     def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
-        """The estimates before slicing: complex [C, T, U].
+        """Run the layers.
 
-        Iterating over a per-layer entry of `values` gives its value in each layer. Every number
-        broadcasts against [C, T, U], for in training each vector has its own.
+        Args:
+            observation: T vectors on each of C channels.
+            values: Each parameter's values, by its name. Iterating over one gives its value in each
+                layer. That is a number in detection, but [C, T, 1] in training, where each vector
+                has its own. So use it only in arithmetic that broadcasts. Take the entries of a
+                parameter with a `width` one by one, or training turns to `estimator=batch`.
+            qam: The constellation.
+
+        Returns:
+            The estimates before slicing, complex [C, T, U].
         """
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut | None:
-        """Run the layers, and return the demapper.
+        """Run the layers, and return the soft demapper. `OAMPNet2.read_out` is an example.
 
-        That is a function which takes values for the `readout` parameters, by name, and gives LLRs
-        [C, T, U, 2Q]. `OAMPNet2.read_out` is an example of two lines.
+        Args:
+            observation: T vectors on each of C channels.
+            values: As for `run`.
+            qam: The constellation.
+
+        Returns:
+            A function from the values of the `readout` parameters to LLRs [C, T, U, 2Q].
         """
         return None
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
-        """The estimates after each layer. By default, `run` gets the first 1, 2, ... layers."""
+        """Estimate after each layer. By default, `run` gets the first 1, 2, ... layers.
+
+        Args:
+            observation: T vectors on each of C channels.
+            values: As for `run`.
+            qam: The constellation.
+
+        Returns:
+            Complex [C, T, U] for each layer.
+        """
         cut = [name for name, p in self.parameters_for(qam.order).items() if p.per_layer]
         cut = [name for name in cut if name in values]
         return [
@@ -95,18 +117,43 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
         ]
 
     def parameters_for(self, qam: int | None) -> Mapping[str, Parameter]:
-        """`parameters`, where they depend on the order."""
+        """Declare the parameters, where they depend on the order.
+
+        Args:
+            qam: The order, or None for any.
+
+        Returns:
+            The parameters by name. By default, `parameters`.
+        """
         return self.parameters
 
     def check(self, link: Link) -> None:
-        """Refuse a link that the model cannot serve, by raising `UnfoldedError`."""
+        """Refuse what the model cannot serve.
+
+        Args:
+            link: Has the `system`, the `channel` model and the constellation `qam`.
+
+        Raises:
+            UnfoldedError: To refuse the link.
+        """
         if isinstance(link.qam, MixedQAM) and not self.mixed_orders:
             raise UnfoldedError(f"model={self.name} needs one QAM order. Use model=adaptive.")
 
     def starts(
         self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
     ) -> list[Values]:
-        """`count` starting points. By default, each parameter's `start` and random neighbours."""
+        """Choose where training starts. By default, at and near each parameter's `start`.
+
+        Args:
+            system: The sizes and the order.
+            layers: The depth.
+            snr_db: The centre of the training SNRs.
+            count: How many starting points are wanted.
+            rng: The source of any random numbers.
+
+        Returns:
+            For each starting point, every parameter's values by its name.
+        """
 
         def start(parameter: Parameter, spread: float) -> Tensor:
             raw = parameter.raw(parameter.initial(layers))
@@ -117,7 +164,18 @@ class Model(RemembersArguments, ReleasedMembers, ABC):
         return [{name: start(p, spread) for name, p in parameters} for spread in spreads]
 
     def detector(self, table: Table, qam: Any = None) -> TableDetector:
-        """The `torch.nn.Module` that runs a table, at its own order unless `qam` is given."""
+        """Build the detector of a table.
+
+        Args:
+            table: A table of this model.
+            qam: The order, if not the table's.
+
+        Returns:
+            A `torch.nn.Module` that is called as `(r, h, n0)`.
+
+        Raises:
+            UnfoldedError: If the table is of another model, or lacks a parameter.
+        """
         return Learned(self, table, qam)
 
     # An author can stop reading here.

@@ -82,10 +82,7 @@ def model_for(table: Table, chosen: Model | None = None) -> Model:
 def detector(
     table: Table, qam: Any = None, trainable: bool = False, model: Any = None
 ) -> TableDetector:
-    """The `torch.nn.Module` that runs any table: a model's or a network's.
-
-    It is called as `(r, h, n0)`, and has `llr`, `qam` and `table`. A class of
-    your own must have been imported.
+    """Build the detector of any table. A class of your own must have been imported.
 
     Args:
         table: The table.
@@ -93,6 +90,13 @@ def detector(
         trainable: Let gradients reach the table's numbers, to fine-tune them inside a larger model.
             The detector's `table` then has their current values.
         model: A model or a network's class, where another has taken the name that the table gives.
+
+    Returns:
+        A `torch.nn.Module` that is called as `(r, h, n0)`, and has `llr`, `qam` and `table`.
+
+    Raises:
+        UnfoldedError: If the table's class is not imported, or no longer gives the outputs that the
+            table records.
     """
     check_table(table)
     chosen = as_model(model)

@@ -62,12 +62,22 @@ class TableDetector(Detector):
         *,
         prior: Array | None = None,
     ) -> Array:
-        """log P(1)/P(0) of each bit: real [..., U, 2Q], or [..., U, T, 2Q].
+        """Give each bit its LLR, log P(1)/P(0).
 
-        The arguments are those of `forward`, but the noise variance `n0` is required. A model that
-        takes a `prior` of the result's shape returns its LLRs less that prior. One with
-        `mixed_orders` takes an order for each user as `qam`. Q is then the largest order's, with
-        zeros beyond a user's own bits.
+        Args:
+            r: Complex [..., B], or [..., B, T] for T vectors on each channel.
+            h: Complex [..., B, U], or what `factorize` has made of it.
+            n0: The noise variance: a number, or [...].
+            qam: For the adaptive model, the order, or an order for each user as [U] or [..., U].
+            prior: For a model that takes them, a-priori LLRs in the shape of the result.
+
+        Returns:
+            Real [..., U, 2Q], or [..., U, T, 2Q]. With a prior, these are the extrinsic LLRs. With
+            mixed orders, Q is that of the largest, and a user's own bits are followed by zeros.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
+                finite.
         """
         return self._apply_to(r, h, n0, qam, prior, soft=True)
 

@@ -34,6 +34,9 @@ class Network(RemembersArguments, nn.Module, ABC):
         any_users: Whether its weights serve any number of users. `forward` then takes that number
             from the observation, since `system.users` is only the largest in its training.
         symbols_at_once: The most symbols that `forward` gets in one call, outside training.
+
+    Raises:
+        UnfoldedError: If the system is no `System`, or the depth is not 1 to 200.
     """
 
     name: ClassVar[str]
@@ -63,9 +66,14 @@ class Network(RemembersArguments, nn.Module, ABC):
 
     @abstractmethod
     def forward(self, observation: Observation, qam: QAM) -> Sequence[Tensor]:
-        """Each layer's output, for T vectors on each of C channels.
+        """Run the layers.
 
-        An output is the estimates before slicing, complex [C, T, U]. Or it is real logits: either
-        [C, T, U, 2, 2^Q], for the `qam.levels` of the real and the imaginary part, or
-        [C, T, U, 4^Q], for the symbols in the order of their labels.
+        Args:
+            observation: T vectors on each of C channels.
+            qam: The constellation.
+
+        Returns:
+            Each layer's output. That is the estimates before slicing, complex [C, T, U]. Or it is
+            real logits: [C, T, U, 2, 2^Q] for the `qam.levels` of the real and the imaginary part,
+            or [C, T, U, 4^Q] for the symbols in the order of their labels.
         """

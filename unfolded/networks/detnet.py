@@ -30,8 +30,14 @@ class DetNet(Network):
     - The default widths, depth, `residual` and training are ours, and far smaller than a paper's.
 
     Args:
+        system: The sizes and the order.
+        layers: The depth.
         hidden: The entries of z for each real or imaginary part.
-        memory: Likewise for v.
+        memory: The entries of v for each such part.
+        residual: The share of the layer before that is kept.
+
+    Raises:
+        UnfoldedError: If an argument is out of range.
     """
 
     name, title = "detnet", "DetNet"

@@ -38,9 +38,14 @@ class GEPNet(Network):
     - The output has a soft limit, so that a few confident errors do not rule the loss.
 
     Args:
+        system: The sizes and the order.
+        layers: The depth.
         hidden: The widths of the two hidden layers of the messages' MLP.
         damping: The share of each part's Gaussian that a layer keeps.
         limit: The most by which one logit of the output can trail another.
+
+    Raises:
+        UnfoldedError: If an argument is out of range.
     """
 
     name, title = "gepnet", "GEPNet"

@@ -95,6 +95,11 @@ def target_of(key: str, node: Any) -> Any:
         ) from error
 
 
+def arguments_of(node: Any) -> dict[str, Any]:
+    """All of a node but its `_target_`."""
+    return {k: v for k, v in node.items() if k != "_target_"} if isinstance(node, dict) else {}
+
+
 def described(value: Any) -> Any:
     """A config in plain values, for the record of a run."""
     if isinstance(value, dict):

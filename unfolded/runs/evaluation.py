@@ -30,12 +30,10 @@ from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.evaluated_tables import labels_of, resized, table_of
 from unfolded.runs.folder import EVALUATION, TRAINING, claim, read_record, remove
-from unfolded.runs.method import build_model, default_estimator
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.provenance import match_training
 from unfolded.tables.table import Table
 from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
-from unfolded.training.estimators import Minibatch
 from unfolded.training.fixed import FixedTuner
 from unfolded.training.loop.cluster import requeue_on_signal
 from unfolded.training.preset import Preset
@@ -74,6 +72,10 @@ def evaluate(
 
     Returns:
         A dict for each detector and SNR, with the columns of results.csv.
+
+    Raises:
+        UnfoldedError: If a key is invalid, a table does not fit the system, or `output_dir` holds
+            another run.
     """
     if isinstance(table, Mapping):
         keys["labels"], table = list(table), list(table.values())
@@ -147,7 +149,7 @@ def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:
     """The study, what it works with, and the keys that `config` left open, for the record."""
     channel, sizes = settings.channel_of(config)
     study = build("study", config["study"], Study)
-    model = build_model(_model_node(config, study))
+    model = settings.build_model(_model_node(config, study))
     source = model.own_table(as_it_is=True) if config["table"] is None else config["table"]
     mismatch = config["mismatch"]
     tables = [table_of(own, sizes, model, mismatch) for own in values.as_list(source)]
@@ -251,6 +253,8 @@ class _Trainer:
         return FixedTuner(self.tuning)
 
     def train(self, model: Model, link: Link, layers: int, snr_db: float | None) -> Table:
+        from unfolded.runs.method import default_estimator
+        from unfolded.training.estimators import Minibatch
         from unfolded.training.fit import HALF_RANGE_DB, fit  # Lightning takes seconds to load.
 
         task = Task(link, model)

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.models.base import Model
-from unfolded.models.registry import as_model
 from unfolded.runs import conf_files
-from unfolded.runs.config import Config, build, described, target_of
+from unfolded.runs.config import Config, arguments_of, build, described, target_of
 from unfolded.training.estimators import Estimator, Minibatch
 from unfolded.training.objective import takes_values_by_vector
 from unfolded.training.optimization import Optimization
@@ -35,23 +33,13 @@ class Method(NamedTuple):
         return {key: described(self.keys[key]) for key in ("loss", "optimizer") if self.keys[key]}
 
 
-def build_model(node: Any) -> Model:
-    """From a node, a class or an object, be it a `Model` or a `Network`."""
-    source = as_model(target_of("model", node), _arguments(node))
-    if isinstance(source, type) and not issubclass(source, Model):
-        raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
-    model = source if isinstance(source, Model) else build("model", node, Model)
-    model.refuse_weights()
-    return model
-
-
 def build_loss(node: Any) -> Callable[..., Tensor]:
     """From a node, a class or a function."""
     from unfolded.training.losses import as_loss  # The default estimator has a loss of its own.
 
     function = target_of("loss", node)
     if inspect.isroutine(function):
-        return as_loss(partial(function, **_arguments(node)))
+        return as_loss(partial(function, **arguments_of(node)))
     return as_loss(build("loss", node))
 
 
@@ -59,7 +47,7 @@ def build_optimization(node: Any) -> Optimization:
     """From a node whose `_target_` is the optimiser's class."""
     if isinstance(node, Optimization):
         return node
-    arguments = _arguments(node)
+    arguments = arguments_of(node)
     own = {key: arguments.pop(key) for key in OPTIMIZATION_KEYS if key in arguments}
     return Optimization(target_of("optimizer", node), arguments, **own)
 
@@ -105,7 +93,3 @@ def _need_of_batches(task: Task, layers: int, has_loss: bool) -> str | None:
             "estimator gives each entry the shape [C, T, 1]."
         )
     return None
-
-
-def _arguments(node: Any) -> dict[str, Any]:
-    return {k: v for k, v in node.items() if k != "_target_"} if isinstance(node, dict) else {}

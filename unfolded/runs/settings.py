@@ -15,10 +15,10 @@ from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
 from unfolded.models.options import OPTIONS
-from unfolded.models.registry import options_of
+from unfolded.models.registry import as_model, options_of
 from unfolded.progress import WIDTH
 from unfolded.runs import values
-from unfolded.runs.config import Config, build
+from unfolded.runs.config import Config, arguments_of, build, target_of
 from unfolded.system import MAX_LAYERS, System
 from unfolded.tables.table import Table
 
@@ -55,6 +55,16 @@ def _one_or_several(name: str, value: Any) -> int | list[int]:
     if not found:
         raise UnfoldedError(f"{name} is an empty list. Give a number, or leave it out.")
     return found if len(set(found)) > 1 else found[0]
+
+
+def build_model(node: Any) -> Model:
+    """From a node, a class or an object, be it a `Model` or a `Network`."""
+    source = as_model(target_of("model", node), arguments_of(node))
+    if isinstance(source, type) and not issubclass(source, Model):
+        raise UnfoldedError("model must subclass unfolded.Model, or unfolded.Network.")
+    model = source if isinstance(source, Model) else build("model", node, Model)
+    model.refuse_weights()
+    return model
 
 
 def options(config: Config, model: Model) -> dict[str, list[int]]:

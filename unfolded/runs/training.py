@@ -77,6 +77,14 @@ def train(
         **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `snr_db`, `ebn0_db`,
             `share_rho`, `learn`, `init`, `rounds`, `seed`, `device`, `estimator`, `trainer`,
             `tuning` and `overwrite`.
+
+    Returns:
+        The table of the epoch that did best on validation data. If the run stopped early, its
+        `training["stopped"]` has the cause and the steps that were done.
+
+    Raises:
+        UnfoldedError: If a key is invalid, `output_dir` holds another run, or training diverges
+            before it has improved on its start.
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}

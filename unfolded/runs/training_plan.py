@@ -14,7 +14,7 @@ from unfolded.models import registry
 from unfolded.runs import mixture, settings, values
 from unfolded.runs.config import Config, build, compose
 from unfolded.runs.folder import TRAINING, read_record
-from unfolded.runs.method import Method, build_model, method
+from unfolded.runs.method import Method, method
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.estimators import Minibatch
@@ -64,7 +64,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     unfinished = read_record(folder / TRAINING.marker) if folder else {}
     model_node, released_parts = compat.go_on_without_guard(given, unfinished)
 
-    parts = mixture.of(given, build_model(model_node), released_parts, _lone_start(given))
+    parts = mixture.of(given, settings.build_model(model_node), released_parts, _lone_start(given))
     tasks, layers = parts.tasks, parts.keys["layers"]
     init = _initial_table(given["init"], tasks[0])
     _check(given, tasks, layers, init)

@@ -16,13 +16,7 @@ from unfolded.sionna.block import Source, TableBlock
 class MIMODetector(TableBlock):
     """Detects x in y = H·x + n, where x has unit energy and n has covariance S.
 
-    Called as `detector(y, h, s, prior=None)` with y [..., B], h [..., B, U] and
-    s [..., B, B], whose leading axes broadcast. It returns:
-
-    - "bit": LLRs log P(1)/P(0), or their signs as bits, as real [..., U, 2Q];
-    - "symbol": log-probabilities [..., U, 4^Q] made from those LLRs, or int32 indices [..., U].
-
-    A `prior` has the shape and the sign of that soft output, which then comes less the prior.
+    It is called as `detector(y, h, s, prior=None)`: see `call`.
 
     Args:
         table: A table, the path of one, or a detector that runs one.
@@ -41,6 +35,10 @@ class MIMODetector(TableBlock):
         precision: "single" or "double". By default it is Sionna's global one, except that inputs
             in double precision keep it.
         device: By default, Sionna's.
+
+    Raises:
+        UnfoldedError: If the constellation is no QAM, or the table cannot serve its order or these
+            options.
 
     Example:
         >>> import unfolded
@@ -73,6 +71,23 @@ class MIMODetector(TableBlock):
         self._keeps_double = precision is None
 
     def call(self, y: Tensor, h: Tensor, s: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Detect. The leading axes of the inputs broadcast.
+
+        Args:
+            y: Complex [..., B].
+            h: Complex [..., B, U].
+            s: The noise's covariance, complex [..., B, B].
+            prior: A-priori values, with the shape and the sign of the soft output.
+
+        Returns:
+            For "bit", LLRs log P(1)/P(0) or hard bits, [..., U, 2Q]. For "symbol",
+            log-probabilities [..., U, 4^Q] or int32 indices [..., U]. With a prior, the soft output
+            is extrinsic.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
+                finite.
+        """
         y, h, n0 = _whiten(as_complex("y", y), as_complex("h", h), as_complex("s", s))
         orders = getattr(self.detector.qam, "orders", None)
         if prior is not None:

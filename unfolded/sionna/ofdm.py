@@ -18,16 +18,7 @@ from unfolded.sionna.block import Source, TableBlock, equalizing_weights
 class OFDMDetector(TableBlock):
     """Detects the data of a resource grid, like Sionna's OFDM detectors but without a covariance.
 
-    Called as `detector(y, h_hat, err_var, no)`:
-
-    - y: [batch, receivers, B, symbols, fft_size]
-    - h_hat: [batch, receivers, B, transmitters, streams, symbols, effective subcarriers]
-    - err_var: the variance of h_hat's error, which broadcasts to it and counts as noise
-    - no: the noise variance, as [batch, receivers, B] or its first axes
-
-    For "bit" it returns [batch, transmitters, streams, data symbols · 2Q], and for "symbol"
-    [batch, transmitters, streams, data symbols, 4^Q], without the last axis if `hard_out`. With
-    mixed orders, Q is the largest, and each symbol's bits are followed by zeros.
+    It is called as `detector(y, h_hat, err_var, no)`: see `call`.
 
     Other receivers' streams are whitened as interference. Neighbouring resource elements with equal
     channels and noise share one factorisation.
@@ -59,6 +50,10 @@ class OFDMDetector(TableBlock):
         device: By default, Sionna's.
         bundle: With precoding by subband, the number of subcarriers that share a precoder, counted
             from the grid's first. No round's estimate reaches across a bundle's edge.
+
+    Raises:
+        UnfoldedError: If the constellation is no QAM, or the table cannot serve its order or these
+            options.
     """
 
     def __init__(
@@ -139,6 +134,24 @@ class OFDMDetector(TableBlock):
             self._rounds = registry.load("rounds")(rounds, self.table, grid, bundle, self._desired)
 
     def call(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> Tensor:
+        """Detect the data on the grid.
+
+        Args:
+            y: Complex [batch, receivers, B, symbols, fft_size].
+            h_hat: The channel estimate, complex [batch, receivers, B, transmitters, streams,
+                symbols, effective subcarriers].
+            err_var: The variance of its error, which broadcasts to it and counts as noise.
+            no: The noise variance, as [batch, receivers, B] or its first axes.
+
+        Returns:
+            For "bit", [batch, transmitters, streams, data symbols · 2Q]. For "symbol", [batch,
+            transmitters, streams, data symbols, 4^Q], without the last axis if `hard_out`. With
+            mixed orders, Q is that of the largest, and each symbol's bits are followed by zeros.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
+                finite.
+        """
         return self._detect_grid(y, h_hat, None, err_var, no)
 
     def _detect_grid(
@@ -266,6 +279,22 @@ class OFDMDetectorWithPrior(OFDMDetector):
     """
 
     def call(self, y: Tensor, h_hat: Tensor, prior: Tensor | None, err_var: Any, no: Any) -> Tensor:  # type: ignore[override]
+        """Detect with a decoder's feedback.
+
+        Args:
+            y: As for `OFDMDetector`.
+            h_hat: As for `OFDMDetector`.
+            prior: A-priori values with the shape and the sign of the soft output, or None.
+            err_var: As for `OFDMDetector`.
+            no: As for `OFDMDetector`.
+
+        Returns:
+            As for `OFDMDetector`. The soft output is extrinsic.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
+                finite.
+        """
         return self._detect_grid(y, h_hat, prior, err_var, no)
 
 

@@ -18,7 +18,18 @@ MAX_LOG2_SLOPE = 40
 
 
 def quantize(table: Table, bits: int) -> Table:
-    """The table rounded to unsigned `bits`-bit codes, which it records with their scales."""
+    """Round a table's per-layer numbers to unsigned fixed-point codes.
+
+    Args:
+        table: A table of any model but a network.
+        bits: The word length, from 2 to 32.
+
+    Returns:
+        The rounded table, which records the codes and their scales.
+
+    Raises:
+        UnfoldedError: If the word length is out of range, or the table is a network's.
+    """
     check_whole("bits", bits, *WORD_LENGTHS)
     if table.is_network:
         raise UnfoldedError(

@@ -15,7 +15,7 @@ RHO_RANGE = (1e-12, 1e12)  # Wide for any use, and safe in float32.
 
 @dataclass(frozen=True)
 class Readout:
-    """The coefficients that turn the last layer's state into LLRs (see docs/soft-output.md).
+    """The coefficients that turn the last layer's state into LLRs (see models/ps_admm).
 
     The defaults serve any table that has none of its own.
     """

@@ -37,6 +37,19 @@ def pretrained(
 
     The network "gepnet" has weights for 8x8 at 16-QAM with 10 layers, on i.i.d. Rayleigh channels.
 
+    Args:
+        antennas: B.
+        users: U. By default, as many as antennas.
+        qam: The order. By default 16, or any for the adaptive model.
+        layers: The depth.
+        model: "ps_admm", "adaptive" or "gepnet".
+
+    Returns:
+        The table.
+
+    Raises:
+        UnfoldedError: If none ships for that system. The message says how to train one.
+
     Example:
         >>> pretrained(antennas=128, users=64, qam=16, layers=10).alpha.shape
         (10, 2)

@@ -1,4 +1,4 @@
-"""The table of a model's learned numbers. Its formats are specified in docs/table-format.md."""
+"""The table of a model's learned numbers. Its formats are specified in README.md."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from unfolded.files import refuse_existing, user_path, write_atomic
 from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, System, planes_of
 from unfolded.tables import array_files, named, penalties
 from unfolded.tables import weights as stored
+from unfolded.tables.formats import FORMAT, VERSIONS
 from unfolded.tables.penalties import Readout
-from unfolded.tables.reading import FORMAT, VERSIONS, read_documents
 
 SIZES = ("antennas", "users", "qam")
 KEYS = (*SIZES, "layers", "model", "name")  # What tells the tables of a look-up table apart.
@@ -56,6 +56,9 @@ class Table:
         depth: A network's number of layers. `layers` gives that of any table.
         arguments: What a network's constructor takes after the system and the depth.
         weights: A network's state dict, as read-only arrays.
+
+    Raises:
+        UnfoldedError: If a number is out of range, or α breaks the constraint.
 
     Example:
         >>> table = Table(128, 64, 16, rho=[4.8, 9.0], alpha=[[4.0, 14.6], [4.9, 30.6]])
@@ -169,7 +172,11 @@ class Table:
         return isinstance(other, Table) and self.to_dict() == other.to_dict()
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON document."""
+        """Convert to plain values.
+
+        Returns:
+            The JSON document.
+        """
         document = self.outline()
         if self.is_network:
             document["weights"] = {name: stored.encoded(w) for name, w in self.weights.items()}
@@ -192,7 +199,17 @@ class Table:
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Table:
-        """The inverse of `to_dict`."""
+        """Convert from plain values.
+
+        Args:
+            document: What `to_dict` returns.
+
+        Returns:
+            The table.
+
+        Raises:
+            UnfoldedError: If the document is no valid table.
+        """
         rest = dict(document)
         if rest.pop("format", None) != FORMAT:
             raise UnfoldedError(f'This is not a table: its "format" must be "{FORMAT}".')
@@ -228,10 +245,20 @@ class Table:
 
     @classmethod
     def load_all(cls, path: str | Path, **sizes: int | None) -> list[Table]:
-        """Every table in a JSON, CSV, xlsx, npz or mat file, a checkpoint or a run's folder.
+        """Read every table in a file.
 
-        `antennas`, `users` and `qam` complete a PS-ADMM table that does not state them.
+        Args:
+            path: A JSON, CSV, xlsx, npz or mat file, a checkpoint, or a run's folder.
+            **sizes: `antennas`, `users` and `qam`, for a PS-ADMM table that does not state them.
+
+        Returns:
+            The tables, in the file's order.
+
+        Raises:
+            UnfoldedError: If the file cannot be read, or holds no valid table.
         """
+        from unfolded.tables.reading import read_documents  # Most trainings read no table.
+
         given = {name: sizes[name] for name in SIZES if sizes.get(name) is not None}
         try:
             documents = read_documents(user_path(path))
@@ -241,9 +268,18 @@ class Table:
 
     @classmethod
     def load(cls, path: str | Path, **key: Any) -> Table:
-        """Read one table, as `load_all` does.
+        """Read one table.
 
-        `antennas`, `users`, `qam`, `layers`, `model` and `name` pick it from a look-up table.
+        Args:
+            path: A JSON, CSV, xlsx, npz or mat file, a checkpoint, or a run's folder.
+            **key: `antennas`, `users`, `qam`, `layers`, `model` and `name`, to pick the table from
+                a look-up table.
+
+        Returns:
+            The table.
+
+        Raises:
+            UnfoldedError: If the file cannot be read, or not exactly one table fits the key.
 
         Example:
             >>> Table.load("tables.csv", users=64, layers=10)  # doctest: +SKIP
@@ -272,7 +308,15 @@ class Table:
         )
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write JSON, or a network's npz, atomically. `unfolded.export` has the other formats."""
+        """Write the table atomically. `unfolded.export` has the other formats.
+
+        Args:
+            path: A .json file, or for a network also a .npz file.
+            overwrite: Whether the file may exist.
+
+        Raises:
+            UnfoldedError: If the file exists, has another suffix or cannot be written.
+        """
         path = user_path(path)
         suffix = path.suffix.lower()
         check_choice("suffix", suffix, (".json", ".npz") if self.is_network else (".json",))

@@ -1,1 +1,1 @@
-"""The adaptive detector in integers, and its golden vectors. See docs/bit-true.md."""
+"""The adaptive detector in integers, and its golden vectors. See README.md."""

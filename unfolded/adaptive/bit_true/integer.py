@@ -1,4 +1,4 @@
-"""The bit-true layers and LLRs of one branch: integers only. docs/bit-true.md specifies them.
+"""The bit-true layers and LLRs of one branch: integers only. README.md specifies them.
 
 kernel/c/bit_true.c is the same in C. Complex signals have their two parts on the last axis.
 """

@@ -1,4 +1,4 @@
-"""The bit-true guard, which follows the layers: integers only. docs/bit-true.md specifies it."""
+"""The bit-true guard, which follows the layers: integers only. README.md specifies it."""
 
 from typing import NamedTuple
 

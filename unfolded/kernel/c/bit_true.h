@@ -1,5 +1,5 @@
 /* One branch of adaptive PS-ADMM in integers, from z, F and the coefficients to 8-bit LLRs.
- * It is plain C99, stands apart from unfolded.h, and is specified in docs/bit-true.md. */
+ * It is plain C99, stands apart from unfolded.h, and adaptive/bit_true/README.md specifies it. */
 #ifndef UNFOLDED_BIT_TRUE_H
 #define UNFOLDED_BIT_TRUE_H
 

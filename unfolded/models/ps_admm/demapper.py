@@ -1,4 +1,4 @@
-"""Soft output from the last state of PS-ADMM. The equations are in docs/soft-output.md."""
+"""Soft output from the last state of PS-ADMM. The equations are in README.md."""
 
 import math
 from dataclasses import asdict, fields

@@ -32,6 +32,9 @@ class PSADMM(Learned):
         trainable: Expose the penalties as a parameter `raw`. Any value keeps the constraint.
         model: A subclass of `PSADMMModel` to run in place of the paper's iteration.
 
+    Raises:
+        UnfoldedError: If the table is of another model.
+
     Example:
         >>> import torch
         >>> detector = PSADMM(Table(8, 2, 4, rho=[1.0, 8.0], alpha=[[0.0], [6.0]]))
@@ -62,7 +65,17 @@ class PSADMM(Learned):
         self.model.tolerance = tolerance
 
     def factorize(self, h: Array) -> Channel:
-        """Factorise h [..., B, U] once. Pass the result in place of h, as often as needed."""
+        """Factorise channels once, to detect many vectors on them.
+
+        Args:
+            h: Complex [..., B, U].
+
+        Returns:
+            A `Channel` in the precision of h. Pass it in place of h.
+
+        Raises:
+            UnfoldedError: If h has another size than the table, or is not finite.
+        """
         matrices = as_complex("h", h)
         if matrices.ndim < 2:
             raise UnfoldedError(f"h has shape {list(matrices.shape)}. Give it as [..., B, U].")

@@ -17,7 +17,7 @@ from unfolded.link.tracing import tracked
 from unfolded.models.base import Model, Tuner
 from unfolded.models.identity import overrides
 from unfolded.models.parameters import Parameter, ReadOut, Values
-from unfolded.models.ps_admm import demapper, iteration, paper, starts, theory
+from unfolded.models.ps_admm import demapper, iteration, paper, starts
 from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.table_detector import check_order
@@ -155,6 +155,8 @@ class PSADMMModel(Model):
             )
 
     def multiplications(self, table: Table, system: System) -> float:
+        from unfolded.models.ps_admm import theory  # Only the study of depth asks.
+
         return theory.multiplications(system, table.layers, len(set(table.parameters["rho"])))
 
     @property

@@ -10,14 +10,10 @@ from typing import Any
 from unfolded.errors import UnfoldedError
 from unfolded.files import decoded, refuse_lfs_pointer
 from unfolded.tables.array_files import DOCUMENT
+from unfolded.tables.formats import CHECKPOINT_FORMAT, FORMAT, LOOKUP_FORMAT, VERSIONS
 from unfolded.tables.reading.arrays import MAX_BYTES, check_size, read_arrays
 from unfolded.tables.reading.checkpoint import is_torch_file, tables_in
 from unfolded.tables.reading.json_text import as_typed, parse_json
-
-FORMAT = "unfolded-table"
-LOOKUP_FORMAT = "unfolded-lookup"
-CHECKPOINT_FORMAT = "unfolded-checkpoint"
-VERSIONS = (1, 2, 3)
 
 
 def read_documents(path: Path) -> list[dict[str, Any]]:

@@ -13,7 +13,7 @@ from unfolded.compat.checkpoints import from_version_1
 from unfolded.errors import UnfoldedError
 from unfolded.files import is_remote, user_path, write_atomic
 from unfolded.tables import weights
-from unfolded.tables.reading import CHECKPOINT_FORMAT, VERSIONS
+from unfolded.tables.formats import CHECKPOINT_FORMAT, VERSIONS
 
 VERSION = 2
 BINARY_VERSION = 3  # It may hold a network, and tensors in Base64.
