@@ -26,7 +26,7 @@ from unfolded.link.tr38901 import sionna_seed
 
 CARRIER, LIGHT = 2.14e9, 299_792_458
 USERS = (("B100", 400.0), ("C300", 100.0))  # The TDL model, and the highest Doppler shift in Hz.
-SLOTS, ITERATIONS = 100, (4, 2, 2, 4, 8)  # The decoder checks its blocks after each so many.
+SLOTS, ITERATIONS = 64, (4, 2, 2, 4, 8)  # The decoder checks its blocks after each so many.
 NEAR, FAR = (1.25, 1.75, 2.25, 2.75), (3.25, 4.0, 4.75, 5.5)  # Eb/N0 in dB.
 TABLE = unfolded.pretrained(4, 2, model="adaptive")
 # No layers, and a guard that gives the search's bit probabilities 8 times the weight of MMSE's.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from cases import PUBLISHED
 from pages import markdown, rate
-from slots import OTHER_SLOTS, WITH_PRIORS
+from slots import WITH_PRIORS
 
 from unfolded.evaluation.monte_carlo import Row
 
@@ -186,7 +186,6 @@ def snr_tables(rows: list[Row]) -> dict[str, str]:
         "search": table("search", ON_SEARCH),
         "paper": table("paper", ON_PAPER),
         "baselines": table("paper", ON_BASELINES),
-        "deep": table("paper", {"adaptive_30": "adaptive, 30"}),
         "textbook": table("textbook", ON_TEXTBOOK),
         "options": table("options", ON_OPTIONS),
         "denoiser": table("denoiser", ON_DENOISER),
@@ -258,7 +257,6 @@ def study_tables(rows: list[Row]) -> dict[str, str]:
 def slot_tables(rows: list[Row]) -> dict[str, str]:
     """A cell has an SNR, and if `paired` its interval from that of its case's first detector."""
     found = {(row["case"], row["detector"]): row for row in rows if row["bler"]}
-    cases = {case for case, _ in found}
 
     def cell(case: str, detector: str, paired: bool = True) -> str:
         if not (row := found.get((case, detector))):
@@ -275,20 +273,9 @@ def slot_tables(rows: list[Row]) -> dict[str, str]:
         estimated = [cell(case, name + suffix) for suffix in suffixes]
         return [*estimated, cell(case, f"perfect {name}", paired=False)]
 
-    with_rounds = ["", "_2rounds", "_4rounds"]
     rounds = [
         [label, *estimates("rounds", name, list(ON_ESTIMATES))]
         for name, label in (("adaptive", "adaptive"), ("mmse", "MMSE"))
-    ]
-    rounds += [
-        ["adaptive, three passes", *estimates("three passes", "adaptive", list(ON_ESTIMATES))]
-    ]
-    learning = [
-        [label, *(cell("learning", f"learned{number}{suffix}") for suffix in with_rounds[1:])]
-        for number, label in ((1, "learned"), (2, "defaults"))
-    ]
-    others = [
-        [case, *estimates(case, "adaptive", with_rounds)] for case in OTHER_SLOTS if case in cases
     ]
     paths = [
         [case.partition(", ")[2], *(cell(case, f"perfect {name}") for name in ON_PATHS)]
@@ -296,10 +283,6 @@ def slot_tables(rows: list[Row]) -> dict[str, str]:
     ]
     return {
         "rounds": markdown(["detector", *ON_ESTIMATES.values(), "perfect CSI"], rounds),
-        "learning": markdown(["numbers", "2 rounds", "4 rounds"], learning),
-        "other slots": markdown(
-            ["slot", "no rounds", "2 rounds", "4 rounds", "perfect CSI"], others
-        ),
         "feedback": markdown(
             ["MMSE-PIC", "adaptive", "adaptive, 8 paths"],
             [[cell("feedback", f"perfect {name}") for name in WITH_PRIORS]],

@@ -33,19 +33,16 @@ OF_PAGES = {
     + [f"{kind} 128x128 16-QAM" for kind in ("paper", "tuned", "rivals", "adaptive")],
     "results": [
         *("channel *", "search *", "stress *", "published *", "oampnet2 *", "gepnet *"),
-        *("textbook *", "paper *", "tuned *", "rivals *", "adaptive *"),
+        *("textbook *", "options *", "paper *", "tuned *", "rivals *", "adaptive *"),
     ],
     "paper": ["paper *", "rivals *", "baselines *"]
     + [f"study {name}" for name in ("penalties", "convergence", "depth")],
-    "training": ["options *"],
     "networks": ["denoiser *"],
-    "soft-output": ["study signs"],
+    "reference": ["study signs"],
     "sionna": ["slot paths*", "slot feedback", "coded 64x32"],
-    "estimation": ["slot rounds", "slot learning", "slot three passes", "coded neural receiver"]
-    + ["study slot stress"]
-    + [f"slot {name}" for name in slots.OTHER_SLOTS],
+    "estimation": ["slot rounds", "coded neural receiver", "study slot stress"],
     "table-format": ["study table bits"],
-    "bit-true": ["study signal bits", "slot bit-true"],
+    "kernel": ["study signal bits", "slot bit-true"],
 }
 # The columns of a coded curve in results.csv, and in its study's own file.
 OF_CODES = {

@@ -1,5 +1,7 @@
 """Independent references, written as plain NumPy loops, and small problems to run them on."""
 
+import ctypes
+import os
 import shutil
 import sys
 from dataclasses import replace
@@ -32,6 +34,10 @@ QUICK_BUDGET = ["budget.max_bits=2e4", "budget.min_channels=16"]
 
 def needs(program):
     return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="It needs fork or POSIX signals.")
+UNDER_WINE = os.name == "nt" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def command(script, *arguments):

@@ -1,3 +1,4 @@
+import io
 import re
 from pathlib import Path
 
@@ -214,7 +215,8 @@ def test_paths_work_as_typed(cli, table, name):
 
 
 def test_a_tilde_is_the_home_folder(cli, table, monkeypatch, tmp_path):
-    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
     table.save("~/t.json")
     cli("export", "table=~/t.json", "output='~/q.csv'")
     assert [path.name for path in Path().iterdir()] == ["home"]
@@ -285,3 +287,21 @@ def test_the_signals_of_the_bit_true_model(drawn, cli, rows):
     assert float(results["14-bit signals"]["saturated_llr"]) > float(
         results["14-bit signals"]["saturated_z"]
     )
+
+
+def test_the_main_job_runs_into_a_folder_with_a_greek_name_on_a_legacy_console(cli, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+        cli("train", *QUICK_TRAINING, "output_dir=ρ (old)")
+        cli(
+            "evaluate",
+            "table=ρ (old)",
+            "detectors=learned",
+            "snr_db=9",
+            *QUICK_BUDGET,
+            "output_dir=ρ (old)",
+        )
+        cli("export", "table=ρ (old)", "output=ρ (old)/ρ.csv")
+        console.flush()
+    assert console.buffer.getvalue().decode().count("ρ (old)") >= 3
+    assert Table.load("ρ (old)/ρ.csv") == Table.load("ρ (old)")

@@ -2,6 +2,8 @@
 
 import doctest
 import importlib
+import inspect
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -75,7 +77,6 @@ def test_a_network_of_ones_own(cli, rows, monkeypatch):
         assert "with a denoiser" in labels and "fixed PS-ADMM, paper" in labels
 
 
-@pytest.mark.full_searches
 def test_from_a_mat_file_to_a_table(cli, rows):
     exec(blocks("docs/channels.md", "python")[0], {})
     train, evaluate = map(shlex.split, blocks("docs/channels.md", "sh")[0].splitlines())
@@ -123,3 +124,26 @@ def test_the_readme_gives_the_measured_cost_of_the_setting_that_it_recommends(pa
         if cell["column"] == "times MMSE" and "8 paths" in cell["row"]
     )
     assert f"[about {ratio:.0f} times]" in (ROOT / "README.md").read_text("utf-8")
+
+
+def referenced():
+    """Each function, class and listed method on the page of the reference."""
+    page = (ROOT / "docs/reference.md").read_text("utf-8")
+    for name, members in re.findall(r"::: (\S+)\n(?: .*\n)*?(?: +members: \[(.*)\]\n|(?! ))", page):
+        yield (found := pkgutil.resolve_name(name))
+        yield from (getattr(found, member, None) for member in members.split(", ") if member)
+
+
+def test_the_reference_describes_every_argument_and_result():
+    functions = [own for own in referenced() if inspect.isroutine(own)]
+    assert len(functions) > 35
+    for function in functions:
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        for name in signature.parameters.keys() - {"self"}:
+            assert re.search(rf"(?m)^    \**{name}: ", text), (function, name)
+        assert ("Returns:" in text) != (signature.return_annotation in (None, "None")), function
+
+
+def test_the_manual_is_short():
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 16_000

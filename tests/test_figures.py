@@ -162,8 +162,8 @@ def test_the_table_compiles():
 def test_a_sweep_is_evaluated_on_its_own_systems_resumes_and_exports(cli, refusal, monkeypatch):
     channel = ["channel=kronecker", "channel.correlation=0.2"]
     keys = ["antennas=8", "users=2,3", "seed=0,1", "layers=3", *channel, *QUICK_PRESET]
-    cli("train", "-m", *keys, "preset.epochs=1", "output_dir=s")
-    keys = ["snr_db=3:3:18", "target_ber=0.01", *QUICK_BUDGET, *QUICK_TUNING]
+    cli("train", "-m", *keys, "preset.epochs=1", "preset.starts=1", "output_dir=s")
+    keys = ["snr_db=6:4:18", "target_ber=0.01", *QUICK_BUDGET, *QUICK_TUNING]
     calls = fail_at(monkeypatch, Ber, "run", 2)
     with pytest.raises(SystemExit):
         cli("evaluate", "table=s", *keys, "output_dir=o")

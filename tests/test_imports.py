@@ -137,3 +137,11 @@ def test_the_main_job_runs_without_the_extensions_and_loads_few_lines(tmp_path):
     loaded = re.findall(r"(?m)^loaded (\d+) False$", ended.stdout)
     assert len(loaded) == 3 and max(map(int, loaded)) <= 11_000, ended.stdout + ended.stderr
     assert Path(tmp_path, "o/table.h").exists() and "unfolded.adaptive" in ended.stderr
+
+
+def test_text_files_are_read_and_written_with_a_stated_encoding():
+    least = {"read_text": 1, "write_text": 2, "open": 9}  # The arguments up to the encoding.
+    calls = (n for tree in TREES.values() for n in ast.walk(tree) if isinstance(n, ast.Call))
+    for call in (call for call in calls if getattr(call.func, "attr", None) in least):
+        stated = len(call.args) >= least[call.func.attr]
+        assert stated or re.search("encoding=|'[rw]b'", ast.unparse(call)), ast.unparse(call)

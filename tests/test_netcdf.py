@@ -1,16 +1,21 @@
 """netCDF's conventions for packed and missing numbers, in the classic format and in netCDF-4."""
 
+from importlib import import_module
+
 import h5py
-import netCDF4
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import netcdf_file
+from support import UNDER_WINE
 
 from unfolded import UnfoldedError
 from unfolded.link.files.channels import FileChannels
 from unfolded.link.files.matrix_file import MatrixFile
 
+if UNDER_WINE:
+    pytest.skip("The netCDF4 package needs functions that Wine lacks.", allow_module_level=True)
+netCDF4 = import_module("netCDF4")
 CODES = np.random.default_rng(0).integers(-100, 100, (6, 4, 2, 2))
 
 

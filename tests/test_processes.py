@@ -16,10 +16,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import QUICK_BUDGET, QUICK_TRAINING, ROOT, command
+from support import QUICK_BUDGET, QUICK_TRAINING, ROOT, command, posix_only
 
 from unfolded import Table
 
+SIGKILL = 9  # Windows has no name for it.
 # For the processes that a command starts: no figures, as in conftest.py, and a quick exit.
 BRIEF = (
     "import atexit, gc, unfolded.figures\n"
@@ -45,6 +46,8 @@ def assert_other_data_and_the_same_parameters(*reports):
 
 def forked(module, arguments, folder=".", env=None):
     """A process that runs a MODULE:FUNCTION. A fork has torch loaded, which saves ten seconds."""
+    if os.name != "posix":
+        pytest.skip("It needs fork.")
     main = pkgutil.resolve_name(module)
     import_module("unfolded.training.fit")
 
@@ -71,11 +74,11 @@ def kill_once(pattern, signal_number, name, *arguments):
         time.sleep(0.01)
     os.kill(process.pid, signal_number)
     process.join()
-    assert process.exitcode == {signal.SIGINT: 130, signal.SIGKILL: -9}[signal_number]
+    assert process.exitcode == {signal.SIGINT: 130, SIGKILL: -9}[signal_number]
     assert "Traceback" not in Path("errors.txt").read_text("utf-8")
 
 
-@pytest.mark.parametrize("signal_number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("signal_number", [signal.SIGINT, SIGKILL])
 def test_a_killed_training_resumes_to_the_same_table(cli, refusal, signal_number):
     arguments = [*QUICK_TRAINING, "preset.epochs=6", "preset.steps_per_epoch=15"]
     kill_once("broken/last.ckpt", signal_number, "train", *arguments, "output_dir=broken")
@@ -95,7 +98,7 @@ def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
     table.save("t.json")
     arguments = ["table=t.json", "detectors=[learned]", "snr_db=[5,30]", "budget.max_bits=4e6"]
     killed = "evaluate", *arguments, "output_dir=broken"
-    kill_once("broken/unfinished-points/*.json", signal.SIGKILL, *killed)
+    kill_once("broken/unfinished-points/*.json", SIGKILL, *killed)
     assert not Path("broken/results.csv").exists()
     assert "Resuming" in cli("evaluate", *arguments, "output_dir=broken")
     cli("evaluate", *arguments, "output_dir=whole")
@@ -158,6 +161,7 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
     assert not (tmp_path / "1/o").exists()
 
 
+@posix_only
 def test_sigusr1_requeues_a_slurm_job(tmp_path, monkeypatch):
     (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" > {tmp_path}/asked\n', "utf-8")
     (tmp_path / "scontrol").chmod(0o755)
@@ -183,6 +187,7 @@ def test_help_and_a_misspelt_key_do_not_wait_for_torch(tmp_path, word):
     assert not re.search(r"\| +(torch|numpy)\b", done.stderr)
 
 
+@posix_only
 def test_ctrl_c_while_torch_loads(tmp_path):
     (tmp_path / "torch.py").write_text("import signal; signal.raise_signal(signal.SIGINT)", "utf-8")
     listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
@@ -193,6 +198,7 @@ def test_ctrl_c_while_torch_loads(tmp_path):
     assert (done.returncode, done.stderr.strip()) == (130, "Interrupted.")
 
 
+@posix_only
 def test_a_training_sweep_under_submitit(cli, tmp_path, rows):
     pytest.importorskip("submitit")
     arguments = ["-m", "hydra/launcher=submitit_local", *QUICK_TRAINING, "qam=4,16", "output_dir=s"]

@@ -1,13 +1,12 @@
 """An interrupted Optuna sweep goes on, and so do a resumed run's loggers."""
 
-import signal
 from pathlib import Path
 
 import pytest
 import yaml
 from lightning.pytorch import loggers
 from support import TINY, TINY_RUN
-from test_processes import kill_once
+from test_processes import SIGKILL, kill_once
 from test_runs import fail_at
 
 import unfolded
@@ -58,7 +57,7 @@ def test_an_interrupted_optuna_sweep_goes_on(cli, monkeypatch, optuna, more):
 
 
 def test_a_killed_optuna_sweep_goes_on(cli, optuna):
-    kill_once("s/1/unfinished-evaluation.yaml", signal.SIGKILL, "evaluate", *SWEEP)
+    kill_once("s/1/unfinished-evaluation.yaml", SIGKILL, "evaluate", *SWEEP)
     begun = correlations()
     assert "has finished before" in cli("evaluate", *SWEEP)
     assert correlations()[: len(begun)] == begun and len(correlations()) == 4

@@ -34,4 +34,8 @@ def _relinked(markdown: str, folder: str) -> str:
 def _in_site(source: str) -> str:
     if source.endswith("/README.md"):
         return f"reference-{source.split('/')[-2]}.md"
-    return "index.md" if source == "README.md" else source.removeprefix("docs/").replace(".ipynb", ".md")
+    return (
+        "index.md"
+        if source == "README.md"
+        else source.removeprefix("docs/").replace(".ipynb", ".md")
+    )

@@ -61,8 +61,7 @@ class Stages:
         """The table to finish in a run without layers or epochs. It refuses if there is none."""
         key = "preset.epochs" if layers else "layers"
         raise UnfoldedError(
-            f"{key}=0 leaves this model nothing to train. Use model=adaptive, or {key} "
-            "above 0."
+            f"{key}=0 leaves this model nothing to train. Use model=adaptive, or {key} above 0."
         )
 
     def record(self, model: Model) -> dict[str, Any]:
