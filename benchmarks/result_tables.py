@@ -38,7 +38,7 @@ ON_PUBLISHED = {
     "adaptive_x16": "16 branches",
     "oampnet2": "our OAMP-Net2",
 }
-ON_TEXTBOOK = {"default": "our default", "log": "per-layer MSE", "tuned": "the best weighting"}
+ON_TEXTBOOK = {"default": "our default", "log": "weights log(1 + k)", "tuned": "the best weighting"}
 ON_GEPNET = {
     "gepnet": "our GEPNet",
     "ep": "EP",
@@ -48,10 +48,10 @@ ON_GEPNET = {
 ON_SEARCH = {
     "adaptive_p8": "10 layers, 8 paths",
     "adaptive_0_p8": "no layers, 8 paths",
-    "kbest_p8": "8 alone",
+    "kbest_p8": "K-best, 8 paths",
     "adaptive_0_p4": "no layers, 4 paths",
-    "kbest_p4": "4 alone",
-    "kbest": "64 alone",
+    "kbest_p4": "K-best, 4 paths",
+    "kbest": "K-best, 64 paths",
 }
 ON_ESTIMATES = {
     "": "Wiener filter",
@@ -62,9 +62,9 @@ ON_ESTIMATES = {
 ON_PATHS = {
     "adaptive_p8": "10 layers, 8 paths",
     "adaptive_0_p8": "no layers, 8 paths",
-    "kbest_p8": "8 alone",
+    "kbest_p8": "K-best, 8 paths",
     "adaptive": "10 layers",
-    "kbest": "64 alone",
+    "kbest": "K-best, 64 paths",
     "ep": "EP",
     "mmse": "MMSE",
 }
@@ -95,7 +95,7 @@ ON_CODED = {"learned": "PS-ADMM", "sionna_ep": "EP", "sionna_lmmse": "LMMSE"}
 ON_NEURAL_RECEIVER = (
     ("perfect CSI and a tree search, which here is exhaustive", "1.72", "perfect"),
     ("`paths=8, rounds=2`", "", "rounds"),
-    ("the same, with the rounds' default numbers", "", "defaults"),
+    ("the same, with the rounds' default factors", "", "defaults"),
     ("with nothing learned: no layers, and a fixed mix of search and MMSE", "", "unlearned"),
     ("their large network", "2.27", ""),
     ("LMMSE channel estimate and K-best", "2.43", ""),
@@ -160,7 +160,13 @@ def headline(rows: list[Row]) -> str:
             ("i.i.d. 8x8", on_channels["8x8"], small),
         )
     ]
-    ours = ["learned PS-ADMM", "fixed, tuned", "fixed, the paper's", "adaptive", "with 8 paths"]
+    ours = [
+        "learned PS-ADMM",
+        "fixed, tuned",
+        "fixed, the paper's",
+        "adaptive",
+        "adaptive, 8 paths",
+    ]
     return markdown(["channels", *ours, "EP", "exact search", "MMSE"], lines)
 
 
@@ -215,9 +221,9 @@ def slot_stress_table(rows: list[Row]) -> str:
     shares = [[float(row[name]) for name in ("lmmse", "no_rounds", "rounds")] for row in own]
     behind = [rounds - min(others) for *others, rounds in shares]
     counts = len(own), sum(gap < -0.05 for gap in behind), sum(gap > 0.05 for gap in behind)
-    header = ["points", "rounds lose fewer, by over 0.05", "rounds lose more, by over 0.05"]
+    header = ["cases", "lower with rounds, by over 0.05", "higher, by over 0.05"]
     worst = f"{max(behind, default=0):.2f}"
-    return markdown([*header, "the most that they lose more"], [[*map(str, counts), worst]])
+    return markdown([*header, "worst increase"], [[*map(str, counts), worst]])
 
 
 def study_tables(rows: list[Row]) -> dict[str, str]:

@@ -4,7 +4,7 @@ defaults:
   - model: null
 
 table: null  # a table, a checkpoint or a folder of runs; null takes the shipped tables of model, which is ps_admm unless given
-output: ???  # the file to write
+output: ???  # required: the file to write
 format: null  # json, csv, npz, mat, c, latex or markdown; null goes by the output's suffix
 bits: null  # 2 to 32: the word length of a fixed-point table
 library: false  # true also writes the C library, in a folder beside a C header

@@ -2,8 +2,8 @@ defaults:
   - command
   - _self_
 
-results: ???  # the output_dir of an evaluation, or a list of them
-output: ???  # the file to write, or a list of them: .pdf, .svg, .png, or .tex for a table
+results: ???  # required: the output_dir of an evaluation, or a list of them
+output: ???  # required: the file to write, or a list of them: .pdf, .svg, .png, or .tex for a table
 x: null  # a column of results.csv. null is snr_db, or for the SNR needed the size that varies
 y: null  # a column, or required_snr_db for the SNR needed. null is ber, or the SNR needed if the output is only LaTeX
 labels: null  # a list with a label for each entry of results

@@ -25,12 +25,12 @@ impairments:
 # The effort that goes into the one (rho, alpha) of fixed PS-ADMM, at each SNR.
 tuning:
   _target_: unfolded.training.preset.Preset
-  epochs: 8  # the search first tries epochs x steps_per_epoch / 4 pairs of rho and alpha
+  epochs: 8  # for tuning fixed PS-ADMM, whose search first tries epochs x steps_per_epoch / 4 pairs of rho and alpha
   steps_per_epoch: 40  # see tuning.epochs
   starts: 4  # the search then improves this many of the best pairs
-  round_epochs: 1  # as preset.round_epochs. It is used only when your own model is tuned with equal layers
-  learning_rate: 0.15  # as preset.learning_rate, for that same case
-  batch_symbols: 4096  # as preset.batch_symbols, for that same case
+  round_epochs: 1  # as preset.round_epochs. Only a subclass of PS-ADMM uses it, since its fixed form is trained and not searched for
+  learning_rate: 0.15  # as preset.learning_rate, and only for a subclass of PS-ADMM
+  batch_symbols: 4096  # as preset.batch_symbols, and only for a subclass of PS-ADMM
   validation_symbols: 65536  # the search compares pairs on this many symbols, and improves the best on up to 16 times as many
 
 hydra:

@@ -11,8 +11,8 @@ defaults:
   - logger: null
   - callbacks: null
 
-branches: 1  # for model=adaptive: 1 to 64 perturbed runs of the layers, of which the best is kept. With a list, the steps take its values in turn
-paths: 0  # for model=adaptive: 0 to 64 survivors of a K-best tree search. With a list, the steps take its values in turn
+branches: 1  # for model=adaptive: 1 to 64 perturbed runs of the layers, of which the best is kept. With a list, training steps cycle through it
+paths: 0  # for model=adaptive: 0 to 64 survivors of a K-best tree search. With a list, training steps cycle through it
 priors: false  # true trains with a-priori LLRs such as a decoder feeds back, for a model that takes them
 mixture: null  # train one table on many systems: general, square, small, search, slots, or a YAML file like those
 snr_db: null  # [lowest,highest] training SNR. null trains within 2.5 dB of the SNR at which the BER is 1e-3

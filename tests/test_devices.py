@@ -12,6 +12,9 @@ from support import TINY, TINY_RUN, noisy_prior, problem, random_guarded, random
 import unfolded
 from unfolded.adaptive.bit_true.detector import BitTrue
 from unfolded.detectors import inputs
+from unfolded.link.ofdm import Slot
+from unfolded.link.simulation import Link
+from unfolded.link.tr38901 import UMi
 
 SMALL = {"antennas": 4, "users": 2}
 BUDGET = {"max_bits": 1000, "min_channels": 8}
@@ -103,3 +106,13 @@ def test_a_training_step_of_the_adaptive_model_makes_few_uploads(keys):
         preset = BRIEF | {"starts": 4, "steps_per_epoch": 2}
         unfolded.train(**keys, model="adaptive", preset=preset, device=str(DEVICE))
     assert 0 < counts[1] - counts[0] <= 40
+
+
+def test_a_slot_with_mixed_orders_is_the_same_on_every_device(device):
+    def received(device):
+        link = Link(unfolded.System(4, 2, 16), UMi(), device=device, orders=(4, 16))
+        slot, rng = Slot(link, 12, 30e3, 3e-7), torch.Generator().manual_seed(0)
+        sent = slot.send(link.qam.draw((slot.data_symbols, 2), rng), rng)
+        return slot.receive(sent, 10.0, estimated=True).r.cpu()
+
+    assert_allclose(received(device), received("cpu"), rtol=1e-4)

@@ -213,7 +213,8 @@ def test_training_tells_the_estimator_how_far_it_has_come():
 
 
 ALL_CLEAR = (
-    "MMSE has no clear lead in BER over it from 5 to 60 dB, in up to 5,000,000 bits at each SNR."
+    "The BER of it is not measurably worse than MMSE's from 5 to 60 dB, in up to 5,000,000 bits "
+    "at each SNR."
 )
 MMSE_CURVE = {5: 0.257, 20: 3e-2, 30: 5e-3, 40: 5e-4, 50: 2e-5, 60: 0}
 
@@ -247,7 +248,7 @@ def test_a_few_more_errors_are_no_all_clear_and_poor_llrs_are_named():
     own, mmse = (curve("a", {50: ber, 60: ber}, bits=1e5) for ber in (8e-5, 0))
     own = [row | {"ber_low": 1e-5, "mutual_information": 0.8} for row in own]
     text = weaknesses.describe("it", own, [row | {"mutual_information": 1.0} for row in mmse])
-    assert "more errors than MMSE at 50 and 60 dB" in text and "no clear lead" not in text
+    assert "more errors than MMSE at 50 and 60 dB" in text and "not measurably" not in text
     assert "LLRs of it are worse" in text and "0.800" in text
 
 

@@ -9,4 +9,4 @@ skip_zeros: false  # true leaves out the matrices that have a column of zeros
 skip_nan: false  # true leaves out the matrices or positions that hold NaN
 max_matrices: null  # the most matrices that the files may declare. null is 1e8, or fewer if the files are too small to hold them
 power_spread_db: 0.0  # 0 to 60: the range of the users' powers
-estimation_error: 0.0  # 0 to 1: the variance of the error in the receiver's copy of H
+estimation_error: 0.0  # 0 to 1: the variance of the error in the receiver's copy of H. Detectors are told of it, as extra noise

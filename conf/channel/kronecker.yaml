@@ -3,4 +3,4 @@ _target_: unfolded.link.models.Kronecker
 correlation: 0.5  # 0 to 0.999, between neighbouring antennas
 user_correlation: 0.0  # 0 to 0.999, between neighbouring users
 power_spread_db: 0.0  # 0 to 60: the range of the users' powers
-estimation_error: 0.0  # 0 to 1: the variance of the error in the receiver's copy of H
+estimation_error: 0.0  # 0 to 1: the variance of the error in the receiver's copy of H. Detectors are told of it, as extra noise

@@ -66,8 +66,8 @@ def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:
     elif not runs:
         bits = max(row["bits"] for row in curve)
         sentences = [
-            f"MMSE has no clear lead in BER over {subject} {_span(curve)}, in up to {bits:,.0f} "
-            "bits at each SNR."
+            f"The BER of {subject} is not measurably worse than MMSE's {_span(curve)}, in up to "
+            f"{bits:,.0f} bits at each SNR."
         ]
     if poor := [pair for pair in pairs if _information_lost(*pair) > INFORMATION_MARGIN]:
         own, theirs = max(poor, key=lambda pair: _information_lost(*pair))

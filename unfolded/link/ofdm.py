@@ -66,7 +66,7 @@ class Slot:
             )
         self.link, self.channel, self.spacing, self.speed = link, link.channel, spacing, speed
         self.frequencies = spacing * (torch.arange(subcarriers) - subcarriers // 2)
-        self.energy = torch.as_tensor(link.qam.energy).expand(link.system.users)
+        self.energy = torch.as_tensor(link.qam.energy).cpu().expand(link.system.users)
         self.delay_spread = delay_spread
         self._filters: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 

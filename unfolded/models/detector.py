@@ -32,6 +32,9 @@ class Learned(TableDetector):
             their limits.
     """
 
+    _layout: Layout
+    _uploaded: tuple[Any, Any]  # The last device and precision that ran, and the values there.
+
     def __init__(self, model: Any, table: Table, qam: Any = None, trainable: bool = False) -> None:
         model.refuse_weights()
         super().__init__(model, qam)
@@ -110,7 +113,7 @@ class Learned(TableDetector):
         values = self.model.values(table)
         self.model.verify(table)
         self._values, self._table = values, table
-        self._uploaded: tuple[Any, Any] = None, None  # The values on the last device that ran.
+        self._uploaded = None, None
         self._program: tuple[Any, native.Program | None] | None = None
         self._adopt_order(table)
         if self.raw is not None:

@@ -24,7 +24,7 @@ def shapes_of(build: Callable[[], nn.Module]) -> Shapes:
         return nn.Parameter(torch.empty_like(weight, device="meta"), weight.requires_grad)
 
     try:
-        with register_module_parameter_registration_hook(without_values):
+        with register_module_parameter_registration_hook(without_values):  # type: ignore[arg-type]
             return {name: list(weight.shape) for name, weight in build().named_parameters()}
     except Exception:  # The real construction reports what is amiss.
         return {}

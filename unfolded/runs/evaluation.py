@@ -134,7 +134,7 @@ def _run(config: Config) -> list[Row]:
         warn(trouble)
     settings.remind([bench.link])
     if folder:
-        print(f"\nWrote {folder / EVALUATION.result}, and a figure beside it.")
+        print(f"\nWrote {folder / EVALUATION.result}, and the other results beside it.")
     return rows
 
 

@@ -39,7 +39,7 @@ def verdict(
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
         lines.append(f"  The learned table is {outcome} {baseline.label},")
         lines.append(f"    whose BER is {theirs.sum() / bits:.2e}{close}")
-    lines.append("That holds at this SNR. At others, a baseline that is tuned for them may lead.")
+    lines.append("This comparison is for one SNR. Use unfolded-evaluate for whole curves.")
     (curves,) = weaknesses.scan([task.detector(table)], batches)
     return "\n".join([*lines, weaknesses.describe("the table", *curves)])
 

@@ -61,7 +61,7 @@ class Stack:
         places = self.places[index[: self.places.ndim]]
         chosen = dict(zip(self.kept, index[places.ndim :], strict=True))
         inner = tuple(chosen.get(i, slice(None)) for i in range(len(self.items[0].shape)))
-        pieces = np.array([self.items[place].read(inner) for place in places.flat])
+        pieces = np.array([self.items[int(place)].read(inner) for place in places.flat])
         return pieces.reshape(*places.shape, *(pieces.shape[1 + i] for i in self.kept))
 
 

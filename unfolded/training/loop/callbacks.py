@@ -63,7 +63,7 @@ class Progress(Callback):
         self.bar.update()
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        status = f"score {float(module.best_ber):.2e} at {module.snr_db:.1f} dB"
+        status = f"best BER near {float(module.best_ber):.0e} at {module.snr_db:.0f} dB"
         self.bar.set_postfix_str(status, refresh=False)
 
     def on_train_end(self, *args: Any) -> None:
