@@ -131,3 +131,20 @@ def test_a_declared_size_is_checked_before_it_is_read(shape):
     with pytest.raises(UnfoldedError, match=f"limit.*channel.max_matrices={shape[0]}"):
         MatrixFile("h.h5")
     assert len(MatrixFile("h.h5", axes="NBU", max_matrices=1e11)) == shape[0]
+
+
+def test_row_numbers_are_no_user_and_parts_in_columns_are_refused(tmp_path):
+    lines = (",".join(map(str, [number, *row])) for number, row in enumerate(H[0], start=1))
+    (tmp_path / "h.csv").write_text("\n".join(lines), "utf-8")
+    assert_allclose(matrices("h.csv"), H[:1])
+    (tmp_path / "h.csv").write_text("u0_real,u0_imag\n1.5,2\n3,4", "utf-8")
+    with pytest.raises(UnfoldedError, match="imaginary parts in columns"):
+        MatrixFile("h.csv")
+
+
+def test_a_vector_for_each_user_and_more_padded_users_than_antennas():
+    for u in range(4):
+        np.save(f"{u}.npy", H[0, :, u])
+    with pytest.raises(UnfoldedError, match=r"channel\.axes=UB"):
+        MatrixFile(".")
+    assert_allclose(drawn(np.pad(H, ((0, 0), (0, 0), (0, 12))))[0], drawn(H)[0], rtol=1e-5)

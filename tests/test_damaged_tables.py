@@ -82,3 +82,11 @@ def test_a_network_too_large_is_refused_before_it_is_built(network):
         unfolded.train(model={"name": "detnet", "max_weights": 10}, antennas=2)
     with pytest.raises(UnfoldedError, match="does not fit DetNet"):
         unfolded.detector(replace(network, antennas=1024, users=1024, depth=200))
+
+
+def test_the_cell_with_the_odd_decimal_mark_or_the_empty_column_is_named(tmp_path, table):
+    with pytest.raises(UnfoldedError, match="Line 2: alpha_1 is '1,5'"):
+        Table.load(edited(tmp_path / "t.csv", table, "alpha_1", "1,5"))
+    first = replace(table, rho=0.5, alpha=[0.1, 0.3])  # As Octave's jsonencode writes one layer.
+    with pytest.raises(UnfoldedError, match="Line 2: readout_rho_scale is ''"):
+        Table.load(edited(tmp_path / "t.csv", first, "readout_rho_scale", ""))

@@ -112,7 +112,8 @@ def test_a_slot_with_mixed_orders_is_the_same_on_every_device(device):
     def received(device):
         link = Link(unfolded.System(4, 2, 16), UMi(), device=device, orders=(4, 16))
         slot, rng = Slot(link, 12, 30e3, 3e-7), torch.Generator().manual_seed(0)
-        sent = slot.send(link.qam.draw((slot.data_symbols, 2), rng), rng)
+        h = torch.randn(1, 12, 4, 2, dtype=torch.complex64, generator=rng)
+        sent = slot.send(link.qam.draw((slot.data_symbols, 2), rng), rng, h)
         return slot.receive(sent, 10.0, estimated=True).r.cpu()
 
     assert_allclose(received(device), received("cpu"), rtol=1e-4)

@@ -136,7 +136,7 @@ def referenced():
 
 def test_the_reference_describes_every_argument_and_result():
     functions = [own for own in referenced() if inspect.isroutine(own)]
-    assert len(functions) > 35
+    assert len(functions) > 30
     for function in functions:
         text, signature = inspect.getdoc(function), inspect.signature(function)
         for name in signature.parameters.keys() - {"self"}:

@@ -233,6 +233,6 @@ def test_tables_of_two_systems_are_refused_by_name(table):
         unfolded.evaluate([table, replace(table, users=3)])
 
 
-def test_a_training_that_keeps_its_start_says_so(capsys):
+def test_a_training_that_keeps_its_start_says_so(recwarn):
     unfolded.train(**TINY_RUN | {"preset": TINY | {"learning_rate": 0, "starts": 1}})
-    assert "No epoch did better" in capsys.readouterr().out
+    assert any("No epoch did better" in str(warning.message) for warning in recwarn)

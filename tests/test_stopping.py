@@ -140,11 +140,12 @@ def test_optuna_records_a_failed_trial_and_goes_on(cli):
     assert len(trials) == 4 and found == {(10, "FAIL"), (0.001, "COMPLETE")}
 
 
-def test_the_same_command_continues_a_sweep_of_cut_jobs(cli):
+def test_the_same_command_continues_a_sweep_of_cut_jobs(cli, rows):
     sweep = ["-m", *QUICK_TRAINING, "seed=1,2", "+trainer.max_steps=7", "output_dir=s"]
     for is_cut in (True, False):
         cli("train", *sweep)
         assert ("stopped" in Table.load("s/1").training) == is_cut
+        assert rows("s/sweep.csv")[-1]["stopped"] == "max_steps" * is_cut
 
 
 def test_glob_sweeps_over_files_and_no_sweep_is_empty(cli, refusal, rows):

@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -68,7 +69,7 @@ class _Study:
         """If all trials have failed, the end of the sweep says why."""
         if self._study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,)):
             return self._study.best_trial
-        return optuna.trial.create_trial(value=math.inf)
+        return SimpleNamespace(params={}, value=None)
 
     def ask(self) -> Any:
         numbers, job = self._state["trials"], self._job

@@ -1,5 +1,6 @@
 """Merges the jobs of a multirun into one table and one figure."""
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -33,9 +34,10 @@ def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) ->
 
     runs = [read_rows(job / results) for job in jobs]
     named = [{key: one.get(key) for key in varying} for one in settings]
+    outcomes = [_outcome(job) if record == TRAINING.record else {} for job in jobs]
     merged = [
-        {"job": job.name, **own, **row}
-        for job, own, rows in zip(jobs, named, runs, strict=True)
+        {"job": job.name, **own, **row, **outcome}
+        for job, own, rows, outcome in zip(jobs, named, runs, outcomes, strict=True)
         for row in rows
     ]
     if len(jobs) < len(ended):
@@ -55,6 +57,13 @@ def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) ->
     elif all({"snr_db", "ber_high"} <= rows[0].keys() or "bler" in rows[0] for rows in runs):
         _plot_evaluations(runs, named, folder / "sweep")
     print(f"Merged {len(jobs)} jobs into {folder / 'sweep.csv'}")
+
+
+def _outcome(job: Path) -> Row:
+    """What is true of a job's table, and not of one of its epochs."""
+    record = json.loads((job / TRAINING.result).read_text("utf-8")).get("training", {})
+    stopped = record.get("stopped", {}).get("cause")
+    return {"validation_snr_db": record.get("validation_snr_db"), "stopped": stopped}
 
 
 def _plot_trainings(jobs: Sequence[Path], named: Sequence[Row], stem: Path) -> None:

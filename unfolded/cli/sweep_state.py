@@ -84,7 +84,9 @@ def end(sweep: Path, outputs: Outputs) -> list[EndedJob]:
     for stamp in map(_load, (sweep / MARKER).glob("job-*.json")):
         pairs = (text.lstrip("+").partition("=")[::2] for text in stamp.get("overrides", []))
         failure = stamp.get("error", ""), stamp.get("diverged", False)
-        jobs.append(EndedJob(sweep / stamp["job"], dict(pairs), *failure))
+        jobs.append(
+            EndedJob(sweep / stamp["job"], {key: text.strip("'") for key, text in pairs}, *failure)
+        )
     if (_load(sweep / MARKER / OVERRIDES) or {}).get("overwrite"):
         for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")}:
             kept = any(

@@ -148,7 +148,7 @@ def _report_stop(stop: Config, plan: Plan, rate_advice: str) -> None:
     else:
         remedy = "With an output_dir, such a run can be continued."
         if plan.folder:
-            remedy = f"The same command with output_dir={plan.folder} continues it."
+            remedy = f"The same command, with the same output_dir, continues it in {plan.folder}."
         warn(
             f"trainer.{stop['cause']} stopped the training early, after {place}. The table is the "
             f"best so far. {remedy}"

@@ -85,6 +85,8 @@ class Table:
     def __post_init__(self) -> None:
         if self.version == 1:
             arrays = {"rho": _numbers("rho", self.rho), "alpha": _numbers("alpha", self.alpha)}
+            if arrays["rho"].ndim == 0:  # MATLAB and Octave drop the axis of a single layer.
+                arrays = {"rho": arrays["rho"].reshape(1), "alpha": arrays["alpha"].reshape(1, -1)}
             check_choice("normalize", self.normalize, ("matrix", "none"))
             penalties.check(self.system.qam, **arrays)
             vars(self).update(arrays)

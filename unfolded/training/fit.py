@@ -97,8 +97,11 @@ def fit(
     trainer.run(module, data, callbacks, options or TrainerOptions(), title, checkpoint)
 
     table = module.table()
-    if soft and not module.has_improved:
-        print("No epoch did better on validation data than the start.")
+    if soft and not module.has_improved and module.metrics():
+        warn(
+            "No epoch did better on validation data than the start. The learning rate may be too "
+            "high. " + module.rate_advice
+        )
     if soft:
         symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_demapper(table, tasks, max(symbols, 1))

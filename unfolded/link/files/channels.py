@@ -44,14 +44,7 @@ class FileChannels(ChannelModel):
 
     kind = "file"
     incidental_keys = (
-        "path",
-        "key",
-        "axes",
-        "split",
-        "split_by_names",
-        "blocks",
-        "skip_zeros",
-        "skip_nan",
+        *("path", "key", "axes", "split", "split_by_names", "blocks", "skip_zeros", "skip_nan"),
     )
     path: Any
     key: str | None = None

@@ -72,7 +72,7 @@ def _open(path: Path) -> Variables:
         return gather(content, "", {}, matlab=True)
     if path.suffix.lower() in TEXT_SUFFIXES:
         memory.require(path, TEXT_OVERHEAD * path.stat().st_size)
-        return {path.stem: [Variable(text.parse(decoded(path.read_bytes())))]}
+        return {path.stem: [Variable(text.parse(decoded(path.read_bytes()), str(path)))]}
     raise ValueError("pickled data" if start.startswith(b"\x80") else "unknown format")
 
 

@@ -172,7 +172,7 @@ def conventional(shapes: Shapes, variable: Variable) -> tuple[Reading | None, bo
     habits = [extra + "BU", "BU" + extra]
     if variable.octave:
         habits = ["BU" + extra, "UB" + extra]
-    readings = [Reading(axes, shapes) for axes in dict.fromkeys(habits)]
+    readings = [Reading(axes, shapes) for axes in dict.fromkeys(habits) if shapes[0][1:]]
     found = [r for r in readings if r.fits] or [r for r in readings if r.fits_if_filled]
     # [N, B, U] with N >= B always fits as [B, U, N] too, so NumPy's habit must decide. A .mat file
     # may come from either world.

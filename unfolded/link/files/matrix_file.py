@@ -13,6 +13,7 @@ from unfolded.link.files.containers import open_variables, unreadable
 from unfolded.link.files.layouts import Reading
 from unfolded.link.files.lists import STRAY, Found, stacked, stray_file
 from unfolded.link.files.variable import Variable
+from unfolded.system import MAX_ANTENNAS
 
 PIECE_ENTRIES = 2**21
 PARALLEL = 0.97  # The correlation between users from which they are hardly two.
@@ -252,7 +253,7 @@ class MatrixFile:
             if reading is None:
                 rule = "Give a letter per axis: B, U or P, C for (real, imaginary), N for the rest."
                 raise self._error(shapes, f"do not fit channel.axes={axes}", f"{rule} {choices}")
-            if not reading.fits_if_filled:
+            if not (reading.fits_if_filled or _has_padded_users(reading, parts)):
                 raise self._error(shapes, f"cannot be read as {reading}", choices)
             return reading
         reading, certain = layouts.conventional(shapes, parts[0])
@@ -270,3 +271,11 @@ class MatrixFile:
     def _error(self, shapes: layouts.Shapes, fault: str, remedy: str) -> UnfoldedError:
         shown = " and ".join(str(list(shape)) for shape in list(dict.fromkeys(shapes))[:3])
         return UnfoldedError(f"{self.name}: the axes of {self.key} {shown} {fault}. {remedy}")
+
+
+def _has_padded_users(reading: Reading, parts: keys.Parts) -> bool:
+    """Whether it has more users than antennas only through columns of zeros."""
+    if len(reading.sizes) > 1 or "P" in reading.axes or max(max(reading.sizes)) > MAX_ANTENNAS:
+        return False
+    h = next(_Block(ARRAY, parts, reading.shapes[0], reading, 0).pieces(), np.ones((1, 0, 1)))
+    return 0 < h.any((0, 1)).sum() <= reading.antennas

@@ -71,10 +71,8 @@ def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
             " ".join([f"{file.name} gives no matrices.", *cautions, "Save at least one."])
         )
     active = 1 - blanks[numbers].mean() / len(users)
-    rms, fingerprints = (
-        math.sqrt(power[numbers].mean() / active),
-        fingerprints[snapshots[0] :: each],
-    )
+    rms = math.sqrt(power[numbers].mean() / active)
+    fingerprints = fingerprints[snapshots[0] :: each]
     return Survey(rms, sha256, numbers, cautions, snapshots, fingerprints, antennas, users)
 
 
@@ -123,7 +121,7 @@ def _about_zeros(file: MatrixFile, zeros: np.ndarray, users: int, skipped: bool)
     )
     if skipped:
         return f"{counts}. channel.skip_zeros=true skips them."
-    remedy = "Pass channel.skip_zeros=true to skip all these matrices."
+    remedy = "Check channel.axes, or pass channel.skip_zeros=true to skip all these matrices."
     if empty.any():
         raise UnfoldedError(
             f"{file.name}: matrix {empty.argmax() + 1} (counting from 1) is all zeros. "

@@ -5,7 +5,9 @@ import io
 import json
 import re
 import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from unfolded.errors import UnfoldedError, warn
@@ -17,6 +19,7 @@ WORDS = ("model", "name")
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 LIKE_A_NUMBER = re.compile(r"\W*(\d|inf\b|infinity|nan\b)|[#=]", re.IGNORECASE)
 REMARKS = re.compile(r"(remark|note|comment|description)s?")
+TITLE_ROWS = 1000  # The most that may stand above the header.
 GREEK = str.maketrans({"ρ": "rho", "α": "alpha"})
 GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or not.
 
@@ -118,25 +121,37 @@ def _split(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
         try:
-            lines = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
+            numbered = ((reader.line_num, [_clean(cell) for cell in cells]) for cells in reader)
+            lines = list(islice(numbered, TITLE_ROWS))
         except csv.Error:
             continue
         for index, (_, cells) in enumerate(lines):
             header = [re.sub(r"[\s-]+", "_", cell.lower().translate(GREEK)) for cell in cells]
             header = [re.sub(r"^alpha(?=\d)", "alpha_", name) for name in header]
             if len({"layer", "rho", "alpha_1", "model"} & set(header)) > 1:
-                body = [(n, row) for n, row in lines[index + 1 :] if any(row) and row != cells]
+                body = [
+                    (n, row)
+                    for n, row in lines[index + 1 :] + _rest(numbered)
+                    if any(row) and row != cells
+                ]
                 units = body and not any(re.search(r"\d", cell) for cell in body[0][1])
                 return delimiter, header, body[1:] if units else body
     raise UnfoldedError("No header found. One row must name the columns layer, rho, alpha_1, ...")
 
 
+def _rest(lines: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    try:
+        return list(lines)
+    except csv.Error as error:
+        raise UnfoldedError(f"The file is no valid CSV ({error}). Export it again.") from None
+
+
 def _decimal_mark(cells: list[str], delimiter: str) -> str:
-    """The mark used by the numbers that can be read in only one way."""
-    for mark in ",.":
-        fractions = (c for c in cells if mark in c and NUMBER.fullmatch(c.replace(mark, ".")))
-        if any(not GROUPED.fullmatch(cell) for cell in fractions):
-            return mark
+    """The mark of most of the numbers that can be read in only one way."""
+    clear = [c for c in cells if NUMBER.fullmatch(c.replace(",", ".")) and not GROUPED.fullmatch(c)]
+    counts = {mark: sum(mark in cell for cell in clear) for mark in ",."}
+    if any(counts.values()):
+        return max(counts, key=counts.__getitem__)
     return "." if delimiter == "," else ""
 
 
@@ -159,8 +174,9 @@ def _document(key: dict[str, Any], rows: list[Row], alone: bool) -> dict[str, An
     document["normalize"] = _common("normalize", modes)
     document["rho"] = [row.number("rho") for row in rows]
     document["alpha"] = [[row.number(name) for name in alphas] for row in rows]
-    for name in filled:
-        if name.startswith(READOUT_PREFIX):
+    has_readout = any(name.startswith(READOUT_PREFIX) for name in filled)
+    for name in rows[0].cells:
+        if has_readout and name.startswith(READOUT_PREFIX):
             value = _common(name, [row.number(name) for row in rows])
             document.setdefault("readout", {})[name.removeprefix(READOUT_PREFIX)] = value
     return {"version": 1, "qam": 4**planes} | document
@@ -227,7 +243,10 @@ def _in_order(rows: list[Row], key: dict[str, Any]) -> list[Row]:
     for layer in range(1, depth + 1):
         if layer not in by_layer:
             named = " ".join(f"{name}={value}" for name, value in key.items()) or "the table"
-            raise UnfoldedError(f"For {named}, layer {layer} is missing. Add its row.")
+            raise UnfoldedError(
+                f"For {named}, layer {layer} is missing. Add its row, or give that row the same "
+                "sizes and names as the others."
+            )
     return [by_layer[layer] for layer in sorted(by_layer)]
 
 

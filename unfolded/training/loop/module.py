@@ -274,5 +274,5 @@ class RunModule(lightning.LightningModule, ABC):
 def _not_resumable(cause: str) -> UnfoldedError:
     return UnfoldedError(
         f"The unfinished run in output_dir cannot be resumed: {cause}. Use the code and the "
-        "objects that it began with, choose another output_dir, or delete its last.ckpt."
+        "objects that it began with, choose another output_dir, or pass overwrite=true."
     )
