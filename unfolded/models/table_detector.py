@@ -51,6 +51,21 @@ class TableDetector(Detector):
     def forward(
         self, r: Array, h: Array | Channel, n0: Array | float = 0.0, *, prior: Array | None = None
     ) -> Array:
+        """Estimate the sent symbols. `qam.slice` and `qam.bits` turn the result into decisions.
+
+        Args:
+            r: Complex [..., B], or [..., B, T] for T vectors on each channel.
+            h: Complex [..., B, U], or what `factorize` has made of it.
+            n0: The noise variance: a number, or [...]. PS-ADMM does not need it.
+            prior: For a model that takes them, a-priori LLRs in the shape that `llr` returns.
+
+        Returns:
+            Complex [..., U] or [..., U, T], in the inputs' type of array, precision and device.
+
+        Raises:
+            UnfoldedError: If the shapes do not fit each other or the table, or a value is not
+                finite.
+        """
         return self._apply_to(r, h, n0, None, prior, soft=False)
 
     def llr(
