@@ -9,10 +9,8 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
-from importlib.util import find_spec
 from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
@@ -21,15 +19,6 @@ from setuptools.errors import CompileError, LinkError
 
 KERNEL = Path("unfolded/kernel")
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # A free-threaded Python has none.
-
-
-def windows_compilers() -> Iterator[list[str]]:
-    """The kernel needs vector types that MSVC lacks, so pip fetches Zig's Clang for the build."""
-    if find_spec("ziglang"):
-        target = "aarch64" if sysconfig.get_platform() == "win-arm64" else "x86_64"
-        yield [sys.executable, "-m", "ziglang", "cc", "-target", f"{target}-windows-gnu"]
-    if shutil.which("gcc"):  # MinGW's does not align the stack for AVX.
-        yield ["gcc", "-static", "-Wa,-muse-unaligned-vector-move"]
 
 
 class BuildKernel(build_ext):
@@ -45,16 +34,17 @@ class BuildKernel(build_ext):
         return super().build_extension(extension)  # Without OpenMP, Python starts the threads.
 
     def _build_for_windows(self, extension: Extension) -> None:
+        """The kernel needs vector types that MSVC lacks, so pip fetches Zig's Clang to build it."""
+        machine = "aarch64" if sysconfig.get_platform() == "win-arm64" else "x86_64"
+        compiler = [sys.executable, "-m", "ziglang", "cc", "-target", f"{machine}-windows-gnu"]
         library = Path(self.get_ext_fullpath(extension.name))
         library.parent.mkdir(parents=True, exist_ok=True)
-        for compiler in windows_compilers():
-            with tempfile.TemporaryDirectory() as folder:  # It takes the linker's other files.
-                built = Path(folder, "kernel.dll")
-                arguments = ["-shared", *extension.extra_compile_args, *extension.sources]
-                if subprocess.run([*compiler, *arguments, "-o", built]).returncode == 0:
-                    shutil.copy(built, library)
-                    return
-        raise CompileError("Neither the package ziglang nor GCC could build the kernel.")
+        with tempfile.TemporaryDirectory() as folder:  # It takes the linker's other files.
+            built = Path(folder, "kernel.dll")
+            arguments = ["-shared", *extension.extra_compile_args, *extension.sources, "-o", built]
+            if subprocess.run([*compiler, *arguments]).returncode:
+                raise CompileError("The package ziglang could not build the kernel.")
+            shutil.copy(built, library)
 
     def get_export_symbols(self, extension: Extension) -> list[str]:
         return []  # There is no PyInit function.

@@ -38,6 +38,7 @@ def needs(program):
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="It needs fork or POSIX signals.")
 UNDER_WINE = os.name == "nt" and hasattr(ctypes.windll.ntdll, "wine_get_version")
+not_under_wine = pytest.mark.skipif(UNDER_WINE, reason="It hangs or crashes in what Wine lacks.")
 
 
 def command(script, *arguments):

@@ -36,18 +36,20 @@ def test_kronecker_covariance():
 
 def test_rician_moments():
     power, k = draw(Rician(k_factor_db=10))[1].h.abs().square(), 10
-    assert power.mean() == pytest.approx(1, abs=0.01)
-    assert power.square().mean() == pytest.approx((k**2 + 4 * k + 2) / (k + 1) ** 2, abs=0.02)
+    assert float(power.mean()) == pytest.approx(1, abs=0.01)
+    assert float(power.square().mean()) == pytest.approx(
+        (k**2 + 4 * k + 2) / (k + 1) ** 2, abs=0.02
+    )
 
 
 def test_impairments_and_the_definition_of_snr():
     link, channels = draw(Rayleigh(power_spread_db=20, estimation_error=0.1))
-    assert channels.h.abs().square().mean() == pytest.approx(1, abs=0.02)
+    assert float(channels.h.abs().square().mean()) == pytest.approx(1, abs=0.02)
     assert channels.h.abs().square().mean(1).std() > 0.7
     seen = link.send(channels, 4, torch.Generator().manual_seed(0)).observe(10.0)
     scale = seen.channel.scale
     unexplained = (seen.r - seen.sent @ seen.channel.h.mT) * scale
-    assert unexplained.abs().square().mean() == pytest.approx(3 + 3, rel=0.03)
+    assert float(unexplained.abs().square().mean()) == pytest.approx(3 + 3, rel=0.03)
     assert_allclose(seen.n0 * scale**2, 6, rtol=1e-5)
 
 

@@ -1,6 +1,7 @@
 """What earlier releases wrote or offered keeps working."""
 
 import importlib
+import importlib.util
 import pkgutil
 import shutil
 from pathlib import Path
@@ -38,7 +39,8 @@ def test_released_import_paths():
 
 def test_each_module_and_config_target_of_release_0_4_is_still_found():
     for path in (FIXTURES / "release-0.4-paths.txt").read_text("utf-8").split():
-        assert pkgutil.resolve_name(path)
+        if "optuna" not in path or importlib.util.find_spec("optuna"):
+            assert pkgutil.resolve_name(path)
     from unfolded.cli.train import main
     from unfolded.models.adaptive import guard, integer
     from unfolded.models.adaptive.detector import AdaptivePSADMM as Released

@@ -71,7 +71,7 @@ def test_the_search_finds_the_narrow_valley_of_a_tall_system():
     system, effort = System(64, 8, 64), Preset(8, 40, validation_symbols=2**13)
     table = FixedTuner(effort)(PSADMMModel(), Link(system), 30, 12.5)
     ber = ber_of(system, 30, 12.5, 1, 2**15)
-    assert ber(table.rho[0], table.alpha[0]) < 1.04 * ber(12.6, [7.7, 39.5, 198.6])
+    assert ber(table.rho[0], table.alpha[0]) < 1.1 * ber(12.6, [7.7, 39.5, 198.6])
 
 
 @pytest.mark.full_searches

@@ -9,7 +9,7 @@ from hydra.utils import get_class
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import ROOT, needs, problem
+from support import ROOT, needs, not_under_wine, problem
 
 import unfolded
 from unfolded import QAM, AdaptivePSADMM, UnfoldedError, pretrained
@@ -65,6 +65,7 @@ def test_shipped_tables_do_not_lose_on_awkward_systems(link, snr_db, layers):
 
 
 @pytest.mark.parametrize("table", [t for t in shipped("adaptive") if t.users == 128])
+@not_under_wine
 def test_the_tables_for_128_users_serve_32(table):
     link = Link(System(128, 128, table.qam), user_counts=(32,))
     batch = link.batches(Stream.TEST, "test", 2**14, most_channels=4)[0]

@@ -31,9 +31,11 @@ def on_air(counts=(), **faults):
 
 def test_evm_and_phase_noise_have_their_stated_size():
     batch, sent, _ = on_air(evm=0.08)
-    assert (sent - batch.x).abs().square().mean().sqrt() / 10**0.5 == pytest.approx(0.08, rel=0.02)
+    assert float((sent - batch.x).abs().square().mean().sqrt() / 10**0.5) == pytest.approx(
+        0.08, rel=0.02
+    )
     batch, sent, _ = on_air(phase_noise=0.1)
-    assert (sent / batch.x).angle().std() == pytest.approx(0.1, rel=0.02)
+    assert float((sent / batch.x).angle().std()) == pytest.approx(0.1, rel=0.02)
     assert_allclose(sent.abs(), batch.x.abs(), atol=1e-3)
 
 
@@ -45,7 +47,7 @@ def test_lost_users_are_scheduled_but_not_counted():
     assert batch.bits == 200 * 50 * 4 and not (wrong & ~channels.active[:, 0]).any()
     other = sent.mT[wrong] * 4.2**0.5  # 64-QAM at the energy of 16-QAM.
     assert_allclose(other, QAM(64).slice(other), atol=1e-2)
-    assert powers[wrong].mean() == pytest.approx(10, rel=0.03)
+    assert float(powers[wrong].mean()) == pytest.approx(10, rel=0.03)
     seen = batch.observe(10.0)
     assert_allclose(seen.n0 * seen.channel.scale**2, 3.0, rtol=1e-4)  # Of three scheduled users.
 
@@ -55,9 +57,11 @@ def test_the_receiver_is_told_neither_of_the_interferer_nor_of_its_errors():
     seen = batch.observe(10.0)
     assert_allclose(seen.n0 * seen.channel.scale**2, 4 * 10**-0.3, rtol=1e-4)
     error = seen.channel.h * seen.channel.scale - channels.h
-    assert error.abs().square().mean() == pytest.approx(0.04, rel=0.05)
+    assert float(error.abs().square().mean()) == pytest.approx(0.04, rel=0.05)
     powers = torch.linalg.eigvalsh(batch.noise.mH @ batch.noise / 50).mean(0)
-    assert powers[-1] == pytest.approx(81, rel=0.1) and powers[:-1].mean() == pytest.approx(1, 0.05)
+    assert float(powers[-1]) == pytest.approx(81, rel=0.1) and float(
+        powers[:-1].mean()
+    ) == pytest.approx(1, 0.05)
 
 
 def test_impairments_are_keys_of_training_and_evaluation(cli, refusal, rows):
@@ -120,7 +124,7 @@ def test_what_needs_layers_says_so():
         (lambda: unfolded.evaluate(table, users=4, detectors="learned_w12"), "layers=5 or 10"),
         (lambda: unfolded.train(users=4, layers=0), "layers=0 is out of range"),
         (lambda: unfolded.train(users=4, layers=0, model="adaptive"), "Pass paths=4"),
-        (lambda: unfolded.train(users=4, preset={"epochs": 0}), "only a guard"),
+        (lambda: unfolded.train(users=4, preset={"epochs": 0}), "nothing to train"),
         (lambda: unfolded.train(users=4, model="adaptive", preset={"epochs": 0}), "init must be"),
     ):
         with pytest.raises(UnfoldedError, match=message):

@@ -86,7 +86,7 @@ def test_a_callback_that_cannot_work_is_refused(callback, message):
 @pytest.mark.parametrize("scheme", ["file", "memory"])
 def test_a_checkpoint_folder_may_be_a_url(tmp_path, scheme):
     fsspec = pytest.importorskip("fsspec")
-    url = f"{scheme}://{tmp_path}/kept"
+    url = (tmp_path / "kept").as_uri() if scheme == "file" else "memory://kept"
     unfolded.train(**TINY_RUN, callbacks=[ModelCheckpoint(url)])
     assert len(fsspec.filesystem(scheme).ls(url)) == 1
     assert {path.name for path in Path().iterdir()} <= {"kept"}
@@ -106,7 +106,7 @@ def test_each_job_tells_its_logger_the_settings_and_ends_its_run(cli):
 
 
 def test_optuna_finds_the_trial_that_needs_the_least_snr(cli):
-    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    pytest.importorskip("optuna")
     sweeper = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.n_jobs=1"]
     search = ["hydra.sweeper.sampler.seed=0", "preset.learning_rate=interval(0.001,0.3)"]
     cli("train", "-m", *QUICK_TRAINING, *sweeper, *search, "output_dir=s")

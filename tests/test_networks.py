@@ -113,16 +113,18 @@ def test_the_losses_follow_their_definitions():
     layers = [x + torch.randn(x.shape, dtype=x.dtype, generator=rng) for _ in range(3)]
     active, levels = x != 0, torch.tensor([-3.0, -1, 1, 3])
     errors = [float((t - x)[active].abs().square().mean()) for t in layers]
-    assert losses.MSE()(layers, x, qam) == pytest.approx(errors[2])
+    assert float(losses.MSE()(layers, x, qam)) == pytest.approx(float(errors[2]))
     for weights, expected in (("equal", [1, 1, 1]), ("linear", [1, 2, 3])):
         found = losses.Layers(weights)(layers, x, qam)
-        assert found == pytest.approx(np.average(errors, weights=expected))
+        assert float(found) == pytest.approx(np.average(errors, weights=expected))
     points = torch.complex(*torch.meshgrid(levels, levels, indexing="ij")).flatten()
     nats = [
         (abs(t - s) ** 2 / 0.7 + (-(abs(t - points) ** 2) / 0.7).logsumexp(0)).item()
         for t, s in zip(layers[2][active], x[active], strict=True)
     ]
-    assert losses.CrossEntropy(variance=0.7)(layers, x, qam) == pytest.approx(np.mean(nats), 1e-5)
+    assert float(losses.CrossEntropy(variance=0.7)(layers, x, qam)) == pytest.approx(
+        np.mean(nats), 1e-5
+    )
 
 
 @pytest.mark.parametrize("order", [4, 16, 64])

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from support import QUICK_BUDGET, gaussian
+from support import QUICK_BUDGET, gaussian, not_under_wine
 
 from unfolded import UnfoldedError
 from unfolded.link.files.channels import FileChannels
@@ -81,6 +81,7 @@ def test_a_smaller_system_takes_a_subset_and_says_which(cli, rows, refusal):
     assert "users=7" in refusal(*EVALUATE, "channel.path=h.npy", "users=7", "overwrite=true")
 
 
+@not_under_wine
 def test_netcdf_with_gaps(cli, refusal):
     h = gaussian(RNG, 20, 8, 3)
     h[4, 0, 0] = np.nan

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import QUICK_BUDGET, QUICK_TRAINING, ROOT, command, posix_only
+from support import QUICK_BUDGET, QUICK_TRAINING, ROOT, command, not_under_wine, posix_only
 
 from unfolded import Table
 
@@ -107,6 +107,7 @@ def test_a_killed_evaluation_resumes_to_the_same_counts(cli, table):
     )
 
 
+@not_under_wine
 def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(cli, tmp_path, rows, monkeypatch):
     for name, value in {"JOB_ID": "5", "NTASKS": "1", "PROCID": "0", "JOB_NAME": "job"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
@@ -119,6 +120,7 @@ def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(cli, tmp_path, ro
     assert (Table.load(folder / "table.json").rho == Table.load(folder / "last.ckpt").rho).all()
 
 
+@not_under_wine
 def test_a_race_of_networks_runs_in_two_processes(cli):
     Path("witness.py").write_text(WITNESS, "utf-8")
     cli("train", *QUICK_TRAINING, "model=detnet", "preset.starts=2", *WATCHED, "output_dir=o")

@@ -66,7 +66,7 @@ def test_an_interrupt_names_a_default_folder(cli, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         cli(*EVALUATE, "users=2")
     (run,) = Path("outputs/evaluate").iterdir()
-    assert f"with output_dir={run} resumes" in capsys.readouterr().err
+    assert f"with output_dir={run.as_posix()} resumes" in capsys.readouterr().err
 
 
 def test_another_study_leaves_no_figure_of_the_last(cli):
@@ -111,7 +111,7 @@ def test_hydras_own_folder_settings(cli, table):
     run = ["table=t.json", "detectors=learned", "snr_db=8", *QUICK_BUDGET, "hydra.job.chdir=true"]
     cli("evaluate", "-m", *run, "seed=1,2", "output_dir=s")
     cli("evaluate", *run, "hydra.run.dir=moved")
-    assert {str(path) for path in Path().rglob("results.csv")} == {
+    assert {path.as_posix() for path in Path().rglob("results.csv")} == {
         "s/0/results.csv",
         "s/1/results.csv",
         "moved/results.csv",

@@ -1,5 +1,6 @@
 """Detectors behave as torch modules do."""
 
+import enum
 import io
 
 import numpy as np
@@ -92,6 +93,7 @@ def test_the_stop_rule_and_baselines_compile():
 
 @each_model
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.skipif(not enum.__file__.endswith(".py"), reason="torch needs the stdlib's source")
 def test_jvp_matches_finite_differences(make, dtype):
     module, point, step = Both(make(0)), tensors(), 1e-6
     direction = [x.roll(1, 0) for x in point]

@@ -1,6 +1,5 @@
 """Errors and warnings as the terminal shows them."""
 
-import errno
 import re
 import sys
 import textwrap
@@ -13,6 +12,7 @@ from unfolded.cli.command import Command
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion
 
 WIDTH = 80
+LONGEST_PATH = 255  # Of a name on Linux, and about that of a whole path on Windows.
 
 
 def show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -36,7 +36,8 @@ def _cause_and_remedy(error: BaseException, command: Command) -> str:
         if isinstance(cause, MissingMandatoryValue):
             return f"{cause.full_key} has no default. Pass {cause.full_key}=VALUE."
         cause = cause.__cause__
-    if isinstance(error, OSError) and error.errno == errno.ENAMETOOLONG:
+    too_long = isinstance(error, OSError) and len(str(error.filename)) > LONGEST_PATH
+    if too_long:
         return (
             f"{error}. Choose a shorter name. In a sweep, leave keys out of it with "
             "hydra.job.config.override_dirname.exclude_keys."
