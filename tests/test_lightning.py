@@ -1,5 +1,6 @@
 """Loggers, callbacks, sweepers and mixture files, as researchers use them."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -83,6 +84,7 @@ def test_a_callback_that_cannot_work_is_refused(callback, message):
         unfolded.train(**TINY_RUN, callbacks=[callback])
 
 
+@pytest.mark.skipif(os.name == "nt", reason="There, Lightning joins a URL with a backslash.")
 @pytest.mark.parametrize("scheme", ["file", "memory"])
 def test_a_checkpoint_folder_may_be_a_url(tmp_path, scheme):
     fsspec = pytest.importorskip("fsspec")
