@@ -138,7 +138,7 @@ def searches() -> None:
         without, layered = seconds.values()
         cells += cells_of(row, detectors, seconds, problem)
         cells.append(Cell(row, "times the speed", f"{layered / without:.1f}"))
-    publish("without layers", "system, and paths without layers", cells)
+    publish("without layers", "system, and the paths of `search`", cells)
 
 
 def slots() -> None:

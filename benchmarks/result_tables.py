@@ -15,6 +15,7 @@ ON_CHANNELS = {
     "adaptive_x16": "16 branches",
     "adaptive_p8": "8 paths",
     "ps_admm": "PS-ADMM",
+    "fixed_tuned": "fixed, tuned",
     "sphere": "sphere",
     "kbest": "K-best",
     "sionna_ep": "EP",

@@ -142,7 +142,7 @@ def trade_off() -> None:
     seconds = fastest({name: partial(d, *problem[:3]) for name, (_, d) in detectors.items()}, 5)
     times = {name: (detectors[name][0], 1e6 * s / problem.vectors) for name, s in seconds.items()}
     mean, slowest = sphere_times(problem)
-    times["sphere decoder, mean to 99%"] = "sphere", mean
+    times["sphere decoder (mean to 99th percentile)"] = "sphere", mean
     figure, (panel,) = new_figure(size=(6.4, 3.8))
     panel.hlines(needed["sphere"], mean, slowest, color=style_of("sphere")["color"], linewidth=1)
     cells = []
