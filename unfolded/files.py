@@ -98,7 +98,8 @@ def print_any_text() -> None:
     """On Windows, output that is redirected has a legacy encoding, in which ρ would be an error."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
-            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
+            is_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
 
 
 def refuse_lfs_pointer(start: bytes, subject: str = "This is") -> None:

@@ -133,7 +133,9 @@ def _available(device: str) -> str:
     try:
         torch.ones(1, device=device).item()
     except Exception:  # Each backend has an error of its own for being absent.
-        raise UnfoldedError(f"device={device} is not available. Try device=cpu.") from None
+        raise UnfoldedError(
+            f"device={device} is not available. Install a build of torch for it, or use device=cpu."
+        ) from None
     if torch.device(device).type == "mps":
         raise UnfoldedError("device=mps has no double precision, which we need. Use device=cpu.")
     return device

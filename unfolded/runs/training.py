@@ -234,6 +234,7 @@ def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list
         lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
         summary = text_table([("task", "trained near (dB)"), *lines.items()])
         return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []
+    print("Tuning the baselines for the comparison.", flush=True)
     task = tasks[0]
     tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0])
     baselines = task.model.yardsticks(task.link, table.layers, tune)

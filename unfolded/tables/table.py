@@ -321,7 +321,10 @@ class Table:
         """
         path = user_path(path)
         suffix = path.suffix.lower()
-        check_choice("suffix", suffix, (".json", ".npz") if self.is_network else (".json",))
+        if suffix != ".json" and not (self.is_network and suffix == ".npz"):
+            raise UnfoldedError(
+                f"Name the file .json. For the suffix {suffix}, use unfolded.export."
+            )
         refuse_existing(path, overwrite)
         if suffix == ".npz":
             write_atomic(path, array_files.npz(array_files.variables(self.outline(), self.weights)))

@@ -103,6 +103,7 @@ def fit(
             "high. " + module.rate_advice
         )
     if soft:
+        print("Fitting the LLRs.", flush=True)
         symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_demapper(table, tasks, max(symbols, 1))
         table = stages.finish(table, tasks, preset)
