@@ -6,15 +6,11 @@ import tempfile
 
 from pages import ROOT, Cell, publish
 
-POINT = "evaluate.py detectors=[learned,mmse] snr_db=24"
 # They run in this order in one folder, so a later one finds the table of an earlier one.
 COMMANDS = (
     "train.py --help",
-    "train.py antennas=64 users=16",
     "train.py output_dir=main",
     "evaluate.py table=main budget.max_bits=5e6",
-    f"{POINT} budget.max_bits=1e7",
-    f"{POINT} budget.max_bits=1e8",
 )
 # Prints a command's seconds and peak MiB. A child inherits its parent's peak: keep this small.
 WATCH = """
