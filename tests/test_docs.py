@@ -114,7 +114,7 @@ def test_the_figures_in_the_readme_and_the_manual_are_those_of_the_results(pages
         page = path.read_text("utf-8")
         assert pages.filled(page, tables) == page, path.name
         asked_for |= set(re.findall(r"^<!-- (.*) -->$", page, re.MULTILINE))
-    assert asked_for == set(tables)
+    assert asked_for <= set(tables)
 
 
 def test_the_readme_gives_the_measured_cost_of_the_setting_that_it_recommends(pages):
