@@ -5,10 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import QUICK_BUDGET, QUICK_TRAINING, TINY, TINY_RUN, gaussian
+from support import QUICK_BUDGET, QUICK_TRAINING, TINY, TINY_RUN, gaussian, random_guarded
+from test_runs import fail_at
 
 import unfolded
 from unfolded import Table, UnfoldedError, UnfoldedWarning
+from unfolded.estimation import training as rounds_training
+from unfolded.link.tr38901 import UMi
 from unfolded.networks.model import NetworkModel
 from unfolded.runs import training
 
@@ -157,3 +160,17 @@ def test_glob_sweeps_over_files_and_no_sweep_is_empty(cli, refusal, rows):
     assert [Path(row["channel.path"]).stem for row in rows("s/sweep.csv")] == ["2", "10"]
     assert "no job" in refusal("evaluate", *keys, "channel.path=glob(none/*.npy)")
     assert "no job" in refusal("evaluate", *keys, "seed=range(3,3)", "output_dir=t")
+
+
+def test_the_fit_of_the_rounds_goes_on_where_it_was_interrupted(monkeypatch):
+    keys = {"model": "adaptive", "antennas": 4, "users": 2, "channel": "umi", "rounds": 1}
+    keys |= {"init": random_guarded(0), "snr_db": [10, 14]}
+    keys |= {"preset": {"epochs": 0, "steps_per_epoch": 3, "validation_symbols": 64}}
+    monkeypatch.setattr(UMi, "training_limit", 16)
+    monkeypatch.setattr(rounds_training, "PROBE_SYMBOLS", 64)
+    calls = fail_at(monkeypatch, rounds_training._Slots, "draw", 3)
+    with pytest.raises(KeyboardInterrupt):
+        unfolded.train(**keys, output_dir="o")
+    resumed = unfolded.train(**keys, output_dir="o")
+    assert [call[2] for call in calls] == [0, 1, 2, 2, 0]  # The last is for validation.
+    assert resumed == unfolded.train(**keys)
