@@ -4,10 +4,16 @@ import csv
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 from unfolded.runs.folder import EVALUATION, TRAINING
 
 UNREACHED_DB = 100.0
+
+
+def training_record(folder: Path) -> dict[str, Any]:
+    """That of a job's table. `Table.load` would also decode and check all its numbers."""
+    return json.loads((folder / TRAINING.result).read_text("utf-8")).get("training", {})
 
 
 def score(command: str, folder: Path, at_given_snrs: bool) -> float:
@@ -16,8 +22,7 @@ def score(command: str, folder: Path, at_given_snrs: bool) -> float:
     At the user's SNRs, an evaluation gives the mean log10 of that detector's error rate instead.
     """
     if command == "train":
-        record = json.loads((folder / TRAINING.result).read_text("utf-8")).get("training", {})
-        return float(record.get("validation_snr_db", math.nan))
+        return float(training_record(folder).get("validation_snr_db", math.nan))
     with (folder / EVALUATION.result).open(newline="", encoding="utf-8") as stream:
         rows = list(csv.DictReader(stream))
     rows = [row for row in rows if row.get("detector") == rows[0].get("detector")]

@@ -1,6 +1,5 @@
 """Merges the jobs of a multirun into one table and one figure."""
 
-import json
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded.cli.score import score
+from unfolded.cli.score import score, training_record
 from unfolded.cli.sweep_state import EndedJob
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves, plot_curves
@@ -61,7 +60,7 @@ def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) ->
 
 def _outcome(job: Path) -> Row:
     """What is true of a job's table, and not of one of its epochs."""
-    record = json.loads((job / TRAINING.result).read_text("utf-8")).get("training", {})
+    record = training_record(job)
     stopped = record.get("stopped", {}).get("cause")
     return {"validation_snr_db": record.get("validation_snr_db"), "stopped": stopped}
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation
+from unfolded.link.devices import constant
 from unfolded.system import System
 
 
@@ -43,7 +44,7 @@ class EP(Detector):
         """The mean and variance of each part without its own prior: [C, T, U, 2]."""
         gram, matched, noise = real_valued(observation, torch.float64)
         problem = gram / noise[..., None], matched / noise
-        precision = (2 / torch.as_tensor(self.qam.energy).to(matched))[..., None]
+        precision = (2 / constant(self.qam.energy, matched))[..., None]
         precision = precision.expand(*observation.matched.shape, 2).flatten(-2)
         site = Gaussian(precision, torch.zeros_like(precision))
         for _ in range(self.iterations):

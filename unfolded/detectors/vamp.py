@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.link.channel import Observation, divide
+from unfolded.link.devices import constant
 from unfolded.link.qam import power
 from unfolded.system import System
 
@@ -56,7 +57,7 @@ class VAMP(Detector):
         values = channel.spectrum.values
         n0 = observation.n0.clamp(min=1e-4)
         mean = x = torch.zeros_like(matched)
-        variance = average(squares * torch.as_tensor(self.qam.energy).to(n0)).clamp(min=1e-7)
+        variance = average(squares * constant(self.qam.energy, n0)).clamp(min=1e-7)
         for _ in range(self.iterations):
             # The linear stage, less what the prior put into it.
             shift = n0 / variance

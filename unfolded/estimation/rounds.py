@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded.estimation.estimator import ChannelEstimator, Estimate, Received
 from unfolded.estimation.tuning import Tuning
+from unfolded.link.devices import constant
 from unfolded.link.qam import QAM
 
 PIECE = 48  # The most subcarriers that are estimated together.
@@ -41,7 +42,7 @@ def detect_in_rounds(
         for tuning, last in zip(tunings, [tunings[0], *tunings], strict=False):
             posterior = last.temper * llr + (0 if prior is None else prior)
             mean, variance = qam.moments(posterior.detach().contiguous())
-            energy = torch.as_tensor(qam.energy).to(variance)
+            energy = constant(qam.energy, variance)
             mean = torch.where(known, values, mean * energy.rsqrt())
             variance = (variance[..., 0] + variance[..., 1]) * (~known / energy)
             llr = detect(estimator.update(mean, variance, tuning), prior)

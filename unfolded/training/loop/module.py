@@ -18,7 +18,7 @@ from unfolded.evaluation import probe
 from unfolded.link.simulation import Batch
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import LinkData
-from unfolded.training.loop.stopping import Stop
+from unfolded.training.loop.stopping import Stop, stop_at_once
 from unfolded.training.optimization import NO_GRADIENT, Optimization
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
@@ -231,8 +231,7 @@ class RunModule(lightning.LightningModule, ABC):
         """The run ends with its best table, or with an error if that is the untrained start."""
         if self.has_improved:
             self.stopped_by.fill_(Stop.DIVERGED)
-            self.trainer.fit_loop.min_epochs = self.trainer.fit_loop.epoch_loop.min_steps = 0
-            self.trainer.should_stop = True
+            stop_at_once(self.trainer)
         elif of_gradient_alone and self.current_epoch == 0:
             raise Diverged(NO_GRADIENT)
         else:

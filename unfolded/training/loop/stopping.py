@@ -18,6 +18,12 @@ class Stop(IntEnum):
     DIVERGED = 3
 
 
+def stop_at_once(trainer: Trainer) -> None:
+    """Lightning would otherwise go on until `min_epochs` and `min_steps`."""
+    trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = 0
+    trainer.should_stop = True
+
+
 class SaveAndStop(Checkpoint):
     """Keeps one checkpoint up to date, and stops the run at the user's limits.
 
@@ -39,16 +45,13 @@ class SaveAndStop(Checkpoint):
         done, step = int(module.steps_done), trainer.global_step
         if step == self.last_step or done == module.preset.steps or trainer.should_stop:
             return  # In the first case, gradients are still being accumulated.
-        self.last_step, self.cause = (
-            step,
-            self._limit(trainer, done // module.preset.steps_per_epoch),
-        )
+        self.last_step = step
+        self.cause = self._limit(trainer, done // module.preset.steps_per_epoch)
         if self.cause:
             self.in_mid_epoch = done % module.preset.steps_per_epoch > 0
             if self.in_mid_epoch and self.path:  # Before a validation that an uncut run lacks.
                 trainer.save_checkpoint(self.path, weights_only=False)
-            trainer.fit_loop.min_epochs = trainer.fit_loop.epoch_loop.min_steps = 0
-            trainer.should_stop = True
+            stop_at_once(trainer)
 
     def _limit(self, trainer: Trainer, epochs_done: int) -> Stop | None:
         """As in Lightning, `min_epochs` and `min_steps` outrank only the time."""
