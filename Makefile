@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 OUT := outputs/$(shell date +%Y-%m-%d_%H-%M-%S_$$$$)
-SOURCES := pyproject.toml setup.py constraints.txt $(wildcard unfolded/kernel/*.c unfolded/kernel/c/*.[ch])
+SOURCES := pyproject.toml setup.py constraints.txt $(wildcard unfolded/kernel/*.c unfolded/kernel/*/*.[ch])
 
 .PHONY: run test lint docs bench results
 

@@ -18,6 +18,9 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 KERNEL = Path("unfolded/kernel")
+FORMS = ("portable.c", "avx2.c", "avx512.c")  # One for each instruction set.
+SOURCES = ["batch.c", "c/unfolded.c"]
+SOURCES += [f"{folder}/{form}" for folder in ("c", "trials") for form in FORMS]
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # A free-threaded Python has none.
 
 
@@ -52,11 +55,8 @@ class BuildKernel(build_ext):
 
 kernel = Extension(
     "unfolded.kernel._library",
-    sources=[
-        (KERNEL / name).as_posix()
-        for name in ("batch.c", "c/unfolded.c", "c/portable.c", "c/avx2.c", "c/avx512.c")
-    ],
-    depends=[path.as_posix() for path in sorted(KERNEL.glob("c/*.h"))],
+    sources=[(KERNEL / name).as_posix() for name in SOURCES],
+    depends=[path.as_posix() for path in sorted(KERNEL.glob("*/*.h"))],
     extra_compile_args=[
         "-std=c99",
         "-O2",

@@ -41,6 +41,7 @@ ADDED_KEYS = [
     ("study.interpolator", True),
     ("rounds", 0),
     *((key, None) for key in ("learn", "labels", "target_ber", "target_ser")),
+    *((key, None) for key in ("code_rate", "by_snr")),
     ("mismatch", False),
     ("channel.max_matrices", None),
     ("model.stages", "unfolded.training.adaptive_stages.AdaptiveStages"),

@@ -26,9 +26,14 @@ def ber(detector: Detector, batches: Sequence[Batch], snr_db: float) -> float:
     return errors / max(bits, 1)
 
 
-def bisect(rate: Callable[[float], float], target: float, within_db: float) -> float:
-    """The least SNR, within `SNR_LIMITS`, at which an error rate that falls is at most `target`."""
-    low, high = SNR_LIMITS
+def bisect(
+    rate: Callable[[float], float],
+    target: float,
+    within_db: float,
+    limits: tuple[float, float] = SNR_LIMITS,
+) -> float:
+    """The least SNR, within the `limits`, at which an error rate that falls is at most `target`."""
+    low, high = limits
     while high - low > within_db:
         middle = (low + high) / 2
         if rate(middle) > target:
@@ -59,10 +64,31 @@ def operating_snr(
 
 
 def required_snr(detector: Detector, batches: Sequence[Batch]) -> float:
-    """The SNR for `TARGET_BER`. A floor above that gives the highest SNR plus its excess."""
-    snr_db = bisect(partial(ber, detector, batches), TARGET_BER, within_db=0.02)
-    excess = ber(detector, batches, snr_db) / TARGET_BER
+    """The SNR for `TARGET_BER`, as `snr_for` finds it."""
+    return snr_for(partial(ber, detector, batches), TARGET_BER, within_db=0.02)
+
+
+def snr_for(rate: Callable[[float], float], target: float, within_db: float) -> float:
+    """The SNR for an error rate. A floor above that gives the highest SNR plus its excess."""
+    snr_db = bisect(rate, target, within_db)
+    excess = rate(snr_db) / target
     return snr_db + 10 * math.log10(max(excess, 1))
+
+
+def snr_near(rate: Callable[[float], float], target: float, start_db: float) -> float:
+    """The SNR for an error rate, from a few points around a good guess. It keeps to `SNR_LIMITS`."""
+    snr_db, found = start_db, rate(start_db)
+    step = 0.5 if found > target else -0.5
+    while SNR_LIMITS[0] < snr_db < SNR_LIMITS[1]:
+        next_db = min(max(snr_db + step, SNR_LIMITS[0]), SNR_LIMITS[1])
+        if ((beyond := rate(next_db)) > target) == (found > target):
+            snr_db, found, step = next_db, beyond, 2 * step
+        elif abs(step) > 1:
+            return bisect(rate, target, 0.06, (min(snr_db, next_db), max(snr_db, next_db)))
+        else:
+            here, there = (math.log(max(x / target, 0.01)) for x in (found, beyond))
+            return snr_db + (next_db - snr_db) * here / (here - there)
+    return snr_db
 
 
 def first_snr(detector: Detector, batches: Sequence[Batch], start_db: float) -> float:
@@ -78,14 +104,14 @@ def first_snr(detector: Detector, batches: Sequence[Batch], start_db: float) -> 
     return snr_db
 
 
-def reference_snr(batches: Sequence[Batch]) -> float:
-    """Where the better of VAMP and MMSE, which need no training, first nears `TARGET_BER`.
+def reference_snr(batches: Sequence[Batch], target: float = TARGET_BER) -> float:
+    """Where the better of VAMP and MMSE, which need no training, first nears the `target` BER.
 
     VAMP's BER need not fall steadily, so it is followed upwards from the matched-filter bound.
     """
     order = batches[0].link.order
-    bound, linear = operating_snr(Bound(order), batches), operating_snr(MMSE(order), batches)
-    snr_db = walk(bound, 1, linear, lambda snr: ber(VAMP(order), batches, snr) > 2 * TARGET_BER)
+    bound, linear = (operating_snr(kind(order), batches, target) for kind in (Bound, MMSE))
+    snr_db = walk(bound, 1, linear, lambda snr: ber(VAMP(order), batches, snr) > 2 * target)
     return round(min(snr_db, linear), 1)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.kernel import native
 
-VERSION, MARK = 4, -1e9
+VERSION, MARK = 5, -1e9
 
 PS_ADMM_READOUT = (
     *("symbol_weight", "estimate_weight", "dual_weight"),
@@ -70,7 +70,7 @@ PS_ADMM = Order(
     whole=[
         *PS_ADMM_READOUT,
         *(f"quiet_{name}" for name in PS_ADMM_READOUT),
-        *("quiet_below", "check_below"),
+        *("quiet_below", "check_below", "points"),
     ],
     per_layer=["rho", "gain"],
 )

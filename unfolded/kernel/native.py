@@ -84,12 +84,13 @@ class Problem(NamedTuple):
 
 
 @cache
-def _library() -> ctypes.CDLL | None:
+def library() -> ctypes.CDLL | None:
+    """The compiled kernel, or None with a warning."""
     spec = importlib.util.find_spec("unfolded.kernel._library")
     try:
         if not (spec and spec.origin):
             raise OSError("it was not built")
-        library = ctypes.CDLL(spec.origin)
+        loaded = ctypes.CDLL(spec.origin)
     except OSError as error:
         warn(
             f"The compiled kernel is not available ({error}), so detection runs on the slower "
@@ -97,9 +98,9 @@ def _library() -> ctypes.CDLL | None:
             "unfolded again."
         )
         return None
-    library.unfolded_batch_size.restype = ctypes.c_size_t
-    library.unfolded_instruction_set.restype = ctypes.c_char_p
-    return library
+    loaded.unfolded_batch_size.restype = ctypes.c_size_t
+    loaded.unfolded_instruction_set.restype = ctypes.c_char_p
+    return loaded
 
 
 def _wanted() -> str:
@@ -110,9 +111,9 @@ def _wanted() -> str:
 
 def instruction_set() -> str:
     """The best of avx512, avx2, portable and torch that the CPU and UNFOLDED_KERNEL allow."""
-    if (wanted := _wanted()) == "torch" or (library := _library()) is None:
+    if (wanted := _wanted()) == "torch" or (loaded := library()) is None:
         return "torch"
-    return library.unfolded_instruction_set(LANES[wanted]).decode()
+    return loaded.unfolded_instruction_set(LANES[wanted]).decode()
 
 
 def attempt(
@@ -139,8 +140,8 @@ def attempt(
 
 def run(program: Program, problem: Problem, soft: bool) -> Tensor:
     """Estimates [C, T, U] or LLRs [C, T, U, 2Q]."""
-    library = _library()
-    assert library is not None and problem.n0 is not None
+    loaded = library()
+    assert loaded is not None and problem.n0 is not None
     r, h = (t.resolve_conj().resolve_neg() for t in (problem.r, problem.h))
     (*batch, antennas, users), vectors = h.shape, r.shape[-1]
     channels = math.prod(batch)
@@ -188,12 +189,12 @@ def run(program: Program, problem: Problem, soft: bool) -> Tensor:
         arrays = [(ctypes.c_int64 * len(outer))(*column) for column in zip(*outer, strict=True)]
         job.shape, job.h_strides, job.r_strides = arrays
     _divide(job, program)
-    job.workspace_size = library.unfolded_batch_size(
+    job.workspace_size = loaded.unfolded_batch_size(
         ctypes.byref(job.model), ctypes.byref(job.batch)
     )
     workspaces = r.new_empty(job.threads * job.workspace_size, dtype=torch.uint8)
     job.workspaces = _address(workspaces)
-    _work(library, job)
+    _work(loaded, job)
     if job.status:
         raise UnfoldedError(FAULTS[job.status])
     return result

@@ -1,4 +1,4 @@
-"""The structures of c/unfolded.h and batch.c, for ctypes."""
+"""The structures of c/unfolded.h, batch.c and trials/trials.h, for ctypes."""
 
 from ctypes import POINTER, Structure, c_float, c_int, c_int64, c_size_t, c_ssize_t, c_void_p
 from typing import Any
@@ -53,4 +53,16 @@ class Job(Structure):
         *_fields(c_int64, "rows", "run", "span", "values_stride"),
         *_fields(c_void_p, "eigenvalues", "eigenvectors", "workspaces"),
         *_fields(c_int64, "workspace_size", "next_task", "next_workspace", "status"),
+    )
+
+
+class Trials(Structure):
+    _fields_ = (
+        *_fields(c_int64, "vectors", "tables", "users", "layers", "planes", "score"),
+        *_fields(c_float, "sharpness", "tolerance"),
+        ("values", c_void_p),
+        ("numbers", c_int64),
+        *_fields(c_int64, "number_stride", "channel_stride", "vector_stride", "table_stride"),
+        *_fields(c_void_p, "eigenvalues", "eigenvectors", "matched", "sent", "n0"),
+        *_fields(c_void_p, "selected", "scores"),
     )

@@ -148,11 +148,16 @@ class QAM:
         Returns:
             int64 [...].
         """
-        wrong = (self.slice(estimate) != x) & (x != 0)
-        errors = torch.zeros_like(wrong, dtype=torch.int64)
-        qam = self.at(wrong)
-        errors[wrong] = (qam.bits(estimate[wrong]) != qam.bits(x[wrong])).sum(-1)
-        return errors
+        differing = self._gray_code(estimate) ^ self._gray_code(x)
+        ones = sum(((differing >> q) & 1 for q in range(1, self.planes)), differing & 1)
+        return ((ones[..., 0] + ones[..., 1]) * (x.real != 0)).long()
+
+    def _gray_code(self, x: Tensor) -> Tensor:
+        """The nearest level's rank in the reflected binary code: uint8 [..., 2], for both parts."""
+        parts = torch.view_as_real(clip(x.detach().resolve_conj(), self.peak)).nan_to_num(1.0)
+        peak = self.peak.to(parts)[..., None] if isinstance(self.peak, Tensor) else self.peak
+        rank = parts.mul_(0.5).floor_().add_((peak + 1) / 2).to(torch.uint8)
+        return rank ^ (rank >> 1)
 
     def carried(self, x: Tensor) -> Tensor:
         """Which of the 2Q bits each symbol of `x` [...] carries: bool [..., 2Q]."""

@@ -31,7 +31,7 @@ class Channels:
     def __len__(self) -> int:
         return len(self.h)
 
-    def __getitem__(self, index: slice) -> Channels:
+    def __getitem__(self, index: slice | Tensor) -> Channels:
         return Channels(self.h[index], self.known[index], self.active[index])
 
 
@@ -49,6 +49,13 @@ class Batch:
     @cached_property
     def bits(self) -> int:
         return int(self.link.qam.carried(self.x[:, :1]).sum()) * self.x.shape[1]
+
+    def first(self, symbols: int) -> Batch:
+        """The first channels, which together carry about so many symbols."""
+        part = slice(max(symbols // self.x[0].numel(), 1))
+        scheduled = None if self.scheduled is None else self.scheduled[part]
+        x, signal, noise = self.x[part], self.signal[part], self.noise[part]
+        return Batch(self.link, self.channel[part], x, signal, noise, scheduled)
 
     def in_double(self) -> Batch:
         """In single precision, MMSE itself fails on the hardest channels."""

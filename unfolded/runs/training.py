@@ -74,9 +74,9 @@ def train(
         callbacks: Lightning callbacks, or "early_stopping" and "checkpoint".
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
             resumes from. Without it, nothing is written.
-        **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `snr_db`, `ebn0_db`,
-            `share_rho`, `learn`, `init`, `rounds`, `seed`, `device`, `estimator`, `trainer`,
-            `tuning` and `overwrite`.
+        **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `target_ber`,
+            `code_rate`, `snr_db`, `ebn0_db`, `by_snr`, `share_rho`, `learn`, `init`, `rounds`,
+            `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
 
     Returns:
         The table of the epoch that did best on validation data. If the run stopped early, its
@@ -124,7 +124,8 @@ def _run(plan: Plan) -> Table:
         report, baselines = _compare(found.table, plan, found.snr_db)
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
-            _write(found, _needed_snrs(baselines, plan), folder)
+            levels = _needed_snrs(baselines, plan, found.snr_db[0])
+            _write(found, levels, str(plan.tasks[0].aim), folder)
         if folder and run.is_finished:
             for name in (LOGGER_RUNS, ROUNDS_PROGRESS):
                 (folder / name).unlink(missing_ok=True)
@@ -156,9 +157,11 @@ def _report_stop(stop: Config, plan: Plan, rate_advice: str) -> None:
 
 
 def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
-    from unfolded.training.fit import finish, fit
+    from unfolded.training.fit import add_by_snr, finish, fit
 
-    if plan.finished:
+    if plan.finished and plan.by_snr and not plan.rounds:
+        found = add_by_snr(plan.finished, plan.tasks[0], plan.preset, plan.snr_db)
+    elif plan.finished:
         stages = Stages() if plan.rounds and plan.init else None  # Then the guard stays as it is.
         found = finish(plan.finished, plan.tasks, plan.preset, plan.snr_db, plan.init, stages)
     else:
@@ -174,6 +177,7 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
             init=plan.init,
             checkpoint=checkpoint,
             options=options,
+            by_snr=plan.by_snr,
         )
     table, record = found.table, found.table.training | plan.method.record
     if plan.config["learn"]:
@@ -236,12 +240,12 @@ def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list
         return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []
     print("Tuning the baselines for the comparison.", flush=True)
     task = tasks[0]
-    tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0])
+    tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0], aim=task.aim)
     baselines = task.model.yardsticks(task.link, table.layers, tune)
     return verdict(table, baselines, task, snrs[0], plan.preset.validation_symbols), baselines
 
 
-def _needed_snrs(baselines: Sequence[Entry], plan: Plan) -> dict[str, float]:
+def _needed_snrs(baselines: Sequence[Entry], plan: Plan, near_db: float) -> dict[str, float]:
     """For the learning curve, on the data of that curve."""
     from unfolded.training.loop.module import needed_snr
 
@@ -249,16 +253,17 @@ def _needed_snrs(baselines: Sequence[Entry], plan: Plan) -> dict[str, float]:
         return {}
     symbols = max(plan.preset.validation_symbols // len(plan.tasks), 1)
     batches = plan.tasks[0].link.batches(Stream.VALIDATION, "selection", symbols)
-    return {baseline.label: needed_snr(baseline.detector, batches) for baseline in baselines}
+    aim = plan.tasks[0].aim
+    return {entry.label: needed_snr(entry.detector, batches, aim, near_db) for entry in baselines}
 
 
-def _write(found: "Fit", baselines: dict[str, float], folder: Path) -> None:
+def _write(found: "Fit", baselines: dict[str, float], aim: str, folder: Path) -> None:
     from unfolded.training.plots import plot_learning, plot_table
 
     result = folder / TRAINING.result
     if result.exists():
         remove_evaluation_of(result)
     write_atomic(folder / "metrics.csv", csv_text(found.metrics))
-    plot_learning(found.metrics, folder / "learning", baselines)
+    plot_learning(found.metrics, folder / "learning", baselines, aim)
     plot_table(found.table, folder / "table")
     found.table.save(result, overwrite=True)

@@ -8,9 +8,11 @@ from typing import Any
 
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation.aim import Aim, Coded, Uncoded
 from unfolded.files import user_path
 from unfolded.link.streams import Stream
 from unfolded.models import registry
+from unfolded.models.ps_admm.model import is_paper_model
 from unfolded.runs import mixture, settings, values
 from unfolded.runs.config import Config, build, compose
 from unfolded.runs.folder import TRAINING, read_record
@@ -33,6 +35,7 @@ class Plan:
         tuning: The effort that goes into the fixed baseline.
         tied: What is equal in all layers.
         snr_db: The user's training SNRs, if any.
+        by_snr: Whether the table gets the section of that name.
         finished: The table to finish, if the run trains no layers.
         rounds: What trains the rounds of channel estimation, if there are any.
         config: The keys with nothing left open. They are the run's record, and name its loggers
@@ -48,6 +51,7 @@ class Plan:
     tuning: Preset
     tied: str
     snr_db: Sequence[float] | None
+    by_snr: bool
     init: Table | None
     finished: Table | None
     rounds: Any
@@ -65,11 +69,15 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     model_node, released_parts = compat.go_on_without_guard(given, unfinished)
 
     parts = mixture.of(given, settings.build_model(model_node), released_parts, _lone_start(given))
-    tasks, layers = parts.tasks, parts.keys["layers"]
+    aim, layers = _aim_of(given, parts.tasks), parts.keys["layers"]
+    tasks = [replace(task, aim=aim) for task in parts.tasks]
+    by_snr = _wants_by_snr(given, tasks)
     init = _initial_table(given["init"], tasks[0])
     _check(given, tasks, layers, init)
     chosen = method(given, tasks[0], layers)
     batches = isinstance(chosen.estimator, Minibatch)
+    if batches and isinstance(aim, Coded):
+        raise UnfoldedError("code_rate has its own loss. Leave out loss and estimator=batch.")
     preset_node = completed(given["preset"], tasks, unfinished.get("preset"), batches)
     preset, tuning = build("preset", preset_node, Preset), tuning_of(given)
     options = TrainerOptions(given["trainer"], folder=folder)
@@ -82,8 +90,11 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
         ablation = Ablation(tasks, given["learn"], tuning)
         tasks = [replace(task, ablation=ablation) for task in tasks]
     rounds = registry.load("training rounds")(tasks, given["rounds"]) if given["rounds"] else None
-    snr_db = settings.snrs(given, tasks[0].link)
-    finished = None if layers and preset.epochs else _to_finish(given, tasks, layers, init)
+    snr_db = settings.snrs(given, tasks[0].link, aim.rate if isinstance(aim, Coded) else 1.0)
+    finished = None
+    if not (layers and preset.epochs):
+        kept = init if given["rounds"] or by_snr else None
+        finished = _to_finish(tasks, layers, init, kept)
     inputs = settings.digests([task.link for task in tasks], [init] if init else [])
     return Plan(
         name=finished.name if finished and finished.name else parts.name,
@@ -94,6 +105,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
         tuning=tuning,
         tied="rho" if given["share_rho"] else "nothing",
         snr_db=snr_db,
+        by_snr=by_snr,
         init=init,
         finished=finished,
         rounds=rounds,
@@ -128,10 +140,33 @@ def _initial_table(source: Any, task: Task) -> Table | None:
     return table
 
 
-def _to_finish(config: Config, tasks: Sequence[Task], layers: int, init: Table | None) -> Table:
-    """For a run without layers or without epochs. With `init`, rounds are fitted alone."""
-    table = init if init and config["rounds"] else None
-    table = table or stages_of(tasks[0].model).finish_alone(tasks, layers, init)
+def _aim_of(config: Config, tasks: Sequence[Task]) -> Aim:
+    target, rate = config["target_ber"], config["code_rate"]
+    if target is not None and rate is not None:
+        raise UnfoldedError("target_ber is for a link without a code. Give it or code_rate.")
+    if target is not None and (config["snr_db"] or config["ebn0_db"]):
+        raise UnfoldedError("target_ber chooses the training SNRs. Give it or the SNRs, not both.")
+    if rate is None:
+        return Uncoded() if target is None else Uncoded(values.number("target_ber", target))
+    if not all(is_paper_model(task.model) for task in tasks) or config["priors"]:
+        raise UnfoldedError(
+            "code_rate is for model=ps_admm itself. Leave it out, and give the SNRs of your code "
+            "as snr_db."
+        )
+    return Coded(values.fraction("code_rate", rate))
+
+
+def _wants_by_snr(config: Config, tasks: Sequence[Task]) -> bool:
+    possible = len(tasks) == 1 and is_paper_model(tasks[0].model)
+    wanted = possible if config["by_snr"] is None else values.flag("by_snr", config["by_snr"])
+    if wanted and not possible:
+        raise UnfoldedError("by_snr is for model=ps_admm itself, on one link. Leave it out.")
+    return wanted
+
+
+def _to_finish(tasks: Sequence[Task], layers: int, init: Table | None, kept: Table | None) -> Table:
+    """For a run without layers or without epochs. The layers of a `kept` table stay as they are."""
+    table = kept or stages_of(tasks[0].model).finish_alone(tasks, layers, init)
     if table.layers != layers:
         raise UnfoldedError(
             f"With no layer to train, init must be a table of {layers} layers. Give one, or set "

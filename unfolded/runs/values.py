@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -27,6 +28,14 @@ def number(name: str, value: Any) -> float:
         with suppress(ValueError):
             return float(value)
     raise UnfoldedError(f"{name} is {value!r}. It must be a number.")
+
+
+def fraction(name: str, value: Any) -> float:
+    """0.75, or 3/4."""
+    with suppress(ValueError, ZeroDivisionError):
+        if isinstance(value, str):
+            return float(Fraction(value))
+    return number(name, value)
 
 
 def whole(name: str, value: Any) -> int:

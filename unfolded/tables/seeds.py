@@ -4,7 +4,8 @@ from typing import Any
 
 from unfolded.tables.table import Table
 
-OUTCOMES = ("seed", "snr_db", "validation_ber", "validation_snr_db", "package_version")
+SCORES = ("validation_ber", "validation_cross_entropy", "validation_snr_db")
+OUTCOMES = ("seed", "snr_db", *SCORES, "package_version")
 SNR_SPREAD_DB = 1.5  # Training moves its SNRs by itself, so those of two seeds differ.
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice
+from unfolded.evaluation.aim import Coded
 from unfolded.models.parameters import Layout, Parameter, Values
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.training.fixed import FixedTuner
@@ -27,10 +28,13 @@ class Ablation:
         self, whole: Layout, starts: Tensor, task: Task, tied: str, snr_db: float
     ) -> tuple[Layout, Tensor]:
         """The layout and the raw starts [S, P] of those parameters alone."""
-        if len(self.learned) == len(whole.parameters):
+        learned = list(self.learned)
+        if isinstance(task.aim, Coded):  # The demapper always trains.
+            learned += [name for name, known in whole.parameters.items() if not known.per_layer]
+        if len(learned) == len(whole.parameters):
             return whole, starts
-        fixed = FixedTuner(self.tuning)(task.model, task.link, whole.layers, snr_db)
-        return _narrowed(whole, starts, task, self.learned, task.model.values(fixed), tied)
+        fixed = FixedTuner(self.tuning)(task.model, task.link, whole.layers, snr_db, task.aim)
+        return _narrowed(whole, starts, task, learned, task.model.values(fixed), tied)
 
 
 def _parameters_named(tasks: Sequence[Task], learn: Sequence[str]) -> list[str]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,7 +47,7 @@ def fit_demapper(
         return {name: p.value(w) for (name, p), w in zip(model.readout.items(), raw, strict=True)}
 
     def loss(raw: Tensor) -> Tensor:
-        """It also adds its gradient to that of `raw`, if that takes one."""
+        """It adds its gradient to that of `raw` span by span, which takes less memory."""
         total = raw.new_zeros(())
         for examples in spans:
             fitted = values(raw)
@@ -59,27 +58,30 @@ def fit_demapper(
             total += term.detach()
         return total
 
-    found = _minimized(loss, raw_of(first), device)
+    present = raw_of(known).to(device, torch.float32)
+    found = minimized(loss, raw_of(first).to(present), ITERATIONS)
     # A fit can get stuck in a basin that is worse than the demapper that the table already has.
-    fitted, present = (loss(x.to(device, torch.float32)) for x in (found, raw_of(known)))
-    if present < fitted:
-        found = _minimized(loss, raw_of(known), device)
-    return model.with_values(table, values(found))
+    if loss(present) < loss(found):
+        found = minimized(loss, present, ITERATIONS)
+    return model.with_values(table, values(found.cpu().double()))
 
 
 @torch.enable_grad()
-def _minimized(loss: Callable[[Tensor], Tensor], start: Tensor, device: Any) -> Tensor:
-    free = start.to(device, torch.float32).clone().requires_grad_()
+def minimized(loss: Callable[[Tensor], Tensor], start: Tensor, iterations: int) -> Tensor:
+    """What L-BFGS finds. The loss has a graph, or else has added its gradient by itself."""
+    free = start.clone().requires_grad_()
     optimizer = torch.optim.LBFGS(
-        [free], max_iter=ITERATIONS, tolerance_change=1e-5, line_search_fn="strong_wolfe"
+        [free], max_iter=iterations, tolerance_change=1e-5, line_search_fn="strong_wolfe"
     )
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        return loss(free)
+        if (value := loss(free)).requires_grad:
+            value.backward()
+        return value.detach()
 
     optimizer.step(closure)
-    return free.detach().cpu().double() if free.isfinite().all() else start
+    return free.detach() if free.isfinite().all() else start
 
 
 @torch.no_grad()

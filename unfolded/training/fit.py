@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded.errors import warn
 from unfolded.evaluation import probe
+from unfolded.evaluation.aim import Aim, Coded, Uncoded
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.tables.table import SIZES, Table
@@ -28,11 +29,13 @@ from unfolded.training.preset import Preset
 from unfolded.training.stages import Stages, stages_of
 from unfolded.training.starts import raw_starts
 from unfolded.training.task import Task
+from unfolded.training.tuning.by_snr import fit_by_snr
 from unfolded.version import __version__
 
-HALF_RANGE_DB = 2.5
+HALF_RANGE_DB = Uncoded.half_range_db
 PROBE_SYMBOLS = 2**15
 SCORE_SYMBOLS = 2**17
+BY_SNR_SYMBOLS = 2**16
 
 Range = Sequence[float]  # The lowest and the highest SNR of a task.
 
@@ -59,6 +62,7 @@ def fit(
     checkpoint: Path | None = None,
     options: TrainerOptions | None = None,
     soft: bool = True,
+    by_snr: bool = False,
 ) -> Fit:
     """Train a table, resuming from `checkpoint` if that file exists.
 
@@ -69,8 +73,9 @@ def fit(
         snr_db: The lowest and highest training SNR. By default a probe finds them.
         init: A table to start from, in place of the model's own starts.
         soft: Whether to fit the demapper, and what the model's `stages` add.
+        by_snr: Whether to fit PS-ADMM's section of that name, which has a demapper for each SNR.
     """
-    probed = [training_range(task.link, snr_db, preset.validation_symbols) for task in tasks]
+    probed = [training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks]
     centres, ranges = zip(*probed, strict=True)
 
     module: RunModule
@@ -102,7 +107,9 @@ def fit(
             "No epoch did better on validation data than the start. The learning rate may be too "
             "high. " + module.rate_advice
         )
-    if soft:
+    if by_snr:
+        table = _with_by_snr(table, tasks[0], module.centres_db[0], preset)
+    elif soft and not isinstance(tasks[0].aim, Coded):
         print("Fitting the LLRs.", flush=True)
         symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_demapper(table, tasks, max(symbols, 1))
@@ -112,7 +119,7 @@ def fit(
         "share": tied,
         "estimator": {"kind": estimator.kind, **asdict(estimator)},
         **stages.record(tasks[0].model),
-        "validation_ber": float(module.best_ber),
+        _score_name(tasks[0]): float(module.best_ber),
         **({"stopped": module.stop} if module.stop else {}),
     }
     table = _recorded(table, tasks, module.snr_range.tolist(), preset, init, scoring, record)
@@ -128,7 +135,7 @@ def finish(
     stages: Stages | None = None,
 ) -> Fit:
     """Fit only what `stages` add, to a table whose layers stay or which has none."""
-    probed = [training_range(task.link, snr_db, preset.validation_symbols) for task in tasks]
+    probed = [training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks]
     centres, ranges = zip(*probed, strict=True)
     model, stages = tasks[0].model, stages or stages_of(tasks[0].model)
     table = stages.finish(model.signed(start), tasks, preset)
@@ -142,22 +149,50 @@ def finish(
     return Fit(table, [row | {"snr_db": statistics.fmean(centres)}], list(centres))
 
 
+def add_by_snr(start: Table, task: Task, preset: Preset, snr_db: Sequence[float] | None) -> Fit:
+    """Fit only the section `by_snr`, to a PS-ADMM table whose layers stay as they are.
+
+    Both factors are 1 in the middle of `snr_db`, or else where the table meets the task's aim.
+    """
+    (scoring,) = _scoring_batches([task], preset.validation_symbols)
+    if snr_db is None:
+        centre = task.aim.operating_snr(task.detector(start), scoring)
+        snr_db = centre - task.aim.half_range_db, centre + task.aim.half_range_db
+    ends, centre = (min(snr_db), max(snr_db)), (min(snr_db) + max(snr_db)) / 2
+    table = _with_by_snr(start, task, centre, preset)
+    score = task.aim.loss(task.detector(table), scoring, centre)
+    record = {"share": start.training.get("share", "nothing"), _score_name(task): score}
+    table = _recorded(table, [task], [ends], preset, start, [scoring], record)
+    row = {"step": 0, "start": 0, "loss": math.nan, "validation_ber": score, "snr_db": centre}
+    return Fit(table, [row], [centre])
+
+
+def _with_by_snr(table: Table, task: Task, snr_db: float, preset: Preset) -> Table:
+    print("Fitting the factors and the LLRs for each SNR.", flush=True)
+    return fit_by_snr(table, task, snr_db, min(BY_SNR_SYMBOLS, preset.validation_symbols // 2 + 1))
+
+
+def _score_name(task: Task) -> str:
+    return "validation_cross_entropy" if isinstance(task.aim, Coded) else "validation_ber"
+
+
 def training_range(
-    link: Link, snr_db: Sequence[float] | None, symbols: int = PROBE_SYMBOLS
+    link: Link, snr_db: Sequence[float] | None, symbols: int = PROBE_SYMBOLS, aim: Aim | None = None
 ) -> tuple[float, tuple[float, float]]:
     """The centre and the ends of the SNRs to start at: the user's, or else those of a probe."""
-    batches = link.batches(Stream.VALIDATION, "probe", min(symbols, PROBE_SYMBOLS))
+    aim = aim or Uncoded()
+    batches = link.batches(Stream.VALIDATION, "probe", min(symbols, int(PROBE_SYMBOLS * aim.rarity)))
     if trouble := probe.inseparable(batches):
         warn(trouble)
     if snr_db is None:
-        centre, half = probe.reference_snr(batches), HALF_RANGE_DB
+        centre, half = aim.reference_snr(batches), aim.half_range_db
     else:
         centre, half = (min(snr_db) + max(snr_db)) / 2, (max(snr_db) - min(snr_db)) / 2
     return centre, (centre - half, centre + half)
 
 
 def _scoring_batches(tasks: Sequence[Task], symbols: int) -> list[Any]:
-    each = max(min(symbols, SCORE_SYMBOLS) // len(tasks), 1)
+    each = max(min(symbols, int(SCORE_SYMBOLS * tasks[0].aim.rarity)) // len(tasks), 1)
     return [task.link.batches(Stream.VALIDATION, "score", each) for task in tasks]
 
 
@@ -175,9 +210,10 @@ def _recorded(
     Unlike the BER, whose SNR follows the table, `validation_snr_db` can be compared between runs.
     """
     pairs = zip(tasks, scoring, strict=True)
-    needed = [probe.required_snr(task.detector(table), batches) for task, batches in pairs]
+    needed = [task.aim.required_snr(task.detector(table), data, 0.02) for task, data in pairs]
     training = {
         **_describe(tasks, ranges, serves_any=table.antennas is None),
+        **tasks[0].aim.record,
         "seed": tasks[0].link.seed,
         "warm_start": init is not None,
         "preset": asdict(preset),

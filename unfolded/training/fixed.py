@@ -1,15 +1,19 @@
 """Tunes the baseline that learning has to beat: a table whose layers are all equal."""
 
+from dataclasses import replace
+
+from unfolded.evaluation.aim import Aim, Coded
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.ps_admm.model import PSADMMModel
-from unfolded.models.ps_admm.search import Data, Search
+from unfolded.models.ps_admm.model import is_paper_model
+from unfolded.models.ps_admm.trials import Score
 from unfolded.tables.table import Table
 from unfolded.training.estimators import Smoothed
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
+from unfolded.training.tuning.equal_layers import Search
+from unfolded.training.tuning.sampler import Sampler
 
-MOST_DATA = 16  # Times `validation_symbols`. The search uses all of it only where errors are rare.
 PAIRS = 2  # Of perturbations. A table of equal layers has few parameters.
 
 
@@ -18,20 +22,26 @@ class FixedTuner:
 
     def __init__(self, effort: Preset) -> None:
         self.effort = effort
-        self._data: Data | None = None
-        self._searches: dict[int, Search] = {}
+        self._sampler: Sampler | None = None
+        self._searches: dict[tuple[int, Score], Search] = {}
 
-    def __call__(self, model: Model, link: Link, layers: int, snr_db: float) -> Table:
-        if isinstance(model, PSADMMModel) and model.is_the_papers:
-            return self._search(link, layers).table(snr_db)
+    def __call__(
+        self, model: Model, link: Link, layers: int, snr_db: float, aim: Aim | None = None
+    ) -> Table:
+        """The best table at an SNR. For a code, PS-ADMM's demapper is tuned with its layers."""
+        if is_paper_model(model):
+            score = Score.NATS if isinstance(aim, Coded) else Score.BIT_ERRORS
+            table = model.table(self._search(link, layers, score).values(snr_db), vars(link.system))
+            return replace(table, training={"snr_db": [snr_db] * 2}) if table.readout else table
         from unfolded.training.fit import fit  # Lightning takes seconds to load.
 
         settings = [Task(link, model)], layers, self.effort, Smoothed(pairs=PAIRS)
         return fit(*settings, tied="everything", snr_db=[snr_db], soft=False).table
 
-    def _search(self, link: Link, layers: int) -> Search:
-        """The searches on one link share their data, and what they found at other SNRs."""
-        if self._data is None or self._data.link is not link:
-            self._data, self._searches = Data(link, MOST_DATA * self.effort.validation_symbols), {}
-        search = Search(self._data, layers, max(self.effort.steps // 4, 1), self.effort.starts)
-        return self._searches.setdefault(layers, search)
+    def _search(self, link: Link, layers: int, score: Score) -> Search:
+        """The searches on one link share their channels, and what they found at other SNRs."""
+        if self._sampler is None or self._sampler.link is not link:
+            self._sampler, self._searches = Sampler(link, self.effort.validation_symbols), {}
+        points = max(self.effort.steps // 4, 1)
+        search = Search(self._sampler, layers, points, self.effort.starts, score)
+        return self._searches.setdefault((layers, score), search)

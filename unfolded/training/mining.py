@@ -103,7 +103,12 @@ class VectorMiner(Miner):
     """
 
     axis = 1
-    bands = (Band(2, 2, (0.0, 1.0)), Band(48, 5, (0.2, 0.9)), Band(24, 1, (1.0, 1.0), (5.0, 20.0)))
+    bands: Sequence[Band] = (
+        Band(2, 2, (0.0, 1.0)),
+        Band(48, 5, (0.2, 0.9)),
+        Band(24, 1, (1.0, 1.0), (5.0, 20.0)),
+    )
+    leaning = 24  # So many of the last vectors lean towards the channel's weak directions.
 
     def __init__(self, link: Link, symbols: int, steps: int, rank: int) -> None:
         self.link, self.steps, self.rank = link, steps, rank
@@ -130,7 +135,8 @@ class VectorMiner(Miner):
         first = int(torch.randint(len(self.pool) - self.channels + 1, (), generator=rng))
         channels = self.pool[first : first + self.channels]
         x = link.qam.draw((*shape, link.system.users), rng).to(channels.h)
-        lean(x[:, -self.bands[-1].drawn :], channels.known, link.qam, rng)
+        if self.leaning:
+            lean(x[:, -self.leaning :], channels.known, link.qam, rng)
         batch = link.send(channels, x, rng, self._recorded_noise(rng))
         return batch, torch.rand(*shape, 1, generator=rng).to(link.device)
 
@@ -148,6 +154,13 @@ class VectorMiner(Miner):
             return None
         start = int(torch.randint(len(self.record) - needed + 1, (), generator=rng))
         return self.record[start : start + needed].view(self.channels, self.vectors, -1)
+
+
+class EvenMiner(VectorMiner):
+    """All vectors are kept, and their SNRs fill the training range evenly."""
+
+    bands = (Band(8, 8, (0.0, 1.0)),)
+    leaning = 0
 
 
 class ChannelMiner(Miner):

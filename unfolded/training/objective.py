@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation.aim import Coded
 from unfolded.link.channel import Observation
-from unfolded.link.information import cross_entropy
+from unfolded.link.information import cross_entropy, soft_symbol_errors
 from unfolded.link.qam import QAM
 from unfolded.link.streams import Stream
 from unfolded.models.identity import is_ours
 from unfolded.models.parameters import Layout, Values
+from unfolded.models.ps_admm.model import is_paper_model
+from unfolded.models.ps_admm.trials import Score, scores
 from unfolded.training.mining import Miner
 from unfolded.training.stages import second_pass
 from unfolded.training.task import Task
@@ -19,15 +22,6 @@ from unfolded.training.task import Task
 LOSS_OFFSET = 0.05
 NOISY_WEIGHT = 4.0  # Under the logarithm alone, low SNRs would hardly count.
 MINING_SHARPNESS = 4.0  # Blunt enough to rank vectors that have no error.
-
-
-def soft_symbol_errors(estimate: Tensor, x: Tensor, qam: QAM, sharpness: float) -> Tensor:
-    """A smooth rate of wrong real and imaginary parts, over the active users on the last axis."""
-    error, level = torch.view_as_real(estimate - x).flatten(-2), torch.view_as_real(x).flatten(-2)
-    peak = qam.peak.to(level).repeat_interleave(2) if isinstance(qam.peak, Tensor) else qam.peak
-    # The parts of an idle user are zero, and an outermost level has no neighbour beyond it.
-    counts = torch.minimum(peak - level * error.detach().sign(), level.abs().clamp(max=1))
-    return (error.abs() * counts).sub_(1).mul_(sharpness).sigmoid_().mean(-1)
 
 
 def nats_per_bit(llr: Tensor, x: Tensor, qam: QAM) -> Tensor:
@@ -95,13 +89,24 @@ class Objective:
 
         The others belong to the whole table, and may enter the factorisation.
         """
-        return self.layout.per_layer_size
+        return self.layout.size if self._in_trials else self.layout.per_layer_size
+
+    @property
+    def _in_trials(self) -> bool:
+        """Whether `trials` can score the tables, which is much faster than detecting with each."""
+        model = self.task.model
+        return is_paper_model(model) and not model.soft_loss
 
     def __call__(self, parameters: Tensor, sharpness: float) -> Tensor:
         """Losses [C, T, K] for parameters [P, C, T, K]: each vector is run with K tables.
 
         The logarithm keeps the few vectors that fail altogether from ruling the gradient.
         """
+        if isinstance(self.task.aim, Coded):
+            bits = self.task.link.qam.carried(self.x).sum((-2, -1))[..., None]
+            return self._scores(parameters, Score.NATS) / bits.clamp(min=1)
+        if self._in_trials:
+            return (self._scores(parameters, Score.SOFT_ERRORS, sharpness) + LOSS_OFFSET).log()
         seen, copies = self.observation, parameters.shape[-1]
         values = _by_vector(self.layout, parameters.flatten(-2))
         n0 = seen.n0.repeat_interleave(copies, dim=1) if seen.n0.shape[1] > 1 else seen.n0
@@ -126,8 +131,14 @@ class Objective:
 
     def hardest(self, parameters: Tensor, miner: Miner) -> "Objective":
         """The vectors that the table with `parameters` [P] finds hardest."""
-        estimate = self._run(self.observation, self.layout.values(parameters))
-        errors = soft_symbol_errors(estimate, self.x, self.task.link.qam, MINING_SHARPNESS)
+        if isinstance(self.task.aim, Coded):  # There, every vector has something to teach.
+            return self
+        if self._in_trials:
+            table = parameters[:, None, None, None]
+            errors = self._scores(table, Score.SOFT_ERRORS, MINING_SHARPNESS)[..., 0]
+        else:
+            estimate = self._run(self.observation, self.layout.values(parameters))
+            errors = soft_symbol_errors(estimate, self.x, self.task.link.qam, MINING_SHARPNESS)
         return replace(self, observation=miner.hardest(self.observation, errors))
 
     def with_feedback(self, parameters: Tensor, rng: torch.Generator) -> "Objective":
@@ -136,6 +147,11 @@ class Objective:
         first = self.task.model.infer(self.observation, self.layout.values(parameters), qam, True)
         observation, extrinsic = second_pass(self.task, self.observation, self.x, first, rng)
         return replace(self, observation=observation, extrinsic=extrinsic)
+
+    def _scores(self, parameters: Tensor, score: Score, sharpness: float = 0.0) -> Tensor:
+        values, qam = self.layout.values(parameters), self.task.link.qam
+        tolerance = self.task.model.tolerance or 0.0  # type: ignore[attr-defined]
+        return scores(self.observation, values, qam, score, sharpness=sharpness, tolerance=tolerance)
 
     def _run(self, observation: Observation, values: Values) -> Tensor:
         model = self.task.model

@@ -32,7 +32,7 @@ def _draw_validation(panel: Axes, metrics: Metrics) -> None:
 
 
 def plot_learning(
-    metrics: Metrics, stem: Path, baselines: Mapping[str, float] | None = None
+    metrics: Metrics, stem: Path, baselines: Mapping[str, float] | None = None, aim: str = "BER 1e-3"
 ) -> None:
     """The loss, and the SNR that each start needs beside that of `baselines`, by label."""
     figure, (loss, needed) = new_figure(columns=2)
@@ -43,7 +43,7 @@ def plot_learning(
         _draw_validation(needed, metrics)
         save_figure(figure, stem)
         return
-    _draw_starts(needed, reached, "needed_snr_db", "SNR for BER $10^{-3}$ (dB)")
+    _draw_starts(needed, reached, "needed_snr_db", f"SNR for {aim} (dB)")
     best = min(row["needed_snr_db"] for row in reached)
     near = min(best + 2 * SHOWN_DB, SNR_LIMITS[1])  # A baseline beyond would flatten the curves.
     levels = {label: snr_db for label, snr_db in (baselines or {}).items() if snr_db < near}

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfolded.evaluation.aim import Coded
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.parameters import Layout
+from unfolded.models.ps_admm.demapper import COEFFICIENTS
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
 
@@ -31,6 +33,10 @@ def raw_starts(
     else:
         starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
     parameters = model.trained(link.system.qam)
+    if isinstance(task.aim, Coded):  # The demapper trains with the layers.
+        parameters = {**parameters, **COEFFICIENTS}
+        usual = {name: parameter.initial(layers) for name, parameter in COEFFICIENTS.items()}
+        starts = [usual | dict(start) for start in starts]
     equal = parameters if tied == "everything" else [tied]
     layout = Layout(parameters, layers, equal, model.held(starts[0]))
     raw = torch.stack([layout.free(start) for start in starts])

@@ -1,9 +1,10 @@
 """What a table is trained on: one task, or a mixture of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from unfolded.evaluation.aim import Aim, Uncoded
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
 from unfolded.models.registry import options_of
@@ -16,13 +17,14 @@ class Task:
     """A link, and the model as it runs there: tasks may differ in the model's options.
 
     With `priors`, the model gets the feedback of an imagined decoder. With an `Ablation`, only some
-    of its parameters are trained.
+    of its parameters are trained. The `aim` settles the training SNRs and the loss.
     """
 
     link: Link
     model: Model
     priors: bool = False
     ablation: Any = None
+    aim: Aim = field(default_factory=Uncoded)
 
     def detector(self, table: Table) -> TableDetector:
         return self.model.detector(table, self.link.order)

@@ -6,7 +6,7 @@
 #ifndef UNFOLDED_LAYOUT_H
 #define UNFOLDED_LAYOUT_H
 
-#define LAYOUT_VERSION 4
+#define LAYOUT_VERSION 5
 #define LAYOUT_MARK -1e9f /* No table of layout 1 starts with this. */
 
 typedef struct {
@@ -22,11 +22,20 @@ typedef struct {
     ps_admm_readout noisy, quiet;
     float quiet_below;
     float check_below; /* since 4 */
+    float points;      /* since 5: how many of `ps_admm_point` follow the last layer */
 } ps_admm_table;
 
 typedef struct {
     float rho, gain[]; /* A gain for each plane */
 } ps_admm_layer;
+
+/* The section by_snr at one SNR. Between two points, each member is interpolated linearly. */
+typedef struct {
+    float quietness;      /* -log N0, for H at unit power. It rises from point to point. */
+    float log_rho_factor;
+    float alpha_share;    /* The factor of alpha_q over that of rho, from 0 to 1 */
+    ps_admm_readout readout; /* With the logarithms of its last three members */
+} ps_admm_point;
 
 /* The weight of each of the guard's features in one of its outputs. */
 typedef struct {

@@ -29,10 +29,56 @@ INLINE const ps_admm_layer *penalties(const state *s, int vector, int layer)
 /* That layer's rho, in the units of G. */
 static float penalty(const state *s, int vector, int layer)
 {
-    double rho = penalties(s, vector, layer)->rho;
+    double rho = penalties(s, vector, layer)->rho * s->rho_factor;
     if (!s->model.normalize_matrix)
         rho = fmin(fmax(rho * s->unit * s->unit / s->gain, 1e-20), 1e20);
     return (float)(rho * s->gain);
+}
+
+/* The demapper of a table without the section by_snr, for N0 at unit channel power. */
+static void mix_readouts(const state *s, float n0, float *readout)
+{
+    const ps_admm_table *table = (const ps_admm_table *)s->values;
+    const float *noisy = (const float *)&table->noisy, *quiet = (const float *)&table->quiet;
+    const float ratio = fminf(table->quiet_below / fmaxf(n0 / (float)s->antennas, 1e-6f), 1e3f);
+    const float quietness = 1 - 1 / (1 + powf(ratio, 8));
+    for (size_t i = 0; i < sizeof table->noisy / sizeof(float); i++)
+        readout[i] = noisy[i] + quietness * (quiet[i] - noisy[i]);
+    readout[READOUT(rho_scale)] =
+        table->noisy.rho_scale * powf(table->quiet.rho_scale / table->noisy.rho_scale, quietness);
+}
+
+/* The section by_snr at an N0 above zero. Beyond its ends, the nearest point holds. */
+static ps_admm_point interpolate(const state *s, float n0)
+{
+    const float quietness = -logf(n0);
+    int above = 0;
+    while (above < s->point_count && s->points[above].quietness < quietness) above++;
+    if (!above || above == s->point_count) return s->points[above ? above - 1 : 0];
+    const ps_admm_point *low = s->points + above - 1, *high = low + 1;
+    const float share = (quietness - low->quietness) / (high->quietness - low->quietness);
+    float mixed[sizeof *low / sizeof(float)];
+    for (size_t i = 0; i < sizeof mixed / sizeof(float); i++)
+        mixed[i] = ((const float *)low)[i] * (1 - share) + ((const float *)high)[i] * share;
+    ps_admm_point point;
+    memcpy(&point, mixed, sizeof point);
+    return point;
+}
+
+/* Writes `rho_factor`, `alpha_share` and `readout` for N0 at unit channel power. Zero is unknown. */
+static void adopt_noise(state *s, float n0)
+{
+    s->rho_factor = s->alpha_share = 1;
+    if (!s->point_count || !(n0 > 0)) {
+        mix_readouts(s, n0, s->readout);
+        return;
+    }
+    const ps_admm_point point = interpolate(s, n0);
+    s->rho_factor = expf(point.log_rho_factor);
+    s->alpha_share = fminf(point.alpha_share, 1);
+    memcpy(s->readout, &point.readout, sizeof s->readout);
+    for (size_t i = READOUT(rho_scale); i < sizeof s->readout / sizeof(float); i++)
+        s->readout[i] = expf(s->readout[i]);
 }
 
 /* Takes over G = V diag(eigenvalues) V^H, given for H at unit power. */
@@ -68,6 +114,7 @@ static void ps_admm_factorize(state *s, const float *eigenvalues, const float *e
     for (int k = 1; k < s->model.layers; k++)
         shared &= penalties(s, 0, k)->rho == penalties(s, 0, 0)->rho;
     s->has_readout = 0;
+    adopt_noise(s, s->n0 / s->gain);
     s->solver = eigenvalues ? SPECTRUM : shared ? INVERSE : TRIDIAGONAL;
     if (s->solver == SPECTRUM) {
         adopt_spectrum(s, eigenvalues, eigenvectors);
@@ -99,16 +146,6 @@ static void solve_by_spectrum(const state *s, float *x, float *b, const float *s
 static void prepare_readout(state *s)
 {
     float energy = 2 * (float)((1 << 2 * s->model.planes) - 1) / 3;
-    const ps_admm_table *table = (const ps_admm_table *)s->values;
-    const float *noisy = (const float *)&table->noisy, *quiet = (const float *)&table->quiet;
-    float level = fmaxf(s->n0 / s->gain / (float)s->antennas, 1e-6f);
-    float ratio = fminf(table->quiet_below / level, 1e3f);
-    float quietness = 1 - 1 / (1 + powf(ratio, 8));
-    for (size_t i = 0; i < sizeof s->readout / sizeof(float); i++)
-        s->readout[i] = noisy[i] + quietness * (quiet[i] - noisy[i]);
-    s->readout[READOUT(rho_scale)] =
-        noisy[READOUT(rho_scale)] *
-        powf(quiet[READOUT(rho_scale)] / noisy[READOUT(rho_scale)], quietness);
     float shift = s->readout[READOUT(rho_scale)] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
     float *bias = s->unbias, *noise = s->noise;
     EACH_VECTOR (i) AT(bias + i) = AT(noise + i) = splat(0);
@@ -128,8 +165,15 @@ static void prepare_readout(state *s)
         }
     }
     EACH_VECTOR (i) {
-        vec reciprocal = AT(bias + i) = 1 / most(AT(bias + i), splat(1e-6f));
-        AT(noise + i) = most(AT(noise + i), splat(1e-9f / s->gain)) * reciprocal * reciprocal;
+        /* An idle user's bias is zero but for rounding, so dividing by it would amplify that. */
+        vec power = splat(0);
+        for (int b = 0; b < s->antennas; b++)
+            power += magnitude(AT(COLUMN(s->adjoint, b) + i)) +
+                     magnitude(AT(COLUMN(s->adjoint, b) + s->im + i));
+        const vec active = blend(power > 0, splat(1), splat(0));
+        const vec reciprocal = 1 / most(AT(bias + i) * active, splat(1e-6f));
+        AT(bias + i) = reciprocal * active;
+        AT(noise + i) = most(AT(noise + i) * active, splat(1e-9f / s->gain)) * reciprocal * reciprocal;
     }
     s->readout_shift = shift;
     s->has_readout = 1;
@@ -179,7 +223,7 @@ static void store_llrs(const state *s, float *to, const float *x, const float *v
  * above the SNRs of the table's training. */
 static float variance_of_failures(const state *s)
 {
-    const int stored = s->table_size == sizeof(ps_admm_table) / sizeof(float);
+    const int stored = (size_t)s->table_size > offsetof(ps_admm_table, check_below) / sizeof(float);
     const float below = stored ? ((const ps_admm_table *)s->values)->check_below : 0;
     return 1 - s->n0 / s->gain / (float)s->antennas / (below > 0 ? below : 1e-3f);
 }
@@ -283,7 +327,7 @@ static void ps_admm_group(state *s, unfolded_matrix r, int count, float *estimat
               COLUMN(s->work, 3 * GROUP),
               COLUMN(s->work, 4 * GROUP),
               COLUMN(s->work, 5 * GROUP)};
-    float rho[GROUP] = {0};
+    float rho[GROUP] = {0}, slopes[MAX_PLANES] = {0};
     float residuals[GROUP] = {0};
     int stopped[GROUP] = {0}, running = count;
     clear(s, v.x0, count);
@@ -291,7 +335,10 @@ static void ps_admm_group(state *s, unfolded_matrix r, int count, float *estimat
     for (int q = 0; q < planes; q++) clear(s, COLUMN(v.planes, q * GROUP), count);
     for (int k = 0; k < layers && (running || llrs); k++) {
         for (int n = 0; n < count; n++) {
-            const float *slopes = penalties(s, n, k)->gain;
+            for (int q = 0; q < planes && (!n || s->values_stride); q++) {
+                const float gain = penalties(s, n, k)->gain[q];
+                slopes[q] = gain / (gain * (1 - s->alpha_share) + s->alpha_share);
+            }
             float next = n && !s->values_stride ? rho[0] : penalty(s, n, k), carry = rho[n] / next;
             rho[n] = next;
             if (s->model.tolerance > 0)

@@ -109,7 +109,10 @@ struct state {
 
     /* PS-ADMM */
     enum { TRIDIAGONAL, INVERSE, SPECTRUM } solver;
-    float readout[sizeof(ps_admm_readout) / sizeof(float)], readout_shift; /* At this N0 */
+    const ps_admm_point *points; /* The section by_snr */
+    int point_count;
+    float rho_factor, alpha_share; /* At this N0, as are the next two */
+    float readout[sizeof(ps_admm_readout) / sizeof(float)], readout_shift;
     float *analysis, *synthesis, *diagonal, *beside, *pivots, *matched, *unbias, *noise;
     const float *eigenvalues, *eigenvectors; /* Of a batch's channels, if they are known */
 

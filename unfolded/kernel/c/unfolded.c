@@ -103,11 +103,18 @@ static void locate_values(state *s, const float *values)
     if (layout == 2) mark = offsetof(layout_mark, kind), table = offsetof(adaptive_table, paths_fit);
     if (layout == 1) mark = 0, table = offsetof(adaptive_table, heed);
     if (s->model.kind == UNFOLDED_PS_ADMM)
-        table = layout < 4 ? offsetof(ps_admm_table, check_below) : sizeof(ps_admm_table);
+        table = layout < 4   ? offsetof(ps_admm_table, check_below)
+                : layout < 5 ? offsetof(ps_admm_table, points)
+                             : sizeof(ps_admm_table);
     const size_t layer = layout < 2 ? offsetof(adaptive_layer, trust) : sizeof(adaptive_layer);
     s->values = values + mark / sizeof(float);
     s->table_size = (ptrdiff_t)(table / sizeof(float));
     s->layer_size = (ptrdiff_t)(layer / sizeof(float));
+    if (s->model.kind == UNFOLDED_PS_ADMM && layout >= 5) {
+        const ptrdiff_t layers = (ptrdiff_t)((const layout_mark *)values)->layers;
+        s->points = (const void *)(s->values + s->table_size + layers * (1 + s->model.planes));
+        s->point_count = (int)((const ps_admm_table *)s->values)->points;
+    }
 }
 
 /* Sets all but the arrays. `own` asks for a channel in each lane. */

@@ -133,7 +133,8 @@ size_t unfolded_workspace_size(const unfolded_model *model, int antennas, int us
  * no channel. Nor does a copy of a workspace.
  *
  * h:      antennas x users. It is copied.
- * n0:     the variance of n. PS-ADMM needs it only for LLRs.
+ * n0:     the variance of n. PS-ADMM needs it for LLRs, and for a table's factors by SNR. Give it 0
+ *         if it is not known: the penalties are then those of the training SNR.
  * planes: Q of each user's order, or null if all have model->planes. Not for PS-ADMM. */
 int unfolded_factorize(void *workspace, const unfolded_model *model, int antennas, int users,
                        unfolded_matrix h, double n0, const unsigned char *planes);

@@ -21,6 +21,7 @@ NAMES = tuple(field.name for field in fields(Readout))
 SIGNED = NAMES[:3]
 CHECK_BELOW = "check_below"  # The N0/B below which the decisions are checked by their residual.
 FITTED_REACH_DB = 5.0
+IDLE_POWER = 1e-12  # A column of H with no more power than this is an idle user's.
 USUAL_CHECK_BELOW = 1e-3  # For a table that does not record the SNRs of its training.
 
 
@@ -31,8 +32,9 @@ def _declared(prefix: str, start: Readout) -> dict[str, Parameter]:
     }
 
 
+COEFFICIENTS = _declared("", Readout())
 # Where noise is low, the decisions are mostly right, and the best filter is nearly the matched one.
-PARAMETERS = _declared("", Readout()) | _declared(QUIET, Readout(0.5, 0.5, 0.0, 1000.0))
+PARAMETERS = COEFFICIENTS | _declared(QUIET, Readout(0.5, 0.5, 0.0, 1000.0))
 PARAMETERS[f"{QUIET}below"] = Parameter(0.3, low=0, per_layer=False, span=8)
 
 
@@ -68,27 +70,39 @@ def sections_of(values: Values) -> tuple[Readout | None, dict[str, Any]]:
     """The inverse of `values_of`: a table's `readout` and `extra`."""
     if NAMES[0] not in values:
         return None, {}
-    quiet = {name: float(values[QUIET + name]) for name in (*NAMES, "below")}
     noisy = Readout(*(float(values[name]) for name in NAMES))
-    return noisy, {SECTION: quiet} if quiet["below"] else {}
+    if not values.get(f"{QUIET}below"):
+        return noisy, {}
+    return noisy, {SECTION: {name: float(values[QUIET + name]) for name in (*NAMES, "below")}}
 
 
-def llrs(observation: Observation, state: State, rho: Tensor, both: Values, qam: QAM) -> Tensor:
-    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `both` has the `PARAMETERS`."""
-    noise = (observation.n0 / observation.channel.h.shape[1]).clamp(min=1e-6)
-    quiet = 1 - 1 / (1 + (both[f"{QUIET}below"] / noise).clamp(max=1e3) ** 8)
-    c = {name: both[name] + quiet * (both[QUIET + name] - both[name]) for name in NAMES}
-    c["rho_scale"] = both["rho_scale"] * (both[f"{QUIET}rho_scale"] / both["rho_scale"]) ** quiet
+def coefficients_at(noise: Tensor, values: Values) -> Values:
+    """The demapper's six numbers at a `noise` N0/B. They move to the quiet set, if there is one."""
+    if f"{QUIET}below" not in values:
+        return values
+    depth = values[f"{QUIET}below"] / noise.clamp(min=1e-6)
+    quietness = 1 - 1 / (1 + depth.clamp(max=1e3) ** 8)
+    mixed = {n: values[n] + quietness * (values[QUIET + n] - values[n]) for n in NAMES}
+    ratio = values[f"{QUIET}rho_scale"] / values["rho_scale"]
+    return mixed | {"rho_scale": values["rho_scale"] * ratio**quietness}
+
+
+def llrs(observation: Observation, state: State, rho: Tensor, values: Values, qam: QAM) -> Tensor:
+    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `values` have the `COEFFICIENTS`."""
+    channel = observation.channel
+    c = coefficients_at(observation.n0 / channel.h.shape[1], values)
     prior = c["symbol_weight"] * state.symbols + c["estimate_weight"] * state.x0
     prior = prior + c["dual_weight"] / rho * state.y
     shift = c["rho_scale"] * (observation.n0 / qam.energy).clamp(min=1e-4)
-    filtered, bias, noise = _filter(observation.channel, observation.matched + shift * prior, shift)
-    bias = bias.clamp(min=1e-6)
-    correction = (filtered - prior) * (1 / bias)
+    filtered, bias, noise = _filter(channel, observation.matched + shift * prior, shift)
+    # An idle user's bias is zero but for rounding, so dividing by it would amplify that.
+    active = channel.column_power > IDLE_POWER
+    prior, bias, noise = prior * active, (bias * active).clamp(min=1e-6), noise * active
+    correction = (filtered - prior) * (active / bias)
     variance = c["noise_weight"] * observation.n0 * noise.clamp(min=1e-9) / bias**2
     variance = variance + c["correction_weight"] * power(correction).mean(-1, keepdim=True)
     estimate = prior + correction
-    lowest = _variance_of_failures(observation, estimate.detach(), both.get(CHECK_BELOW), qam)
+    lowest = _variance_of_failures(observation, estimate.detach(), values.get(CHECK_BELOW), qam)
     return qam.llr(estimate, variance.maximum(lowest).clamp(min=1e-6))
 
 

@@ -17,7 +17,7 @@ from unfolded.link.tracing import tracked
 from unfolded.models.base import Model, Tuner
 from unfolded.models.identity import overrides
 from unfolded.models.parameters import Parameter, ReadOut, Values
-from unfolded.models.ps_admm import demapper, iteration, paper, starts
+from unfolded.models.ps_admm import by_snr, demapper, iteration, paper, starts
 from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.table_detector import check_order
@@ -53,6 +53,7 @@ class PSADMMModel(Model):
         return {"rho": Parameter(1.0, low=0, span=LOG_RHO_LIMIT), "gain": gain}
 
     def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
+        values = by_snr.at_noise(values, observation.n0)
         problem = observation.matched, *self.prepare(observation.channel, values)
         if self.tolerance is None:
             return iteration.unroll(*problem).x0
@@ -60,11 +61,17 @@ class PSADMMModel(Model):
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
         state, rho = self.last_layer(observation, values)
-        return lambda fitted: demapper.llrs(observation, state, rho, fitted, qam)
+
+        def llrs(fitted: Values) -> Tensor:
+            coefficients = by_snr.at_noise(fitted, observation.n0)
+            return demapper.llrs(observation, state, rho, coefficients, qam)
+
+        return llrs
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
         if self.tolerance is not None or overrides(self, PSADMMModel, "run"):
             return super().by_layer(observation, values, qam)
+        values = by_snr.at_noise(values, observation.n0)
         steps = iteration.iterate(observation.matched, *self.prepare(observation.channel, values))
         return [after.x0 for _, after in steps]
 
@@ -74,7 +81,7 @@ class PSADMMModel(Model):
         return detector
 
     def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
-        solve, scaled = self.prepare(observation.channel, values)
+        solve, scaled = self.prepare(observation.channel, by_snr.at_noise(values, observation.n0))
         return iteration.unroll(observation.matched, solve, scaled), scaled.rho[-1]
 
     def prepare(self, channel: Channel, values: Values) -> tuple[Solver, Penalties]:
@@ -89,12 +96,21 @@ class PSADMMModel(Model):
         if shared and rho.shape[2] == 1:
             inverse = channel.inverse(rho[0]).mT.to(channel.h.dtype)
             return lambda b, _: b @ inverse, scaled
-        return channel.solve_cholesky if channel.differentiated else channel.solve, scaled
+        by_channel = channel.differentiated and rho.shape[2] == 1
+        return channel.solve_cholesky if by_channel else channel.solve, scaled
+
+    def infer(self, observation: Observation, values: Values, qam: QAM, soft: bool = False) -> Any:
+        if observation.n0.shape[1] > 1 and self.is_the_papers:  # The kernel has one N0 a channel.
+            values = by_snr.at_noise(values, observation.n0)
+        return super().infer(observation, values, qam, soft)
 
     def program(self, values: Values, qam: QAM) -> native.Program:
         layers = len(values["rho"])
         defaults: Any = {name: parameter.start for name, parameter in self.readout.items()}
-        packed = layout.PS_ADMM.pack(values, defaults, qam.planes)
+        curves = values.get(by_snr.SECTION, torch.empty(0, device="cpu"))
+        packed = layout.PS_ADMM.pack(values, defaults | {"points": len(curves)}, qam.planes)
+        if len(curves):
+            packed = torch.cat([packed, curves.flatten().to(packed)])
         return native.Program(
             native.PS_ADMM,
             layers,
@@ -135,6 +151,8 @@ class PSADMMModel(Model):
             self._check_kind(table)
             arrays = {"rho": table.rho, "gain": table.bound / (table.bound - table.alpha)}
             values, numbers = {}, {**arrays, **demapper.values_of(table)}
+            if by_snr.SECTION in table.extra:
+                numbers[by_snr.SECTION] = by_snr.curves_of(table)
         if self.readout:
             numbers[demapper.CHECK_BELOW] = demapper.check_below(table)
         return values | {
@@ -187,3 +205,8 @@ class PSADMMModel(Model):
         shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
         detector = PSADMMModel(tolerance=paper.TOLERANCE).detector(table)
         return Entry(detector, paper.label(iterations, tuned), shown | {"iterations": iterations})
+
+
+def is_paper_model(model: Model) -> bool:
+    """Whether this is the paper's iteration, for an H at unit power. `trials` scores only that."""
+    return isinstance(model, PSADMMModel) and model.is_the_papers and model.normalize

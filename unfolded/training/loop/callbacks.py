@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from unfolded.evaluation import probe
+from unfolded.evaluation.aim import Coded
 from unfolded.progress import progress_bar
 
 
@@ -38,8 +38,8 @@ class FollowSnr(Callback):
         table = module.table()
         for i, task in enumerate(module.data.tasks):
             detector, batches = task.detector(table), module.data.validation[i][::4]
-            reached = probe.operating_snr(detector, batches)
-            if probe.ber(detector, batches, reached) > 2 * probe.TARGET_BER:
+            reached = task.aim.operating_snr(detector, batches)
+            if task.aim.loss(detector, batches, reached) > 2 * task.aim.target:
                 reached = max(reached, self.lowest_db[i])
             module.snr_range[i] += reached - module.centres_db[i]
         module.best_ber.fill_(module.score(table))
@@ -63,8 +63,10 @@ class Progress(Callback):
         self.bar.update()
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        status = f"best BER near {float(module.best_ber):.0e} at {module.snr_db:.0f} dB"
-        self.bar.set_postfix_str(status, refresh=False)
+        status = f"best BER near {float(module.best_ber):.0e}"
+        if isinstance(module.data.tasks[0].aim, Coded):
+            status = f"mutual information {1 - float(module.best_ber):.3f}"
+        self.bar.set_postfix_str(f"{status} at {module.snr_db:.0f} dB", refresh=False)
 
     def on_train_end(self, *args: Any) -> None:
         self.bar.close()

@@ -7,10 +7,11 @@ from typing import Any
 import lightning
 import torch
 
+from unfolded.evaluation.aim import Coded
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.training.estimators import Estimator, Minibatch
-from unfolded.training.mining import ChannelMiner, Miner, PlainBatches, VectorMiner
+from unfolded.training.mining import ChannelMiner, EvenMiner, Miner, PlainBatches, VectorMiner
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
 
@@ -62,7 +63,8 @@ class LinkData(lightning.LightningDataModule):
         symbols *= self.estimator.batch_factor
         if task.model.noise_per_channel:
             return ChannelMiner(task.link, symbols)
-        return VectorMiner(task.link, symbols, self.preset.steps, rank)
+        kind = EvenMiner if isinstance(task.aim, Coded) else VectorMiner
+        return kind(task.link, symbols, self.preset.steps, rank)
 
     def step(self, number: int, rank: int) -> Step:
         index = number % len(self.tasks)

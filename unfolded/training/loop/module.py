@@ -15,6 +15,7 @@ from torch import Tensor
 from unfolded.detectors.base import Detector
 from unfolded.errors import Diverged, UnfoldedError
 from unfolded.evaluation import probe
+from unfolded.evaluation.aim import Aim
 from unfolded.link.simulation import Batch
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import LinkData
@@ -24,10 +25,9 @@ from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
 
 
-def needed_snr(detector: Detector, validation: Sequence[Batch]) -> float:
-    """The SNR for a BER of 1e-3 on a quarter of the validation data, which is quick to find."""
-    rate = partial(probe.ber, detector, validation[::4])
-    return probe.bisect(rate, probe.TARGET_BER, within_db=0.06)
+def needed_snr(detector: Detector, validation: Sequence[Batch], aim: Aim, near_db: float) -> float:
+    """The SNR that the aim takes on a quarter of the validation data, which is quick to find."""
+    return probe.snr_near(partial(aim.loss, detector, validation[::4]), aim.target, near_db)
 
 
 class RunModule(lightning.LightningModule, ABC):
@@ -65,7 +65,7 @@ class RunModule(lightning.LightningModule, ABC):
         self.register_buffer("best_ber", torch.tensor(math.inf))
         # Per epoch and start: the training loss, the validation BER and the SNR of the latter.
         self.register_buffer("history", torch.full((preset.epochs, starts, 3), math.nan))
-        # Unlike that BER, the SNR that a start needs for 1e-3 can be compared between epochs.
+        # Unlike that BER, the SNR that a start needs for its aim can be compared between epochs.
         self.register_buffer("needed_db", torch.full((preset.epochs, starts), math.nan))
         self.register_buffer("steps_done", torch.tensor(0))
         self.register_buffer("stopped_by", torch.tensor(int(Stop.CALLBACK)))
@@ -153,8 +153,8 @@ class RunModule(lightning.LightningModule, ABC):
     def task_score(
         self, table: Table, task: Task, batches: Sequence[Batch], snr_db: float
     ) -> float:
-        """The validation BER."""
-        return probe.ber(task.detector(table), batches, snr_db)
+        """The validation BER, or for a code the cross-entropy."""
+        return task.aim.loss(task.detector(table), batches, snr_db)
 
     def metrics(self) -> list[dict[str, float]]:
         """A row for each finished epoch and each start that ran in it."""
@@ -266,8 +266,11 @@ class RunModule(lightning.LightningModule, ABC):
         self._losses = [loss.to(self.trainer.strategy.root_device) for loss in losses]
 
     def _needed_snr(self, table: Table) -> float:
-        pairs = zip(self.data.tasks, self.data.validation, strict=True)
-        return fmean(needed_snr(task.detector(table), batches) for task, batches in pairs)
+        cases = zip(self.data.tasks, self.data.validation, self.centres_db, strict=True)
+        return fmean(
+            needed_snr(task.detector(table), batches, task.aim, centre_db)
+            for task, batches, centre_db in cases
+        )
 
 
 def _not_resumable(cause: str) -> UnfoldedError:

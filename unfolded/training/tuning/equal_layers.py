@@ -1,0 +1,141 @@
+"""Finds the one ρ and α_q with which fixed PS-ADMM does best at an SNR.
+
+The errors are counted, so there is no gradient, and they have several basins. Successive halving
+picks a few points from the whole range, and a `Descent` improves them.
+
+A point is (log ρ, s_1, ..., s_Q), where α_q = (1 - exp(-s_q²))·4^(q-1)·ρ. So s_q = 0 is α_q = 0,
+and steps are fine near there, where many iterations make a small α_q matter. In a search for the
+best LLRs, the demapper's raw coefficients follow.
+"""
+
+import math
+from itertools import count, product
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+
+from unfolded.models.parameters import Values
+from unfolded.models.ps_admm import demapper, paper
+from unfolded.models.ps_admm.trials import Score
+from unfolded.training.tuning.descent import Descent
+from unfolded.training.tuning.sampler import Losses, Sampler
+
+HALVINGS = (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The share of the sampler's symbols in each.
+FEW_EVENTS, LOWEST_DB = 8, -40
+BASIN_ROUNDS, FINE_ROUNDS = 3, 10
+# A round gets more data, up to these shares, until its losses are as exact as this.
+BASIN_SHARE, FINE_SHARE, ENOUGH_NOISE = 1 / 4, 1, 0.02
+LOG_RHO_WIDTH, S_WIDTH, WEIGHT_WIDTH, LOG_WIDTH = 0.3, 0.12, 0.1, 0.3  # Of the first cloud.
+LOG_RHO_LIMIT, S_LIMIT = 20.0, 3.0
+# The best basin is often a narrow valley, which points from all over the range miss.
+VALLEY_RATIO, VALLEY_SHARES = 5, (0.8, 0.98)  # α_(q+1)/α_q, and the last α_q's share of its bound.
+
+
+class Search:
+    """For so many `iterations`. It ranks so many `points`, and descends from so many `starts`.
+
+    It minimises the bit errors, or with `Score.NATS` the cross-entropy of the LLRs.
+    """
+
+    def __init__(
+        self, sampler: Sampler, iterations: int, points: int, starts: int, score: Score
+    ) -> None:
+        self.sampler, self.iterations, self.score = sampler, iterations, score
+        self.points, self.starts, self.system = points, starts, sampler.link.system
+        self._found: dict[float, np.ndarray] = {}
+
+    def values(self, snr_db: float) -> Values:
+        """Those of the best table."""
+        return {name: x[..., 0] for name, x in self._values(self._best(snr_db)[None]).items()}
+
+    def _best(self, snr_db: float) -> np.ndarray:
+        if snr_db not in self._found:
+            self._found[snr_db] = self._search(snr_db)
+        return self._found[snr_db]
+
+    def _search(self, snr_db: float) -> np.ndarray:
+        draws, rng = count(), np.random.default_rng(self.sampler.link.seed)
+
+        def measure(points: np.ndarray, share: float) -> Losses:
+            draw = self.sampler.draw("equal layers", next(draws), share)
+            seen, values = draw.batch.observe(snr_db), self._values(points)
+            return draw.losses(seen, values, self.score, paper.TOLERANCE)
+
+        def descend(descent: Descent, rounds: int, most: float, share: float) -> float:
+            """It returns the share of the data for the next round."""
+            for _ in range(rounds):
+                descent.step(lambda points: measure(points, share))  # noqa: B023
+                share = min(max(share * (descent.noise / ENOUGH_NOISE) ** 2, HALVINGS[0]), most)
+            return share
+
+        spread, valley = self._spread(snr_db), self._valley()
+        points = np.concatenate([spread, valley])
+        in_valley = np.arange(len(points)) >= len(spread)
+        losses = measure(points, HALVINGS[0])
+        for share in HALVINGS[1:]:
+            ranking = losses.totals.argsort(kind="stable")
+            kept = ranking[: max(len(points) * 2 // 5, self.starts - 1, 1)]
+            kept = np.union1d(kept, ranking[in_valley[ranking]][: max(len(kept) // 4, 1)])
+            points, in_valley = points[kept], in_valley[kept]
+            losses = losses[kept] + measure(points, share)
+        points = points[losses.totals.argsort(kind="stable")]
+
+        events = losses.events[losses.totals.argmin()]
+        if events < FEW_EVENTS and snr_db > LOWEST_DB:  # A lower SNR shows the basin.
+            step = 2 if events else 6
+            lower = self._best(step * (math.ceil(snr_db / step) - 1))
+            points = np.stack([lower, points[0]])
+        descents = [Descent(point, self._widths, rng) for point in points[: self.starts]]
+        share = BASIN_SHARE
+        for descent in descents if events >= FEW_EVENTS else ():
+            share = descend(descent, BASIN_ROUNDS, BASIN_SHARE, share)
+        centres = np.stack([descent.centre for descent in descents])
+        lead, error = (measure(centres, 2 * share) + measure(centres, 2 * share)).lead_over(0)
+        best = descents[int((lead - error / 2).argmax())]
+        descend(best, FINE_ROUNDS, FINE_SHARE, 2 * share)
+        return best.centre
+
+    @property
+    def _widths(self) -> np.ndarray:
+        widths = [LOG_RHO_WIDTH, *[S_WIDTH] * self.system.planes]
+        if self.score is Score.NATS:
+            widths += [WEIGHT_WIDTH if n in demapper.SIGNED else LOG_WIDTH for n in demapper.NAMES]
+        return np.array(widths)
+
+    def _spread(self, snr_db: float) -> np.ndarray:
+        """Points from all over the range: some with α = 0, the paper's, and a Halton sequence."""
+        system = self.system
+        regulariser = system.users / 10 ** (snr_db / 10)  # MMSE's.
+        low = math.log(min(regulariser, 1) / 3)
+        high = math.log(4 * max(regulariser, system.antennas))
+        log_rhos = np.linspace(low, high, max(self.points // 8, 2))
+        points = [self._point(log_rho, np.zeros(system.planes)) for log_rho in log_rhos]
+        if paper.covers(self.sampler.link):
+            rho, alphas = paper.PARAMETERS[system]
+            points.append(self._point(math.log(rho), alphas / 4 ** np.arange(system.planes) / rho))
+        low = max(low, math.log(0.03))  # Where α matters, ρ is not far below that.
+        for u, *s in qmc.Halton(1 + system.planes, scramble=False).random(self.points * 3 // 4):
+            points.append(self._point(low + u * (high - low), -np.expm1(-2.56 * np.array(s) ** 3)))
+        return np.stack(points)
+
+    def _valley(self) -> np.ndarray:
+        """Points in which each α_q is `VALLEY_RATIO` times the one before, from ρ = B down."""
+        shares = (4 / VALLEY_RATIO) ** np.arange(self.system.planes)[::-1]
+        log_rhos = math.log(self.system.antennas) - 0.8 * np.arange(max(self.points // 10, 1))
+        return np.stack([self._point(x, s * shares) for x, s in product(log_rhos, VALLEY_SHARES)])
+
+    def _point(self, log_rho: float, shares: np.ndarray) -> np.ndarray:
+        """From each α_q's share of its bound 4^(q-1)·ρ."""
+        point = [log_rho, *np.sqrt(-np.log1p(-shares))]
+        if self.score is Score.NATS:
+            point += [float(p.raw(p.initial(1))) for p in demapper.COEFFICIENTS.values()]
+        return np.array(point)
+
+    def _values(self, points: np.ndarray) -> Values:
+        """With the points [K, D] along the last axis."""
+        log_rho, s, raw = torch.from_numpy(points.T).tensor_split([1, 1 + self.system.planes])
+        rho = log_rho.clamp(-LOG_RHO_LIMIT, LOG_RHO_LIMIT).exp().expand(self.iterations, -1)
+        gain = s.clamp(-S_LIMIT, S_LIMIT).square().exp().expand(self.iterations, -1, -1)
+        coefficients = zip(demapper.COEFFICIENTS.items(), raw, strict=False)
+        return {"rho": rho, "gain": gain} | {name: p.value(x) for (name, p), x in coefficients}
