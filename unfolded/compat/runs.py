@@ -119,8 +119,8 @@ def go_on_without_guard(
 
 
 def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
-    """An evaluation that release 0.4 began goes on without the tuned baseline, which it lacked."""
-    earlier = [name for name in names if name != "fixed_tuned"]
+    """An evaluation that an earlier release began goes on without a tuned baseline that it lacked."""
+    earlier = [name for name in names if not name.startswith("fixed_tuned")]
     return earlier if marker.get("detectors") == earlier else names
 
 

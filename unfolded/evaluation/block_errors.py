@@ -13,6 +13,7 @@ import torch
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation import paired, probe
+from unfolded.evaluation.aim import Coded
 from unfolded.evaluation.coding import Code, Detect, Message
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.statistics import rate_interval
@@ -47,12 +48,13 @@ def check_passes(passes: Sequence[int], iterations: int) -> None:
 def receivers_of(bench: Workbench, rate: float, passes: Sequence[int]) -> dict[str, Receiver]:
     """A detector that takes priors runs with each number of passes, and any other with one.
 
-    Fixed PS-ADMM is tuned where its uncoded BER suits a code of this `rate`.
+    PS-ADMM is trained, and fixed PS-ADMM is tuned, for the best LLRs at the SNR at which a code of
+    this `rate` starts to work with it.
     """
-    receivers = {}
-    for name, entry in bench.entries(soft=True, train=True).items():
+    receivers, aim = {}, Coded(rate)
+    for name, entry in replace(bench, aim=aim).entries(soft=True, train=True).items():
         if entry.tuned_for and name in bench.lineup.fixed_forms:
-            entry = entry.at(probe.operating_snr(entry.detector, bench.validation, _ber_for(rate)))
+            entry = entry.at(aim.operating_snr(entry.detector, bench.validation))
         counts = list(dict.fromkeys(passes)) if entry.detector.takes_priors else [1]
         for count in counts:
             label = entry.label if count == 1 else f"{entry.label}, {count} passes"

@@ -160,9 +160,12 @@ def plot_curves(
     stem: Path,
     y: str = "ber",
     x: str = "snr_db",
+    x_limits: tuple[float, float] | None = None,
 ) -> None:
     figure, (panel,) = new_figure(size=(5.2, 3.9 + 0.17 * len(labels)))
     draw_curves(panel, rows, labels, y, x)
+    if x_limits:
+        panel.set_xlim(x_limits)
     panel.set_title(literal(title, 52), fontsize=10)
     figure.legend(loc="outside lower center", fontsize=8, frameon=False)
     save_figure(figure, stem)

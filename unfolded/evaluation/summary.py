@@ -15,6 +15,7 @@ from unfolded.progress import WIDTH
 
 GAP = "  "
 WIDEST_GAP_DB = 5.0  # Between points that are further apart, a curve may bend too much.
+CLOSE_DB = 5.0  # A detector that needs more than this beyond the first is no close rival.
 FEWEST_EXPECTED = 10  # Errors.
 GAP_HINT = (
     f"An exact figure needs two points with errors, at most {WIDEST_GAP_DB:g} dB apart.\n"
@@ -109,6 +110,22 @@ class Needed(NamedTuple):
         if other.high < self.low:
             return f"at most {math.ceil(10 * (other.high - self.low)) / 10:+.1f} dB"
         return "not known"
+
+
+def snr_limits(rows: Sequence[Row], target: Target) -> tuple[float, float] | None:
+    """An SNR axis for the first detector and its close rivals. Other curves may run off it."""
+    curves = list(by(rows, "detector").values())
+    needed = [required_snr(curve, target.value, target.rate)["snr_db"] for curve in curves]
+    if needed[0] is None:
+        return None
+    close = [
+        row["snr_db"]
+        for curve, snr_db in zip(curves, needed, strict=True)
+        if snr_db is not None and snr_db < needed[0] + CLOSE_DB
+        for row in curve
+        if row[target.rate] and row["snr_db"] < snr_db + 2 * CLOSE_DB
+    ]
+    return min(close) - 0.5, max(close) + 0.5
 
 
 def _limit(snr_db: float) -> str:

@@ -7,9 +7,11 @@ from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation.aim import Aim, Coded, Uncoded
 from unfolded.evaluation.journal import Journal
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
+from unfolded.models.ps_admm.model import is_paper_model
 from unfolded.models.registry import is_default, options_of
 from unfolded.tables.shipped import pretrained
 from unfolded.tables.table import Table
@@ -19,8 +21,10 @@ class Trainer(Protocol):
     """Makes the tables that a study lacks."""
 
     @property
-    def tune(self) -> Callable[[Model, Link, int, float], Table]: ...
-    def train(self, model: Model, link: Link, layers: int, snr_db: float | None) -> Table: ...
+    def tune(self) -> Callable[[Model, Link, int, float, Aim], Table]: ...
+    def train(
+        self, model: Model, link: Link, layers: int, snr_db: float | None, aim: Aim
+    ) -> Table: ...
     def fit_demapper(
         self, model: Model, link: Link, table: Table, snr_db: float | None
     ) -> Table: ...
@@ -28,12 +32,13 @@ class Trainer(Protocol):
 
 @dataclass(frozen=True)
 class TableSource:
-    """The tables for one link. Those that are made on the way go into the journal."""
+    """The tables for one link. Those that are made on the way serve the `aim`, and are journalled."""
 
     link: Link
     given: Sequence[Table]
     trainer: Trainer
     journal: Journal
+    aim: Aim
 
     def shipped(self, model: Model, layers: int) -> Table:
         sizes = asdict(self.link.system) | ({"qam": None} if self.link.orders else {})
@@ -50,17 +55,25 @@ class TableSource:
             if self._serves(table := self.shipped(model, layers), snr_db):
                 return table, "shipped"
         name = _journal_name("learned", model, layers, snr_db)
-        return self._made(name, self.trainer.train, model, self.link, layers, snr_db), "trained"
+        problem = model, self.link, layers, snr_db, self._aim_of(model)
+        return self._made(name, self.trainer.train, *problem), "trained"
 
     def tuned(self, model: Model, link: Link, layers: int, snr_db: float) -> Table:
         """The best table of equal layers at an SNR."""
-        name = _journal_name("fixed", model, layers, snr_db)
-        return self._made(name, self.trainer.tune, model, link, layers, snr_db)
+        aim = self._aim_of(model)
+        name = _journal_name("coded" if isinstance(aim, Coded) else "fixed", model, layers, snr_db)
+        return self._made(name, self.trainer.tune, model, link, layers, snr_db, aim)
 
     def with_demapper(self, name: str, model: Model, table: Table, snr_db: float | None) -> Table:
-        """With a demapper for one SNR, or else for all."""
+        """With a demapper for one SNR, or else for all. One that was tuned for a code has it."""
+        if table.readout:
+            return table
         own = f"{name}-{table.layers}-soft{_at(snr_db)}"
         return self._made(own, self.trainer.fit_demapper, model, self.link, table, snr_db)
+
+    def _aim_of(self, model: Model) -> Aim:
+        """Only PS-ADMM can be made for a code."""
+        return self.aim if is_paper_model(model) else Uncoded()
 
     def _serves(self, shipped: Table, snr_db: float | None) -> bool:
         """Whether it was trained on this channel and at this SNR, or on a mixture."""

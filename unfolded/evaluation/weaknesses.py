@@ -1,8 +1,8 @@
-"""Says in plain sentences where a table loses to MMSE, and where it has an error floor."""
+"""Says in plain sentences where a table loses to other detectors, and where it has an error floor."""
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -18,9 +18,9 @@ Row = dict[str, Any]
 
 SCANNED_DB = (*range(-10, 50, 5), 50, 60, 70, 80)
 USELESS_BER = 0.35  # Where MMSE has more, no code works, and the scan leaves the SNR out.
-ENOUGH_ERRORS, FEWEST_CHANNELS = 3000, 32
+ENOUGH_ERRORS, FEWEST_CHANNELS = 30_000, 32
 SOFT_BITS = 30_000  # Enough to see a loss of `INFORMATION_MARGIN`.
-MARGIN = 1.05  # To lose is to have so many times MMSE's errors, beyond sampling error.
+MARGIN = 1.05  # To lose is to have so many times the other's errors, beyond sampling error.
 INFORMATION_MARGIN = 0.02  # In bits, of the LLRs' mutual information per bit.
 FLOOR_SPAN_DB = 5.0  # A floor is a BER that does not halve in 10 dB, seen over at least so many.
 
@@ -52,16 +52,21 @@ def _point(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Row:
     return {"snr_db": snr_db, **counter.summary(None)}
 
 
-def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:
-    """The sentences about a detector's curve. MMSE's has the same SNRs, which rise."""
+def describe(
+    subject: str, curve: Sequence[Row], mmse: Sequence[Row], measured: Sequence[Row] = ()
+) -> str:
+    """The sentences about a detector's curve. MMSE's has the same SNRs, which rise.
+
+    `measured` is a further curve of the detector, whose many bits may show a lower floor.
+    """
     pairs = list(zip(curve, mmse, strict=True))
-    runs = [list(run) for lost, run in groupby(pairs, lambda pair: _loses(*pair)) if lost]
-    sentences = [_about_loss(subject, run) for run in runs]
+    runs = _lost_runs(pairs)
+    sentences = [_about_loss(subject, "MMSE", run) for run in runs]
     unclear = [own for own, theirs in pairs if _may_lose(own, theirs) and not _loses(own, theirs)]
     if unclear:
         sentences.append(
-            f"{subject} has more errors than MMSE at {_listed(unclear)} dB, but too few to tell "
-            "a loss from chance."
+            f"{subject} has more errors than MMSE at {_listed(unclear)} dB, but this check is too "
+            "short to tell a loss from chance."
         )
     elif not runs:
         bits = max(row["bits"] for row in curve)
@@ -76,22 +81,52 @@ def describe(subject: str, curve: Sequence[Row], mmse: Sequence[Row]) -> str:
             f"At {own['snr_db']:g} dB their mutual information is {own['mutual_information']:.3f}, "
             f"against {theirs['mutual_information']:.3f}."
         )
-    if floor := _floor(curve, mmse):
-        level = sum(row["bit_errors"] for row in floor) / sum(row["bits"] for row in floor)
+    if floor := _floor(curve, mmse) or (measured and _floor(measured, measured)):
+        last = floor[-1]  # The points before it may still be falling.
         sentences.append(
-            f"{subject} has an error floor: its BER stays near {level:.1e} {_span(floor)}."
+            f"{subject} has an error floor {_span(floor)}. At {last['snr_db']:g} dB its BER is "
+            f"{last['ber']:.1e} (95%: {last['ber_low']:.1e} to {last['ber_high']:.1e})."
         )
-    sentences = [text[0].upper() + text[1:] for text in sentences]
-    return "\n".join(textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in sentences)
+    return _paragraph(sentences)
 
 
-def _loses(own: Row, mmse: Row) -> bool:
-    errors = mmse["ber"] * own["bits"]
-    return own["ber_low"] * own["bits"] > MARGIN * errors + 2 * math.sqrt(errors + 1)
+def beside_baselines(
+    subject: str, curve: Sequence[Row], baselines: Mapping[str, Sequence[Row]]
+) -> str:
+    """Where a detector's curve loses to each of these curves, at the SNRs that both have."""
+    sentences = []
+    for name, other in baselines.items():
+        by_snr = {row["snr_db"]: row for row in other}
+        pairs = [(row, by_snr[row["snr_db"]]) for row in curve if row["snr_db"] in by_snr]
+        if runs := _lost_runs(pairs):
+            sentences += [_about_loss(subject, name, run) for run in runs]
+        elif pairs:
+            span = _span([row for row, _ in pairs])
+            sentences.append(f"{subject} has no measurable loss to {name} {span}.")
+        else:
+            sentences.append(f"{subject} and {name} were measured at different SNRs.")
+    return _paragraph(sentences)
 
 
-def _may_lose(own: Row, mmse: Row) -> bool:
-    return (own["ber"] - 3 * mmse["ber"]) * own["bits"] > 4
+def _paragraph(sentences: Sequence[str]) -> str:
+    capitalised = (text[0].upper() + text[1:] for text in sentences)
+    return "\n".join(textwrap.fill(text, WIDTH, break_on_hyphens=False) for text in capitalised)
+
+
+def _lost_runs(pairs: Sequence[tuple[Row, Row]]) -> list[list[tuple[Row, Row]]]:
+    return [list(run) for lost, run in groupby(pairs, lambda pair: _loses(*pair)) if lost]
+
+
+def _loses(ours: Row, theirs: Row) -> bool:
+    errors = theirs["ber"] * ours["bits"]
+    return ours["ber_low"] * ours["bits"] > MARGIN * errors + 2 * math.sqrt(errors + 1)
+
+
+def _may_lose(ours: Row, theirs: Row) -> bool:
+    """Whether it has clearly more errors, and a longer measurement could find that a loss."""
+    errors, expected = ours["ber"] * ours["bits"], theirs["ber"] * ours["bits"]
+    noise = math.sqrt(errors)
+    return errors > expected + max(noise, 4) and errors + 2 * noise > MARGIN * expected
 
 
 def _information_lost(own: Row, mmse: Row) -> float:
@@ -104,13 +139,17 @@ def _listed(rows: Sequence[Row]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _about_loss(subject: str, run: Sequence[tuple[Row, Row]]) -> str:
-    own, mmse = max(run, key=lambda pair: pair[0]["ber"] / (pair[1]["ber"] + 1 / pair[1]["bits"]))
-    theirs = f"MMSE's is {mmse['ber']:.2e}" if mmse["ber"] else "MMSE made no errors"
-    where = f"At {own['snr_db']:g} dB its" if len(run) > 1 else "There its"
+def _about_loss(subject: str, rival: str, run: Sequence[tuple[Row, Row]]) -> str:
+    ours, theirs = max(
+        run, key=lambda pair: pair[0]["ber"] / (pair[1]["ber"] + 1 / pair[1]["bits"])
+    )
+    other = (
+        f"that of {rival} is {theirs['ber']:.2e}" if theirs["ber"] else f"{rival} made no errors"
+    )
+    where = f"At {ours['snr_db']:g} dB its" if len(run) > 1 else "There its"
     return (
-        f"{subject} loses to MMSE {_span([row for row, _ in run])}. {where} BER is "
-        f"{own['ber']:.2e}, and {theirs}."
+        f"{subject} loses to {rival} {_span([row for row, _ in run])}. {where} BER is "
+        f"{ours['ber']:.2e}, and {other}."
     )
 
 

@@ -1,13 +1,14 @@
 """What a study works with: a link, its detectors, and a way to measure them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import planning, probe
+from unfolded.evaluation.aim import Aim, Coded, Uncoded
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
@@ -33,6 +34,7 @@ class Workbench:
         snr_db: The user's SNRs, if any.
         folder: Where figures go.
         progress: The journal's folder.
+        aim: What tables are trained and baselines are tuned for.
     """
 
     link: Link
@@ -45,6 +47,7 @@ class Workbench:
     progress: Path
     trainer: Trainer
     target: Target = planning.DEFAULT_TARGET
+    aim: Aim = field(default_factory=Uncoded)
 
     @property
     def model(self) -> Model:
@@ -62,7 +65,7 @@ class Workbench:
 
     @cached_property
     def tables(self) -> TableSource:
-        return TableSource(self.link, self.given, self.trainer, self.journal)
+        return TableSource(self.link, self.given, self.trainer, self.journal, self.aim)
 
     @cached_property
     def validation(self) -> list[Batch]:
@@ -125,7 +128,9 @@ class Workbench:
         return entry if snr_db is None else replace(entry.at(snr_db), tuned_for=None)
 
     def _first_snr(self) -> float:
-        """One that is going to be measured."""
+        """One that is going to be measured, or for a code one near where it starts to work."""
+        if isinstance(self.aim, Coded):
+            return self.aim.reference_snr(self.validation)
         if self.snr_db:
             return float(self.snr_db[0])
         return float(planning.STEP_DB * round(self.reference_db / planning.STEP_DB))

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from unfolded.export.common import caption, key
+from unfolded.export.common import caption, key, points_by_snr
 from unfolded.link.qam import QAM
 from unfolded.models import registry
 from unfolded.system import QAM_ORDERS
-from unfolded.tables import fixed_point
+from unfolded.tables import by_snr, fixed_point
 from unfolded.tables.penalties import Readout
 from unfolded.tables.table import Table
 
@@ -38,6 +38,12 @@ typedef struct {{
     unfolded_codes codes;  /* Null codes, or value = offset + scale * code. */
 }} unfolded_parameter;
 
+/* A PS-ADMM table at one SNR, which is users * Es / N0 for an H at unit power. */
+typedef struct {{
+    double {by_snr_factors};
+    double {readout};
+}} unfolded_snr_point;
+
 typedef struct {{
     int antennas, users, qam, layers;  /* A size of 0 stands for any. */
     int planes;            /* Q, with qam = 4^Q; 5 if the table is for any order */
@@ -56,6 +62,8 @@ typedef struct {{
     const unfolded_parameter *parameters;
     int kernel_kind;       /* The model's number in unfolded.h, or 0 if that library lacks it. */
     const float *kernel_values;  /* They start with a mark and the version of their layout. */
+    int snr_count;         /* The points of the section by_snr, in rising order, or 0 */
+    const unfolded_snr_point *by_snr;
 }} unfolded_table;
 
 /* Initialises an unfolded_model of unfolded.h from a pointer to a table. */
@@ -91,6 +99,7 @@ def render(tables: Sequence[Table]) -> str:
         version=max(table.version for table in tables),
         count=len(tables),
         readout=", ".join(field.name for field in fields(Readout)),
+        by_snr_factors=", ".join(by_snr.COLUMNS[:3]),
         arrays="\n".join(arrays),
         entries="\n".join(entries),
     )
@@ -139,7 +148,7 @@ def _table(table: Table) -> tuple[str, str]:
     members += [arrays.codes(name, section.get(f"log2_{name}")) for name in ("rho", "slope")]
     members.append(f'"{table.model}", "{table.name or ""}"')
     members.append("0, 0" if table.version == 1 else _parameters(table, arrays, section))
-    members.append(_kernel(table, arrays, qam))
+    members += [_kernel(table, arrays, qam), _points(table, arrays)]
     return "\n".join(arrays.lines) + "\n", "    {" + ",\n     ".join(members) + "},"
 
 
@@ -151,6 +160,13 @@ def _parameters(table: Table, arrays: _Arrays, section: dict[str, Any]) -> str:
         codes = arrays.codes(f"__{name}", section.get("parameters", {}).get(name))
         entries.append(f'{{"{name}", {layers}, {width}, {symbol}, {codes}}}')
     return f"{len(entries)}, {arrays.define('parameters', entries, 'unfolded_parameter')}"
+
+
+def _points(table: Table, arrays: _Arrays) -> str:
+    if not (rows := points_by_snr(table)):
+        return "0, 0"
+    entries = ["{" + ", ".join(map(repr, row)) + "}" for row in rows]
+    return f"{len(rows)}, {arrays.define('by_snr', entries, 'unfolded_snr_point')}"
 
 
 def _kernel(table: Table, arrays: _Arrays, qam: QAM) -> str:

@@ -5,12 +5,13 @@ from dataclasses import asdict
 from decimal import ROUND_FLOOR, Context, Decimal
 from typing import Any
 
-from unfolded.tables import fixed_point
+from unfolded.tables import by_snr, fixed_point
 from unfolded.tables.named import WHOLE_TABLE
 from unfolded.tables.reading.arrays import READOUT_PREFIX
 from unfolded.tables.table import SIZES, Table
 
 PRINTED_DIGITS = 5
+BY_SNR_CAPTION = "The factors of the penalties, and the weights of the soft demapper, by SNR."
 
 
 def key(table: Table) -> str:
@@ -46,6 +47,17 @@ def columns(table: Table) -> dict[str, list[float]]:
         elif values.ndim == 2:
             found |= {f"{name}_{i}": column.tolist() for i, column in enumerate(values.T, start=1)}
     return found
+
+
+def points_by_snr(table: Table) -> list[list[float]]:
+    """The section `by_snr`, with a row for each SNR. A table without it has no rows."""
+    has_section = table.version == 1 and by_snr.SECTION in table.extra
+    return by_snr.points(table.extra[by_snr.SECTION]).tolist() if has_section else []
+
+
+def printed_points(table: Table) -> list[list[str]]:
+    """The same in a few digits. Rounding keeps α's factor at or below ρ's."""
+    return [[f"{value:.4g}" for value in row] for row in points_by_snr(table)]
 
 
 def sections(table: Table) -> str:

@@ -3,10 +3,21 @@
 import re
 from collections.abc import Sequence
 
-from unfolded.export.common import caption, columns, printed_numbers, printed_rows
+from unfolded.export.common import (
+    BY_SNR_CAPTION,
+    caption,
+    columns,
+    printed_numbers,
+    printed_points,
+    printed_rows,
+)
 from unfolded.tables.table import Table
 
 GREEK = "alpha|beta|gamma|delta|theta|lambda|mu|xi|rho|sigma|tau|phi"
+BY_SNR_HEADER = (
+    *("SNR (dB)", r"$\rho$ factor", r"$\alpha$ factor"),
+    *("symbol", "estimate", "dual", r"$\rho$ scale", "noise", "correction"),
+)
 ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -24,14 +35,23 @@ def _heading(name: str) -> str:
 
 def _table(table: Table) -> str:
     header = ["Layer", *map(_heading, columns(table))]
-    head, *body = (" & ".join(row) + r" \\" for row in [header, *printed_rows(table)])
+    parts = [_float(caption(table) + printed_numbers(table), header, printed_rows(table))]
+    if points := printed_points(table):
+        parts.append(_float(f"{table.purpose}. {BY_SNR_CAPTION}", BY_SNR_HEADER, points, "table*"))
+    return "\n".join(parts)
+
+
+def _float(
+    text: str, header: Sequence[str], rows: Sequence[Sequence[str]], kind: str = "table"
+) -> str:
+    head, *body = (" & ".join(row) + r" \\" for row in [header, *rows])
     lines = [
-        r"\begin{table}",
+        rf"\begin{{{kind}}}",
         r"\centering",
-        rf"\caption{{{(caption(table) + printed_numbers(table)).translate(ESCAPES)}}}",
+        rf"\caption{{{text.translate(ESCAPES)}}}",
         rf"\begin{{tabular}}{{{'r' * len(header)}}}",
         *(r"\hline", head, r"\hline", *body, r"\hline"),
         r"\end{tabular}",
-        r"\end{table}",
+        rf"\end{{{kind}}}",
     ]
     return "\n".join(lines) + "\n"

@@ -3,7 +3,15 @@
 import re
 from collections.abc import Sequence
 
-from unfolded.export.common import caption, columns, printed_numbers, printed_rows
+from unfolded.export.common import (
+    BY_SNR_CAPTION,
+    caption,
+    columns,
+    printed_numbers,
+    printed_points,
+    printed_rows,
+)
+from unfolded.tables import by_snr
 from unfolded.tables.table import Table
 
 
@@ -12,7 +20,12 @@ def render(tables: Sequence[Table]) -> str:
 
 
 def _table(table: Table) -> str:
-    header = ["layer", *columns(table)]
-    rows = [header, ["---:"] * len(header), *printed_rows(table)]
     text = re.sub(r"[\\`*_\[\]<>|&~$!]", r"\\\g<0>", caption(table)) + printed_numbers(table)
-    return f"{text}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    parts = [f"{text}\n", _grid(["layer", *columns(table)], printed_rows(table))]
+    if points := printed_points(table):
+        parts += [f"{BY_SNR_CAPTION}\n", _grid(by_snr.COLUMNS, points)]
+    return "\n".join(parts)
+
+
+def _grid(header: Sequence[str], body: Sequence[Sequence[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---:"] * len(header), *body])

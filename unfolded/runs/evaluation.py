@@ -14,6 +14,7 @@ from unfolded.compat import runs as compat
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation import probe
+from unfolded.evaluation.aim import Aim
 from unfolded.evaluation.lineup import DetectorSet
 from unfolded.evaluation.monte_carlo import Budget, Row
 from unfolded.evaluation.results import SUMMARY
@@ -25,6 +26,7 @@ from unfolded.link.models import Rayleigh
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
+from unfolded.models.ps_admm.model import is_paper_model
 from unfolded.models.registry import DEFAULT_MODEL, is_default, model_for
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
@@ -252,16 +254,17 @@ class _Trainer:
     def tune(self) -> FixedTuner:
         return FixedTuner(self.tuning)
 
-    def train(self, model: Model, link: Link, layers: int, snr_db: float | None) -> Table:
+    def train(self, model: Model, link: Link, layers: int, snr_db: float | None, aim: Aim) -> Table:
         from unfolded.runs.method import default_estimator
         from unfolded.training.estimators import Minibatch
         from unfolded.training.fit import HALF_RANGE_DB, fit  # Lightning takes seconds to load.
 
-        task = Task(link, model)
+        task = Task(link, model, aim=aim)
         estimator = default_estimator(task, layers)
         preset = self.preset_for(task, isinstance(estimator, Minibatch))
         span = None if snr_db is None else [snr_db - HALF_RANGE_DB, snr_db + HALF_RANGE_DB]
-        return fit([task], layers, preset, estimator, snr_db=span).table
+        by_snr = is_paper_model(model)
+        return fit([task], layers, preset, estimator, snr_db=span, by_snr=by_snr).table
 
     def fit_demapper(self, model: Model, link: Link, table: Table, snr_db: float | None) -> Table:
         symbols = min(DEMAPPER_SYMBOLS, self.tuning.validation_symbols)

@@ -75,7 +75,9 @@ def fit(
         soft: Whether to fit the demapper, and what the model's `stages` add.
         by_snr: Whether to fit PS-ADMM's section of that name, which has a demapper for each SNR.
     """
-    probed = [training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks]
+    probed = [
+        training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks
+    ]
     centres, ranges = zip(*probed, strict=True)
 
     module: RunModule
@@ -135,7 +137,9 @@ def finish(
     stages: Stages | None = None,
 ) -> Fit:
     """Fit only what `stages` add, to a table whose layers stay or which has none."""
-    probed = [training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks]
+    probed = [
+        training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks
+    ]
     centres, ranges = zip(*probed, strict=True)
     model, stages = tasks[0].model, stages or stages_of(tasks[0].model)
     table = stages.finish(model.signed(start), tasks, preset)
@@ -181,7 +185,9 @@ def training_range(
 ) -> tuple[float, tuple[float, float]]:
     """The centre and the ends of the SNRs to start at: the user's, or else those of a probe."""
     aim = aim or Uncoded()
-    batches = link.batches(Stream.VALIDATION, "probe", min(symbols, int(PROBE_SYMBOLS * aim.rarity)))
+    batches = link.batches(
+        Stream.VALIDATION, "probe", min(symbols, int(PROBE_SYMBOLS * aim.rarity))
+    )
     if trouble := probe.inseparable(batches):
         warn(trouble)
     if snr_db is None:

@@ -32,7 +32,10 @@ def _draw_validation(panel: Axes, metrics: Metrics) -> None:
 
 
 def plot_learning(
-    metrics: Metrics, stem: Path, baselines: Mapping[str, float] | None = None, aim: str = "BER 1e-3"
+    metrics: Metrics,
+    stem: Path,
+    baselines: Mapping[str, float] | None = None,
+    aim: str = "BER 1e-3",
 ) -> None:
     """The loss, and the SNR that each start needs beside that of `baselines`, by label."""
     figure, (loss, needed) = new_figure(columns=2)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded.detectors.base import Detector, Entry
-from unfolded.evaluation import probe, weaknesses
+from unfolded.evaluation import planning, probe, weaknesses
+from unfolded.evaluation.aim import Coded
+from unfolded.link.information import cross_entropy
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.tables.table import Table
@@ -23,29 +25,40 @@ def verdict(
     batches = task.link.batches(Stream.VALIDATION, "verdict", symbols)
     if trouble := probe.inseparable(batches):
         return f"{trouble}\nNo table can do well here, so this one is not compared."
-    bits = sum(batch.bits for batch in batches)
-    ours = _errors(task.detector(table), batches, snr_db)
-    lines = [f"Validation BER at {snr_db:.1f} dB: {ours.sum() / bits:.2e}"]
+    coded, bits = isinstance(task.aim, Coded), sum(batch.bits for batch in batches)
+    measure = "mutual information" if coded else "BER"
+
+    def losses(detector: Detector) -> Tensor:
+        return torch.cat([_losses(detector, batch, snr_db, coded) for batch in batches]).double()
+
+    def shown(total: Tensor) -> str:
+        return f"{1 - total / bits:.3f}" if coded else f"{total / bits:.2e}"
+
+    ours = losses(task.detector(table))
+    lines = [f"Validation {measure} at {snr_db:.1f} dB: {shown(ours.sum())}"]
     for baseline in baselines:
         if (detector := baseline.detector).tunable:
-            from unfolded.evaluation import planning  # PS-ADMM's baselines come tuned.
-
             planning.tune(detector, tuning := planning.tuning_batches(task.link, symbols))
             detector = planning.tuned_for(detector, tuning, snr_db)
-        theirs = _errors(detector, batches, snr_db)
+        theirs = losses(detector)
         lead = theirs - ours
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
         outcome = "better than" if lead.sum() > margin else "NO BETTER than"
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
         lines.append(f"  The learned table is {outcome} {baseline.label},")
-        lines.append(f"    whose BER is {theirs.sum() / bits:.2e}{close}")
-    lines.append("This comparison is for one SNR. Use unfolded-evaluate for whole curves.")
+        lines.append(f"    whose {measure} is {shown(theirs.sum())}{close}")
+    study = f"study=coded study.rate={task.aim.rate:g} " if isinstance(task.aim, Coded) else ""
+    lines.append(f"This comparison is for one SNR. Use unfolded-evaluate {study}for whole curves.")
     (curves,) = weaknesses.scan([task.detector(table)], batches)
     return "\n".join([*lines, weaknesses.describe("the table", *curves)])
 
 
 @torch.no_grad()
-def _errors(detector: Detector, batches: Sequence[Batch], snr_db: float) -> Tensor:
-    """The bit errors on each channel, which is the independent unit."""
-    wrong = (detector.qam.bit_errors(detector.estimate(b.observe(snr_db)), b.x) for b in batches)
-    return torch.cat([errors.sum((1, 2)) for errors in wrong]).double()
+def _losses(detector: Detector, batch: Batch, snr_db: float, soft: bool) -> Tensor:
+    """The bit errors, or the cross-entropy in bits, on each channel: the independent unit."""
+    seen = batch.observe(snr_db)
+    if not soft:
+        return detector.qam.bit_errors(detector.estimate(seen), batch.x).sum((1, 2))
+    llr = detector.soft(seen)
+    assert llr is not None
+    return cross_entropy(llr, batch.x, detector.qam).sum((1, 2, 3)) / math.log(2)

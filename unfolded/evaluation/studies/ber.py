@@ -10,7 +10,7 @@ from unfolded.evaluation.lineup import TRAINED_FOR, labels_of
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import plot_curves
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import ber_table, by, report
+from unfolded.evaluation.summary import ber_table, by, report, snr_limits
 from unfolded.evaluation.workbench import Workbench
 from unfolded.link.streams import Stream
 from unfolded.models.registry import options_of
@@ -28,14 +28,15 @@ class Ber(Study):
         rows, labels = bench.measure(entries, soft=True), labels_of(entries)
         facts = _about_tables(bench)
         rows = [row | {"layers": bench.layers} | facts.get(row["detector"], {}) for row in rows]
-        plot_curves(rows, labels, bench.title, bench.folder / "ber")
+        limits = None if bench.snr_db else snr_limits(rows, bench.target)
+        plot_curves(rows, labels, bench.title, bench.folder / "ber", x_limits=limits)
         summary = results.summarized(rows, target := bench.target)
         parts = [bench.title, report(rows, labels, target.value, target.rate)]
         if seeded := [row for row in summary if row.get("seeds")]:
             table = results.summary_text(seeded, target)
             parts.append(f"The mean and the standard deviation over the tables' seeds:\n{table}")
         parts += [ber_table(rows)] if bench.snr_db else []
-        return Outcome(rows, "\n\n".join([*parts, *_beside_mmse(bench, entries, rows)]), summary)
+        return Outcome(rows, "\n\n".join([*parts, *_weaknesses(bench, entries, rows)]), summary)
 
 
 def _about_tables(bench: Workbench) -> dict[str, Row]:
@@ -56,13 +57,14 @@ def _about_tables(bench: Workbench) -> dict[str, Row]:
     return facts
 
 
-def _beside_mmse(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]) -> Iterator[str]:
-    """Each table's weaknesses: at the user's SNRs, or else over a scan of all SNRs."""
+def _weaknesses(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]) -> Iterator[str]:
+    """Each table beside each baseline. Without the user's SNRs, MMSE gets a scan of all SNRs."""
     names = [name for name, curve in bench.lineup.curves.items() if curve]
     if not names:
         return
+    curves = by(rows, "detector")
+    baselines = {name: curve for name, curve in curves.items() if name not in (*names, "mmse")}
     if bench.snr_db:
-        curves = by(rows, "detector")
         mmse = {"mmse": Entry(MMSE(bench.link.order), "MMSE", {})}
         reference = curves.get("mmse") or bench.measure(mmse, soft=True, part="counts-mmse")
         found = [(curves[name], reference) for name in names]
@@ -72,4 +74,5 @@ def _beside_mmse(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]
         found = weaknesses.scan([entries[name].detector for name in names], batches)
     for name, (curve, reference) in zip(names, found, strict=True):
         subject = "the table" if len(names) == 1 else f"the table of {name}"
-        yield weaknesses.describe(subject, curve, reference)
+        others = weaknesses.beside_baselines(subject, curves[name], baselines)
+        yield f"{others}\n{weaknesses.describe(subject, curve, reference, curves[name])}".strip()

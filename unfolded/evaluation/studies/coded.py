@@ -15,6 +15,7 @@ from unfolded.evaluation.workbench import Workbench
 from unfolded.link.simulation import Batch, Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
+from unfolded.models.ps_admm.model import is_paper_model
 
 STEP_DB = 0.5
 
@@ -45,7 +46,8 @@ class Coded(Study):
 
     def detectors(self, link: Link, model: Model) -> list[str]:
         if max(self.passes) == 1:
-            return ["learned", "sionna_lmmse", "sionna_ep"]
+            fixed = ["fixed_tuned_same_depth"] if is_paper_model(model) else []
+            return ["learned", *fixed, "sionna_lmmse", "sionna_ep"]
         ours = ["learned"] if model.takes_priors else ["adaptive", "learned"]
         return [*ours, "sionna_mmse_pic", "sionna_lmmse", "sionna_ep"]
 

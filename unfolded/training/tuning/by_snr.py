@@ -107,7 +107,9 @@ class _Fit:
         """With the demapper that does best behind these factors, from the coefficients `start`."""
         draw = self._draw(DEMAPPER_SHARE)
         seen, link = self._observed(draw, snr_db), self.task.link
-        penalties = {name: x[..., 0].to(seen.n0) for name, x in self._scaled(candidate[None]).items()}
+        penalties = {
+            name: x[..., 0].to(seen.n0) for name, x in self._scaled(candidate[None]).items()
+        }
         with torch.no_grad():
             read_out = self.task.model.read_out(seen, penalties, link.qam)
         assert read_out is not None
