@@ -3,7 +3,10 @@
 import importlib
 import importlib.util
 import pkgutil
+import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +16,45 @@ from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, RO
 
 import unfolded
 from unfolded import AdaptivePSADMM, Table
+from unfolded.compat.paths import MOVED
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import ZF
 from unfolded.models.oampnet2 import OAMPNet2
 
 FIXTURES = ROOT / "tests/fixtures"
+pytestmark = pytest.mark.filterwarnings("ignore:unfolded.* was renamed:FutureWarning")
+
+
+def test_the_version_is_above_every_release_that_compat_knows():
+    sources = " ".join(path.read_text("utf-8") for path in ROOT.glob("unfolded/compat/*.py"))
+    known = [*MOVED, *re.findall(r"[Rr]elease (\d+\.\d+)", sources)]
+
+    def major_and_minor(version):
+        return [int(number) for number in version.split(".")[:2]]
+
+    assert major_and_minor(unfolded.__version__) > max(map(major_and_minor, known))
+
+
+OLD_IMPORTS = """
+import unfolded.tables.table, unfolded.training.estimators
+for _ in range(2):
+    from unfolded.table import Table
+    from unfolded.training.estimators import Batch
+assert Table is unfolded.Table and Batch is unfolded.training.estimators.Minibatch
+"""
+
+
+def test_an_old_import_path_warns_once_with_the_new_name_at_the_users_line():
+    command = [sys.executable, "-W", "always::FutureWarning", "-c", OLD_IMPORTS]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert re.findall(r"(\S+): FutureWarning: (unfolded\S+) .* Use (\S+)\.", printed) == [
+        ("<string>:4", "unfolded.table", "unfolded.tables.table"),
+        (
+            "<string>:5",
+            "unfolded.evaluation.lineup.Lineup",
+            "unfolded.evaluation.lineup.DetectorSet",
+        ),
+    ]
 
 
 def test_released_import_paths():

@@ -217,6 +217,7 @@ def test_a_vector_that_is_used_as_a_whole_keeps_its_shape_in_training():
         unfolded.train(**RUN, model=ByUser, estimator="backprop")
 
 
+@pytest.mark.filterwarnings("ignore:unfolded.* was renamed:FutureWarning")
 def test_the_released_hooks_and_their_import_paths_stay(table):
     from unfolded.models.experiment import Experiment
     from unfolded.models.learning import Learning

@@ -2,7 +2,9 @@
 
 import pkgutil
 import sys
+import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
@@ -95,7 +97,8 @@ MOVED = {
         "training.recipe:Recipe": "training.preset:Preset",
     },
 }
-_PRESENT = {PREFIX + old: PREFIX + new for own in MOVED.values() for old, new in own.items()}
+_PRESENT = {PREFIX + old: PREFIX + new for moves in MOVED.values() for old, new in moves.items()}
+_LAST_RELEASE = {PREFIX + old: release for release, moves in MOVED.items() for old in moves}
 _MODULES = {path.partition(":")[0] for path in _PRESENT}
 _IN_RELEASE_4 = {
     (PREFIX + new).replace(":", "."): (PREFIX + old).replace(":", ".")
@@ -104,6 +107,7 @@ _IN_RELEASE_4 = {
 
 
 def install() -> None:
+    """Make the paths in `MOVED` importable. Each warns once, when it is first used."""
     sys.meta_path.insert(0, _Finder())
 
 
@@ -126,20 +130,44 @@ class _Finder(MetaPathFinder):
 
 
 class _WithReleasedNames(Loader):
-    """Fills a module by its `own` loader, or from where it has moved to, and adds its old names."""
+    """Fills a module, and lets it answer to its old names.
 
-    def __init__(self, own: Any) -> None:
-        self.own = own
+    Args:
+        file_loader: The loader of the module's file, or None if the module no longer has one.
+    """
+
+    def __init__(self, file_loader: Any) -> None:
+        self.file_loader = file_loader
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("own"), name)  # Such as `get_source`, for tracebacks.
+        return getattr(vars(self).get("file_loader"), name)  # Such as `get_source`, for tracebacks.
 
     def exec_module(self, module: ModuleType) -> None:
-        members, prefix = vars(module), f"{module.__name__}:"
-        if self.own:
-            self.own.exec_module(module)
+        if self.file_loader:
+            self.file_loader.exec_module(module)
         elif module.__name__ in _PRESENT:
-            moved = vars(pkgutil.resolve_name(f"{_PRESENT[module.__name__]}:"))
-            members |= {name: value for name, value in moved.items() if name[:2] != "__"}
-        for old in (path for path in _PRESENT if path.startswith(prefix)):
-            members[old.removeprefix(prefix)] = pkgutil.resolve_name(_PRESENT[old])
+            _warn_of_move(module.__name__)
+            members = vars(import_module(_PRESENT[module.__name__]))
+            vars(module).update({n: member for n, member in members.items() if n[:2] != "__"})
+        _serve_old_names(module)
+
+
+def _serve_old_names(module: ModuleType) -> None:
+    """Give the module a `__getattr__`, so that only a program that uses an old name is warned."""
+    prefix = f"{module.__name__}:"
+    old_names = [path.removeprefix(prefix) for path in _PRESENT if path.startswith(prefix)]
+
+    def old_member(name: str) -> Any:
+        if name not in old_names:
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+        _warn_of_move(prefix + name)
+        setattr(module, name, pkgutil.resolve_name(_PRESENT[prefix + name]))
+        return getattr(module, name)
+
+    vars(module).update(__getattr__=old_member, __dir__=lambda: [*{*vars(module), *old_names}])
+
+
+def _warn_of_move(path: str) -> None:
+    old, new = path.replace(":", "."), _PRESENT[path].replace(":", ".")
+    message = f"{old} was renamed after release {_LAST_RELEASE[path]}. Use {new}."
+    warnings.warn(message, FutureWarning, stacklevel=3)
