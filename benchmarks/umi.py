@@ -16,12 +16,12 @@ import unfolded
 import unfolded.sionna
 from unfolded.adaptive.baselines import CompiledMMSE, KBest
 from unfolded.detectors.vamp import VAMP
+from unfolded.estimation.ofdm import Slot
 from unfolded.estimation.rounds import PIECE
 from unfolded.estimation.studies.receiver import SlotReceiver
 from unfolded.evaluation.plots import style_of
 from unfolded.figures import new_figure, render
 from unfolded.files import write_atomic
-from unfolded.link.ofdm import Slot
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, normal
 from unfolded.link.tr38901 import UMi

@@ -14,9 +14,9 @@ from support import QUICK_PRESET, ROOT
 from unfolded import Table, pretrained
 from unfolded.detectors.base import Entry
 from unfolded.detectors.linear import MMSE
+from unfolded.estimation.ofdm import DATA_SYMBOLS, Slot
 from unfolded.evaluation import paired
 from unfolded.evaluation.block_errors import Receiver, Trial
-from unfolded.link.ofdm import DATA_SYMBOLS, Slot
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.link.tr38901 import UMi

@@ -12,7 +12,7 @@ from support import TINY, TINY_RUN, noisy_prior, problem, random_guarded, random
 import unfolded
 from unfolded.adaptive.bit_true.detector import BitTrue
 from unfolded.detectors import inputs
-from unfolded.link.ofdm import Slot
+from unfolded.estimation.ofdm import Slot
 from unfolded.link.simulation import Link
 from unfolded.link.tr38901 import UMi
 

@@ -8,12 +8,12 @@ from torch.nn.functional import softplus
 import unfolded
 from unfolded import System, UnfoldedError, pretrained
 from unfolded.adaptive.model import Adaptive
+from unfolded.estimation.interpolation import Covariances, Interpolator
+from unfolded.estimation.ofdm import Slot
+from unfolded.estimation.pusch import LINKS
 from unfolded.estimation.studies.receiver import EstimatingReceiver, SlotReceiver
 from unfolded.estimation.tuning import Tuning, tunings_of, with_tunings
 from unfolded.evaluation.lineup import learned_entry
-from unfolded.link.interpolation import Covariances, Interpolator
-from unfolded.link.ofdm import Slot
-from unfolded.link.pusch import LINKS
 from unfolded.link.qam import power
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -206,7 +206,7 @@ def test_rounds_in_the_slot_are_not_told_the_true_error_and_use_the_tables_numbe
 
 
 def test_the_slot_compares_rounds_with_the_interpolator(cli, rows, monkeypatch):
-    monkeypatch.setattr("unfolded.link.ofdm.COVARIANCE_DROPS", 8)
+    monkeypatch.setattr("unfolded.estimation.ofdm.COVARIANCE_DROPS", 8)
     keys = ["antennas=8", "users=2", "study.frames=1", "study.subcarriers=12", "snr_db=[-15,40]"]
     cli(
         "evaluate", "study=slot", "study.rounds=[0,1]", "study.csi=estimated", *keys, "output_dir=o"

@@ -13,6 +13,10 @@ from typing import Any
 PREFIX = "unfolded."
 # From a released MODULE or MODULE:NAME to where that is now, by the last release that used it.
 MOVED = {
+    "0.5": {
+        "link.interpolation": "estimation.interpolation",
+        "link.ofdm": "estimation.ofdm",
+    },
     "0.4": {
         "cli.evaluate:main": "cli.main:evaluate",
         "cli.export:main": "cli.main:export",

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.estimation.estimator import Estimate
+from unfolded.estimation.ofdm import Reception, Slot
 from unfolded.estimation.rounds import PIECE, detect_in_rounds
 from unfolded.estimation.studies.receiver import as_received, detect_estimate, of_data, pilots_of
 from unfolded.estimation.tuning import LIMITS, MAX_ROUNDS, Tuning, tunings_of, with_tunings
 from unfolded.evaluation import probe
 from unfolded.link.information import cross_entropy
-from unfolded.link.ofdm import Reception, Slot
 from unfolded.link.streams import Stream
 from unfolded.models import fingerprint
 from unfolded.models.table_detector import TableDetector

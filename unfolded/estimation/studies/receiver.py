@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from unfolded.estimation.estimator import Estimate, Received
+from unfolded.estimation.ofdm import DATA_SYMBOLS, PILOT_SYMBOLS, SYMBOLS, Reception, Slot
 from unfolded.estimation.rounds import Pilots, detect_in_rounds
 from unfolded.estimation.tuning import tunings_of
 from unfolded.evaluation.block_errors import Receiver, soft_output
 from unfolded.evaluation.coding import Detect
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.devices import indexed
-from unfolded.link.ofdm import DATA_SYMBOLS, PILOT_SYMBOLS, SYMBOLS, Reception, Slot
 from unfolded.models.table_detector import TableDetector
 
 

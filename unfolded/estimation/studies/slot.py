@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from unfolded.errors import UnfoldedError, check_choice, check_range, counted, require_sionna
+from unfolded.estimation import ofdm
 from unfolded.estimation.studies.receiver import EstimatingReceiver, SlotReceiver
 from unfolded.estimation.tuning import MAX_ROUNDS
 from unfolded.evaluation import block_errors, paired
@@ -18,7 +19,6 @@ from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
-from unfolded.link import ofdm
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model

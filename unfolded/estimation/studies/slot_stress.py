@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from unfolded.errors import UnfoldedError, check_choice, check_range, counted, require_sionna
+from unfolded.estimation.pusch import LINKS, PLACE, Pusch
 from unfolded.estimation.tuning import MAX_ROUNDS
 from unfolded.evaluation.lineup import LearnedCurve
 from unfolded.evaluation.monte_carlo import Row
@@ -16,7 +17,6 @@ from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import new_figure, save_figure
-from unfolded.link.pusch import LINKS, PLACE, Pusch
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model

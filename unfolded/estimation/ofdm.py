@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.link.interpolation import Covariances, Interpolator
+from unfolded.estimation.interpolation import Covariances, Interpolator
 from unfolded.link.qam import power
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream, normal
