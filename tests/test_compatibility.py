@@ -51,8 +51,8 @@ def test_an_old_import_path_warns_once_with_the_new_name_at_the_users_line():
         ("<string>:4", "unfolded.table", "unfolded.tables.table"),
         (
             "<string>:5",
-            "unfolded.evaluation.lineup.Lineup",
-            "unfolded.evaluation.lineup.DetectorSet",
+            "unfolded.training.estimators.Batch",
+            "unfolded.training.estimators.Minibatch",
         ),
     ]
 
@@ -195,6 +195,35 @@ def test_a_subclass_still_decides_its_experiment(capsys):
     assert "my yardstick" in capsys.readouterr().out
     rows = unfolded.evaluate(table, model=Mine(), snr_db=9, budget={"max_bits": 1e4})
     assert [row["detector"] for row in rows] == ["learned", "zf"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("signed", "with_fingerprint"),
+        ("held", "frozen_values"),
+        ("inert", "unused_parameters"),
+        ("yardsticks", "training_baselines"),
+    ],
+)
+def test_a_renamed_method_is_called_and_overridden_under_either_name(old, new):
+    def subclass(base, name, mark):
+        def method(self):
+            return [*getattr(super(cls, self), name)(), mark]
+
+        return (cls := type("Mine", (base,), {name: method}))
+
+    def results(model):
+        return [getattr(model, name)() for name in (old, new)]
+
+    first = type("First", (OAMPNet2,), {new: lambda self: [1]})
+    assert results(subclass(subclass(first, old, 2), new, 3)()) == [[1, 2, 3]] * 2
+    mixin = type("Mixin", (), {old: lambda self: "mixin"})
+    assert results(type("Mixed", (mixin, first), {})()) == ["mixin"] * 2
+    setattr(decorated := type("Decorated", (first,), {}), old, lambda self: "class")
+    assert results(decorated()) == ["class"] * 2
+    setattr(patched := first(), old, lambda: "instance")
+    assert results(patched) == ["instance"] * 2
 
 
 def test_a_shipped_tables_name_still_gives_the_one_of_10_layers(cli):

@@ -85,11 +85,17 @@ def test_no_two_classes_have_one_name():
     assert [name for name, count in Counter(n.name for n in classes).items() if count > 1] == []
 
 
-def test_all_but_seven_methods_of_a_model_are_marked_as_advanced():
+def test_a_model_shows_its_author_seven_methods():
     members = {n: m for n, m in vars(Model).items() if n[0] != "_"}
-    methods = {n: m for n, m in members.items() if inspect.isfunction(m) or isinstance(m, property)}
-    assert {name for name, m in methods.items() if not m.__doc__.startswith("Advanced")} == {
-        *("run", "read_out", "by_layer", "parameters_for", "check", "starts", "detector")
+    methods = {n for n, m in members.items() if inspect.isfunction(m) or isinstance(m, property)}
+    assert methods == {
+        "run",
+        "read_out",
+        "by_layer",
+        "parameters_for",
+        "check",
+        "starts",
+        "detector",
     }
 
 

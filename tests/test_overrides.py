@@ -1,5 +1,7 @@
 """What a user overrides is what runs, and a `Model` keeps what it declares."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -129,7 +131,56 @@ def test_a_subclass_that_only_trains_otherwise_keeps_the_kernel_and_the_format(t
 
     model = Patient()
     assert model.compiled(model.values(table), unfolded.QAM(16)) is not None
-    assert model.signed(table) == table
+    assert model.with_fingerprint(table) == table
+
+
+def passing_on(base, method):
+    """A subclass whose `method` only calls that of its base class."""
+
+    def override(self, *arguments, **keywords):
+        return getattr(base, method)(self, *arguments, **keywords)
+
+    return type("Passing", (base,), {method: override})
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["table", "with_values", "with_fingerprint", "signed", "verify", "for_table", "refuse_weights"],
+)
+def test_an_override_that_does_not_detect_keeps_the_kernel_and_the_format(method, table, adaptive):
+    for base, stored in ((PSADMMModel, table), (Adaptive, adaptive)):
+        model = passing_on(base, method)()
+        assert model.compiled(model.values(stored), unfolded.QAM(16)) is not None
+        assert model.with_fingerprint(stored) == stored
+
+
+@pytest.mark.parametrize("method", ["run", "read_out", "infer", "values", "prepare", "last_layer"])
+def test_an_override_that_may_detect_loses_the_kernel_and_is_recorded(method, table):
+    model = passing_on(PSADMMModel, method)()
+    assert model.compiled(model.values(table), unfolded.QAM(16)) is None
+    assert model.with_fingerprint(table).extra["subclass"] == "Passing"
+
+
+def test_the_table_of_a_subclass_that_only_writes_tables_runs_in_a_fresh_process():
+    unfolded.train(**RUN, model=passing_on(PSADMMModel, "table")()).save("t.json")
+    program = "import unfolded; unfolded.detector(unfolded.Table.load('t.json'))"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_classmethod_is_no_override():
+    class Helped(OAMPNet2):
+        name = "helped"
+
+        @classmethod
+        def helper(cls):
+            pass
+
+    class Child(Helped):
+        pass
+
+    values = {name: parameter.initial(2) for name, parameter in Helped.parameters.items()}
+    table = Child().table(values, {"antennas": 8, "users": 4, "qam": 16})
+    assert "subclass" not in Child().with_fingerprint(table).extra
 
 
 def test_a_detectors_own_estimate_is_what_a_call_gives(table):
@@ -157,7 +208,7 @@ def test_a_models_arguments_come_back_with_its_table():
     expected = Scaled(0.9).detector(table)(*inputs(), 0.5)
     assert_allclose(unfolded.detector(Table.load("t.csv"))(*inputs(), 0.5), expected)
     with pytest.raises(UnfoldedError, match="arguments of Scaled that it cannot hold"):
-        unfolded.detector(Scaled(function=abs).signed(table))
+        unfolded.detector(Scaled(function=abs).with_fingerprint(table))
 
 
 @pytest.mark.parametrize("hold", [lambda m: m, lambda m: [m], lambda m: {"w": m.weight}])

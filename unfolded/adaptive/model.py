@@ -192,7 +192,7 @@ class Adaptive(Model):
     def trained(self, qam: int) -> Mapping[str, Parameter]:
         return {n: p for n, p in super().trained(qam).items() if self.guard or n not in OF_PRIORS}
 
-    def held(self, start: Values) -> Values:
+    def frozen_values(self, start: Values) -> Values:
         """The layers train behind a guard: that of their start, or else a shipped one."""
         wide_start = {"wide_start": SETTINGS["wide_start"].initial(1)}
         if not self.guard:
@@ -201,7 +201,7 @@ class Adaptive(Model):
             start = self.values(pretrained(2, 1, model=Adaptive.name))
         return {name: start[name] for name in GUARD if name in start} | wide_start
 
-    def inert(self) -> tuple[str, ...]:
+    def unused_parameters(self) -> tuple[str, ...]:
         of_branches = ("reach", "falloff", "spread", "scatter", "temper", "thaw", "anchor")
         return of_branches if self.branches == 1 else ()
 

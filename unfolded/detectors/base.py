@@ -113,7 +113,7 @@ def front_end_cost(system: System, inverses: float = 0) -> float:
 
 
 @dataclass(frozen=True)
-class Entry:
+class LabelledDetector:
     """A detector, its name in a legend, and the parameters to record beside its results.
 
     A baseline that is tuned anew for each SNR has `tuned_for`, which gives its entry at an SNR.
@@ -122,7 +122,10 @@ class Entry:
     detector: Detector
     label: str
     parameters: Mapping[str, Any]
-    tuned_for: "Callable[[float], Entry] | None" = None
+    tuned_for: "Callable[[float], LabelledDetector] | None" = None
 
-    def at(self, snr_db: float) -> "Entry":
+    def at(self, snr_db: float) -> "LabelledDetector":
         return self.tuned_for(snr_db) if self.tuned_for else self
+
+
+Entry = LabelledDetector  # Its name up to release 0.5.

@@ -3,15 +3,21 @@
 import inspect
 import json
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
-from unfolded.errors import UnfoldedError
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, warn
+from unfolded.link.channel import Observation
+from unfolded.link.qam import QAM
 from unfolded.models import fingerprint
+from unfolded.models.options import OPTIONS
 from unfolded.tables.table import Table
 
 DEFINED: dict[str, Any] = {}  # By name: the models and networks that this program has imported.
 SUBCLASS = "subclass"  # A table's section that names a class which has no `name` of its own.
-ARGUMENTS = "arguments"  # Likewise for the arguments of a user's model.
+ARGUMENTS = "arguments"  # A table's section with the constructor's arguments of a user's model.
 
 
 class RemembersArguments:
@@ -61,7 +67,12 @@ def owner(cls: type, member: str) -> type:
 
 def replaces(cls: type, base: type, members: Collection[str]) -> bool:
     """Whether a class has another definition than `base` of any of these members."""
-    return any(getattr(cls, name) is not getattr(base, name) for name in members)
+
+    def definition(holder: type, name: str) -> Any:
+        member = getattr(holder, name)
+        return getattr(member, "__func__", member)  # A classmethod is bound anew at each access.
+
+    return any(definition(cls, name) is not definition(base, name) for name in members)
 
 
 def overrides(instance: object, base: type, member: str) -> bool:
@@ -86,6 +97,73 @@ def constructed(kind: type, arguments: dict[str, Any]) -> Any:
         raise UnfoldedError(
             f"{kind.__name__} cannot be built ({error}). Build it yourself, and pass it as model=."
         ) from None
+
+
+def recorded(model: Any, table: Table, detects_as_named: bool) -> Table:
+    """Record in a table what it takes to rebuild a user's model, and to check the result.
+
+    Args:
+        model: The `Model` that made the table.
+        table: The table.
+        detects_as_named: Whether the model detects as the class that sets its `name` does.
+
+    Returns:
+        The table with the model's class, its constructor's arguments and a fingerprint, as far as
+        they are needed. A table that one of the package's classes can run is returned as it is.
+    """
+    cls = type(model)
+    named_class, constructor_class = owner(cls, "name"), owner(cls, "__init__")
+    if is_ours(named_class) and detects_as_named:
+        return table
+    arguments = arguments_of(model)
+    sections: dict[str, Any] = {}
+    if not detects_as_named or (arguments and not issubclass(named_class, constructor_class)):
+        sections[SUBCLASS] = cls.__qualname__
+    if arguments and not is_ours(constructor_class):
+        sections[ARGUMENTS] = as_stored(arguments) if is_plain(arguments) else None
+    return fingerprinted(model, replace(table, extra=table.extra | sections))
+
+
+def fingerprinted(model: Any, table: Table) -> Table:
+    """Return the table with a fingerprint of what the `Model` now computes with it."""
+    return fingerprint.added(table, _on_fixed_input(model, table), type(model))
+
+
+def verify(model: Any, table: Table) -> None:
+    """Compare what a model computes with a table's fingerprint.
+
+    A class or arguments other than the recorded ones are the user's choice, and get a warning.
+
+    Args:
+        model: The `Model` that is to run the table.
+        table: The table. One without a fingerprint passes.
+
+    Raises:
+        UnfoldedError: If the recorded class, with the recorded arguments, gives other outputs.
+    """
+    message = fingerprint.mismatch(table, _on_fixed_input(model, table), type(model))
+    if message is None:
+        return
+    arguments = arguments_of(model)
+    same_class = fingerprint.of(table).get("class") == type(model).__qualname__
+    same_arguments = is_plain(arguments) and as_stored(arguments) == table.extra.get(ARGUMENTS, {})
+    if same_class and same_arguments:
+        raise UnfoldedError(message)
+    warn(message)
+
+
+def _on_fixed_input(model: Any, table: Table) -> fingerprint.Run:
+    """Run at the default options, and without the record of training, which is added later."""
+
+    def run(observation: Observation, qam: QAM) -> list[Tensor]:
+        plain = model.with_options(**{name: OPTIONS[name].default for name in model.option_names})
+        stored = plain.values(replace(table, training={}))
+        values = {name: value.to(observation.n0) for name, value in stored.items()}
+        demapper = plain.read_out(observation, values, qam) if plain.has_soft_output else None
+        soft_bits = [demapper(values).div(4).tanh()] if demapper else []
+        return [plain.run(observation, values, qam), *soft_bits]
+
+    return run
 
 
 def rebuilt(kind: Any, table: Table, chosen: Any = None) -> Any:

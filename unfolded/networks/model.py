@@ -92,7 +92,7 @@ class NetworkModel(Model):
         arguments = {n: v for n, v in self.arguments.items() if identity.is_plain(v)}
         return _ObjectTable(**self._fields(network, arguments), network=network)
 
-    def signed(self, table: Table) -> Table:
+    def with_fingerprint(self, table: Table) -> Table:
         return table  # `table_of` has recorded all.
 
     def for_table(self, table: Table) -> "NetworkModel":

@@ -131,7 +131,7 @@ def finish(
     probed = [training_range(task.link, snr_db, preset.validation_symbols) for task in tasks]
     centres, ranges = zip(*probed, strict=True)
     model, stages = tasks[0].model, stages or stages_of(tasks[0].model)
-    table = stages.finish(model.signed(start), tasks, preset)
+    table = stages.finish(model.with_fingerprint(start), tasks, preset)
 
     scoring = _scoring_batches(tasks, preset.validation_symbols)
     cases = zip(tasks, scoring, centres, strict=True)
@@ -186,7 +186,8 @@ def _recorded(
         "package_version": __version__,
         **({"started_from": _of_start(init, table)} if init and init.training else {}),
     }
-    return tasks[0].model.signed(replace(table, training=training))  # The stages have changed it.
+    # The stages have changed the table's numbers.
+    return tasks[0].model.with_fingerprint(replace(table, training=training))
 
 
 def _of_start(init: Table, table: Table) -> dict[str, Any]:

@@ -32,11 +32,11 @@ def raw_starts(
         starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
     parameters = model.trained(link.system.qam)
     equal = parameters if tied == "everything" else [tied]
-    layout = Layout(parameters, layers, equal, model.held(starts[0]))
+    layout = Layout(parameters, layers, equal, model.frozen_values(starts[0]))
     raw = torch.stack([layout.free(start) for start in starts])
     return task.ablation(layout, raw, task, tied, snr_db) if task.ablation else (layout, raw)
 
 
 def table_of(raw: Tensor, layout: Layout, model: Model, sizes: Mapping[str, int | None]) -> Table:
     """The table that a raw vector [P] stands for."""
-    return model.signed(model.table(layout.values(raw.detach().cpu().double()), sizes))
+    return model.with_fingerprint(model.table(layout.values(raw.detach().cpu().double()), sizes))

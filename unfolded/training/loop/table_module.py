@@ -115,7 +115,7 @@ class TableModule(RunModule):
             if (loss + gradient.sum()).isfinite():
                 losses[i], gradients[i] = loss, gradient
         places = self.layout.on(gradients).places
-        for name in places.keys() & task.model.inert():  # Pure noise.
+        for name in places.keys() & task.model.unused_parameters():  # Pure noise.
             gradients.index_fill_(1, places[name].flatten(), 0)
         self.record(losses)
         return (gradients * self.candidates).sum()
