@@ -4,31 +4,26 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from unfolded.errors import UnfoldedError, check_choice, check_whole, shortened
 from unfolded.files import refuse_existing, user_path, write_atomic
-from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, System, planes_of
-from unfolded.tables import array_files, named, penalties
+from unfolded.system import System
+from unfolded.tables import array_files, penalties
 from unfolded.tables import weights as stored
-from unfolded.tables.formats import FORMAT, VERSIONS
+from unfolded.tables.formats import FORMAT, SIZES, VERSIONS, as_whole
+from unfolded.tables.kinds import KINDS, NetworkKind, kind_of
 from unfolded.tables.penalties import Readout
+from unfolded.tables.reading import read_documents
 
-SIZES = ("antennas", "users", "qam")
 KEYS = (*SIZES, "layers", "model", "name")  # What tells the tables of a look-up table apart.
-REQUIRED = {  # By version.
-    1: (*SIZES, "rho", "alpha", "normalize"),
-    2: ("model", "parameters"),
-    3: ("model", *SIZES, "layers", "weights"),
-}
 QUANTIZATION, WORD_LENGTHS = "quantization", (2, 32)
 ANY_USERS = "any_users"
-FINITE_MODELS = ("detnet", "gepnet")  # A user's network may hold infinity, as in a mask.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +32,7 @@ class Table:
 
     A table of PS-ADMM has `rho` and `alpha`, with 0 <= α_q < 4^(q-1)·ρ in every layer. Any other
     names its `model`, and has that model's `parameters`, or a network's `weights`.
+    `unfolded.tables.kinds` has a class for each of these three kinds.
 
     Attributes:
         antennas: B of the system that the table is for. PS-ADMM needs it; others may have None.
@@ -83,67 +79,50 @@ class Table:
     weights: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        if self.version == 1:
-            arrays = {"rho": _numbers("rho", self.rho), "alpha": _numbers("alpha", self.alpha)}
-            if arrays["rho"].ndim == 0:  # MATLAB and Octave drop the axis of a single layer.
-                arrays = {"rho": arrays["rho"].reshape(1), "alpha": arrays["alpha"].reshape(1, -1)}
-            check_choice("normalize", self.normalize, ("matrix", "none"))
-            penalties.check(self.system.qam, **arrays)
-            vars(self).update(arrays)
-        else:
-            arrays = {name: _numbers(name, values) for name, values in self.parameters.items()}
-            named.check(self.model, arrays, has_layers=self.version == 2)
-            self._check_labels()
-        if self.is_network:
-            check_whole("layers", self.depth, 1, MAX_LAYERS)
-            _ = self.system  # It checks the sizes.
-            finite = self.model in FINITE_MODELS and "subclass" not in self.extra
-            vars(self).update(weights=stored.checked(self.weights, finite))
-        elif self.weights or self.arguments:
-            raise UnfoldedError("Only a network has weights. Give its model and its depth too.")
-        vars(self).update(parameters=arrays)
-        if isinstance(section := self.extra.get(QUANTIZATION), dict) and "bits" in section:
-            check_whole(f"{QUANTIZATION}.bits", as_whole(section["bits"]), *WORD_LENGTHS)
-
-    def _check_labels(self) -> None:
-        for size in ("antennas", "users"):
-            if getattr(self, size) is not None:
-                check_whole(size, getattr(self, size), 1, MAX_ANTENNAS)
-        if self.qam is not None:
-            planes_of(self.qam)
-        if self.name is not None:
-            named.check_name("table", self.name)
+        vars(self).update(kind_of(self).checked_fields(self))  # The dataclass is frozen.
+        quantization = self.extra.get(QUANTIZATION)
+        if isinstance(quantization, dict) and "bits" in quantization:
+            check_whole(f"{QUANTIZATION}.bits", as_whole(quantization["bits"]), *WORD_LENGTHS)
 
     @classmethod
     def constant(cls, system: System, rho: float, alpha: Sequence[float], layers: int) -> Table:
-        """Fixed PS-ADMM as printed in the paper: equal rows and no normalisation."""
+        """Make the table of fixed PS-ADMM as the paper prints it, without normalisation.
+
+        Args:
+            system: The sizes and the order.
+            rho: ρ of every layer.
+            alpha: α_1 to α_Q of every layer.
+            layers: The number of iterations.
+
+        Returns:
+            A table with equal rows.
+        """
         rows = np.full(layers, rho), np.tile(alpha, (layers, 1))
         return cls(system.antennas, system.users, system.qam, *rows, normalize="none")
 
     @property
     def version(self) -> int:
-        """That of the format: 1 for PS-ADMM, 2 for any other model, and 3 for a network."""
-        if self.model == penalties.MODEL:
-            return 1
-        return 2 if self.depth is None else 3
+        """The format's version: 1 for PS-ADMM, 2 for any other model, and 3 for a network."""
+        return kind_of(self).version
 
     @property
     def is_network(self) -> bool:
-        """Whether it has weights, and so version 3."""
-        return self.version == 3
+        """Whether the table holds a network's weights."""
+        return isinstance(kind_of(self), NetworkKind)
 
     @property
     def is_for_one_system(self) -> bool:
-        """Whether it must state its sizes and serves no others, and so needs no name."""
-        return self.version != 2
+        """Whether the table must state its sizes and serves no others, and so needs no name."""
+        return kind_of(self).is_for_one_system
 
     @property
     def serves_any_users(self) -> bool:
-        """Whether it is a network's whose weights serve other numbers of users than `users` too."""
+        """Whether the table holds a network that also runs with other numbers of users."""
         return self.is_network and self.extra.get(ANY_USERS) is True
 
     @property
     def system(self) -> System:
+        """The table's sizes and order. It raises an `UnfoldedError` if one of them is None."""
         return System(self.antennas, self.users, self.qam)
 
     @property
@@ -165,10 +144,7 @@ class Table:
     @property
     def purpose(self) -> str:
         """What the table is for, in a few words."""
-        if self.version == 1:
-            return str(self.system)
-        size = self.antennas and self.users and f"{self.antennas}x{self.users}"
-        return " ".join(filter(None, (self.model, self.name, size, self.qam and f"{self.qam}-QAM")))
+        return kind_of(self).purpose(self)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Table) and self.to_dict() == other.to_dict()
@@ -186,18 +162,10 @@ class Table:
 
     def outline(self) -> dict[str, Any]:
         """The JSON document without a network's weights."""
-        sizes = {name: int(size) for name in SIZES if (size := getattr(self, name)) is not None}
-        numbers = {name: values.tolist() for name, values in self.parameters.items()}
-        if self.version == 1:
-            body = {**sizes, "normalize": self.normalize, **numbers}
-            body |= {"readout": asdict(self.readout)} if self.readout else {}
-        else:
-            body = {"model": self.model, **({"name": self.name} if self.name else {}), **sizes}
-            if self.is_network:
-                body |= {"layers": self.depth, "arguments": dict(self.arguments)}
-            body |= {"parameters": numbers}
-        training = {"training": self.training} if self.training else {}
-        return {"format": FORMAT, "version": self.version, **body, **training, **self.extra}
+        document = {"format": FORMAT, "version": self.version, **kind_of(self).entries(self)}
+        if self.training:
+            document["training"] = self.training
+        return document | self.extra
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Table:
@@ -221,29 +189,19 @@ class Table:
             raise UnfoldedError(
                 f"The table has version {version!r}, but this release reads 1 to 3. {remedy}"
             )
-        required = REQUIRED[version]
-        if missing := [name for name in required if rest.get(name) is None]:
+        kind = KINDS[version]
+        if missing := [name for name in kind.required if rest.get(name) is None]:
             sizes = " ".join(f"{name}=N" for name in missing if name in SIZES)
             remedy = f", or give {sizes} with the command or to Table.load" if sizes else ""
             raise UnfoldedError(
                 f"The table lacks {', '.join(missing)}. Add what is missing{remedy}."
             )
-        values = {name: as_whole(rest.pop(name, None)) for name in SIZES}
-        values |= {name: rest.pop(name) for name in required if name not in SIZES}
-        if not isinstance(training := rest.pop("training", None) or {}, dict):
+        fields = {name: as_whole(rest.pop(name, None)) for name in SIZES}
+        training = rest.pop("training", None) or {}
+        if not isinstance(training, dict):
             raise UnfoldedError("training must be an object of names and values. Mend or drop it.")
-        if version == 3:
-            values = _network_fields(values, rest)
-        elif version == 2:
-            if not isinstance(values["parameters"], dict) or values["model"] == penalties.MODEL:
-                raise UnfoldedError(
-                    "Version 2 needs parameters by name, of a model other than ps_admm, whose "
-                    "tables have version 1. Mend the version or the parameters."
-                )
-            values["name"] = rest.pop("name", None)
-        elif (readout := rest.pop("readout", None)) is not None:
-            values["readout"] = Readout.from_dict(readout)
-        return cls(**values, training=training, extra=rest)
+        fields |= kind.take_fields(rest)
+        return cls(**fields, training=training, extra=rest)
 
     @classmethod
     def load_all(cls, path: str | Path, **sizes: int | None) -> list[Table]:
@@ -259,8 +217,6 @@ class Table:
         Raises:
             UnfoldedError: If the file cannot be read, or holds no valid table.
         """
-        from unfolded.tables.reading import read_documents  # Most trainings read no table.
-
         given = {name: sizes[name] for name in SIZES if sizes.get(name) is not None}
         try:
             documents = read_documents(user_path(path))
@@ -289,9 +245,12 @@ class Table:
         for name in key:
             check_choice("key", name, KEYS)
         tables = cls.load_all(path, **key)
-        found = [table for table in tables if table.fits(**key)]
-        stated = [t for t in found if all(getattr(t, n) == v for n, v in key.items() if v)]
-        if len(found := stated or found) == 1:
+        fitting = [table for table in tables if table.fits(**key)]
+        # A table that states the sizes asked for comes before one that serves any.
+        given = {name: value for name, value in key.items() if value}
+        exact = [t for t in fitting if all(getattr(t, name) == given[name] for name in given)]
+        found = exact or fitting
+        if len(found) == 1:
             return found[0]
         asked = " ".join(f"{name}={value}" for name, value in key.items() if value is not None)
         if found:
@@ -302,12 +261,23 @@ class Table:
         )
 
     def fits(self, **key: Any) -> bool:
-        """Whether no attribute in `key` differs. A size of None, on either side, fits any."""
-        return all(
-            value in (None, getattr(self, name)) or (name in SIZES and getattr(self, name) is None)
-            for name, value in key.items()
-            if not (name == "users" and self.serves_any_users)
-        )
+        """Compare the table with a key of a look-up table.
+
+        Args:
+            **key: Values for `antennas`, `users`, `qam`, `layers`, `model` or `name`.
+
+        Returns:
+            Whether none of them differs. None in the key fits any table, and a size of None in the
+            table fits any key.
+        """
+        for name, wanted in key.items():
+            if name == "users" and self.serves_any_users:
+                continue
+            stated = getattr(self, name)
+            serves_any = name in SIZES and stated is None
+            if wanted not in (None, stated) and not serves_any:
+                return False
+        return True
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Write the table atomically. `unfolded.export` has the other formats.
@@ -321,7 +291,7 @@ class Table:
         """
         path = user_path(path)
         suffix = path.suffix.lower()
-        if suffix != ".json" and not (self.is_network and suffix == ".npz"):
+        if suffix not in kind_of(self).suffixes:
             raise UnfoldedError(
                 f"Name the file .json. For the suffix {suffix}, use unfolded.export."
             )
@@ -333,32 +303,5 @@ class Table:
 
 
 def listed(tables: Sequence[Table]) -> str:
+    """Describe up to twelve tables in one line, for a message."""
     return shortened([f"{t.purpose} with {t.layers} layers" for t in tables], 12, "; ")
-
-
-def _network_fields(values: dict[str, Any], rest: dict[str, Any]) -> dict[str, Any]:
-    """From the required entries of a version 3 document. The optional ones leave `rest`."""
-    fields = values | {name: rest.pop(name, {}) for name in ("arguments", "parameters")}
-    for name in ("weights", "arguments", "parameters"):
-        if not isinstance(fields[name], dict):
-            raise UnfoldedError(f"{name} must be an object of names and values. Export it again.")
-    fields["weights"] = {name: stored.decoded(name, w) for name, w in fields["weights"].items()}
-    fields["depth"] = as_whole(fields.pop("layers"))
-    return fields
-
-
-def as_whole(value: Any) -> Any:
-    """16.0 as 16, since many tools know only one kind of number."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _numbers(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    """A read-only float64 copy."""
-    try:
-        array = np.asarray(values).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError):
-        raise UnfoldedError(
-            f"{name} must hold real numbers only, without quotes, and as many in every layer."
-        ) from None
-    array.flags.writeable = False
-    return array

@@ -14,6 +14,7 @@ from unfolded.tables.formats import CHECKPOINT_FORMAT, FORMAT, LOOKUP_FORMAT, VE
 from unfolded.tables.reading.arrays import MAX_BYTES, check_size, read_arrays
 from unfolded.tables.reading.checkpoint import is_torch_file, tables_in
 from unfolded.tables.reading.json_text import as_typed, parse_json
+from unfolded.tables.reading.spreadsheet import read_csv, read_workbook
 
 
 def read_documents(path: Path) -> list[dict[str, Any]]:
@@ -40,8 +41,6 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
     if suffix in (".npz", ".mat"):
         return read_arrays(content, suffix)
     if suffix in (".xlsx", ".xlsm"):
-        from unfolded.tables.reading.spreadsheet import read_workbook  # Most tables are JSON.
-
         return [{"format": FORMAT, **document} for document in read_workbook(content)]
     if len(content) > MAX_BYTES:  # Looking for a person's edits would take long in such a file.
         with suppress(ValueError, RecursionError):
@@ -49,8 +48,6 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
         raise UnfoldedError("The file is damaged or cut short. Export it again.")
     text = _decode(content)
     if suffix in (".csv", ".tsv", ".txt") and not text.lstrip().startswith("{"):
-        from unfolded.tables.reading.spreadsheet import read_csv
-
         return [{"format": FORMAT, **document} for document in read_csv(text)]
     return _documents(parse_json(text))
 
