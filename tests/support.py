@@ -45,6 +45,20 @@ def command(script, *arguments):
     return [sys.executable, str(ROOT / f"{script}.py"), *map(str, arguments)]
 
 
+def fail_at(monkeypatch, owner, name, call, error=KeyboardInterrupt):
+    """Make a function fail at call number `call`. Returns the list of its calls."""
+    calls, function = [], getattr(owner, name)
+
+    def failing(*arguments, **named):
+        calls.append(arguments)
+        if len(calls) == call:
+            raise error
+        return function(*arguments, **named)
+
+    monkeypatch.setattr(owner, name, failing)
+    return calls
+
+
 def bound_ber(snr_db):
     """The closed form of the matched-filter bound, for QPSK on an i.i.d. 8x4 channel."""
     each = 10 ** (snr_db / 10) / 4

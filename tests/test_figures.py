@@ -12,8 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, TINY, TINY_RUN, bound_ber, needs
-from test_runs import fail_at
+from support import (
+    QUICK_BUDGET,
+    QUICK_PRESET,
+    QUICK_TUNING,
+    TINY,
+    TINY_RUN,
+    bound_ber,
+    fail_at,
+    needs,
+)
 
 import unfolded
 import unfolded.runs.plotting  # Before the fixture that leaves figures blank, so that it renders.

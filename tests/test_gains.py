@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import TINY_RUN, bound_ber, random_table
+from support import ROOT, TINY_RUN, bound_ber, random_table
 
 import unfolded
 from unfolded import PSADMM, Detector, Table
@@ -308,7 +307,7 @@ def information(table, snr_db, dtype):
 @pytest.mark.parametrize("name", ["16-qam", "256-qam"])
 def test_a_stored_tables_llrs_do_not_get_worse_above_its_training(name, dtype):
     """Without the check of the residual, these fall to 0.87 and below zero."""
-    table = Table.load(Path(__file__).with_name("fixtures") / f"version-1-16x16-{name}.json")
+    table = Table.load(ROOT / f"tests/fixtures/version-1-16x16-{name}.json")
     highest = table.training["snr_db"][1]
     found = [information(table, snr, dtype) for snr in (*(highest + np.array([0, 2, 5, 10])), 80)]
     assert (np.maximum.accumulate(found) - found).max() < 0.005 and found[-1] > 0.99

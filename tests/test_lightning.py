@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, WeightAveraging
-from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, TINY, TINY_RUN
-from test_runs import fail_at
+from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, TINY, TINY_RUN, fail_at
 
 import unfolded
 from unfolded import Table, UnfoldedError

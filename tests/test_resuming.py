@@ -5,9 +5,8 @@ from pathlib import Path
 import pytest
 import yaml
 from lightning.pytorch import loggers
-from support import TINY, TINY_RUN
+from support import TINY, TINY_RUN, fail_at
 from test_processes import SIGKILL, kill_once
-from test_runs import fail_at
 
 import unfolded
 from unfolded import UnfoldedError

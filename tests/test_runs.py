@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from support import QUICK_BUDGET, QUICK_TRAINING
+from support import QUICK_BUDGET, QUICK_TRAINING, fail_at
 
 from unfolded import Table
 from unfolded.evaluation.studies.ber import Ber
@@ -11,20 +11,6 @@ from unfolded.runs import folder
 from unfolded.training.fixed import FixedTuner
 
 EVALUATE = ["evaluate", "antennas=8", "detectors=mmse", "snr_db=8", *QUICK_BUDGET]
-
-
-def fail_at(monkeypatch, owner, name, call, error=KeyboardInterrupt):
-    """Make a function fail on its so-manieth call. Returns the list of its calls."""
-    calls, function = [], getattr(owner, name)
-
-    def failing(*arguments, **named):
-        calls.append(arguments)
-        if len(calls) == call:
-            raise error
-        return function(*arguments, **named)
-
-    monkeypatch.setattr(owner, name, failing)
-    return calls
 
 
 def test_default_folders_are_unique(cli, monkeypatch):

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import QUICK_BUDGET, QUICK_TRAINING, TINY, TINY_RUN, gaussian, random_guarded
-from test_runs import fail_at
+from support import QUICK_BUDGET, QUICK_TRAINING, TINY, TINY_RUN, fail_at, gaussian, random_guarded
 
 import unfolded
 from unfolded import Table, UnfoldedError, UnfoldedWarning
