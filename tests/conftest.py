@@ -52,22 +52,51 @@ def instruction_set(request, monkeypatch):
         pytest.skip(f"This CPU has no {request.param}.")
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
+def shortcuts(request, blank_figures, quick_hydra):
+    """All the patches that save time, for tests that look at something else than what they skip.
+
+    Where a whole file asks for them, a test that is marked `full_searches` keeps the searches.
+    """
+    if not request.node.get_closest_marker("full_searches"):
+        request.getfixturevalue("brief_searches")
+        request.getfixturevalue("brief_fixed_search")
+
+
+@pytest.fixture
 def blank_figures(monkeypatch):
-    """Rendering is most of a tiny run's time, so tests that look at no figure leave it out."""
+    """Leaves out the rendering of figures, which is most of a tiny run's time."""
     monkeypatch.setattr("unfolded.figures.render", lambda *_, **__: b"")
 
 
-@pytest.fixture(autouse=True)
-def brief_searches(request, monkeypatch):
-    """Tuning the baselines, fitting a read-out and scanning all SNRs would be half of the suite's
-    time. A test that looks at what they find is marked `full_searches`."""
-    if not request.node.get_closest_marker("full_searches"):
-        monkeypatch.setattr(VAMP, "tunable", {"damping": (0.2, 0.4)})
-        monkeypatch.setattr("unfolded.training.demapper.ITERATIONS", 3)
-        monkeypatch.setattr(search, "_descend", lambda errors, best, *_: best)
-        monkeypatch.setattr(search, "SOME_EVENTS", 0)
-        monkeypatch.setattr("unfolded.evaluation.weaknesses.SCANNED_DB", (20, 50, 80))
+@pytest.fixture
+def brief_searches(monkeypatch):
+    """Shortens the tuning of VAMP, the fit of the demapper and the scan for weak SNRs."""
+    monkeypatch.setattr(VAMP, "tunable", {"damping": (0.2, 0.4)})
+    monkeypatch.setattr("unfolded.training.demapper.ITERATIONS", 3)
+    monkeypatch.setattr("unfolded.evaluation.weaknesses.SCANNED_DB", (20, 50, 80))
+
+
+@pytest.fixture
+def brief_fixed_search(monkeypatch):
+    """Leaves out the descent from the search for fixed PS-ADMM's penalties."""
+    monkeypatch.setattr(search, "_descend", lambda errors, best, *_: best)
+    monkeypatch.setattr(search, "SOME_EVENTS", 0)
+
+
+@pytest.fixture
+def quick_hydra(monkeypatch):
+    """Hydra composes a whole config only to find its mode, which our configs never set."""
+    get_mode = Hydra.get_mode
+
+    def mode_if_set(hydra, *args, **kwargs):
+        may_set = any(
+            "mode=" in word or word.startswith("--c") or word in ("-cn", "-cd", "-cp")
+            for word in sys.argv
+        )
+        return get_mode(hydra, *args, **kwargs) if may_set else None
+
+    monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
 
 
 @pytest.fixture
@@ -88,18 +117,6 @@ def cli(monkeypatch, tmp_path, capsys):
     """Runs a command in this process, from an empty folder, and returns what it printed."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-
-    get_mode = Hydra.get_mode
-
-    def mode_if_set(hydra, *args, **kwargs):
-        """Hydra composes a whole config to find its mode, which ours never set."""
-        may_set = any(
-            "mode=" in word or word.startswith("--c") or word in ("-cn", "-cd", "-cp")
-            for word in sys.argv
-        )
-        return get_mode(hydra, *args, **kwargs) if may_set else None
-
-    monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
 
     def run(command, *arguments):
         monkeypatch.setattr(sys, "argv", [command, *map(str, arguments)])

@@ -19,6 +19,7 @@ from unfolded.link.tr38901 import UMi
 SMALL = {"antennas": 4, "users": 2}
 BUDGET = {"max_bits": 1000, "min_channels": 8}
 BRIEF = TINY | {"epochs": 1, "steps_per_epoch": 1, "starts": 1, "validation_symbols": 64}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from support import ROOT, needs
 from unfolded.runs.training_plan import plan_of
 from unfolded.tables.shipped import FILES, shipped
 
-pytestmark = needs("make")
+pytestmark = [needs("make"), pytest.mark.usefixtures("shortcuts")]
 
 
 @cache

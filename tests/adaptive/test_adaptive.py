@@ -24,6 +24,7 @@ from unfolded.system import System
 
 ORDERS = [4, 16, 64, 256, 1024, 16]
 PRIMES = (2, 3, 7, 11, 13)
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def staircase(t, slope, side):

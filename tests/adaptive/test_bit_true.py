@@ -34,6 +34,7 @@ ARRAYS = (
     "planes",
 )
 GUARD_ARRAYS = ("metric", "flat", "mmse_precision", "steady")
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 class Integers(ctypes.Structure):

@@ -31,6 +31,8 @@ from unfolded.runs import conf_files
 from unfolded.system import System
 from unfolded.tables.shipped import shipped
 
+pytestmark = pytest.mark.usefixtures("shortcuts")
+
 
 def errors_and_nats(detector, batch, snr_db):
     seen, qam = batch.observe(snr_db), detector.qam

@@ -19,6 +19,8 @@ from unfolded.link.impairments import Impairments
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 
+pytestmark = pytest.mark.usefixtures("shortcuts")
+
 
 def on_air(counts=(), **faults):
     """A batch, and the symbols that were really sent, by least squares on its noiseless signal."""

@@ -13,6 +13,8 @@ from support import TINY_RUN, noisy_prior, problem, random_adaptive, random_guar
 import unfolded
 from unfolded import PSADMM, QAM, AdaptivePSADMM, UnfoldedError, pretrained
 
+pytestmark = pytest.mark.usefixtures("shortcuts")
+
 
 @given(st.integers(0, 999), st.sampled_from(["c8", "c16"]), st.sampled_from([0, 8]))
 def test_a_prior_of_zeros_is_no_prior(seed, dtype, paths):

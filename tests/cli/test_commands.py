@@ -10,6 +10,8 @@ from unfolded import Table
 from unfolded.evaluation.plots import draw_curves
 from unfolded.figures import literal, new_figure, render
 
+with_shortcuts = pytest.mark.usefixtures("shortcuts")  # The main job runs without them.
+
 
 def check_plots(learning, penalties, table, metrics):
     *starts, fixed, mmse = learning.axes[1].lines
@@ -101,6 +103,7 @@ def test_train_evaluate_export(drawn, cli, refusal, rows):
         ("export table=t.json output=g golden=3", "adaptive table"),
     ],
 )
+@with_shortcuts
 def test_bad_input_gets_one_message_and_writes_nothing(refusal, table, arguments, message):
     if "study=slot" in arguments:
         pytest.importorskip("sionna")
@@ -109,6 +112,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(refusal, table, arguments
     assert [path.name for path in Path().rglob("*") if path.is_file()] == ["t.json"]
 
 
+@with_shortcuts
 def test_a_point_stops_at_its_errors_or_its_budget(cli, rows):
     budget = ["budget.target_errors=50", "budget.min_channels=10", "budget.max_bits=1e5"]
     system = ["antennas=8", "users=2", "detectors=[mmse,admin]", "+detector.admin.beta=7"]
@@ -120,6 +124,7 @@ def test_a_point_stops_at_its_errors_or_its_budget(cli, rows):
     assert tuned["parameters"].startswith("beta=7 gamma=")
 
 
+@with_shortcuts
 def test_a_file_keeps_its_split_and_another_channel_draws_a_warning(cli, rows):
     np.save("h.npy", gaussian(np.random.default_rng(0), 20, 8, 4))
     file = ["channel=file", "channel.path=h.npy"]
@@ -146,6 +151,7 @@ def run_study(cli, rows, name, *arguments):
     return rows("o/results.csv")
 
 
+@with_shortcuts
 def test_paper_ber(drawn, cli, rows):
     results = run_study(cli, rows, "paper_ber", "study.users=[16]", "study.qams=[4]", "snr_db=[-2]")
     ber = {row["detector"]: float(row["ber"]) for row in results}
@@ -154,6 +160,7 @@ def test_paper_ber(drawn, cli, rows):
     assert ber["learned"] < ber["zf"]
 
 
+@with_shortcuts
 def test_penalties(drawn, cli, rows):
     results = run_study(cli, rows, "penalties", *SMALL, "study.rho=[4,8]", "study.alpha=[0,6]")
     assert [row["detector"] for row in results] == [
@@ -164,6 +171,7 @@ def test_penalties(drawn, cli, rows):
     assert float(results[2]["iterations"]) < float(results[1]["iterations"])
 
 
+@with_shortcuts
 def test_convergence(drawn, cli, rows):
     results = run_study(cli, rows, "convergence", *SMALL, "study.rho=[8]", "study.alpha=[4]")
     last = {row["start"]: float(row["residual"]) for row in results}
@@ -171,12 +179,14 @@ def test_convergence(drawn, cli, rows):
     assert max(last.values()) < 1e-5 < float(results[0]["residual"])
 
 
+@with_shortcuts
 def test_depth(drawn, cli, rows):
     results = run_study(cli, rows, "depth", *SMALL, "study.layers=[1,3]")
     assert [row["source"] for row in results] == ["trained", "tuned"] * 2 + [""]
     assert [int(row["multiplications"]) for row in results[:4]] == [141, 141, 232, 189]
 
 
+@with_shortcuts
 def test_quantization(drawn, cli, rows):
     results = run_study(cli, rows, "quantization", "users=32", "study.bits=[2,16]")
     loss = {row["detector"]: row["loss_db"] for row in results}
@@ -184,6 +194,7 @@ def test_quantization(drawn, cli, rows):
     assert float(loss["2 bits"] or "inf") > 0.02
 
 
+@with_shortcuts
 def test_spellings(cli, rows):
     system = ["antennas=8", "users=2", "detectors=mmse", "budget.target_errors=1e2", *QUICK_BUDGET]
     cases = {
@@ -204,6 +215,7 @@ def test_spellings(cli, rows):
 @pytest.mark.parametrize(
     "name", ["été", "信道", "my runs", "it's", "[1]", "a=b", "a,b", "(1)", "007"]
 )
+@with_shortcuts
 def test_paths_work_as_typed(cli, table, name):
     table.save(f"{name}/table.json")
     np.save(f"{name}/{name}.npy", gaussian(np.random.default_rng(0), 20, 12, 6))
@@ -214,6 +226,7 @@ def test_paths_work_as_typed(cli, table, name):
     assert Table.load(f"{name}.csv") == table
 
 
+@with_shortcuts
 def test_a_tilde_is_the_home_folder(cli, table, monkeypatch, tmp_path):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
@@ -224,6 +237,7 @@ def test_a_tilde_is_the_home_folder(cli, table, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("command", ["train", "evaluate", "export"])
+@with_shortcuts
 def test_help_explains_every_key_within_80_columns(cli, command):
     text = cli(command, "--help")
     assert "schema" not in text
@@ -231,6 +245,7 @@ def test_help_explains_every_key_within_80_columns(cli, command):
     assert not re.search(r"(?m)^  [\w.]+=\S*\n(?!   )", text)
 
 
+@with_shortcuts
 def test_output_fits_80_columns_and_explains_a_point_without_errors(cli):
     names = "detectors=[learned,fixed,fixed_same_depth,mmse,zf,bound]"
     printed = cli(
@@ -248,6 +263,7 @@ def test_long_titles_wrap_and_a_label_with_an_underscore_stays():
     assert max(map(len, literal("x" * 150).splitlines())) < 60
 
 
+@with_shortcuts
 def test_both_models_and_several_branch_counts_on_a_changing_schedule(cli, rows):
     random_table(0, 12, 6, 16, 10).save("t.json")
     common = ["snr_db=16", *QUICK_BUDGET, "overwrite=true", "output_dir=o"]
@@ -271,6 +287,7 @@ def test_both_models_and_several_branch_counts_on_a_changing_schedule(cli, rows)
         assert float(bound["ber"]) < float(result["ber"]) < float(mmse["ber"])
 
 
+@with_shortcuts
 def test_the_signals_of_the_bit_true_model(drawn, cli, rows):
     options = [
         "model=adaptive",

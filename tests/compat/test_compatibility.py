@@ -22,7 +22,10 @@ from unfolded.detectors.linear import ZF
 from unfolded.models.oampnet2 import OAMPNet2
 
 FIXTURES = ROOT / "tests/fixtures"
-pytestmark = pytest.mark.filterwarnings("ignore:unfolded.* was renamed:FutureWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:unfolded.* was renamed:FutureWarning"),
+    pytest.mark.usefixtures("shortcuts"),
+]
 
 
 def test_the_version_is_above_every_release_that_compat_knows():

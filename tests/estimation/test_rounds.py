@@ -24,6 +24,7 @@ phy = pytest.importorskip("sionna.phy")
 from unfolded.sionna import OFDMDetector, OFDMDetectorWithPrior  # noqa: E402
 
 TABLE = pretrained(16, 4, model="adaptive")
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def fading(grid, receivers, antennas, users, layers, batch=2):

@@ -28,6 +28,7 @@ from unfolded.evaluation.coding import Code
 from unfolded.sionna import OFDMDetectorWithPrior
 
 SLOT = ["evaluate", "study=slot", "antennas=8", "users=2", "study.frames=1", "output_dir=o"]
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table):

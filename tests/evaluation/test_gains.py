@@ -31,6 +31,7 @@ from unfolded.training.task import Task
 from unfolded.training.verdict import verdict
 
 LINK = Link(System(8, 4, 4))
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def curve(name, points, bits=1e7):

@@ -16,6 +16,7 @@ CHANNELS = {
     "failed channels": (lambda rng, n: rng.binomial(BITS, 0.2 * (rng.random(n) < 0.005)), 1e-3),
     "fading": (lambda rng, n: rng.binomial(BITS, rng.beta(0.1, 99.9, n)), 1e-3),
 }
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.mark.parametrize("kind", CHANNELS)

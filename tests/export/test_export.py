@@ -20,6 +20,7 @@ from unfolded.export import export, markdown, quantize
 from unfolded.tables import fixed_point
 
 HOSTILE = "=a*/ #error b\\ ??/ \n$x_1$ & {%} <i>"
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def decisions(table, r, h):

@@ -18,7 +18,7 @@ WARNINGS = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
 SANITIZERS = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 SOURCES = ROOT / "unfolded/kernel/c"
 
-pytestmark = [needs("gcc"), pytest.mark.xdist_group("c")]
+pytestmark = [needs("gcc"), pytest.mark.xdist_group("c"), pytest.mark.usefixtures("shortcuts")]
 
 
 def run(*command, **options):

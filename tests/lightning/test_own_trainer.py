@@ -17,7 +17,7 @@ from unfolded.link.streams import Stream
 from unfolded.networks.detnet import DetNet
 from unfolded.networks.gepnet import GEPNet
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("shortcuts")]
 
 
 @pytest.fixture(autouse=True)

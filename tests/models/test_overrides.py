@@ -19,6 +19,7 @@ from unfolded.models.ps_admm.model import PSADMMModel
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 RUN = TINY_RUN | {"snr_db": [14, 18], "preset": TINY | {"epochs": 1, "starts": 1}}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

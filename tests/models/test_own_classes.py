@@ -31,6 +31,7 @@ SYSTEM = System(8, 4, 16)
 RUN = TINY_RUN | {"snr_db": [14, 18], "preset": TINY | {"epochs": 1, "starts": 1}}
 BRIEF = {key: RUN[key] for key in ("snr_db", "preset", "tuning")}
 POINT = {"detectors": "learned", "snr_db": 16, "budget": {"max_bits": 2e4, "min_channels": 16}}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

@@ -28,6 +28,7 @@ from unfolded.training.loop.checkpoint import JsonCheckpointIO
 SYSTEM = System(8, 4, 16)
 RUN = {"antennas": 8, "users": 4, "layers": 2, "preset": TINY, "snr_db": [14, 18]}
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ from unfolded.networks.detnet import DetNet
 from unfolded.networks.gepnet import GEPNet
 
 LEVELS = np.array([-3.0, -1, 1, 3])
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def case(network):

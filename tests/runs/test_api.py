@@ -24,6 +24,7 @@ from unfolded.runs import conf_files
 from unfolded.runs.preset import FULL, OF_TABLES
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

@@ -36,6 +36,7 @@ from unfolded.training.preset import Preset
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 AWKWARD = ["10 layers, $5 & 100%", "_deep", "=1+1", "7"]
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

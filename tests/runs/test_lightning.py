@@ -31,6 +31,7 @@ class StandIn(Logger):
     def finish(self):
         self.events.append("finished")
 """
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

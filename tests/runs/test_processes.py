@@ -36,6 +36,7 @@ WITNESS = BRIEF + (
     "        pathlib.Path(f'seen{trainer.global_rank}').write_text('\\n'.join(map(str, seen)))\n"
 )
 WATCHED = ["trainer=ddp", "+callbacks.w._target_=witness.Witness"]
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def assert_other_data_and_the_same_parameters(*reports):

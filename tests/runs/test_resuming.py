@@ -20,6 +20,7 @@ SWEEP = [
 ]
 STORAGE = "hydra.sweeper.storage=sqlite:///study.db"
 RUN = TINY_RUN | {"output_dir": "o", "trainer": {"log_every_n_steps": 4}}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

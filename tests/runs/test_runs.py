@@ -11,6 +11,7 @@ from unfolded.runs import folder
 from unfolded.training.fixed import FixedTuner
 
 EVALUATE = ["evaluate", "antennas=8", "detectors=mmse", "snr_db=8", *QUICK_BUDGET]
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def test_default_folders_are_unique(cli, monkeypatch):

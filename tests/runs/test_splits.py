@@ -17,6 +17,7 @@ from unfolded.link.streams import Stream
 H = gaussian(np.random.default_rng(0), 60, 8, 4)
 PARTS = {"H_train": H[:30], "H_valid": H[30:40], "H_test": H[40:]}
 EVALUATE = {"detectors": "learned", "snr_db": 10, "budget": {"max_bits": 1}}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def folder_of(path, parts):

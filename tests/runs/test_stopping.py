@@ -17,6 +17,7 @@ from unfolded.runs import training
 RUN = TINY_RUN | {"preset": TINY | {"starts": 2}}
 NETWORK = TINY_RUN | {"model": "detnet", "preset": TINY | {"learning_rate": 0.02}}
 UNCLIPPED = ["model=detnet", "optimizer=sgd", "optimizer.clip_norm=null"]
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

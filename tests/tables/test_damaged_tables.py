@@ -15,6 +15,7 @@ from unfolded.networks.detnet import DetNet
 from unfolded.networks.model import NetworkModel
 
 SEARCH = random_layerless(1, name="search")
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def edited(path, tables, column, text):

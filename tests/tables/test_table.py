@@ -18,6 +18,8 @@ from unfolded.link.streams import Stream
 from unfolded.models.ps_admm import paper
 from unfolded.system import System
 
+pytestmark = pytest.mark.usefixtures("shortcuts")
+
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat", "ckpt"])
 def test_version_1_files_stay_readable(table, suffix):

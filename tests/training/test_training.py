@@ -33,6 +33,7 @@ TINY = Preset(
     epochs=2, steps_per_epoch=3, round_epochs=1, batch_symbols=256, validation_symbols=999
 )
 SHORT = Preset(epochs=4, steps_per_epoch=25, starts=2, round_epochs=1, validation_symbols=2**15)
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(scope="module")

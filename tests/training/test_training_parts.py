@@ -32,6 +32,7 @@ TINY = Preset(
     epochs=3, steps_per_epoch=1, round_epochs=1, batch_symbols=128, validation_symbols=4096
 )
 LINK = Link(System(8, 4, 4))
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def exact_snr(ber):

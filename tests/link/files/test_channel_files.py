@@ -21,6 +21,7 @@ from unfolded.link.files.channels import FileChannels
 from unfolded.link.files.matrix_file import MatrixFile
 
 H = gaussian(np.random.default_rng(0), 5, 8, 3)
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def matrices(*arguments, **options):

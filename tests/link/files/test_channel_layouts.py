@@ -19,6 +19,7 @@ from unfolded.link.files.matrix_file import MatrixFile
 from unfolded.link.streams import Stream
 
 H = gaussian(np.random.default_rng(0), 12, 6, 4)
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)

@@ -17,6 +17,7 @@ RNG = np.random.default_rng(0)
 # [positions, 1, antennas, subcarriers], nearly flat over the subcarriers.
 SET = gaussian(RNG, 30, 1, 12, 1) + 0.03 * gaussian(RNG, 30, 1, 12, 4)
 EVALUATE = ["evaluate", "detectors=mmse", "snr_db=25", *QUICK_BUDGET, "output_dir=o"]
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def as_array(folder):

@@ -21,6 +21,8 @@ from unfolded.system import System
 from unfolded.training.fixed import FixedTuner
 from unfolded.training.preset import Preset
 
+pytestmark = pytest.mark.usefixtures("shortcuts")
+
 
 def ber_of(system, layers, snr_db, seed, symbols):
     """The BER of (ρ, α), on data that NumPy draws."""
