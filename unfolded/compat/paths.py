@@ -116,7 +116,7 @@ def install() -> None:
 
 
 def as_in_release_4(target: str) -> str:
-    """A config's `_target_` as release 0.4 spelled it. Runs are told apart by that text."""
+    """Return a config's `_target_` as release 0.4 spelled it. Runs are told apart by that text."""
     module, dot, name = target.rpartition(".")
     return _IN_RELEASE_4.get(target) or _IN_RELEASE_4.get(module, module) + dot + name
 

@@ -11,7 +11,18 @@ from unfolded.system import System
 
 
 class ADMIN(Detector):
-    """ADMM on ‖r - H·x‖² over a box, with penalty `beta`·N0/Es and dual step `gamma`."""
+    """ADMM on ‖r - H·x‖² over the box around the constellation. With ρ = beta·N0/Es:
+
+        x ← (HᴴH + ρI)⁻¹·(Hᴴr + ρ·(z - λ))
+        z ← clip(x + λ)
+        λ ← λ + gamma·(x - z)
+
+    Args:
+        qam: The QAM order.
+        beta: The penalty ρ, in units of N0/Es.
+        gamma: The step size of the dual variable λ.
+        iterations: The number of iterations.
+    """
 
     tunable = {"beta": (1, 3, 9, 27), "gamma": (1, 2), "iterations": (5, 30)}
 

@@ -11,7 +11,19 @@ from unfolded.system import System
 
 
 class ADMM(Detector):
-    """ADMM that projects onto the constellation, with penalty `rho`·B. Keeps its best iterate."""
+    """ADMM that projects onto the constellation. With ρ = rho·B:
+
+        x ← (HᴴH + ρI)⁻¹·(Hᴴr + ρ·(z - λ))
+        z ← the symbols nearest to x + λ
+        λ ← λ + x - z
+
+    The result is the z with the smallest ‖r - H·z‖² of all iterations.
+
+    Args:
+        qam: The QAM order.
+        rho: The penalty for each antenna, for H at unit power.
+        iterations: The number of iterations.
+    """
 
     tunable = {"rho": (0.003, 0.01, 0.03, 0.05, 0.07, 0.1, 0.14, 0.2, 0.4, 0.7, 1.0, 2.0)}
 

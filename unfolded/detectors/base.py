@@ -107,16 +107,29 @@ class Detector(nn.Module, ABC):
 
 
 def front_end_cost(system: System, inverses: float = 0) -> float:
-    """The multiplications for HᴴH, Hᴴr and so many inverses, as PS-ADMM's paper counts them."""
+    """Count the work before the first iteration, as PS-ADMM's paper does.
+
+    Args:
+        system: The sizes B and U.
+        inverses: How many U x U matrices are inverted.
+
+    Returns:
+        B·U²/2 + B·U + inverses·U³/3 complex multiplications, for HᴴH, Hᴴr and the inverses.
+    """
     b, u = system.antennas, system.users
     return b * u**2 / 2 + b * u + inverses * u**3 / 3
 
 
 @dataclass(frozen=True)
 class LabelledDetector:
-    """A detector, its name in a legend, and the parameters to record beside its results.
+    """A detector with what a plot and a file of results say about it.
 
-    A baseline that is tuned anew for each SNR has `tuned_for`, which gives its entry at an SNR.
+    Attributes:
+        detector: The detector.
+        label: Its name in a legend.
+        parameters: The settings to record beside its results.
+        tuned_for: For a baseline that is tuned at each SNR, a function from the SNR in dB to the
+            baseline there.
     """
 
     detector: Detector
@@ -125,6 +138,7 @@ class LabelledDetector:
     tuned_for: "Callable[[float], LabelledDetector] | None" = None
 
     def at(self, snr_db: float) -> "LabelledDetector":
+        """Return the detector for an SNR in dB, which is this one unless `tuned_for` is set."""
         return self.tuned_for(snr_db) if self.tuned_for else self
 
 

@@ -8,7 +8,13 @@ from unfolded.link.channel import Observation
 
 
 class Bound(Detector):
-    """A matched filter after a genie has removed all other users. No receiver does better."""
+    """A matched filter after a genie has removed all other users. No receiver does better.
+
+    The estimate of user u is x_u + h_uᴴ·n / ‖h_u‖², with the variance N0 / ‖h_u‖².
+
+    Args:
+        qam: The QAM order, or an order for each user.
+    """
 
     mixed_orders = True
 

@@ -13,9 +13,14 @@ from unfolded.system import System
 
 
 class EP(Detector):
-    """A Gaussian stands in for the prior of each real and imaginary part, and is refitted in turn.
+    """Expectation propagation: each real and imaginary part's prior is fitted with a Gaussian.
 
     It takes an inverse for every vector and iteration. Unlike Sionna's, it takes mixed orders.
+
+    Args:
+        qam: The QAM order, or an order for each user.
+        iterations: The number of iterations.
+        damping: The share of the old Gaussian that each iteration keeps, from 0 to 1.
     """
 
     tunable = {"damping": (0.7, 0.8, 0.9)}
@@ -56,14 +61,27 @@ class EP(Detector):
 
 
 class Gaussian(NamedTuple):
-    """What stands in for each part's prior: its precision, and that times its mean. [C, T, 2U]"""
+    """The Gaussian that stands in for the prior of each real and imaginary part.
+
+    Attributes:
+        precision: One over its variance, [C, T, 2U].
+        pull: The precision times its mean, [C, T, 2U].
+    """
 
     precision: Tensor
     pull: Tensor
 
 
 def real_valued(observation: Observation, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """HᵀH [C, 1, 2U, 2U], Hᵀr [C, T, 2U] and the noise's variance [C, 1 or T, 1] of real parts."""
+    """Write the system with real numbers, each user's real part before its imaginary part.
+
+    Args:
+        observation: T vectors on each of C channels.
+        dtype: The real type of the results.
+
+    Returns:
+        HᵀH [C, 1, 2U, 2U], Hᵀr [C, T, 2U], and the noise variance of one part, [C, 1 or T, 1].
+    """
     g = observation.channel.gram
     rows = torch.stack([g.real, -g.imag], -1), torch.stack([g.imag, g.real], -1)
     gram = torch.stack(rows, 2).flatten(3).flatten(1, 2)[:, None]
@@ -74,9 +92,19 @@ def real_valued(observation: Observation, dtype: torch.dtype) -> tuple[Tensor, T
 def cavity(
     gram: Tensor, matched: Tensor, site: Gaussian, limits: tuple[float, float]
 ) -> tuple[Tensor, Tensor]:
-    """Each part's mean and variance without its own Gaussian, whose precision is within `limits`.
+    """Compute what the observation and all other parts' Gaussians say about each part.
 
-    `gram` and `matched` are divided by the noise's variance.
+    With Σ = (gram + diag(precision))⁻¹ and μ = Σ·(matched + pull), the cavity's variance is v = 1 /
+    (1/Σ_ii - precision_i), and its mean is v·(μ_i/Σ_ii - pull_i).
+
+    Args:
+        gram: HᵀH over the noise variance, [C, 1 or T, 2U, 2U].
+        matched: Hᵀr over the noise variance, [C, T, 2U].
+        site: The present Gaussians.
+        limits: The lowest and the highest precision of the result.
+
+    Returns:
+        The mean and the variance of each part, both [C, T, 2U].
     """
     covariance = torch.linalg.inv(gram + torch.diag_embed(site.precision))
     mean = (covariance @ (matched + site.pull)[..., None])[..., 0]
@@ -88,8 +116,20 @@ def cavity(
 def refitted(
     site: Gaussian, outside: tuple[Tensor, Tensor], wanted: tuple[Tensor, Tensor], damping: float
 ) -> Gaussian:
-    """Towards the Gaussian that turns the cavity's mean and variance into the `wanted` ones."""
-    precision = 1 / wanted[1] - 1 / outside[1]
-    pull = wanted[0] / wanted[1] - outside[0] / outside[1]
+    """Move the Gaussians towards those that turn the cavity into the posterior.
+
+    Args:
+        site: The present Gaussians.
+        outside: The cavity's mean and variance, both [C, T, 2U].
+        wanted: The posterior's mean and variance, both [C, T, 2U].
+        damping: The share of the present Gaussians that is kept.
+
+    Returns:
+        The new Gaussians. A part keeps its old one where the new precision would not be positive.
+    """
+    cavity_mean, cavity_variance = outside
+    mean, variance = wanted
+    precision = 1 / variance - 1 / cavity_variance
+    pull = mean / variance - cavity_mean / cavity_variance
     rate = (1 - damping) * (precision > 0).to(precision)  # Else the old fit stays.
     return Gaussian(site.precision.lerp(precision, rate), site.pull.lerp(pull, rate))

@@ -10,7 +10,12 @@ from unfolded.system import System
 
 
 class GaussSeidel(Detector):
-    """Gauss-Seidel sweeps on the MMSE equations (G + N0/Es·I)·x = Hᴴr, from a diagonal guess."""
+    """Gauss-Seidel sweeps on the MMSE equations (G + N0/Es·I)·x = Hᴴr, from a diagonal guess.
+
+    Args:
+        qam: The QAM order.
+        iterations: The number of sweeps over all users.
+    """
 
     tunable = {"iterations": (3, 5, 10, 30)}
 

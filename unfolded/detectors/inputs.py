@@ -20,7 +20,15 @@ DEVICE_FACTOR = 16  # Off the CPU, chunks are larger: there only the memory limi
 
 
 def as_complex(name: str, array: Array) -> Tensor:
-    """A complex128 tensor for double-precision input, else a complex64 one."""
+    """Convert a caller's array to a complex tensor of the same shape.
+
+    Args:
+        name: What an error message calls the array.
+        array: A tensor or a NumPy array, real or complex.
+
+    Returns:
+        A complex128 tensor for input in double precision, and otherwise a complex64 one.
+    """
     tensor = _as_tensor(name, array)
     return tensor.to(torch.promote_types(tensor.dtype, torch.complex64)).resolve_conj()
 
@@ -63,6 +71,7 @@ class Call:
 
     @staticmethod
     def of(r: Array, h: Array | Channel, n0: Array | float) -> "Call":
+        """Check and convert `r`, `h` and `n0`, which are as `Detector.forward` describes them."""
         received = as_complex("r", r)
         channel = h if isinstance(h, Channel) else None
         if isinstance(h, Channel):
@@ -80,7 +89,15 @@ class Call:
         return Call(received, matrices, noise, channel, single, not isinstance(r, Tensor))
 
     def with_prior(self, prior: Array, width: int) -> "Call":
-        """With LLRs in the layout of the result, `width` for each symbol."""
+        """Add a-priori LLRs to the call.
+
+        Args:
+            prior: Real [..., U, width], or [..., U, T, width] if r has a T axis.
+            width: The number of bits in a symbol, 2Q.
+
+        Returns:
+            A copy with the `prior` as [C, T, U, width].
+        """
         llr = _as_tensor("prior", prior)
         (*batch, _, users), vectors = self.h.shape, self.r.shape[-1]
         shape = [*batch, users, width] if self.single else [*batch, users, vectors, width]
@@ -96,9 +113,15 @@ class Call:
         return replace(self, prior=rows.transpose(1, 2))
 
     def chunked(self, function: Callable[[Observation, slice], Tensor], cost: int = 1) -> Tensor:
-        """Join what `function` gives, [C, T, U, ...], for each chunk and its place among channels.
+        """Apply a function to the call's vectors, in chunks that fit the cache.
 
-        `cost` is how many vectors' worth of memory one vector takes.
+        Args:
+            function: From a chunk's observation, and the slice of the channels that it covers, to a
+                result for each of its vectors.
+            cost: The memory that one vector takes, as a multiple of the usual.
+
+        Returns:
+            The joined results, [C, T, U, ...].
         """
         (antennas, users), vectors = self.h.shape[-2:], self.r.shape[-1]
         count = math.prod(self.h.shape[:-2])
@@ -125,7 +148,7 @@ class Call:
         return _join([run(slice(i, i + step), span) for i in range(0, max(count, 1), step)], 0)
 
     def shaped(self, result: Tensor) -> Array:
-        """A result [C, T, U, ...] in the layout and kind of array of the caller's r."""
+        """Return a `result` [C, T, U, ...] in the layout and the array type of the caller's r."""
         result = result[:, 0] if self.single else result.transpose(1, 2)
         result = result.reshape(*self.h.shape[:-2], *result.shape[1:])
         return result.numpy(force=True) if self.numpy else result

@@ -10,7 +10,11 @@ from unfolded.system import System
 
 
 class MMSE(Detector):
-    """(G + N0/Es)⁻¹·Hᴴr, with each user divided by its gain through that filter."""
+    """The unbiased LMMSE filter: (HᴴH + N0/Es·I)⁻¹·Hᴴr, with each user divided by its gain.
+
+    Args:
+        qam: The QAM order, or an order for each user.
+    """
 
     mixed_orders = True
     regularised = True
@@ -49,6 +53,6 @@ class MMSE(Detector):
 
 
 class ZF(MMSE):
-    """The pseudo-inverse of H applied to r."""
+    """Zero forcing: the pseudo-inverse of H applied to r. It takes the arguments of `MMSE`."""
 
     regularised = False

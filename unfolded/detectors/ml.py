@@ -14,7 +14,11 @@ CHUNK_ENTRIES = 2**22
 
 
 class ML(Detector):
-    """Tries every vector of symbols, and keeps the one that minimises ‖r - H·x‖²."""
+    """Tries every vector of symbols, and keeps the one that minimises ‖r - H·x‖².
+
+    Args:
+        qam: The QAM order. There may be at most `MAX_CANDIDATES` vectors, which is qam^U.
+    """
 
     def check(self, antennas: int, users: int) -> None:
         if self.qam.order**users > MAX_CANDIDATES:

@@ -14,6 +14,10 @@ class Neumann(Detector):
     """MMSE with (G + N0/Es·I)⁻¹ replaced by `iterations` terms of its Neumann series.
 
     The series needs a dominant diagonal and diverges on square systems. Estimates stay finite.
+
+    Args:
+        qam: The QAM order.
+        iterations: The number of terms of the series.
     """
 
     tunable = {"iterations": (1, 2, 3, 5, 10, 30)}

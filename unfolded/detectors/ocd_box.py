@@ -11,7 +11,14 @@ from unfolded.system import System
 
 
 class OCDBox(Detector):
-    """Coordinate descent on ‖r - H·x‖² over the box around the constellation."""
+    """Coordinate descent on ‖r - H·x‖² over the box around the constellation.
+
+    For each user u in turn, x_u ← clip(h_uᴴ·(r - Σ_{v≠u} h_v·x_v) / ‖h_u‖²).
+
+    Args:
+        qam: The QAM order.
+        iterations: The number of sweeps over all users.
+    """
 
     tunable = {"iterations": (5, 10, 30)}
 
@@ -31,6 +38,8 @@ class OCDBox(Detector):
         x = torch.zeros(alone.shape, dtype=alone.dtype, device=alone.device)
         users = list(zip(alone.split(1, 1), coupling.split(1, 1), strict=True))
         for _ in range(self.iterations):
-            for user, (own, others) in enumerate(users):
-                x[:, user : user + 1] = clip(torch.baddbmm(own, others, x, alpha=-1), self.qam.peak)
+            for user, (matched, others) in enumerate(users):
+                x[:, user : user + 1] = clip(
+                    torch.baddbmm(matched, others, x, alpha=-1), self.qam.peak
+                )
         return x.mT

@@ -18,6 +18,9 @@ class SionnaBaseline(Detector):
     """Repeats H for every vector, and converts to Sionna's unit-energy constellation.
 
     Sionna gets the equivalent U x U system of a QR decomposition, which spares it most whitening.
+
+    Args:
+        qam: The QAM order.
     """
 
     def __init__(self, qam: int) -> None:
@@ -27,7 +30,15 @@ class SionnaBaseline(Detector):
 
     @abstractmethod
     def build(self, users: int, **options: Any) -> Any:
-        """The Sionna block. `options` are the arguments that all of them take."""
+        """Build the Sionna block.
+
+        Args:
+            users: U.
+            **options: The arguments that all of Sionna's detectors take.
+
+        Returns:
+            A block that gives LLRs.
+        """
 
     def estimate(self, observation: Observation) -> Tensor:
         return self.qam.modulate(self.soft(observation) > 0).to(observation.r.dtype)
@@ -39,9 +50,8 @@ class SionnaBaseline(Detector):
         y = r.reshape(-1, antennas) / math.sqrt(self.qam.energy)
         n0 = (observation.n0 / self.qam.energy).clamp(min=1e-4).expand(count, vectors, 1)
         identity = torch.eye(antennas, dtype=r.dtype, device=r.device)
-        rows = torch.arange(len(y), device=r.device).split(
-            min(max(CHUNK_ENTRIES // antennas**2, 16), 256)
-        )
+        chunk_size = min(max(CHUNK_ENTRIES // antennas**2, 16), 256)
+        rows = torch.arange(len(y), device=r.device).split(chunk_size)
         variance = n0.reshape(-1, 1, 1)
         priors = []
         if self.takes_priors:
@@ -72,14 +82,16 @@ class SionnaBaseline(Detector):
 def _square_system(r: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     """Sionna needs full rank, so each idle user gets an antenna of its own, with a clean symbol."""
     if (idle := (h == 0).all(1)).any():
-        own = 100 * idle.to(h)
-        h = torch.cat([h, own.diag_embed()], 1)
-        r = torch.cat([r, (1 + 1j) * own[:, None].expand(-1, r.shape[1], -1)], 2)
+        idle_gains = 100 * idle.to(h)
+        h = torch.cat([h, idle_gains.diag_embed()], 1)
+        r = torch.cat([r, (1 + 1j) * idle_gains[:, None].expand(-1, r.shape[1], -1)], 2)
     basis, triangle = torch.linalg.qr(h)
     return r @ basis.conj(), triangle
 
 
 class SionnaLMMSE(SionnaBaseline):
+    """Sionna's `LinearDetector`, with the LMMSE equaliser and the exact demapper."""
+
     def build(self, users: int, **options: Any) -> Any:
         from sionna.phy.mimo import LinearDetector
 
@@ -87,7 +99,12 @@ class SionnaLMMSE(SionnaBaseline):
 
 
 class SionnaMMSEPIC(SionnaBaseline):
-    """Studer, Fateh and Seethaler's soft cancellation, with an inverse for each vector."""
+    """Studer, Fateh and Seethaler's soft cancellation, with an inverse for each vector.
+
+    Args:
+        qam: The QAM order.
+        iterations: The number of rounds of cancellation.
+    """
 
     takes_priors = True
     tunable_for_codes = {"iterations": (1, 2, 3)}
@@ -105,7 +122,13 @@ class SionnaMMSEPIC(SionnaBaseline):
 
 
 class SionnaEP(SionnaBaseline):
-    """Céspedes et al.'s expectation propagation, at Sionna's defaults."""
+    """Céspedes et al.'s expectation propagation, at Sionna's defaults.
+
+    Args:
+        qam: The QAM order.
+        iterations: The number of iterations, Sionna's `l`.
+        beta: The damping, from 0 to 1.
+    """
 
     def __init__(self, qam: int, iterations: int = 10, beta: float = 0.9) -> None:
         super().__init__(qam)
@@ -118,6 +141,13 @@ class SionnaEP(SionnaBaseline):
 
 
 class SionnaKBest(SionnaBaseline):
+    """Sionna's `KBestDetector`, with max-log LLRs from its list of candidates.
+
+    Args:
+        qam: The QAM order.
+        k: The number of candidates that the tree search keeps.
+    """
+
     def __init__(self, qam: int, k: int = 64) -> None:
         super().__init__(qam)
         self.k = k
@@ -127,8 +157,10 @@ class SionnaKBest(SionnaBaseline):
 
         from unfolded.detectors.sionna_lists import MaxLog
 
-        k, place = min(self.k, self.qam.order**users), ("precision", "device")
-        lists = MaxLog(2 * self.qam.planes, **{name: options[name] for name in place})
+        k = min(self.k, self.qam.order**users)
+        lists = MaxLog(
+            2 * self.qam.planes, precision=options["precision"], device=options["device"]
+        )
         return KBestDetector(
             num_streams=users, k=k, constellation_type="qam", list2llr=lists, **options
         )

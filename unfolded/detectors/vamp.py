@@ -11,11 +11,14 @@ from unfolded.system import System
 
 
 class VAMP(Detector):
-    """Expectation propagation with one variance per vector, so one factorisation serves.
+    """Expectation propagation with one variance for each vector, so one factorisation serves.
 
     Args:
+        qam: The QAM order, or an order for each user.
+        iterations: The number of iterations.
+        damping: The share of the old mean and standard deviation that each iteration keeps.
         normalize: Work on H's columns at equal power, with each user's gain moved into its prior.
-        guard: Keep the variance from falling below what the misfit shows.
+        guard: Keep the variance from falling below what the residual r - H·x shows.
     """
 
     tunable = {
@@ -73,7 +76,7 @@ class VAMP(Detector):
             mean = self.damping * mean + (1 - self.damping) * fresh
             deviation = (noise * slope / (1 - slope)).sqrt()
             variance = (self.damping * variance.sqrt() + (1 - self.damping) * deviation).square()
-            if self.guard:  # On a finite system the recursion can grow too sure of itself.
+            if self.guard:  # On a finite system the recursion can underestimate the variance.
                 misfit = power(observation.r - mean @ channel.h.mT).mean(-1, keepdim=True)
                 variance = variance.maximum((misfit - 2 * n0) / x.shape[-1])
             variance = variance.clamp(1e-7, 1e7)

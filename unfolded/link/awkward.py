@@ -18,15 +18,24 @@ FREQUENT = {"silent_users": 2.5, "wrong_orders": 2.5, "evm": 1.5}  # Beside 1 fo
 
 
 def awkward_link(seed: int, stream: Stream, number: int, system: System | None = None) -> Link:
-    """System `number` of a stream. If a `system` is given, only its channel is drawn.
+    """Draw a system with a hard channel.
 
     It may have correlated antennas or users, twin users, line of sight, up to 60 dB of power
     spread, mixed orders, and users who are mostly idle.
+
+    Args:
+        seed: The run's seed.
+        stream: Training, validation or test.
+        number: Which of the stream's systems to draw.
+        system: If given, the sizes and the order, so that only the channel model is drawn.
+
+    Returns:
+        The link.
     """
     rng = np.random.default_rng(generator(seed, stream, "awkward", number).initial_seed())
-    channel, own_seed = _channel(rng), int(rng.integers(2**62))
+    channel, link_seed = _channel(rng), int(rng.integers(2**62))
     if system is not None:
-        return Link(system, channel, own_seed)
+        return Link(system, channel, link_seed)
     fewest, most = list(SIZES)[rng.choice(len(SIZES), p=list(SIZES.values()))]
     users = int(rng.integers(fewest, most + 1))
     antennas = min(max(users, 128), math.ceil(users * rng.choice([1, 1, 1.25, 1.5, 2, 4, 8])))
@@ -35,11 +44,15 @@ def awkward_link(seed: int, stream: Stream, number: int, system: System | None =
     idle = users >= 4 and rng.random() < (0.6 if users >= 64 else 0.15)
     counts = (int(rng.integers(1, users // 3 + 1)),) if idle else ()
     mixed = tuple(orders) if kinds > 1 else ()
-    return Link(System(antennas, users, max(orders)), channel, own_seed, "cpu", mixed, counts)
+    return Link(System(antennas, users, max(orders)), channel, link_seed, "cpu", mixed, counts)
 
 
 def impaired_link(seed: int, stream: Stream, number: int, system: System | None = None) -> Link:
-    """System `number` of a stream, with one impairment or two. Half are otherwise plain."""
+    """Draw a system with one impairment or two.
+
+    The arguments are those of `awkward_link`. Half of the links keep its hard channel, and the
+    others get a Kronecker channel.
+    """
     rng = np.random.default_rng(generator(seed, stream, "impaired", number).initial_seed())
     link = awkward_link(int(rng.integers(2**62)), stream, number, system)
     if rng.random() < 0.5:
@@ -80,7 +93,7 @@ def _channel(rng: np.random.Generator) -> ChannelModel:
 
 
 def describe(link: Link) -> str:
-    """Such as "32x8 16-QAM, twins distance=0.01", with the settings that are not zero."""
+    """Describe a link in one line, such as "32x8 16-QAM, twins distance=0.01"."""
     settings = link.channel.describe()
     words = [settings.pop("kind"), *(f"{key}={v:g}" for key, v in settings.items() if v)]
     system = f"{link.system.antennas}x{link.system.users} {link.sizes['qam']}-QAM"

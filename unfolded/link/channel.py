@@ -91,6 +91,7 @@ class Channel:
 
     @kept
     def spectrum(self) -> Spectrum:
+        """The eigendecomposition of G = HᴴH."""
         values, vectors = _eigh(self.gram)
         analysis = vectors.conj().resolve_conj()
         return Spectrum(values.clamp(min=0)[:, None], analysis, vectors.mT)
@@ -101,7 +102,15 @@ class Channel:
         return self.reweighted(self.column_power.rsqrt())
 
     def reweighted(self, weights: Tensor) -> tuple[Channel, Tensor]:
-        """The channel H·diag(weights), and the gains [C, 1, U] that turn its `h` back into ours."""
+        """Scale each user's column.
+
+        Args:
+            weights: Real, and broadcasting to [C, 1, U].
+
+        Returns:
+            The channel H·diag(weights), and the gains [C, 1, U] for which its `h` times the gains
+            is this channel's `h`.
+        """
         other = Channel(self.h * weights)
         return other, other.scale / weights
 
@@ -119,17 +128,36 @@ class Channel:
         return divide(b @ analysis, values + shift) @ synthesis
 
     def solve_cholesky(self, b: Tensor, shift: Tensor) -> Tensor:
-        """Like `solve`, by `inverse`, for one `shift` [C, 1, 1] on each channel."""
+        """Solve (HᴴH + shift·I)·x = b with `inverse`, so that the gradient in h is safe.
+
+        Args:
+            b: Complex [C, T, U].
+            shift: Real [C, 1, 1].
+
+        Returns:
+            x, complex [C, T, U].
+        """
         return b @ self.inverse(shift).mT.to(b.dtype)
 
     def diagonal(self, response: Tensor) -> Tensor:
-        """The diagonal of V·diag(response)·Vᴴ, for a real `response` [C, T, U]."""
+        """Compute the diagonal of V·diag(response)·Vᴴ, where V holds the eigenvectors of HᴴH.
+
+        Args:
+            response: A value for each eigenvalue, real [C, T, U].
+
+        Returns:
+            Real [C, T, U].
+        """
         return response @ power(self.spectrum.synthesis)
 
     def inverse(self, shift: Tensor) -> Tensor:
-        """(G + shift·I)⁻¹ for a `shift` [C, 1, 1], in double precision: [C, U, U].
+        """Invert HᴴH + shift·I. Unlike `spectrum`, this has a gradient where eigenvalues repeat.
 
-        Unlike the spectrum, it has a gradient in h where eigenvalues repeat.
+        Args:
+            shift: Real [C, 1, 1].
+
+        Returns:
+            complex128 [C, U, U].
         """
         h = self.h.to(torch.complex128)
         shift = shift.double().clamp(min=1e-14 * h.shape[1] * h.shape[2])
@@ -174,17 +202,35 @@ class Observation:
         sent: Tensor | None = None,
         prior: Tensor | None = None,
     ) -> Observation:
-        """Bring `r` and `n0` from the units of the original H to those of `channel.h`."""
+        """Make an observation from quantities in the units of the original H.
+
+        Args:
+            channel: The C channels.
+            r: The received vectors, complex [C, T, B].
+            n0: The noise variance: a number, [C, 1, 1] or [C, T, 1].
+            sent: The true symbols [C, T, U], if known.
+            prior: A-priori LLRs [C, T, U, 2Q], if any.
+
+        Returns:
+            The observation, with r divided by `channel.scale` and n0 by its square.
+        """
         scale = channel.scale
         return cls(channel, divide(r, scale), (n0 / scale / scale).to(scale.dtype), sent, prior)
 
     def rescaled(self, reweighted: tuple[Channel, Tensor]) -> tuple[Observation, Tensor]:
-        """The same r, seen as gains·x through a reweighted channel, and those gains."""
+        """See the same r as gains·x through a reweighted channel.
+
+        Args:
+            reweighted: The channel and the gains [C, 1, U], as `Channel.reweighted` returns them.
+
+        Returns:
+            The observation on that channel, without `sent` and `prior`, and the gains.
+        """
         channel, gains = reweighted
         return Observation(channel, self.r, self.n0), gains
 
     def with_one_noise_each(self) -> Observation:
-        """The same vectors, but each on a channel of its own if it has an N0 of its own."""
+        """Return C·T channels with one vector each if N0 varies by vector, and else this one."""
         count, vectors, _ = self.n0.shape
         if vectors == 1:
             return self
@@ -200,7 +246,15 @@ class Observation:
 
 
 def divide(x: Tensor, by: Tensor) -> Tensor:
-    """Complex over real, several times faster than torch's promotion to complex."""
+    """Divide complex by real numbers, several times faster than torch's promotion to complex.
+
+    Args:
+        x: Complex [..., N].
+        by: Real, and broadcasting to [..., N].
+
+    Returns:
+        Complex [..., N].
+    """
     if by.shape[-1] == 1:  # Whole rows vectorise better than pairs.
         parts = (torch.view_as_real(x).flatten(-2) / by).unflatten(-1, (x.shape[-1], 2))
     else:

@@ -12,7 +12,7 @@ from unfolded.link.tracing import tracing
 
 
 def indexed(device: torch.device | str) -> str:
-    """Such as "cuda:0" for "cuda", which Sionna does not accept."""
+    """Return a device's name with its index, such as "cuda:0". Sionna does not accept "cuda"."""
     return str(torch.empty(0, device=device).device)
 
 
@@ -46,7 +46,17 @@ def seeded(rng: torch.Generator, device: torch.device) -> Iterator[None]:
 def drawn(
     sampler: Callable[..., Tensor], shape: Sequence[int], rng: torch.Generator, like: Tensor
 ) -> Tensor:
-    """What `torch.rand` or `torch.randn` draws. Each kind of device draws other numbers."""
+    """Draw random numbers on a device. Each kind of device draws other numbers.
+
+    Args:
+        sampler: `torch.rand` or `torch.randn`.
+        shape: The shape of the result.
+        rng: A generator on the CPU, which determines the draw.
+        like: A tensor whose precision and device the result gets.
+
+    Returns:
+        The random tensor.
+    """
     if like.is_cpu:
         return sampler(shape, generator=rng).to(like)
     with seeded(rng, like.device):

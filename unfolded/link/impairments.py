@@ -50,7 +50,7 @@ class Impairments:
 
     @property
     def lost_users(self) -> int:
-        """Those on each channel whose bits cannot be received, and so are not counted."""
+        """How many users on each channel cannot be received, and so are not counted."""
         return self.silent_users + self.wrong_orders
 
     def describe(self) -> dict[str, Any]:
@@ -59,10 +59,11 @@ class Impairments:
         return {field.name: value for field, value in pairs if value != field.default}
 
     def words(self) -> list[str]:
-        """The same, such as "evm=0.08"."""
+        """Return the settings that are on as text, such as "evm=0.08"."""
         return [f"{name}={value:g}" for name, value in self.describe().items()]
 
     def check(self, users: int) -> None:
+        """Raise an `UnfoldedError` if none of so many `users` would be left to count."""
         if self.lost_users >= users:
             raise UnfoldedError(
                 f"impairments.silent_users and wrong_orders leave none of {users} users to count. "
@@ -78,7 +79,16 @@ class Impairments:
             )
 
     def transmitted(self, x: Tensor, qam: QAM, rng: torch.Generator) -> tuple[Tensor, Tensor]:
-        """What goes on the air for the symbols x [C, T, U], and x with zeros for the lost users."""
+        """Apply the transmitters' impairments.
+
+        Args:
+            x: The symbols, complex [C, T, U].
+            qam: Their constellation.
+            rng: The source of random numbers.
+
+        Returns:
+            What goes on the air, and x with zeros for the lost users. Both are [C, T, U].
+        """
         if not (self.lost_users or self.evm or self.phase_noise):
             return x, x
         amplitudes = torch.as_tensor(qam.energy).sqrt().to(x.device) * (x != 0)
@@ -98,7 +108,15 @@ class Impairments:
         return sent, x
 
     def interfered(self, noise: Tensor, rng: torch.Generator) -> Tensor:
-        """Unit noise [C, T, B] with the interferer, who has a channel of its own on each of C."""
+        """Add the interferer, who has another Rayleigh channel beside each of the C channels.
+
+        Args:
+            noise: Noise of unit variance, complex [C, T, B].
+            rng: The source of random numbers.
+
+        Returns:
+            The noise and the interference, [C, T, B].
+        """
         if self.interferer_db is None:
             return noise
         count, vectors, antennas = noise.shape
@@ -106,11 +124,21 @@ class Impairments:
         return noise + 10 ** (self.interferer_db / 20) * interference.to(noise)
 
     def misjudged(self, h: Tensor, active: Tensor | bool, rng: torch.Generator) -> Tensor:
-        """The receiver's copy of H, with the error that it does not know of."""
+        """Add the error in H that the receiver does not know of.
+
+        Args:
+            h: The receiver's copy of H, complex [..., B, U].
+            active: Which users send, broadcasting to h. The others get no error.
+            rng: The source of random numbers.
+
+        Returns:
+            The copy with the error, in the shape of h.
+        """
         return h + math.sqrt(self.h_error) * normal(h.shape, rng) * active if self.h_error else h
 
     @property
     def n0_factor(self) -> float:
+        """The receiver's N0 over the true one, as a ratio."""
         return 10 ** (self.n0_error_db / 10)
 
 

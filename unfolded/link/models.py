@@ -27,7 +27,7 @@ class ChannelModel(ABC):
     kind: ClassVar[str] = "custom"
     training_limit: ClassVar[int] = 32768  # The most matrices that are worth drawing for training.
     vectors_per_channel: ClassVar[int] = 8  # In an evaluation, unless its budget says otherwise.
-    incidental_keys: ClassVar[tuple[str, ...]] = ()  # Of `describe`. They make no other channel.
+    incidental_keys: ClassVar[tuple[str, ...]] = ()  # Keys of `describe` that may differ freely.
 
     power_spread_db: float = 0.0
     estimation_error: float = 0.0
@@ -40,15 +40,35 @@ class ChannelModel(ABC):
     def draw(
         self, index: Tensor, antennas: int, users: int, stream: Stream, rng: torch.Generator
     ) -> Tensor:
-        """One complex64 matrix for each entry of `index`: [C, antennas, users].
+        """Draw channel matrices.
 
-        The values in `index` matter only to a finite source, where they number its matrices.
+        Args:
+            index: [C]. For a finite source, the numbers of the matrices within the stream. Other
+                sources use only its length.
+            antennas: B.
+            users: U.
+            stream: Training, validation or test.
+            rng: The source of random numbers.
+
+        Returns:
+            complex64 [C, B, U].
         """
 
     def sample(
         self, index: Tensor, system: System, stream: Stream, rng: torch.Generator, seed: int
     ) -> Tensor:
-        """`draw` for a run with this `seed`. A costly model may reuse work within a stream."""
+        """Draw matrices for a run. Unlike in `draw`, a costly model may reuse work here.
+
+        Args:
+            index: As for `draw`.
+            system: The sizes B and U.
+            stream: Training, validation or test.
+            rng: The source of random numbers.
+            seed: The run's seed, which determines any work that is reused.
+
+        Returns:
+            complex64 [C, B, U].
+        """
         return self.draw(index, system.antennas, system.users, stream, rng)
 
     def size(self, stream: Stream) -> int | None:
@@ -60,21 +80,31 @@ class ChannelModel(ABC):
         self.size(stream)
 
     def settled_sizes(self, antennas: int | None, users: Any) -> tuple[int | None, Any, list[str]]:
-        """Those that were asked for, with any that the source settles, and remarks on them.
+        """Fill in the sizes that the source determines, as a file does.
 
-        None is left open. `users` may be a list.
+        Args:
+            antennas: The number that the user gave, or None.
+            users: The number or the list of numbers that the user gave, or None.
+
+        Returns:
+            The antennas, the users, and remarks to print. A size that is still open is None.
         """
         return antennas, users, []
 
     def default_users(self, antennas: int) -> int:
+        """Return the number of users for so many antennas, where none was given."""
         return antennas
 
     def split_report(self) -> str | None:
-        """A sentence on which of its matrices go to which stream, if it has only so many."""
+        """Say which matrices go to which stream, or return None for an endless source."""
         return None
 
     def prepare_evaluation(self, records: list[dict[str, Any]]) -> None:
-        """Keep the test data apart from that of some trainings. The last of `records` decides."""
+        """Keep the test data apart from the data that some tables were trained on.
+
+        Args:
+            records: Each table's `training_record`. Where they disagree, the last one decides.
+        """
         return None
 
     @property
@@ -83,7 +113,7 @@ class ChannelModel(ABC):
         return []
 
     def describe(self) -> dict[str, Any]:
-        """What tells these channels from others."""
+        """Return the kind and the settings, by which these channels are told from others."""
         return {"kind": self.kind, **{f.name: getattr(self, f.name) for f in fields(self)}}
 
     def training_record(self) -> dict[str, Any]:
@@ -105,7 +135,12 @@ class Rayleigh(ChannelModel):
 
 @dataclass(kw_only=True)
 class Kronecker(ChannelModel):
-    """Exponential correlation: E[h_au·conj(h_bv)] = correlation^|a-b| · user_correlation^|u-v|."""
+    """Exponential correlation: E[h_au·conj(h_bv)] = correlation^|a-b| · user_correlation^|u-v|.
+
+    Attributes:
+        correlation: That of neighbouring antennas, from 0 to 0.999.
+        user_correlation: That of neighbouring users, from 0 to 0.999.
+    """
 
     kind = "kronecker"
     correlation: float = 0.5
@@ -125,7 +160,11 @@ class Kronecker(ChannelModel):
 
 @dataclass(kw_only=True)
 class Rician(ChannelModel):
-    """Rayleigh scatter plus a ray per user, from within ±60° of a half-wavelength line array."""
+    """Rayleigh scatter plus a ray per user, from within ±60° of a half-wavelength line array.
+
+    Attributes:
+        k_factor_db: The power of the ray over that of the scatter, in dB.
+    """
 
     kind = "rician"
     k_factor_db: float = 3.0
@@ -146,7 +185,11 @@ class Rician(ChannelModel):
 
 @dataclass(kw_only=True)
 class Twins(ChannelModel):
-    """Rayleigh, but the second user's channel is the first's plus `distance` times a new one."""
+    """Rayleigh, but the second user's channel is the first's plus `distance` times a new one.
+
+    Attributes:
+        distance: From 0, for two equal columns, to 1.
+    """
 
     kind = "twins"
     distance: float = 0.03
@@ -164,9 +207,14 @@ class Twins(ChannelModel):
 
 
 def unit_power(h: Tensor, normalize: str) -> Tensor:
-    """Scale each "matrix" of [C, B, U], or each "user"'s column, to a mean power of one.
+    """Scale channels to a mean power of one for each entry. Idle users do not count.
 
-    Idle users do not count, just as they do not in the SNR.
+    Args:
+        h: Complex [C, B, U].
+        normalize: "matrix" scales each matrix, and "user" each column.
+
+    Returns:
+        complex64 [C, B, U].
     """
     mean = power(h).mean((1,) if normalize == "user" else (1, 2), keepdim=True)
     if normalize != "user":

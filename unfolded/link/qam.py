@@ -18,7 +18,15 @@ PRIOR_LIMIT = 16.0  # A prior LLR beyond this counts as this.
 
 
 def clip(x: Tensor, limit: float | Tensor) -> Tensor:
-    """Project real and imaginary parts onto [-limit, limit]."""
+    """Project real and imaginary parts onto [-limit, limit].
+
+    Args:
+        x: Complex [...].
+        limit: A number, or a real tensor that broadcasts to [...].
+
+    Returns:
+        Complex [...].
+    """
     parts = torch.view_as_real(x)
     if isinstance(limit, Tensor):
         bound = limit.to(parts)[..., None]
@@ -87,7 +95,15 @@ class QAM:
         return torch.arange(1 - size, size, 2, dtype=like.real.dtype, device=like.device)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        """Uniformly random symbols, complex64."""
+        """Draw uniformly random symbols.
+
+        Args:
+            shape: The shape of the result.
+            generator: The source of random numbers, on the CPU.
+
+        Returns:
+            complex64 symbols on the odd integers.
+        """
         index = torch.randint(2**self.planes, (*shape, 2), generator=generator, dtype=torch.float32)
         return torch.view_as_complex(index.mul_(2).sub_(2**self.planes - 1))
 
@@ -184,7 +200,8 @@ class QAM:
         for q in range(self.planes):
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
-            one, zero = (torch.stack([by_level[i] for i in own]) for own in (ones, zeros))
+            one = torch.stack([by_level[i] for i in ones])
+            zero = torch.stack([by_level[i] for i in zeros])
             llrs.append(one.logsumexp(0) - zero.logsumexp(0))
         posterior = torch.cat(llrs, dim=-1)
         return posterior if prior is None else posterior - prior
@@ -228,7 +245,7 @@ class QAM:
         return mean, (weights * (levels - mean).square()).sum(0) / total
 
     def of_channels(self, chunk: Any) -> "QAM":
-        """The constellation on some of the channels."""
+        """Return the constellation on the channels that `chunk` indexes. Only mixed orders vary."""
         return self
 
     def _label(self, level: int, q: int) -> bool:
@@ -238,19 +255,23 @@ class QAM:
         return bit == 0
 
     def of_symbols(self, index: Tensor) -> "QAM":
-        """The constellation of some entries of a flat list of symbols."""
+        """Return the constellation of the entries `index` [N] of a flat list of symbols."""
         return self
 
     def at(self, chosen: Tensor) -> "QAM":
-        """The constellation of the flat list of the `chosen` symbols."""
+        """Return the constellation of `x[chosen]`, for a boolean mask `chosen` [..., U]."""
         return self
 
 
 class MixedQAM(QAM):
-    """An order for each user. `orders` broadcasts against the symbols [..., U].
+    """A constellation with an order for each user.
 
     `peak` and `energy` are tensors like `orders`. Labels and LLRs are as wide as those of the
-    largest order, with zeros beyond a user's own bits.
+    largest order, with zeros after a user's bits.
+
+    Args:
+        orders: Whole numbers that broadcast against the symbols [..., U].
+        present: The orders that may occur. By default, they are those in `orders`.
     """
 
     def __init__(self, orders: Tensor, present: Sequence[int] | None = None) -> None:
@@ -281,17 +302,30 @@ class MixedQAM(QAM):
         return super().carried(x) & (labels < self.orders.to(x.device)[..., None])
 
     def llr(self, x: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
-        def own(qam: QAM) -> Tensor:
+        def at_order(qam: QAM) -> Tensor:
             return qam.llr(x, variance, None if prior is None else prior[..., : 2 * qam.planes])
 
-        return self._merge([self._widen(own(qam)) for qam in self.members])
+        return self._merge([self._widen(at_order(qam)) for qam in self.members])
 
     def moments(self, prior: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = zip(*(qam.moments(prior) for qam in self.members), strict=True)
         return self._merge([mean[..., None] for mean in means])[..., 0], self._merge(variances)
 
     def fitted(self, batch: torch.Size, users: int, flat: bool = True) -> "MixedQAM":
-        """Checked against these channels. If `flat`, orders that vary by channel are [C, 1, U]."""
+        """Check the orders against some channels, and expand them to all users.
+
+        Args:
+            batch: The leading axes of h.
+            users: U.
+            flat: Whether orders that vary by channel become [C, 1, U], as an `Observation` needs
+                them.
+
+        Returns:
+            The constellation with those orders.
+
+        Raises:
+            UnfoldedError: If the orders do not broadcast to [*batch, U].
+        """
         shape, orders = self.orders.shape, self.orders
         full = (*batch, users)
         pairs = zip(shape[::-1], full[::-1], strict=False)
@@ -307,7 +341,7 @@ class MixedQAM(QAM):
         return self.with_orders(self.orders[chunk]) if self.orders.ndim > 1 else self
 
     def with_orders(self, orders: Tensor) -> "MixedQAM":
-        """The same width of labels, for other users."""
+        """Return a constellation with other `orders`, whose labels are as wide as this one's."""
         return MixedQAM(orders, [qam.order for qam in self.members])
 
     def _widen(self, bits: Tensor) -> Tensor:
@@ -327,7 +361,14 @@ class MixedQAM(QAM):
 
 
 def constellation(qam: Any) -> QAM:
-    """The constellation of one order, or of an order for each user."""
+    """Build a constellation.
+
+    Args:
+        qam: An order, a sequence or an array with an order for each user, or a `QAM`.
+
+    Returns:
+        A `QAM` for one order, and otherwise a `MixedQAM`.
+    """
     if isinstance(qam, QAM):
         return qam
     if isinstance(qam, int | np.integer):

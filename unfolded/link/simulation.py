@@ -22,7 +22,13 @@ from unfolded.system import System
 
 @dataclass(frozen=True)
 class Channels:
-    """True matrices `h` [C, B, U], the receiver's copy of them, and who sends: [C, 1, U]."""
+    """C channel matrices, as they are and as the receiver knows them.
+
+    Attributes:
+        h: The true matrices, complex [C, B, U].
+        known: The receiver's copy, with any estimation error.
+        active: Which users send, bool [C, 1, U].
+    """
 
     h: Tensor
     known: Channel
@@ -48,16 +54,24 @@ class Batch:
 
     @cached_property
     def bits(self) -> int:
+        """The number of bits whose errors are counted."""
         return int(self.link.qam.carried(self.x[:, :1]).sum()) * self.x.shape[1]
 
     def in_double(self) -> Batch:
-        """In single precision, MMSE itself fails on the hardest channels."""
+        """Return a copy in double precision. In single, MMSE fails on the hardest channels."""
         x, signal, noise = (t.to(torch.complex128) for t in (self.x, self.signal, self.noise))
         channel = Channel(self.channel.h.to(torch.complex128) * self.channel.scale)
         return replace(self, channel=channel, x=x, signal=signal, noise=noise)
 
     def observe(self, snr_db: Tensor | float) -> Observation:
-        """`snr_db` is Σ Es/N0 over the active users: a number, [C, 1, 1] or [C, T, 1]."""
+        """Add the noise at an SNR.
+
+        Args:
+            snr_db: Σ Es/N0 over the active users, in dB: a number, [C, 1, 1] or [C, T, 1].
+
+        Returns:
+            What the receiver sees. Its `n0` includes the noise that the estimation error causes.
+        """
         energy = constant(self.link.qam.energy, self.channel.scale)
         scheduled = self.x[:, :1] != 0 if self.scheduled is None else self.scheduled
         signal_power = (scheduled * energy).sum(-1, keepdim=True)
@@ -73,12 +87,16 @@ class Batch:
 
 @dataclass(frozen=True)
 class Link:
-    """A system on a kind of channel, with a seed and a device.
+    """A system on a kind of channel, from which channels, symbols and noise are drawn.
 
     Attributes:
-        system: The most users and the largest order that occur.
+        system: The antennas, and the most users and the largest order that occur.
+        channel: The channel model.
+        seed: It determines every draw.
+        device: Where the drawn tensors are put.
         orders: If users differ in their QAM order, the orders that they take in turn.
         user_counts: If the number of users varies, the numbers that each channel draws from.
+        dtype: The complex type of the drawn tensors.
         impairments: What goes wrong without the detector being told.
     """
 
@@ -104,6 +122,7 @@ class Link:
 
     @cached_property
     def qam(self) -> QAM:
+        """The constellation, on the link's device."""
         qam = constellation(self.order)
         return qam.with_orders(qam.orders.to(self.device)) if isinstance(qam, MixedQAM) else qam
 
@@ -120,11 +139,12 @@ class Link:
         return "{antennas}x{users} {qam}-QAM".format(**self.sizes)
 
     def rng(self, stream: Stream, purpose: str, *index: int) -> torch.Generator:
+        """Return `streams.generator` for the link's seed and this stream, purpose and index."""
         return generator(self.seed, stream, purpose, *index)
 
     @property
     def fitting_stream(self) -> Stream:
-        """For tuning a baseline. A file that is only evaluated on need have no training block."""
+        """The stream that tunes baselines: training, or validation if a file lacks that."""
         try:
             self.channel.check(self.system.users, Stream.TRAIN)
         except UnfoldedError:
@@ -132,7 +152,17 @@ class Link:
         return Stream.TRAIN
 
     def channels(self, stream: Stream, index: Tensor, rng: torch.Generator) -> Channels:
-        """One matrix for each entry of `index`, with user powers and estimation error."""
+        """Draw channels, with the users' powers and the estimation error.
+
+        Args:
+            stream: Training, validation or test.
+            index: [C]. For a finite source, the numbers of the matrices within the stream. Other
+                sources use only its length.
+            rng: The source of random numbers.
+
+        Returns:
+            C channels.
+        """
         h = self.channel.sample(index, self.system, stream, rng, self.seed)
         active = (h != 0).any(1, keepdim=True)
         if self.user_counts:
@@ -148,13 +178,30 @@ class Link:
         return Channels(self._place(h), Channel(self._place(known)), active.to(self.device))
 
     def gains(self, active: Tensor, rng: torch.Generator) -> Tensor:
-        """Amplitudes [C, 1, U] over the power spread. The active users' mean power is one."""
+        """Draw the users' amplitudes, uniformly in dB over the channel model's power spread.
+
+        Args:
+            active: Which users send, bool [C, 1, U].
+            rng: The source of random numbers.
+
+        Returns:
+            Real [C, 1, U]. The active users of each channel have a mean power of one.
+        """
         powers = 10 ** (self.channel.power_spread_db * torch.rand(active.shape, generator=rng) / 10)
         mean = (powers * active).sum(-1, keepdim=True) / active.sum(-1, keepdim=True)
         return (powers / mean).nan_to_num().sqrt()
 
     def sample(self, stream: Stream, count: int, rng: torch.Generator) -> Channels:
-        """`count` matrices in random order. A file that has fewer repeats them."""
+        """Draw channels in random order.
+
+        Args:
+            stream: Training, validation or test.
+            count: C. A file that has fewer matrices repeats them.
+            rng: The source of random numbers.
+
+        Returns:
+            C channels.
+        """
         size = self.channel.size(stream) or count
         index = torch.randperm(size, generator=rng).repeat(math.ceil(count / size))[:count]
         return self.channels(stream, index, rng)
@@ -162,7 +209,17 @@ class Link:
     def send(
         self, channels: Channels, x: Tensor | int, rng: torch.Generator, noise: Tensor | None = None
     ) -> Batch:
-        """Send the symbols `x` [C, T, U], or that many random vectors, over each channel."""
+        """Send symbols over channels.
+
+        Args:
+            channels: C channels.
+            x: The symbols, complex [C, T, U], or the number T of random vectors for each channel.
+            rng: The source of random numbers.
+            noise: Noise of unit variance, complex [C, T, B]. By default, it is drawn.
+
+        Returns:
+            The batch, which can be observed at any SNR.
+        """
         if isinstance(x, int):
             x = self.qam.draw((len(channels), x, self.system.users), rng)
         x = self._place(x) * channels.active
@@ -176,7 +233,17 @@ class Link:
     def batches(
         self, stream: Stream, purpose: str, symbols: int, most_channels: int | None = None
     ) -> list[Batch]:
-        """A fixed set of about so many symbols, to compare detectors on."""
+        """Draw a fixed set of data to compare detectors on.
+
+        Args:
+            stream: Training, validation or test.
+            purpose: A name that sets this draw apart from others in the stream.
+            symbols: About how many symbols the set has.
+            most_channels: A limit on the number of channels.
+
+        Returns:
+            Batches of about 65,536 symbols at most.
+        """
         system = self.system
         total = math.ceil(symbols / system.users)
         count = max(1, min(total // 4, self.affordable_channels // 4, most_channels or total))

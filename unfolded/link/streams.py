@@ -15,12 +15,22 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, purpose: str, *index: int) -> torch.Generator:
-    """A generator that depends on its address alone, so any batch can be drawn again."""
+    """Make a generator that depends on its arguments alone, so any batch can be drawn again.
+
+    Args:
+        seed: The run's seed.
+        stream: Training, validation or test.
+        purpose: A name that sets this draw apart from others in the stream.
+        *index: Further numbers, such as that of a step.
+
+    Returns:
+        A generator on the CPU.
+    """
     address = (int(stream), *index, *purpose.encode())
     state = np.random.SeedSequence(seed, spawn_key=address).generate_state(1)
     return torch.Generator().manual_seed(int(state[0]))
 
 
 def normal(shape: tuple[int, ...], rng: torch.Generator) -> torch.Tensor:
-    """CN(0, 1) entries, complex64."""
+    """Draw a complex64 tensor of this `shape`, with independent CN(0, 1) entries."""
     return torch.view_as_complex(torch.randn(*shape, 2, generator=rng).mul_(0.5**0.5))

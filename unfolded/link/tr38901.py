@@ -25,6 +25,10 @@ class UMi(ChannelModel):
 
     The base station has a near-square panel, dual-polarised if `antennas` is even. Drops are slow
     to draw, so training and validation each draw one pool of users and schedule them at random.
+
+    Attributes:
+        carrier_frequency: In Hz.
+        normalize: What gets a mean power of one: each "matrix", or each "user".
     """
 
     kind = "umi"
@@ -49,9 +53,9 @@ class UMi(ChannelModel):
     ) -> Tensor:
         if stream == Stream.TEST:
             return super().sample(index, system, stream, rng, seed)
-        own = _seed(generator(seed, stream, "users"))
+        pool_seed = _seed(generator(seed, stream, "users"))
         drops = _drops(
-            self.kind, self.carrier_frequency, POOL_DROPS, system.antennas, POOL_USERS, own
+            self.kind, self.carrier_frequency, POOL_DROPS, system.antennas, POOL_USERS, pool_seed
         )
         pool = drops.mT.flatten(0, 1)
         per_shuffle = len(pool) // system.users
@@ -71,9 +75,18 @@ class UMi(ChannelModel):
         rate: float = 1.0,
         speed: float = 0.0,
     ) -> Tensor:
-        """One drop at these offsets from the carrier: [times, F, B, U], of unit power over all.
+        """Draw one drop's channel over frequency and time.
 
-        It is sampled `rate` times a second, while the users move at `speed` m/s.
+        Args:
+            system: The sizes B and U.
+            frequencies: The offsets from the carrier in Hz, [F].
+            rng: The source of random numbers.
+            times: The number of samples in time.
+            rate: The sampling rate in Hz.
+            speed: The users' speed in m/s.
+
+        Returns:
+            complex64 [times, F, B, U], with a mean power of one over all times and frequencies.
         """
         sizes = 1, system.antennas, system.users
         with sionna_seed(_seed(rng)):

@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 
 def tracing() -> bool:
-    """Under compile, export, vmap or jvp, where no branch may depend on a tensor's values."""
+    """Whether compile, export, vmap or jvp is active. Then no branch may depend on values."""
     return (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()

@@ -64,7 +64,7 @@ class Learned(TableDetector):
         if not (like.is_cpu or tracing()):
             if self._uploaded[0] != (place := (like.device, like.dtype)):
                 with torch.inference_mode(False):
-                    self._uploaded = place, {name: own.to(like) for name, own in values.items()}
+                    self._uploaded = place, {name: x.to(like) for name, x in values.items()}
             values = self._uploaded[1]
         if self.raw is not None:
             values = values | self._layout.values(self.raw.flatten())

@@ -28,9 +28,18 @@ Run = Callable[[Observation, QAM], Sequence[Tensor]]
 
 
 def added(table: Table, run: Run, cls: type) -> Table:
-    """The table with its fingerprint, unless the outputs are random or cannot be had."""
+    """Record what a class computes with a table.
+
+    Args:
+        table: The table.
+        run: Runs the class on the fixed input.
+        cls: The class, whose name is recorded.
+
+    Returns:
+        A copy with the fingerprint. It has none if the outputs are random, or if `run` fails.
+    """
     first, second = (_measured(table, run, seed) for seed in (0, 1))
-    extra = {name: own for name, own in table.extra.items() if name != SECTION}
+    extra = {name: section for name, section in table.extra.items() if name != SECTION}
     if first is not None and second is not None and _agree(first, second):
         about = {"class": cls.__qualname__, "module": cls.__module__, "checksum": checksum(table)}
         extra[SECTION] = about | {"outputs": [float(f"{value:.6g}") for value in first]}
@@ -38,18 +47,27 @@ def added(table: Table, run: Run, cls: type) -> Table:
 
 
 def of(table: Table) -> dict[str, Any]:
-    """The table's section, which is empty if it has none."""
+    """Return the table's section `fingerprint`, which is empty if it has none."""
     section = table.extra.get(SECTION)
     return section if isinstance(section, dict) else {}
 
 
 def applies(table: Table) -> bool:
-    """Whether the table has one, and its numbers have not been changed since."""
+    """Return whether the table has a fingerprint, and still has the numbers it was made with."""
     return "outputs" in of(table) and of(table).get("checksum") == checksum(table)
 
 
 def mismatch(table: Table, run: Run, cls: type) -> str | None:
-    """What to tell the user if the class computes something else than the table records."""
+    """Compare what a class computes with what a table records.
+
+    Args:
+        table: The table.
+        run: Runs the class on the fixed input.
+        cls: The class, which the message names.
+
+    Returns:
+        A message for the user, or None if the outputs agree or no fingerprint applies.
+    """
     if not applies(table):
         return None
     found = _measured(table, run, 0)
@@ -69,7 +87,7 @@ def mismatch(table: Table, run: Run, cls: type) -> str | None:
 
 
 def differ(table: Table, other: Table) -> bool:
-    """Whether both record outputs, and not the same."""
+    """Return whether two tables both have fingerprints, and those disagree."""
     ours, theirs = of(table).get("outputs"), of(other).get("outputs")
     return bool(ours and theirs) and not _agree(np.array(ours), theirs)
 
@@ -108,7 +126,10 @@ def _agree(found: np.ndarray, recorded: Any) -> bool:
 
 
 def checksum(table: Table) -> int:
-    """Of the weights, or else of all numbers. It goes by single precision, as formats may round."""
+    """Return the CRC-32 of a network's weights, or else of all the table's numbers.
+
+    The numbers are rounded to single precision first, since some file formats round them.
+    """
     total, arrays = 0, dict(table.weights or table.parameters)
     if table.readout:  # PS-ADMM keeps its demapper apart.
         quiet = table.extra.get("quiet_readout", {})

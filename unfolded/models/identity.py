@@ -32,7 +32,15 @@ class RemembersArguments:
 
 
 def arguments_of(instance: RemembersArguments, with_defaults: bool = False) -> dict[str, Any]:
-    """The constructor's arguments by name."""
+    """Recall how an object was constructed.
+
+    Args:
+        instance: A model or a network.
+        with_defaults: Whether to include the arguments that were left at their defaults.
+
+    Returns:
+        The constructor's arguments by name.
+    """
     positional, named = instance._constructed_with
     signature = inspect.signature(type(instance).__init__)
     bound = signature.bind_partial(instance, *positional, **named)
@@ -48,7 +56,7 @@ def arguments_of(instance: RemembersArguments, with_defaults: bool = False) -> d
 
 
 def is_plain(value: Any) -> bool:
-    """Whether JSON gives the value back, if only with lists for tuples."""
+    """Return whether JSON can hold the value. Tuples count, though they come back as lists."""
     if isinstance(value, dict):
         return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -57,6 +65,7 @@ def is_plain(value: Any) -> bool:
 
 
 def as_stored(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments as they come back from JSON."""
     return json.loads(json.dumps(arguments))
 
 
@@ -81,16 +90,18 @@ def overrides(instance: object, base: type, member: str) -> bool:
 
 
 def is_ours(cls: type) -> bool:
+    """Return whether a class is part of this package."""
     return cls.__module__.startswith("unfolded.")
 
 
 def define(cls: Any) -> None:
-    """Note a class under its name. One of ours may be imported late, and must not oust a user's."""
+    """Register a class under its `name`. One of the package's never replaces a user's."""
     if not (is_ours(cls) and cls.name in DEFINED):
         DEFINED[cls.name] = cls
 
 
 def constructed(kind: type, arguments: dict[str, Any]) -> Any:
+    """Return `kind(**arguments)`, or raise an `UnfoldedError` if the arguments do not fit."""
     try:
         return kind(**arguments)
     except TypeError as error:
@@ -167,7 +178,19 @@ def _on_fixed_input(model: Any, table: Table) -> fingerprint.Run:
 
 
 def rebuilt(kind: Any, table: Table, chosen: Any = None) -> Any:
-    """The model of a table, from the class of its name. `chosen` is the user's instance of that."""
+    """Build the model that a table was trained with.
+
+    Args:
+        kind: The class that has the table's model name, or a subclass of it.
+        table: The table, which may record a subclass and the constructor's arguments.
+        chosen: The user's instance of `kind`, if any. It is used where the table allows that.
+
+    Returns:
+        The model.
+
+    Raises:
+        UnfoldedError: If the subclass is not imported, or the table could not hold the arguments.
+    """
     if owner(kind, "name") is kind:
         kind = class_of(table, kind)
     # Release 0.4 stored the arguments of a subclass even where it did not store that class.

@@ -11,7 +11,21 @@ LEAST_LOGIT = -60.0  # Below the largest. Denormal probabilities would be slow.
 
 
 def checked(outputs: object, observation: Observation, qam: QAM, author: object) -> list[Tensor]:
-    """The outputs of `author.forward`, if they are what `Network` asks for."""
+    """Check what a network's `forward` has returned.
+
+    Args:
+        outputs: The returned value.
+        observation: The network's input, T vectors on each of C channels.
+        qam: The constellation.
+        author: The network, which an error message names.
+
+    Returns:
+        Each layer's output: complex estimates [C, T, U], logits of the levels of the real and
+        imaginary parts [C, T, U, 2, 2^Q], or logits of the symbols [C, T, U, 4^Q].
+
+    Raises:
+        UnfoldedError: If the value is not a list of such tensors.
+    """
     shape = (*observation.r.shape[:2], observation.channel.h.shape[2])
     of_logits = (*shape, 2, 2**qam.planes), (*shape, qam.order)
 
@@ -20,10 +34,12 @@ def checked(outputs: object, observation: Observation, qam: QAM, author: object)
             return False
         return output.shape == shape if output.is_complex() else output.shape in of_logits
 
-    if isinstance(outputs, list | tuple) and outputs and all(map(fits, outputs)):
-        return list(outputs)
-    listed = isinstance(outputs, list | tuple)
-    wrong = next((x for x in outputs if not fits(x)), "nothing") if listed else outputs  # type: ignore[attr-defined]
+    wrong, listed = outputs, False
+    if isinstance(outputs, list | tuple):
+        misfits = [output for output in outputs if not fits(output)]
+        if outputs and not misfits:
+            return list(outputs)
+        wrong, listed = misfits[0] if misfits else "nothing", True
     found = f"{wrong.dtype} {list(wrong.shape)}" if isinstance(wrong, Tensor) else repr(wrong)
     raise UnfoldedError(
         f"{type(author).__name__}.forward returned {'a list with ' if listed else 'no list, but '}"
@@ -33,7 +49,15 @@ def checked(outputs: object, observation: Observation, qam: QAM, author: object)
 
 
 def mean(output: Tensor, qam: QAM) -> Tensor:
-    """The estimates, or the mean symbols under the logits: complex [C, T, U]."""
+    """Turn a layer's output into soft symbols.
+
+    Args:
+        output: Estimates or logits, in one of the shapes that `checked` returns.
+        qam: The constellation.
+
+    Returns:
+        The estimates themselves, or the mean symbols under the logits: complex [C, T, U].
+    """
     if output.is_complex():
         return output
     probabilities = output.log_softmax(-1).clamp(min=LEAST_LOGIT).exp()
@@ -43,7 +67,15 @@ def mean(output: Tensor, qam: QAM) -> Tensor:
 
 
 def estimate(output: Tensor, qam: QAM) -> Tensor:
-    """The estimates, or the likeliest symbols: complex [C, T, U]."""
+    """Turn a layer's output into what is sliced for a decision.
+
+    Args:
+        output: Estimates or logits, in one of the shapes that `checked` returns.
+        qam: The constellation.
+
+    Returns:
+        The estimates themselves, or the likeliest symbols under the logits: complex [C, T, U].
+    """
     if output.is_complex():
         return output
     choices = qam.levels(output) if _is_by_part(output) else _points(qam, output)
@@ -51,7 +83,16 @@ def estimate(output: Tensor, qam: QAM) -> Tensor:
 
 
 def surprise(logits: Tensor, x: Tensor, qam: QAM) -> Tensor:
-    """-log P(x) of each sent symbol, in nats: [C, T, U]."""
+    """Compute the cross-entropy of each sent symbol.
+
+    Args:
+        logits: [C, T, U, 2, 2^Q] or [C, T, U, 4^Q].
+        x: The sent symbols, complex [C, T, U].
+        qam: The constellation.
+
+    Returns:
+        -log P(x) in nats, [C, T, U].
+    """
     if _is_by_part(logits):
         index = ((torch.view_as_real(x) + qam.peak) / 2).long()
         return -logits.log_softmax(-1).gather(-1, index[..., None]).sum((-2, -1))
@@ -61,7 +102,15 @@ def surprise(logits: Tensor, x: Tensor, qam: QAM) -> Tensor:
 
 
 def llr(logits: Tensor, qam: QAM) -> Tensor:
-    """log P(1)/P(0) of each bit: [C, T, U, 2Q]."""
+    """Turn logits into the LLRs of the bits.
+
+    Args:
+        logits: [C, T, U, 2, 2^Q] or [C, T, U, 4^Q].
+        qam: The constellation.
+
+    Returns:
+        log P(1)/P(0) of each bit, [C, T, U, 2Q].
+    """
     logits = logits.log_softmax(-1).clamp(min=LEAST_LOGIT)
     if _is_by_part(logits):
         levels = qam.levels(logits)

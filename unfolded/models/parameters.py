@@ -45,34 +45,52 @@ class Parameter:
     span: float = 14.0
 
     def shape(self, layers: int) -> tuple[int, ...]:
+        """Return the shape at a depth: [layers, width], without the axes that do not apply."""
         entries = (self.width,) if self.width else ()
         return (layers, *entries) if self.per_layer else entries
 
     def initial(self, layers: int) -> Tensor:
-        """The value `start`, at full shape."""
+        """Return the value `start` in the shape `shape(layers)`, as float64."""
         knots = torch.tensor(self.start, dtype=torch.float64, device="cpu").view(-1)
         if not self.per_layer:
             return stretch(knots, self.width) if self.width else knots[0]
         return stretch(knots[:, None] if self.width else knots, layers).expand(self.shape(layers))
 
     def stored(self, name: str, value: np.ndarray) -> dict[str, np.ndarray]:
-        """As a table holds it. There, an array's first axis is the layer's and its last is wide."""
+        """Convert a value to the arrays that a table holds, whose first axis is always the layer's.
+
+        Args:
+            name: The parameter's name.
+            value: Its value, in the parameter's `shape`.
+
+        Returns:
+            The arrays by name. A vector for the whole table becomes the numbers NAME_1, NAME_2, ...
+        """
         if self.width and not self.per_layer:
             return {f"{name}_{i}": entry for i, entry in enumerate(value, start=1)}
         return {name: value[:, 0] if self.width == 1 else value}
 
     def taken_from(self, stored: dict[str, np.ndarray], name: str) -> np.ndarray | None:
-        """The inverse of `stored`. What it uses leaves the dict."""
+        """Take a value out of a table's arrays. This is the inverse of `stored`.
+
+        Args:
+            stored: The arrays by name. Those of this parameter are removed from it.
+            name: The parameter's name.
+
+        Returns:
+            The value, or None if the table lacks it.
+        """
         value = stored.pop(name, None)
         if self.per_layer or not self.width:
             return value[:, None] if value is not None and self.width == value.ndim == 1 else value
         if value is not None:  # One number stands for all entries.
             return value if value.ndim else np.full(self.width, value)
         names = [f"{name}_{i + 1}" for i in range(self.width)]
-        entries = [stored.pop(own) for own in names if own in stored]
+        entries = [stored.pop(key) for key in names if key in stored]
         return np.array(entries) if entries else None
 
     def value(self, raw: Tensor) -> Tensor:
+        """Map unconstrained `raw` values of any shape to values within the limits."""
         raw = raw * self.pace
         if self.low is None:
             return raw
@@ -82,7 +100,7 @@ class Parameter:
         return self.low + (self.high - self.low) * raw.sigmoid()
 
     def raw(self, value: Tensor) -> Tensor:
-        """The inverse of `value`."""
+        """Map a `value` of any shape to its raw value. This is the inverse of `value`."""
         if self.low is None:
             return value / self.pace
         above = value - self.low
@@ -94,6 +112,8 @@ class Layout:
     """Places the raw values of a table in one vector of `size` entries, layer by layer.
 
     Args:
+        parameters: The parameters that the vector holds, by name.
+        layers: The depth.
         shared: The per-layer parameters that are to be equal in all layers.
         frozen: Further values, which have no place in the vector.
         derive: From the values in the vector, any others that follow from them.
@@ -108,14 +128,14 @@ class Layout:
         derive: Callable[[Values], Values] | None = None,
     ) -> None:
         self.parameters, self.layers, self.frozen = parameters, layers, dict(frozen or {})
-        self.derive, self._copies = derive, dict[object, Layout]()
+        self.derive = derive
+        self._copies: dict[object, Layout] = {}
         record = sum(p.width or 1 for p in parameters.values() if p.per_layer)
         places, in_record, after = {}, 0, layers * record
         for name, parameter in parameters.items():
             if parameter.per_layer:
-                rows = torch.arange(layers, device="cpu")[:, None] * (
-                    0 if name in shared else record
-                )
+                stride = 0 if name in shared else record
+                rows = stride * torch.arange(layers, device="cpu")[:, None]
                 columns = in_record + torch.arange(parameter.width or 1, device="cpu")
                 in_record += len(columns)
                 places[name] = (rows + columns).view(parameter.shape(layers))
@@ -132,25 +152,39 @@ class Layout:
         """A copy whose tensors suit the device and precision of `like`. It is made once."""
         if (key := (like.device, like.dtype)) in self._copies:
             return self._copies[key]
-        own = copy(self)
+        moved = copy(self)
         with nullcontext() if tracing() else torch.inference_mode(False):
-            own.places = {name: place.to(like.device) for name, place in self.places.items()}
-            own.frozen = {name: value.to(like) for name, value in self.frozen.items()}
-        return own if tracing() else self._copies.setdefault(key, own)
+            moved.places = {name: place.to(like.device) for name, place in self.places.items()}
+            moved.frozen = {name: value.to(like) for name, value in self.frozen.items()}
+        return moved if tracing() else self._copies.setdefault(key, moved)
 
     def values(self, free: Tensor) -> dict[str, Tensor]:
-        """The parameters for raw values [size, ...]. Any trailing axes are kept."""
-        own = self.on(free)
-        placed = {
-            name: self.parameters[name]
-            .value(free.index_select(0, place.view(-1)))
-            .view((*place.shape, *free.shape[1:]))
-            for name, place in own.places.items()
-        }
-        return {**own.frozen, **placed, **(self.derive(placed) if self.derive else {})}
+        """Turn a raw vector into the parameters' values.
+
+        Args:
+            free: The raw values, [size, ...].
+
+        Returns:
+            The values by name, with the frozen and the derived ones. Trailing axes of `free` are
+            kept.
+        """
+        moved = self.on(free)
+        placed = {}
+        for name, place in moved.places.items():
+            raw = free.index_select(0, place.view(-1))
+            placed[name] = self.parameters[name].value(raw).view((*place.shape, *free.shape[1:]))
+        derived = self.derive(placed) if self.derive else {}
+        return {**moved.frozen, **placed, **derived}
 
     def free(self, values: Values) -> Tensor:
-        """The raw vector, float64, for the values of a table of any depth."""
+        """Turn values into a raw vector.
+
+        Args:
+            values: The values by name. Those of a table of another depth are interpolated.
+
+        Returns:
+            float64 [size]. A shared parameter gets the mean of its layers' raw values.
+        """
         total, count = torch.zeros(2, self.size, dtype=torch.float64, device="cpu")
         for name, place in self.places.items():
             raw = self.parameters[name].raw(values[name].double())
@@ -161,7 +195,15 @@ class Layout:
 
 
 def stretch(knots: Tensor, layers: int) -> Tensor:
-    """Values [K, ...] at evenly spaced depths, interpolated to [layers, ...]."""
+    """Interpolate linearly to another depth.
+
+    Args:
+        knots: Values at evenly spaced depths, [K, ...].
+        layers: The new depth.
+
+    Returns:
+        float64 [layers, ...].
+    """
     depths, known = np.linspace(0, 1, layers), np.linspace(0, 1, len(knots))
     columns = knots.reshape(len(knots), math.prod(knots.shape[1:])).T.numpy()
     stretched = np.stack([np.interp(depths, known, column) for column in columns], axis=1)

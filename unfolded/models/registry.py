@@ -1,4 +1,4 @@
-"""The core's one door to the models and to the extensions. Each is imported when it is asked for.
+"""Finds the models and the extensions by name, and imports each when it is first asked for.
 
 A user's model is found among the classes that are already imported: no table imports code.
 """
@@ -25,7 +25,7 @@ MODELS = {
     "detnet": "unfolded.networks.detnet:DetNet",
     "gepnet": "unfolded.networks.gepnet:GEPNet",
 }
-PARTS = {  # All else that the core takes from an extension.
+PARTS = {  # Everything else that the core takes from an extension.
     "golden vectors": "unfolded.adaptive.bit_true.golden:export_golden",
     "a network": "unfolded.networks.model:NetworkModel",
     "training rounds": "unfolded.estimation.training:RoundsTraining",
@@ -34,7 +34,7 @@ PARTS = {  # All else that the core takes from an extension.
 
 
 def load(name: str) -> Any:
-    """One of our `MODELS` or `PARTS`."""
+    """Import and return the class or function that `MODELS` or `PARTS` has under `name`."""
     try:
         return pkgutil.resolve_name((MODELS | PARTS)[name])
     except ModuleNotFoundError as error:
@@ -47,9 +47,14 @@ def load(name: str) -> Any:
 
 
 def as_model(source: Any, arguments: Mapping[str, Any] | None = None) -> Any:
-    """A network, or its class with `arguments`, as a `Model`. Anything else is returned as it is.
+    """Wrap a network in a `Model`, so that later code need not tell the two apart.
 
-    Every network enters through here, so that nothing later has to tell it from a model.
+    Args:
+        source: A network or its class. Anything else is returned as it is.
+        arguments: For a network's class, what its constructor takes after the system and the depth.
+
+    Returns:
+        The model.
     """
     kind = source if isinstance(source, type) else type(source)
     if issubclass(kind, nn.Module) and not issubclass(kind, Model):
@@ -58,20 +63,25 @@ def as_model(source: Any, arguments: Mapping[str, Any] | None = None) -> Any:
 
 
 def model_names() -> list[str]:
-    """Ours, and those that the user's program has defined."""
+    """List the names of the package's models, and of those that the program has defined."""
     return list(MODELS | DEFINED)
 
 
 def model_named(name: str) -> Model:
-    """With its default arguments."""
+    """Build the model of this name, with its default arguments."""
     found = as_model(_class_named(name))
     return found if isinstance(found, Model) else identity.constructed(found, {})
 
 
 def model_for(table: Table, chosen: Model | None = None) -> Model:
-    """The model that runs a table, with the class and the arguments that it was trained with.
+    """Find the model that runs a table.
 
-    A `chosen` model of the same name comes first, as far as the user has set it apart.
+    Args:
+        table: The table.
+        chosen: The user's model, if any. It comes first if it has the table's model name.
+
+    Returns:
+        A model of the class, and with the arguments, that the table was trained with.
     """
     if chosen is not None and chosen.name == table.model:
         return chosen.for_table(table)
@@ -119,7 +129,18 @@ def options_of(model: Model) -> dict[str, int]:
 
 
 def varied(model: Model, options: Mapping[str, int]) -> Model:
-    """The model with these options. One that it lacks is refused, unless that is at its default."""
+    """Change a model's options.
+
+    Args:
+        model: The model.
+        options: Values for `branches` and `paths`, by name.
+
+    Returns:
+        The model with those options.
+
+    Raises:
+        UnfoldedError: If the model lacks an option whose value is not the default.
+    """
     for name, value in options.items():
         if name not in model.option_names and value != OPTIONS[name].default:
             raise UnfoldedError(f"model={model.name} has no {name}. Use model=adaptive.")
@@ -127,7 +148,7 @@ def varied(model: Model, options: Mapping[str, int]) -> Model:
 
 
 def in_words(model: Model) -> list[str]:
-    """Its options, such as "8 paths"."""
+    """Describe each option of the model that is not at its default, such as "8 paths"."""
     return [counted(n, OPTIONS[name].singular, name) for name, n in options_of(model).items()]
 
 

@@ -190,7 +190,7 @@ class TableDetector(Detector):
 
 
 def check_size(table: Table, antennas: int, users: int) -> None:
-    """For a table that serves its own system alone."""
+    """Raise an `UnfoldedError` unless the table is for this number of antennas and users."""
     if (antennas, users) != (table.antennas, table.users):
         raise UnfoldedError(
             f"h is {antennas}x{users}, but the table is for {table.system}. Check that "
@@ -199,7 +199,7 @@ def check_size(table: Table, antennas: int, users: int) -> None:
 
 
 def check_order(table: Table, qam: Any, label: str) -> None:
-    """For a table that serves its own order alone."""
+    """Raise an `UnfoldedError` unless `qam` is None or the table's. `label` names the model."""
     if qam not in (None, table.qam):
         raise UnfoldedError(
             f"This {label} table is for {table.qam}-QAM alone, not for {qam}. "

@@ -15,7 +15,16 @@ LONGEST_NAME = 63  # In MATLAB.
 
 
 def variables(document: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """A weight such as gru.bias becomes weights_gru_bias, which the document then points to."""
+    """Lay a network's table out as the variables of an npz or mat file.
+
+    Args:
+        document: The table's JSON document without its weights.
+        arrays: The weights by name.
+
+    Returns:
+        The variables by name. A weight such as gru.bias becomes weights_gru_bias, and the variable
+        `DOCUMENT` holds the rest as JSON text.
+    """
     found, entries = {}, {}
     for number, (name, array) in enumerate(arrays.items()):
         variable = "weights_" + re.sub(r"\W", "_", name, flags=re.ASCII)
@@ -27,7 +36,7 @@ def variables(document: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> 
 
 
 def document_of(found: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """The inverse of `variables`."""
+    """Return the table's document from a file's variables. This is the inverse of `variables`."""
     document = json.loads(found[DOCUMENT].item())
     for entry in document["weights"].values():
         entry["data"] = found[entry.pop("variable")]
@@ -35,6 +44,7 @@ def document_of(found: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 
 def npz(named: Mapping[str, Any]) -> bytes:
+    """Return the content of an npz file that holds these named arrays."""
     content = io.BytesIO()
     np.savez(content, **named)
     return content.getvalue()

@@ -32,6 +32,7 @@ def check_name(kind: str, name: object) -> None:
 
 
 def check_parameter_name(name: str) -> None:
+    """Refuse a name that is not valid, or that the flat formats would read as something else."""
     check_name("parameter", name)
     if name in RESERVED or name.startswith(WHOLE_TABLE) or NUMBERED.fullmatch(name):
         raise UnfoldedError(
@@ -41,9 +42,15 @@ def check_parameter_name(name: str) -> None:
 
 
 def check(model: str, parameters: Mapping[str, np.ndarray], has_layers: bool = True) -> None:
-    """Refuse all but numbers, [layers] and [layers, 2 or more] within their limits.
+    """Check the names, shapes and values of a table's parameters.
 
-    A network's table has its layers in its weights, and only the demapper here.
+    Args:
+        model: The model's name.
+        parameters: Arrays by name. Each must be a number, [layers] or [layers, 2 or more].
+        has_layers: False for a network, whose depth is not that of its parameters.
+
+    Raises:
+        UnfoldedError: If a name, a shape or a value is not allowed.
     """
     check_name("model", model)
     depths = {len(values) for values in parameters.values() if values.ndim}
@@ -73,6 +80,7 @@ def _is_guard(model: str, parameters: Mapping[str, np.ndarray]) -> bool:
 
 
 def check_values(name: str, values: np.ndarray, low: float, high: float) -> None:
+    """Refuse an array with a value outside [low, high]. The message names it and the layer."""
     if values.ndim == 0 and low <= float(values) <= high:  # A guard has over a hundred such.
         return
     for index in np.argwhere(~((values >= low) & (values <= high))):

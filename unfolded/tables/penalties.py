@@ -15,9 +15,9 @@ RHO_RANGE = (1e-12, 1e12)  # Wide for any use, and safe in float32.
 
 @dataclass(frozen=True)
 class Readout:
-    """The coefficients that turn the last layer's state into LLRs (see models/ps_admm).
+    """The coefficients of PS-ADMM's soft demapper, which turns the last layer's state into LLRs.
 
-    The defaults serve any table that has none of its own.
+    models/ps_admm/README.md has the equations. The defaults serve a table without coefficients.
     """
 
     symbol_weight: float = 0.0
@@ -34,6 +34,7 @@ class Readout:
 
     @classmethod
     def from_dict(cls, section: Any) -> "Readout":
+        """Read a table's section `readout`, which must have exactly the class's fields."""
         names = {field.name for field in fields(cls)}
         if not (isinstance(section, dict) and set(section) == names):
             raise UnfoldedError(f"readout must hold exactly {', '.join(sorted(names))}.")
@@ -41,12 +42,29 @@ class Readout:
 
 
 def bound(rho: np.ndarray, planes: int) -> np.ndarray:
-    """4^(q-1)·ρ, the strict upper bound of α_q: [layers, Q]."""
+    """Compute the strict upper bound of α_q.
+
+    Args:
+        rho: ρ of each layer, [layers].
+        planes: Q, half the number of bits in a symbol.
+
+    Returns:
+        4^(q-1)·ρ for q = 1 ... Q, [layers, Q].
+    """
     return rho[:, None] * 4.0 ** np.arange(planes)
 
 
 def check(qam: int, rho: np.ndarray, alpha: np.ndarray) -> None:
-    """Refuse penalties that do not fit the order, or break 0 <= α_q < 4^(q-1)·ρ."""
+    """Check PS-ADMM's penalties.
+
+    Args:
+        qam: The QAM order, 4^Q.
+        rho: [layers].
+        alpha: [layers, Q].
+
+    Raises:
+        UnfoldedError: If the shapes do not fit the order, or 0 <= α_q < 4^(q-1)·ρ does not hold.
+    """
     check_choice("qam", qam, ORDERS)
     planes = planes_of(qam)
     if rho.ndim != 1 or alpha.shape != (rho.size, planes):
@@ -58,7 +76,9 @@ def check(qam: int, rho: np.ndarray, alpha: np.ndarray) -> None:
     for layer, value in enumerate(rho, start=1):
         check_range(f"In layer {layer}, rho", value, *RHO_RANGE)
     limit = bound(rho, planes)
-    for k, q in np.argwhere(~((alpha >= 0) & (alpha < limit))):
+    broken = np.argwhere(~((alpha >= 0) & (alpha < limit)))
+    if len(broken):
+        k, q = broken[0]
         raise UnfoldedError(
             f"The constraint 0 <= alpha_q < 4^(q-1)*rho fails in layer {k + 1}, q={q + 1}: "
             f"alpha_{q + 1} is {alpha[k, q]}. Keep it from 0 to below {limit[k, q]}."

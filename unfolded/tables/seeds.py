@@ -9,12 +9,15 @@ SNR_SPREAD_DB = 1.5  # Training moves its SNRs by itself, so those of two seeds 
 
 
 def differ_only_in_seed(first: Table, second: Table) -> bool:
+    """Return whether two tables come from the same training with different seeds."""
+
     def settings(table: Table) -> list[Any]:
-        record = {key: own for key, own in table.training.items() if key not in OUTCOMES}
+        record = {key: value for key, value in table.training.items() if key not in OUTCOMES}
         return [table.purpose, table.layers, table.arguments, table.extra.get("subclass"), record]
 
-    seeds, snrs = ([t.training.get(key) for t in (first, second)] for key in ("seed", "snr_db"))
-    near = all(abs(a - b) <= SNR_SPREAD_DB for a, b in zip(*(s or () for s in snrs), strict=False))
-    return (
-        None not in seeds and seeds[0] != seeds[1] and near and settings(first) == settings(second)
-    )
+    seeds = first.training.get("seed"), second.training.get("seed")
+    if None in seeds or seeds[0] == seeds[1]:
+        return False
+    first_snrs, second_snrs = (table.training.get("snr_db") or () for table in (first, second))
+    near = all(abs(a - b) <= SNR_SPREAD_DB for a, b in zip(first_snrs, second_snrs, strict=False))
+    return near and settings(first) == settings(second)

@@ -16,7 +16,7 @@ SMALL_USERS = 20
 
 @cache
 def shipped(model: str = "ps_admm") -> tuple[Table, ...]:
-    """All of a model's tables. They are shared between callers."""
+    """Return all shipped tables of the named model. Callers share them, and must not edit them."""
     return tuple(Table.load_all(Path(__file__).with_name(FILES[model]))) if model in FILES else ()
 
 
@@ -63,11 +63,13 @@ def pretrained(
     System(antennas, users, 4 ** planes_of(4 if qam is None else qam))
     check_range("layers", layers, 0 if model == "adaptive" else 1, MAX_LAYERS)
     sizes = dict(zip(SIZES, (antennas, users, qam), strict=True))
-    deep = [table for table in shipped(model) if table.layers == layers]
-    own = [t for t in deep if all(getattr(t, name) == size for name, size in sizes.items())]
-    for table in own or [t for t in deep if t.name == _family(antennas, users, layers)]:
-        return replace(deepcopy(table), antennas=antennas, users=users, qam=qam)
-    raise UnfoldedError(_advice(model, sizes, layers))
+    of_depth = [table for table in shipped(model) if table.layers == layers]
+    for_system = [t for t in of_depth if (t.antennas, t.users, t.qam) == (antennas, users, qam)]
+    for_family = [t for t in of_depth if t.name == _family(antennas, users, layers)]
+    found = for_system or for_family
+    if not found:
+        raise UnfoldedError(_advice(model, sizes, layers))
+    return replace(deepcopy(found[0]), antennas=antennas, users=users, qam=qam)
 
 
 def _family(antennas: int, users: int, layers: int) -> str:

@@ -16,7 +16,15 @@ DTYPES = (
 
 
 def checked(weights: Mapping[str, Any], finite: bool) -> dict[str, np.ndarray]:
-    """Read-only copies of arrays that hold numbers, which may be infinite unless `finite`."""
+    """Check a network's weights.
+
+    Args:
+        weights: Arrays of any shape, by name.
+        finite: Whether infinity is refused too. NaN always is.
+
+    Returns:
+        Read-only arrays by name.
+    """
     arrays = {}
     for name, values in weights.items():
         frozen = isinstance(values, np.ndarray) and not values.flags.writeable
@@ -31,21 +39,31 @@ def checked(weights: Mapping[str, Any], finite: bool) -> dict[str, np.ndarray]:
 
 
 def not_finite(name: str) -> UnfoldedError:
+    """Return the error for the named weight, which holds NaN or infinity."""
     return UnfoldedError(f"The weight {name} holds NaN or infinity. Train again, at a lower rate.")
 
 
 def described(array: np.ndarray) -> dict[str, Any]:
+    """Return an array's `dtype` and `shape`, as a document records them."""
     return {"dtype": array.dtype.name, "shape": list(array.shape)}
 
 
 def encoded(array: np.ndarray) -> dict[str, Any]:
-    """For JSON: the entries in row-major order, little-endian, in Base64."""
+    """Return an array as a JSON object, whose `data` is row-major, little-endian and in Base64."""
     ordered = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
     return described(array) | {"data": base64.b64encode(ordered.view(np.uint8).data).decode()}
 
 
 def decoded(name: str, entry: Any) -> np.ndarray:
-    """The inverse of `encoded`. The `data` may also be an array, as npz and mat files give it."""
+    """Read a weight from a document. This is the inverse of `encoded`.
+
+    Args:
+        name: What an error message calls the weight.
+        entry: Its `dtype`, `shape` and `data`. From an npz or mat file, `data` is an array.
+
+    Returns:
+        The array.
+    """
     try:
         if entry["dtype"] not in DTYPES:
             raise ValueError(f"its dtype is not one of {', '.join(DTYPES)}")
@@ -54,8 +72,8 @@ def decoded(name: str, entry: Any) -> np.ndarray:
         if isinstance(data, str):
             data = np.frombuffer(base64.b64decode(data, validate=True), dtype.newbyteorder("<"))
         array = np.asarray(data).astype(dtype, copy=False)
-        lengths = [[n for n in own if n != 1] for own in (array.shape, shape)]
-        if array.size != math.prod(shape) or (array.ndim > 1 and lengths[0] != lengths[1]):
+        same_axes = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
+        if array.size != math.prod(shape) or (array.ndim > 1 and not same_axes):
             raise ValueError(f"its shape is {list(array.shape)}, not {shape}")
         return array.reshape(shape)
     except (KeyError, TypeError, ValueError, OverflowError) as error:

@@ -44,7 +44,14 @@ class FileChannels(ChannelModel):
 
     kind = "file"
     incidental_keys = (
-        *("path", "key", "axes", "split", "split_by_names", "blocks", "skip_zeros", "skip_nan"),
+        "path",
+        "key",
+        "axes",
+        "split",
+        "split_by_names",
+        "blocks",
+        "skip_zeros",
+        "skip_nan",
     )
     path: Any
     key: str | None = None
@@ -68,16 +75,18 @@ class FileChannels(ChannelModel):
         self.trained_on: list[dict[str, Any]] = []  # The records of the tables being evaluated.
 
     def __getstate__(self) -> dict[str, Any]:
-        opened = ("file", "_in_memory")  # Each process opens its own.
+        opened = ("file", "_in_memory")  # Each process opens the file for itself.
         return {name: value for name, value in vars(self).items() if name not in opened}
 
     @cached_property
     def file(self) -> MatrixFile:
+        """The opened file, as a sequence of matrices."""
         source = self.path.numpy(force=True) if isinstance(self.path, Tensor) else self.path
         return MatrixFile(source, self.key, self.axes, self.max_matrices)
 
     @cached_property
     def survey(self) -> Survey:
+        """What one pass over the file has found."""
         return survey(self.file, self.skip_zeros, self.skip_nan)
 
     @property
@@ -101,6 +110,7 @@ class FileChannels(ChannelModel):
 
     @property
     def split_by_names(self) -> bool:
+        """Whether the files' names decide the streams, instead of `split`."""
         return self._may_use_names and self._roles is not None
 
     @cached_property
@@ -124,7 +134,7 @@ class FileChannels(ChannelModel):
 
     @property
     def blocks(self) -> dict[Stream, range]:
-        """The streams' places, if all `members` are counted in turn."""
+        """Each stream's range of places, if the `members` of all streams are counted in turn."""
         if self._is_single:
             return dict.fromkeys(Stream, range(1))
         edges = np.cumsum([0, *map(len, self.members.values())]).tolist()
@@ -175,9 +185,10 @@ class FileChannels(ChannelModel):
         """
         if self._may_use_names and all_for_testing(self.file.paths):
             self.split = (0.0, 0.1, 0.9)
-        for record in (own for own in records if own.get("sha256") == self.survey.sha256):
-            self.split = tuple(record.get("split", self.split))
-            self._may_use_names = bool(record.get("split_by_names"))
+        for record in records:
+            if record.get("sha256") == self.survey.sha256:
+                self.split = tuple(record.get("split", self.split))
+                self._may_use_names = bool(record.get("split_by_names"))
         self.trained_on += records
         vars(self).pop("members", None)
 
@@ -219,7 +230,7 @@ class FileChannels(ChannelModel):
         return np.unique(self.survey.fingerprints[numbers])
 
     def size(self, stream: Stream) -> int | None:
-        """Positions combine into matrices without end, and each use of a lone matrix is new."""
+        """Return the stream's number of matrices, or None for positions or a lone matrix."""
         count = len(self._block(stream, 1))
         return None if self.file.has_positions or self._is_single else count
 
@@ -254,7 +265,7 @@ class FileChannels(ChannelModel):
         }
 
     def training_record(self) -> dict[str, Any]:
-        """With a sample of what training uses, by which an evaluation of any file knows it."""
+        """Return `describe` and fingerprints of some used matrices, to recognise them later."""
         sample = self._used()[:RECORDED_FINGERPRINTS]
         return self.describe() | {"used": " ".join(f"{number:012x}" for number in sample)}
 
@@ -288,8 +299,8 @@ class FileChannels(ChannelModel):
         chosen = np.array([chooser.choice(block, positions, replace=False) for _ in range(count)])
         snapshot = snapshots[chooser.integers(len(snapshots), size=(count, 1))]
         numbers = (chosen * self.file.snapshots + snapshot).ravel()
-        own = self.file.take(numbers) if self._in_memory is None else self._in_memory[numbers]
-        by_antenna = own.reshape(count, positions, *own.shape[1:]).swapaxes(1, 2)
+        columns = self.file.take(numbers) if self._in_memory is None else self._in_memory[numbers]
+        by_antenna = columns.reshape(count, positions, *columns.shape[1:]).swapaxes(1, 2)
         return np.ascontiguousarray(by_antenna).reshape(count, self.file.antennas, -1)
 
     @cached_property

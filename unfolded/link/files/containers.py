@@ -4,7 +4,9 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+import scipy.io
 import torch
 
 from unfolded.errors import UnfoldedError
@@ -37,6 +39,7 @@ def open_variables(path: Path) -> Variables:
 
 
 def unreadable(path: Path, error: Exception) -> UnfoldedError:
+    """Return the error for a file on which a parser has failed with `error`."""
     return UnfoldedError(
         f"Cannot read {path} ({error}). It is truncated, damaged or of another format. "
         "Save it again as .npy, .npz, .pt, .mat (-v7 or -v7.3), HDF5 or CSV."
@@ -44,8 +47,6 @@ def unreadable(path: Path, error: Exception) -> UnfoldedError:
 
 
 def _open(path: Path) -> Variables:
-    import h5py
-
     with path.open("rb") as stream:
         start = stream.read(4096)
     refuse_lfs_pointer(start, f"{path} is")
@@ -65,10 +66,9 @@ def _open(path: Path) -> Variables:
     if start.startswith(b"\x80") and path.suffix.lower() in (".pt", ".pth"):
         return _open_torch(path, mapped=False)
     if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        from scipy.io import loadmat
-
         memory.require(path, memory.mat_size(path))
-        content = {name: v for name, v in loadmat(path).items() if not name.startswith("__")}
+        loaded = scipy.io.loadmat(path)
+        content = {name: v for name, v in loaded.items() if not name.startswith("__")}
         return gather(content, "", {}, matlab=True)
     if path.suffix.lower() in TEXT_SUFFIXES:
         memory.require(path, TEXT_OVERHEAD * path.stat().st_size)
@@ -105,8 +105,6 @@ def _open_torch(path: Path, mapped: bool) -> Variables:
 
 def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
     """A group as a dict, a cell as a `Cell` and a dataset as a `Variable`."""
-    import h5py
-
     if isinstance(node, h5py.Group):
         if "OCTAVE_NEW_FORMAT" not in node.attrs:
             members = {name: node.get(name) for name in node if not name.startswith("#")}

@@ -14,7 +14,19 @@ Parts = tuple[Variable, ...]  # One array, or its real and imaginary parts.
 
 
 def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list[Parts]]:
-    """The key, found if none is given, and its arrays: several for a cell or struct array."""
+    """Pick the channels out of a file's arrays.
+
+    Args:
+        path: The file, for messages.
+        variables: Its arrays by name.
+        key: The user's `channel.key`, or None to find it.
+
+    Returns:
+        The key and its arrays. A cell or a struct array has several.
+
+    Raises:
+        UnfoldedError: If the key names no array, or if none is given and several could be meant.
+    """
     joined = _joined(variables)
     key, variables = key or _only_key(path, joined), variables | joined
     names = [key] if key in variables else key.split("+")
@@ -67,7 +79,7 @@ def _only_key(path: Path, variables: Variables) -> str:
 def _without_side_arrays(keys: list[str], variables: Variables) -> list[str]:
     """The one complex array or pair, if the rest are real and no larger. Else all, by size."""
     parts = {key: variables[key if key in variables else key.split("+")[0]] for key in keys}
-    sizes = {key: sum(math.prod(one.shape) for one in own) for key, own in parts.items()}
+    sizes = {key: sum(math.prod(one.shape) for one in arrays) for key, arrays in parts.items()}
     complex_keys = [k for k in keys if k not in variables or _first_filled(parts[k]).is_complex]
     largest, *others = sorted(keys, key=lambda key: (-sizes[key], key not in complex_keys))
     return [largest] if complex_keys == [largest] else [largest, *others]

@@ -16,7 +16,7 @@ Shapes = Sequence[tuple[int, ...]]  # Of the arrays that follow each other, with
 
 # Sionna's [batch, receivers, antennas, transmitters, their antennas, symbols, subcarriers].
 SIONNA = "NNBUUNN"
-MOST_LAYERS = 4  # That a user is guessed to have.
+MOST_LAYERS = 4  # The most layers that a user is guessed to have.
 NO_FIT = (
     "No layout gives matrices of one size, with at most 1024 antennas and no more users than "
     "antennas. Save each size on its own, or serve fewer users."
@@ -24,6 +24,7 @@ NO_FIT = (
 
 
 def extent(shape: tuple[int, ...], axes: str, letter: str) -> int:
+    """Return the product of the sizes in `shape` whose letter in `axes` is `letter`."""
     return math.prod(n for n, axis in zip(shape, axes, strict=True) if axis == letter)
 
 
@@ -36,11 +37,12 @@ class Reading:
 
     @property
     def sizes(self) -> set[tuple[int, int]]:
+        """The pairs (B, U) that occur among the arrays."""
         return {(extent(s, self.axes, "B"), extent(s, self.axes, "U")) for s in self.shapes}
 
     @property
     def count(self) -> int:
-        """Of the matrices. Each of a position has a column for each of its layers."""
+        """The number of matrices. That of a position has a column for each of its layers."""
         return sum(extent(s, self.axes, "N") * extent(s, self.axes, "P") for s in self.shapes)
 
     @property
@@ -50,14 +52,17 @@ class Reading:
 
     @property
     def antennas(self) -> int:
+        """The largest number of antennas."""
         return max(self.sizes)[0]
 
     @property
     def users(self) -> int:
+        """The largest number of users, among the arrays with the most antennas."""
         return max(self.sizes)[1]
 
     @property
     def fits(self) -> bool:
+        """Whether all matrices have one size, with U <= B <= 1024."""
         return len(self.sizes) == 1 and self.fits_if_filled
 
     @property
@@ -122,7 +127,7 @@ def with_positions(shapes: Shapes) -> list[Reading]:
         ):
             found.append((-shapes[0][p], -reading.antennas, reading))
     readings = [reading for *_, reading in sorted(found, key=lambda entry: entry[:2])]
-    return [own for reading in readings for own in (reading, *_with_layers(reading))]
+    return [variant for reading in readings for variant in (reading, *_with_layers(reading))]
 
 
 def _with_layers(reading: Reading) -> list[Reading]:
@@ -133,6 +138,7 @@ def _with_layers(reading: Reading) -> list[Reading]:
 
 
 def listed(readings: Sequence[Reading], most: int = 6) -> str:
+    """Describe the first `most` readings for a message, each on a new line."""
     return "".join(f"\n  channel.axes={reading.axes}: {reading}" for reading in readings[:most])
 
 
@@ -144,7 +150,15 @@ def across(shapes: Shapes) -> list[Reading]:
 
 
 def choices(shapes: Shapes, real: bool) -> str:
-    """The likeliest layouts, in ten lines at most."""
+    """Describe the likeliest layouts for a message, in ten lines at most.
+
+    Args:
+        shapes: The arrays' shapes.
+        real: Whether the arrays are real, so that an axis of two may hold the complex parts.
+
+    Returns:
+        The text.
+    """
     pairs = [axis for axis, size in enumerate(shapes[0]) if size == 2 and real]
     found = [r for pair in (*pairs[::-1], None) for r in fitting(shapes, pair)]
     found[3:3] = across(shapes)[:1]
@@ -154,18 +168,37 @@ def choices(shapes: Shapes, real: bool) -> str:
 
 
 def from_real_form(matrices: np.ndarray) -> np.ndarray | None:
-    """The complex matrices, if all of [N, 2B, 2U] are [[Re, -Im], [Im, Re]], or each entry is."""
-    x, (b, u) = matrices.real, (size // 2 for size in matrices.shape[1:])
-    forms = np.s_[:b, b:, :u, u:], np.s_[::2, 1::2, ::2, 1::2]
-    for top, low, left, right in forms if x.shape[1:] == (2 * b, 2 * u) else ():
-        h, again = x[:, top, left] + 1j * x[:, low, left], x[:, low, right] - 1j * x[:, top, right]
+    """Convert matrices that are stored as [[Re, -Im], [Im, Re]], in blocks or entry by entry.
+
+    Args:
+        matrices: [N, 2B, 2U].
+
+    Returns:
+        Complex [N, B, U], or None unless all matrices have that form.
+    """
+    x = matrices.real
+    b, u = (size // 2 for size in x.shape[1:])
+    if x.shape[1:] != (2 * b, 2 * u):
+        return None
+    in_blocks, interleaved = np.s_[:b, b:, :u, u:], np.s_[::2, 1::2, ::2, 1::2]
+    for top, low, left, right in (in_blocks, interleaved):
+        h = x[:, top, left] + 1j * x[:, low, left]
+        again = x[:, low, right] - 1j * x[:, top, right]
         if np.allclose(h, again, rtol=1e-4, atol=0, equal_nan=True):
             return np.ascontiguousarray(h)
     return None
 
 
 def conventional(shapes: Shapes, variable: Variable) -> tuple[Reading | None, bool]:
-    """The layout that the format's habits single out, if any, and whether that is certain."""
+    """Guess the layout from the conventions of the program that wrote the file.
+
+    Args:
+        shapes: The arrays' shapes.
+        variable: One of the arrays, which knows whether MATLAB or Octave wrote it.
+
+    Returns:
+        The layout, or None if there is no single one, and whether that is certain.
+    """
     extra = "N" * (len(shapes[0]) - 2)
     if len(shapes[0]) == len(SIONNA) and (sionna := Reading(SIONNA, shapes)).antennas > 1:
         return (sionna if sionna.fits else None), True
@@ -181,9 +214,16 @@ def conventional(shapes: Shapes, variable: Variable) -> tuple[Reading | None, bo
 
 
 def named(axes: str, shapes: Shapes, variable: Variable) -> Reading | None:
-    """The user's axes, unless they do not describe these shapes.
+    """Read the layout that the user has named.
 
-    If each array is one position, a leading P may stand for the list of them.
+    Args:
+        axes: The user's `channel.axes`. If each array is one position, a leading P may stand for
+            the list of them.
+        shapes: The arrays' shapes.
+        variable: One of the arrays, which knows whether Octave wrote it.
+
+    Returns:
+        The layout, or None if the axes do not describe these shapes.
     """
     letters = re.sub(r"[^BUCP]", "N", re.sub(r"[^A-Z]", "", axes.upper()))
     if letters.startswith("P") and len(letters) == len(shapes[0]) + 1:

@@ -14,8 +14,17 @@ Found = list[tuple[Path, str, keys.Parts]]  # Each array, with its file and its 
 
 
 def stacked(found: Found, axes: str) -> Found:
-    """The list as one array, if `axes` names the list's axes too, or if it is a grid of vectors."""
-    by_file = [list(own) for _, own in groupby(found, lambda one: one[0])]
+    """Join a list of arrays where the list itself is an axis of the matrices.
+
+    Args:
+        found: The arrays, each with its file and its key.
+        axes: The user's `channel.axes`, or an empty string.
+
+    Returns:
+        The joined arrays, if `axes` names the list's axes too or the list is a grid of vectors.
+        Otherwise, `found`.
+    """
+    by_file = [list(group) for _, group in groupby(found, lambda one: one[0])]
     groups, first = by_file if by_file[0][1:] else [found], found[0][2][0]
     outer = first.cell if math.prod(first.cell) == len(groups[0]) else (len(groups[0]),)
     rank, long = sum(map(str.isalpha, axes)), sum(size > 1 for size in first.shape)
@@ -35,7 +44,7 @@ def stacked(found: Found, axes: str) -> Found:
 
 
 def stray_file(found: Found) -> UnfoldedError | None:
-    """Where files cannot be read together, the first whose array is unlike most others'."""
+    """Return an error that names the first file whose array is unlike most others, if any is."""
     firsts = {path: (key, parts) for path, key, parts in reversed(found)}
 
     def traits(key: str, parts: keys.Parts) -> tuple[object, ...]:
@@ -45,14 +54,16 @@ def stray_file(found: Found) -> UnfoldedError | None:
 
     described = {path: traits(*firsts[path]) for path in reversed(firsts)}
     for trait in range(4):
-        counts = Counter(own[trait] for own in described.values())
+        counts = Counter(its_traits[trait] for its_traits in described.values())
         usual, count = counts.most_common(1)[0]
         if trait == 0 and True in counts:  # Channels are complex, however few their files.
             usual = True
         elif 2 * count <= len(described):
             continue
-        for path in (path for path, own in described.items() if own[trait] != usual):
-            like = next(other for other, own in described.items() if own[trait] == usual)
+        for path in (path for path, its_traits in described.items() if its_traits[trait] != usual):
+            like = next(
+                other for other, its_traits in described.items() if its_traits[trait] == usual
+            )
             usual_shape, odd_shape = (list(firsts[p][1][0].shape) for p in (like, path))
             return UnfoldedError(
                 f"{path} is unlike {like.name}: its array is {firsts[path][0]}, and the shapes "

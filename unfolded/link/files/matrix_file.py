@@ -16,7 +16,7 @@ from unfolded.link.files.variable import Variable
 from unfolded.system import MAX_ANTENNAS
 
 PIECE_ENTRIES = 2**21
-PARALLEL = 0.97  # The correlation between users from which they are hardly two.
+PARALLEL = 0.97  # Users with a higher correlation are probably one user.
 ARRAY = Path("the array")
 MAX_MATRICES = 10**8
 MOST_COMPRESSION = 2000  # Entries for each byte of a file. zlib stays below that.
@@ -86,6 +86,7 @@ class MatrixFile:
         axes: A letter for each axis: B antennas, U users, C (real, imaginary), and N for each
             axis that counts matrices. Of axes with one letter, the first varies slowest. With P for
             positions, the matrices are those of each position in turn, and U marks its layers.
+        max_matrices: The most that the files may declare. By default, that goes by their size.
 
     Attributes:
         doubts: Warnings, if the layout is a guess that may well be wrong.
@@ -108,10 +109,10 @@ class MatrixFile:
             for path in files:
                 variables = open_variables(path)
                 try:
-                    own, arrays = keys.select(path, variables, key)
+                    found_key, arrays = keys.select(path, variables, key)
                 except UnfoldedError as error:
                     raise UnfoldedError(f"{error} {STRAY}" if files[1:] else str(error)) from None
-                found += [(path, own, parts) for parts in arrays]
+                found += [(path, found_key, parts) for parts in arrays]
         self.paths = list(dict.fromkeys(path for path, _, _ in found))
         filled = [entry for entry in found if 0 not in entry[2][0].shape] or found
         self.empty_arrays, found = len(found) - len(filled), stacked(filled, axes or "")
@@ -153,6 +154,7 @@ class MatrixFile:
 
     @property
     def name(self) -> str:
+        """What messages call the files."""
         more = len(self.paths) - 1
         return f"{self.paths[0]} and {counted(more, 'more file')}" if more else str(self.paths[0])
 
@@ -187,8 +189,8 @@ class MatrixFile:
         """A header may declare any size, so by default the limit also goes by the files' bytes."""
         count, entries = self.reading.count, self.antennas * self.users
         if limit is None and self.paths != [ARRAY]:
-            held = MOST_COMPRESSION * sum(path.stat().st_size for path in self.paths)
-            limit = min(MAX_MATRICES, max(held, 2**28) // entries)
+            most_entries = MOST_COMPRESSION * sum(path.stat().st_size for path in self.paths)
+            limit = min(MAX_MATRICES, max(most_entries, 2**28) // entries)
         if limit is not None and count > limit:
             raise UnfoldedError(
                 f"{self.name} declares {self.reading}, and the limit for it is {limit:.0f}. Check "
@@ -203,11 +205,13 @@ class MatrixFile:
         if not axes and len(self.axes) > 2:
             choices = layouts.choices(shapes := self.reading.shapes, real=True)
             raise self._error(shapes, f"are ambiguous{IS_REAL}", choices)
-        self.doubts += [] if axes else [f"{self.name} has no imaginary parts. Write any as 1+2i."]
+        if not axes:
+            self.doubts.append(f"{self.name} has no imaginary parts. Write any as 1+2i.")
         return False
 
     def _as_complex(self, matrices: np.ndarray) -> np.ndarray:
-        if (found := layouts.from_real_form(matrices) if self._is_real_form else matrices) is None:
+        found = layouts.from_real_form(matrices) if self._is_real_form else matrices
+        if found is None:
             raise UnfoldedError(f"{self.name} is only partly in real form. Save it as complex.")
         return found
 
@@ -224,7 +228,7 @@ class MatrixFile:
         return None
 
     def _users_are_parallel(self) -> bool:
-        """Whether neighbouring users are so in most of some matrices from all over the file."""
+        """Whether most neighbouring users are nearly parallel, in a sample of the matrices."""
         if self.users < 2 or not len(self):
             return False
         h = self.take(np.linspace(0, len(self) - 1, min(len(self), 64)).astype(int))

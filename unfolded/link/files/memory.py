@@ -7,6 +7,8 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
+from scipy.io import whosmat
+
 from unfolded.errors import UnfoldedError
 
 MAT_HEADER, MAT_COMPRESSED = 128, 15
@@ -26,11 +28,13 @@ def available() -> float:
 
 
 def require(path: Path, size: float) -> None:
+    """Raise an `UnfoldedError` if the file needs `size` bytes, and fewer are available."""
     if size > (free := available()):
         raise too_large(path, f"it needs {size / 2**30:.3g} GiB, and {free / 2**30:.3g} are free")
 
 
 def too_large(path: Path, detail: str) -> UnfoldedError:
+    """Return the error for a file that does not fit in memory. `detail` says by how much."""
     return UnfoldedError(
         f"{path} is too large for memory: {detail}. Save it as .npy, HDF5 or .mat -v7.3, which "
         "are read in pieces."
@@ -39,8 +43,6 @@ def too_large(path: Path, detail: str) -> UnfoldedError:
 
 def mat_size(path: Path) -> int:
     """Twice the variables' bytes, since SciPy joins real and imaginary parts in a copy."""
-    from scipy.io import whosmat
-
     stated = 8 * sum(math.prod(shape) for _, shape, _ in whosmat(path))
     nested = 0  # The shape of a cell or struct says nothing of its content, but its tag does.
     with path.open("rb") as stream:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from netCDF4 import Dataset
 
 from unfolded.link.files.variable import Variable, Variables
 
@@ -25,21 +26,18 @@ class Unpacked:
 
 
 def open_classic(path: Path) -> Variables:
-    from netCDF4 import Dataset
-
+    """Return the numeric arrays of a file in netCDF's classic format, by name."""
     # From memory, a truncated file gives an error. From its path, it would give zeros.
     members = Dataset("classic", memory=path.read_bytes()).variables.items()
     return {name: [Variable(Unpacked(v))] for name, v in members if v.dtype.kind in "iuf"}
 
 
 def variable_of(dataset: Any) -> Variable | None:
-    """For a dataset of an HDF5 file, if it follows the conventions."""
-    packing = {name: own for name, own in dataset.attrs.items() if name in (*PACKING, "_FillValue")}
+    """Wrap a dataset of an HDF5 file if it follows netCDF's conventions, or else return None."""
+    packing = {name: x for name, x in dataset.attrs.items() if name in (*PACKING, "_FillValue")}
     is_netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
     if not (is_netcdf or packing):
         return None
-    from netCDF4 import Dataset
-
     if is_netcdf and dataset.dtype.kind in "iuf" and dataset.ndim > 1:
         return Variable(Unpacked(Dataset(dataset.file.filename)[dataset.name]))
 
@@ -47,13 +45,17 @@ def variable_of(dataset: Any) -> Variable | None:
         """The package opens no compound types with attributes, so it gets a copy in memory."""
         if np.iscomplexobj(stored):  # The offset is real, and so is added once.
             return unpack(stored.real) + 1j * (unpack(stored.imag) - packing.get("add_offset", 0))
-        own = {name: np.ravel(value) for name, value in packing.items()}
-        own = {n: (v[part] if v.dtype.names else v.real).astype(float) for n, v in own.items()}
+        attributes = {}
+        for name, value in packing.items():
+            numbers = np.ravel(value)
+            of_part = numbers[part] if numbers.dtype.names else numbers.real
+            attributes[name] = of_part.astype(float)
         with Dataset("copy", "w", memory=0) as copy:
-            size, fill = copy.createDimension("n", stored.size), own.pop("_FillValue", np.nan)
+            size = copy.createDimension("n", stored.size)
+            fill = attributes.pop("_FillValue", np.nan)
             variable = copy.createVariable("v", float, size, fill_value=fill)
             variable[:] = stored.ravel()
-            variable.setncatts(own)
+            variable.setncatts(attributes)
             return Unpacked(variable)[:].reshape(stored.shape)
 
     return Variable(dataset, unpack=unpack) if packing else None

@@ -29,6 +29,7 @@ def roles_of(paths: Sequence[Path]) -> dict[Path, Stream] | None:
 
 
 def all_for_testing(paths: Sequence[Path]) -> bool:
+    """Return whether every file's name marks it as test data."""
     return all(_role([path.name]) is Stream.TEST for path in paths)
 
 

@@ -11,18 +11,34 @@ from unfolded.link.files.matrix_file import MatrixFile
 
 
 class Survey(NamedTuple):
+    """What one pass over a file has found. `rms` is that of the active users' entries."""
+
     rms: float
     sha256: str
     numbers: np.ndarray  # Of the matrices, or of the positions, that are not skipped.
     cautions: list[str]
     snapshots: np.ndarray  # The subcarriers or times of a position that are not null.
     fingerprints: np.ndarray  # Of every matrix, or position: 48 bits that tell it in any file.
-    antennas: np.ndarray  # The numbers of those that are not zero throughout, as padding is.
-    users: np.ndarray  # Likewise.
+    antennas: np.ndarray  # The numbers of the antennas that are not zero throughout.
+    users: np.ndarray  # The numbers of the users that are not zero throughout.
 
 
 def survey(file: MatrixFile, skip_zeros: bool, skip_nan: bool) -> Survey:
-    """A position is skipped as a whole, and always if it is blocked."""
+    """Check every matrix of a file, and measure its power.
+
+    Args:
+        file: The matrices.
+        skip_zeros: Whether to skip the matrices with a column of zeros. A position that is zero is
+            always skipped.
+        skip_nan: Whether to skip the matrices or positions with NaN or infinity.
+
+    Returns:
+        The findings.
+
+    Raises:
+        UnfoldedError: If a matrix is all zeros or not finite and may not be skipped, or none is
+            left.
+    """
     live = np.zeros((file.antennas, file.users), bool)
     for piece in file.pieces():  # Without padding, the first is enough.
         live |= (np.nan_to_num(piece) != 0).any(0)

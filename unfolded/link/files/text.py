@@ -8,7 +8,15 @@ from unfolded.errors import UnfoldedError
 
 
 def parse(text: str, name: str) -> np.ndarray:
-    """A row of names is passed over, and so is a first column that numbers the rows."""
+    """Read one matrix. A row of names is skipped, and so is a first column of row numbers.
+
+    Args:
+        text: The file's content.
+        name: What an error message calls the file.
+
+    Returns:
+        A two-dimensional array, which is real unless an entry has an imaginary part.
+    """
     text = re.sub(r"(?m)[#%].*$|[()\[\]\"]|;\s*$", "", text).replace("\u2212", "-")
     text = re.sub(r" +([+-]) +", r"\1", text).replace("+-", "-")
     text = re.sub(r"(?<=[\d.])[iI]\b", "j", text)

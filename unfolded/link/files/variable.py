@@ -23,17 +23,21 @@ class Variable:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape, in the writer's order of axes."""
         return self.data.shape[::-1] if self.reversed else self.data.shape
 
     @property
     def is_complex(self) -> bool:
+        """Whether the entries are complex, natively or as a compound type."""
         return self.data.dtype.kind == "c" or self.data.dtype.names in PART_NAMES
 
     @property
     def is_numeric(self) -> bool:
+        """Whether the entries are numbers."""
         return self.is_complex or self.data.dtype.kind in NUMERIC_KINDS
 
     def read(self, index: tuple[int | slice, ...]) -> np.ndarray:
+        """Read the piece at `index`, which has an entry for each axis of `shape`, into memory."""
         data = self.data
         if isinstance(data, np.memmap):  # A map that stayed open would keep its pages in memory.
             order: Any = "F" if np.isfortran(data) else "C"
@@ -66,6 +70,8 @@ class Stack:
 
 
 class Cell(NamedTuple):
+    """A MATLAB cell or struct array: its items and its shape."""
+
     items: list[Any]  # Column by column.
     shape: Sequence[int]
 
@@ -74,7 +80,17 @@ Variables = dict[str, list[Variable]]
 
 
 def gather(value: Any, name: str, found: Variables, matlab: bool) -> Variables:
-    """Add the arrays in nested dicts, lists, cells and structs. A list's items share a name."""
+    """Collect the arrays in nested dicts, lists, cells and structs.
+
+    Args:
+        value: What a parser has returned, or a part of that.
+        name: The part's name. A field adds /FIELD to it, and a list's items share it.
+        found: The arrays so far, to which the new ones are added.
+        matlab: Whether MATLAB or Octave wrote the file.
+
+    Returns:
+        `found`.
+    """
     if isinstance(value, Cell):
         outer = tuple(int(size) for size in value.shape if size > 1)
         for key, items in gather(value.items, name, {}, matlab).items():

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.io import loadmat, whosmat
 
 from unfolded.errors import UnfoldedError
 from unfolded.tables.array_files import DOCUMENT, document_of
@@ -13,14 +14,14 @@ from unfolded.tables.named import RESERVED, WHOLE_TABLE
 
 READOUT_PREFIX = "readout_"
 SECTIONS = "sections"  # The training record and any extra sections, as JSON text.
-EMPTY_COLUMNS = (
-    "empty_columns"  # In a CSV's sections: those that belong to the file's other tables.
-)
+# In a CSV's sections, the list of the columns that belong to the file's other tables.
+EMPTY_COLUMNS = "empty_columns"
 MAX_BYTES = 2**25  # Thousands of tables.
 MAX_NETWORK_BYTES = 2**34
 
 
 def check_size(size: int, of_network: bool = False) -> None:
+    """Refuse a file of `size` bytes if that is too large for a table, or for a network's."""
     if size > (MAX_NETWORK_BYTES if of_network else MAX_BYTES):
         raise UnfoldedError(
             f"It holds {size / 2**20:.0f} MiB, which is too large for a table. "
@@ -29,7 +30,18 @@ def check_size(size: int, of_network: bool = False) -> None:
 
 
 def read_arrays(content: bytes, suffix: str) -> list[dict[str, Any]]:
-    """A lone table has plain names. In a look-up table, names are `KEY__NAME`, or in structs."""
+    """Read the tables of an npz or mat file.
+
+    A lone table's arrays have plain names. Those of a look-up table are named `KEY__NAME`, or stand
+    in structs.
+
+    Args:
+        content: The file's bytes.
+        suffix: ".npz" or ".mat".
+
+    Returns:
+        One document for each table.
+    """
     try:
         variables = _load(content, suffix)
         if DOCUMENT in variables:
@@ -52,8 +64,6 @@ def read_arrays(content: bytes, suffix: str) -> list[dict[str, Any]]:
 def _load(content: bytes, suffix: str) -> dict[str, np.ndarray]:
     if suffix == ".npz":
         return dict(np.load(io.BytesIO(content), allow_pickle=False))
-    from scipy.io import loadmat, whosmat
-
     shapes = {name: shape for name, shape, _ in whosmat(io.BytesIO(content))}
     check_size(8 * sum(map(math.prod, shapes.values())), DOCUMENT in shapes)
     arrays = {}

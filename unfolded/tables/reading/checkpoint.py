@@ -9,14 +9,15 @@ from unfolded.errors import UnfoldedError
 
 
 def is_torch_file(path: Path) -> bool:
+    """Return whether `torch.save` has written the file."""
     with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return any(name.endswith("/data.pkl") for name in archive.namelist())
     return False
 
 
 def read_checkpoint(path: Path) -> Any:
-    """Without running any code that the file names."""
-    import torch
+    """Return the content of a torch file, on the CPU. No code that the file names is run."""
+    import torch  # Tables in all other formats are read without waiting for torch.
 
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
@@ -28,6 +29,7 @@ def read_checkpoint(path: Path) -> Any:
 
 
 def tables_in(path: Path) -> Any:
+    """Return the documents of the tables in a checkpoint, and refuse one without any."""
     if isinstance(checkpoint := read_checkpoint(path), dict) and "tables" in checkpoint:
         return checkpoint["tables"]
     raise UnfoldedError(

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
+from openpyxl import load_workbook
+
 from unfolded.errors import UnfoldedError, warn
 from unfolded.tables.named import NUMBERED, RESERVED, WHOLE_TABLE
 from unfolded.tables.reading.arrays import EMPTY_COLUMNS, READOUT_PREFIX, SECTIONS
@@ -26,11 +28,20 @@ GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and mo
 
 @dataclass(frozen=True)
 class Row:
+    """One row of a CSV file or a sheet.
+
+    Attributes:
+        line: Its line number, for messages.
+        cells: Its text in each column, by the column's name.
+        decimal_mark: The file's decimal mark, "." or ",".
+    """
+
     line: int
     cells: dict[str, str]
     decimal_mark: str  # Empty where the file does not show which it uses.
 
     def number(self, column: str) -> float:
+        """Read the cell of a column as a number, and refuse text that could mean two numbers."""
         text = self.cells.get(column, "")
         plain = text.replace(",", ".") if self.decimal_mark == "," else text
         mixed = self.decimal_mark == "," and "." in text
@@ -54,6 +65,7 @@ class Row:
         return {name: self.integer(name) for name in stated} | (words if named else {})
 
     def integer(self, column: str) -> int:
+        """Read the cell of a column as a whole number."""
         value = self.number(column)
         if not value.is_integer():
             raise UnfoldedError(f"Line {self.line}: {column} is {value}. Use a whole number.")
@@ -72,8 +84,6 @@ def read_csv(text: str) -> list[dict[str, Any]]:
 
 def read_workbook(content: bytes) -> list[dict[str, Any]]:
     """The tables on every sheet that has a `layer` column. A formula counts as its saved value."""
-    from openpyxl import load_workbook
-
     try:
         book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
