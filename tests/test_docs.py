@@ -135,7 +135,7 @@ def referenced():
 
 
 def test_the_reference_describes_every_argument_and_result():
-    functions = [own for own in referenced() if inspect.isroutine(own)]
+    functions = [member for member in referenced() if inspect.isroutine(member)]
     assert len(functions) > 30
     for function in functions:
         text, signature = inspect.getdoc(function), inspect.signature(function)

@@ -58,9 +58,13 @@ class _Stage(Detector):
 
 
 class KBest(_Stage):
-    """The ordered search alone. Its max-log LLRs are limited to ±`llr_limit`.
+    """The ordered K-best search alone, with max-log LLRs.
 
-    `wide_start` gives the first user 4 x 4 children, as the shipped tables do.
+    Args:
+        qam: The QAM order, or an order for each user.
+        paths: K, the number of candidates that the search keeps.
+        llr_limit: The largest magnitude of an LLR.
+        wide_start: Whether the first user gets 4 x 4 children, as in the shipped tables.
     """
 
     kind = native.SEARCH
@@ -89,7 +93,11 @@ class KBest(_Stage):
 
 
 class CompiledMMSE(_Stage):
-    """Unbiased MMSE. With a prior it first cancels the other users, by one inverse a channel."""
+    """Unbiased MMSE. With a prior it first cancels the other users, by one inverse a channel.
+
+    Args:
+        qam: The QAM order, or an order for each user.
+    """
 
     kind, takes_priors = native.MMSE, True
 

@@ -13,7 +13,7 @@ LEAST_UNCERTAINTY = 1e-4  # Of Es, that is left of a user's variance however sur
 
 
 class Belief(NamedTuple):
-    """Without a prior, each symbol has the mean 0 and the variance Es."""
+    """Each symbol's mean and variance under a prior. Without one, they are 0 and Es."""
 
     prior: Tensor | None  # LLRs [C, T, U, 2Q]
     mean: Tensor  # [C, 1 or T, U]
@@ -22,6 +22,7 @@ class Belief(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, qam: QAM) -> "Belief":
+        """Compute the belief from `observation.prior`, for the constellation `qam`."""
         count, _, users = observation.matched.shape
         uncertainty = observation.n0.new_ones(count, 1, users)
         energy = constant(qam.energy, uncertainty) * uncertainty

@@ -23,6 +23,16 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def of(layers: list[Tensor], observation: Observation, qam: QAM) -> "Candidates":
+        """Collect the candidates, and measure how well their decisions fit r.
+
+        Args:
+            layers: Each layer's t, real [branches, C, T, U, 2].
+            observation: T vectors on each of C channels.
+            qam: The constellation.
+
+        Returns:
+            The last `KEPT_LAYERS` layers of every branch, or the last layer of a single branch.
+        """
         single = len(layers[0]) == 1
         t = torch.view_as_complex(torch.cat(layers[::-1][: 1 if single else KEPT_LAYERS]))
         if single:
@@ -33,13 +43,22 @@ class Candidates(NamedTuple):
         return Candidates(t, offset, misfit)
 
     def best(self) -> Tensor:
-        """The first t among those whose decisions fit best."""
+        """Return t [C, T, U] of the first candidate among those whose decisions fit best."""
         winner = self.offset.take_along_dim(self.misfit.argmin(0, keepdim=True), dim=0)
         first = (self.offset != winner).any(-1, keepdim=True).byte().argmin(0, keepdim=True)
         return self.t.take_along_dim(first, dim=0)[0]
 
     def average(self, factors: Factors, c: Values, qam: QAM) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of the candidates' t, weighted by how well each fits."""
+        """Average the candidates' t, weighted by their fit (README.md, "The layers' LLRs").
+
+        Args:
+            factors: What `factorize` has computed for the channels.
+            c: The table's values by name.
+            qam: The constellation.
+
+        Returns:
+            The mean, complex [C, T, U], and the variance around it, real [C, T, U].
+        """
         if len(self.t) == 1:
             return self.t[0], torch.zeros_like(self.t[0].real)
         unsure = doubt(self.t[0], factors, c, qam).sum(-1, keepdim=True)
@@ -50,11 +69,22 @@ class Candidates(NamedTuple):
 
 
 def doubt_slope(factors: Factors, c: Values) -> Tensor:
+    """Return 1 + doubt_sharpness/√v, the slope that measures a decision's margin: [C, 1, U]."""
     return 1 + c["doubt_sharpness"] * factors.variance.rsqrt()
 
 
 def doubt(t: Tensor, factors: Factors, c: Values, qam: QAM) -> Tensor:
-    """From 0 for an estimate far from any decision boundary, to 2 for one on two of them."""
+    """Measure how near each estimate is to a decision boundary.
+
+    Args:
+        t: The estimates, complex [C, T, U].
+        factors: What `factorize` has computed for the channels.
+        c: The table's values by name.
+        qam: The constellation.
+
+    Returns:
+        [C, T, U], from 0 far from any boundary to 2 on two of them.
+    """
     parts = torch.view_as_real(t)
     margin = (doubt_slope(factors, c)[..., None] * (parts - boundary(parts, qam))).clamp(-1, 1)
     return (1 - margin.square()).sum(-1) * factors.active

@@ -32,6 +32,17 @@ class Users(NamedTuple):
 
     @staticmethod
     def of(channel: Channel, n0: Tensor, rho: Tensor, qam: QAM) -> "Users":
+        """Compute the Gram matrix, and find the idle users.
+
+        Args:
+            channel: C channels.
+            n0: The noise variance, [C, 1, 1].
+            rho: The table's `rho`, which sets the floor of N0.
+            qam: The constellation.
+
+        Returns:
+            The quantities, in double precision.
+        """
         h = channel.h.to(torch.complex128)
         gram = h.mH @ h
         powers = gram.diagonal(dim1=1, dim2=2).real[:, None]
@@ -43,7 +54,10 @@ class Users(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Matrices are transposed, to act on rows. An idle user has zeros in them."""
+    """What the layers need of each channel.
+
+    Matrices are transposed, to act on rows. An idle user has zeros in them.
+    """
 
     filter: Tensor  # z = Hᴴr @ filter: [C, U, U]
     coupling: Tensor  # F·p = p @ coupling: [C, U, U]
@@ -61,7 +75,18 @@ class Factors(NamedTuple):
 def factorize(
     users: Users, uncertainty: Tensor, values: Values, branches: int, like: Tensor
 ) -> Factors:
-    """One inverse for each channel. The result has the precision of the complex tensor `like`."""
+    """Compute the filter and the coupling by one inverse (README.md, "Once for each channel").
+
+    Args:
+        users: The Gram matrices and the users' powers.
+        uncertainty: The share of Es that a prior leaves, [C, 1, U]. It is 1 without a prior.
+        values: The table's values by name.
+        branches: The number of branches.
+        like: A complex tensor whose precision the result gets.
+
+    Returns:
+        The factors of all C channels.
+    """
     gram, powers, weights, active, energy, n0 = users
     mean = _geometric_mean(powers, active)
     shift = values["rho"] * n0 / mean * (mean / powers) ** values["balance"]

@@ -37,8 +37,8 @@ class AdaptivePSADMM(Learned):
             faster, or each gets its own, which is better. By default the table decides.
         qam: The order or orders for calls that give none, if not the table's.
         trainable: Expose the numbers as a parameter `raw`. Any value keeps the constraint.
-        model: An `Adaptive`, or a subclass's, whose own values stand for the three above that are
-            left out. By default, there is one branch and no path.
+        model: An instance of `Adaptive` or of a subclass. It supplies `branches`, `paths` and
+            `pool_priors` where they are left out. By default, there is one branch and no path.
 
     Raises:
         UnfoldedError: If the table is of another model, or an option is out of range.
@@ -64,10 +64,10 @@ class AdaptivePSADMM(Learned):
         trainable: bool = False,
         model: Model | None = None,
     ) -> None:
-        own: Any = model or registry.load("adaptive")()
-        given = {"branches": branches, "paths": paths, "pooling": pool_priors}
-        own = own.with_options(**{name: x for name, x in given.items() if x is not None})
-        super().__init__(own, table, qam, trainable)
+        base_model: Any = model or registry.load("adaptive")()
+        options = {"branches": branches, "paths": paths, "pooling": pool_priors}
+        given = {name: value for name, value in options.items() if value is not None}
+        super().__init__(base_model.with_options(**given), table, qam, trainable)
 
     @property
     def branches(self) -> int:

@@ -61,25 +61,43 @@ class Trust(NamedTuple):
 
     @staticmethod
     def of(features: Tensor, weights: Tensor, listed: Tensor | bool) -> "Trust":
-        """From `weights` [OUTPUTS, FEATURES]. A rescue outweighs the layers and the list alike."""
+        """Compute the trust as exponentials of weighted features (README.md, "The guard").
+
+        Args:
+            features: [..., FEATURES].
+            weights: The learned weights, [OUTPUTS, FEATURES].
+            listed: Whether there is a list of candidates, for all or as [...].
+
+        Returns:
+            Four tensors [...]. MMSE's includes the rescue, which outweighs both layers and list.
+        """
         varies = constant(tuple(name in OF_VECTORS for name in FEATURES), weights)
         sums = features @ torch.cat([weights * varies, weights * (1 - varies)]).T
         of_vectors, of_channels = sums.clamp(-SUM_LIMIT, SUM_LIMIT).chunk(2, -1)
-        mmse, rescue, own, soften, veto = (of_vectors + of_channels).exp().unbind(-1)
-        own = LIST_WEIGHT * own * listed
-        return Trust((mmse + rescue * (1 + own)).clamp(max=MOST_WEIGHT), own, soften, veto)
+        mmse, rescue, of_list, soften, veto = (of_vectors + of_channels).exp().unbind(-1)
+        of_list = LIST_WEIGHT * of_list * listed
+        return Trust((mmse + rescue * (1 + of_list)).clamp(max=MOST_WEIGHT), of_list, soften, veto)
 
 
 def trust(evidence: Evidence, values: Values) -> Trust:
+    """Return `Trust.of` the evidence's features, with the guard's weights from `values`."""
     zero, prefix = evidence.features.new_zeros(()), PREFIXES[evidence.searched]
-    weights = torch.stack([values.get(prefix + name, zero) for name in WEIGHTS]).view(
-        len(OUTPUTS), -1
-    )
+    flat = torch.stack([values.get(prefix + name, zero) for name in WEIGHTS])
+    weights = flat.view(len(OUTPUTS), -1)
     return Trust.of(evidence.features, weights.to(zero), evidence.list is not None)
 
 
 def mix(evidence: Evidence, values: Values, qam: QAM) -> Tensor:
-    """The LLRs [C, T, U, 2Q], without the prior's own."""
+    """Mix the sources' bit probabilities (README.md, "The guard").
+
+    Args:
+        evidence: The sources and the features.
+        values: The table's values by name.
+        qam: The constellation.
+
+    Returns:
+        The extrinsic LLRs, [C, T, U, 2Q].
+    """
     found, zero = trust(evidence, values), evidence.features.new_zeros(())
     sources = []
     if evidence.t is not None and evidence.variance is not None:
@@ -100,10 +118,18 @@ def mix(evidence: Evidence, values: Values, qam: QAM) -> Tensor:
 
 
 def vetoed(llr: Tensor, of_list: Tensor, veto: Tensor) -> Tensor:
-    """Moves each LLR that the list contradicts by `veto` towards it, and at most just past zero.
+    """Move each LLR that the list contradicts towards the list's sign, at most just past zero.
 
-    A short list decides better than it knows how sure to be. So the mixture may weigh it little,
-    and it can still decide.
+    With few paths, the list's decisions are good but its LLRs are unreliable. The mixture may
+    therefore give it little weight, and the veto still lets it decide.
+
+    Args:
+        llr: The mixed LLRs, [...].
+        of_list: The list's LLRs, [...].
+        veto: How far an LLR is moved, broadcasting to [...].
+
+    Returns:
+        The LLRs, [...].
     """
     size = llr.abs()
     left = (size - veto).maximum(-size / VETO_DAMPING)
@@ -111,7 +137,14 @@ def vetoed(llr: Tensor, of_list: Tensor, veto: Tensor) -> Tensor:
 
 
 def pooled(sources: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    """The LLR of a mixture, from each source's LLR and weight."""
+    """Compute the LLR of a mixture: log(Σ w·P(1) / Σ w·P(0)).
+
+    Args:
+        sources: Each source's LLRs [...] and its weight w, which broadcasts to them.
+
+    Returns:
+        The LLRs, [...].
+    """
     limited = [(llr.clamp(-60, 60), weight) for llr, weight in sources]  # Denormals would be slow.
     one, zero = (
         sum(weight * ((sign * llr).sigmoid() + LEAST_PROBABILITY) for llr, weight in limited)

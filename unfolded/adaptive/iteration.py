@@ -26,7 +26,17 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(factors: Factors, values: Values, layer: int) -> Coefficients:
-    """[C, 1 or T, U] each. A slope of at least 1 is the paper's constraint."""
+    """Adapt a layer's coefficients to each user (README.md, "Layers").
+
+    Args:
+        factors: What `factorize` has computed for the channels.
+        values: The table's values by name.
+        layer: The layer's number, from 0.
+
+    Returns:
+        [C, 1 or T, U] for each coefficient. The slope is at least 1, which is the paper's
+        constraint.
+    """
 
     def trend(name: str) -> Tensor:
         weights, traits = values[f"{name}_trend"][layer], factors.traits
@@ -43,13 +53,23 @@ def coefficients(factors: Factors, values: Values, layer: int) -> Coefficients:
 
 
 def boundary(t: Tensor, qam: QAM) -> Tensor:
-    """The decision boundary nearest to each part."""
+    """Return the decision boundary of `qam` that is nearest to each part of t [..., U, 2]."""
     edge = constant(qam.peak - 1, t)[..., None]
     return 2 * (t.clamp(-edge, edge) / 2 + 0.5).floor()
 
 
 def pull(factors: Factors, belief: Belief, trust: Tensor, qam: QAM) -> Tensor | None:
-    """The weight of the prior's mean beside a layer's t, from 0 to 1: [C, T, U, 2]."""
+    """Weigh the prior's mean against a layer's t (README.md, "Priors").
+
+    Args:
+        factors: What `factorize` has computed for the channels.
+        belief: What the prior says about the symbols.
+        trust: The layer's learned logarithm of a factor for the prior's precision.
+        qam: The constellation.
+
+    Returns:
+        The weight of the mean, from 0 to 1, as [C, T, U, 2]. None if there is no prior.
+    """
     if belief.prior is None:
         return None
     odds = (trust.clamp(-20, 20).exp() * factors.variance)[..., None] * belief.certainty(qam)
@@ -59,14 +79,29 @@ def pull(factors: Factors, belief: Belief, trust: Tensor, qam: QAM) -> Tensor | 
 def unroll(
     matched: Tensor, factors: Factors, belief: Belief, values: Values, qam: QAM
 ) -> list[Tensor]:
-    """Every layer's t. p starts at the prior's mean, which is zero without one."""
+    """Run the layers. From p = the prior's mean, or zero, each computes in essence:
+
+        t ← p + step·(z - F·p)
+        s ← gain·(b + clip(slope·(t - b), -1, 1)), where b is the nearest decision boundary
+        p ← s + reflection·(s - t) + memory·(p - s)
+
+    Args:
+        matched: Hᴴr, complex [C, T, U].
+        factors: What `factorize` has computed for the channels.
+        belief: What the prior says about the symbols.
+        values: The table's values by name.
+        qam: The constellation.
+
+    Returns:
+        Each layer's t, real [branches, C, T, U, 2].
+    """
     z = torch.view_as_real(matched @ factors.filter).clamp(-SIGNAL_LIMIT, SIGNAL_LIMIT)
     dither, mean = torch.view_as_real(factors.dither), torch.view_as_real(belief.mean)
     p = torch.zeros_like(z + dither) + mean * factors.active[..., None]
     layers = []
     for k in range(len(values["step"])):
-        own = coefficients(factors, values, k)
-        step, slope, reflection, memory, gain = (c[..., None] for c in own)
+        of_layer = coefficients(factors, values, k)
+        step, slope, reflection, memory, gain = (c[..., None] for c in of_layer)
         t = p + step * (z - torch.view_as_real(torch.view_as_complex(p) @ factors.coupling))
         layers.append(t)
         t = t + values["spread"][k][..., None] * dither

@@ -15,7 +15,7 @@ from unfolded.models.parameters import Values
 
 
 class Searched(NamedTuple):
-    """What `Findings` is to a table with layers."""
+    """What MMSE and the search have found. It has the methods of `Findings`."""
 
     t: Tensor  # MMSE's unbiased estimate: [C, T, U]
     active: Tensor
@@ -23,6 +23,17 @@ class Searched(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, values: Values, qam: QAM, paths: int) -> "Searched":
+        """Run MMSE and the search.
+
+        Args:
+            observation: T vectors on each of C channels, with one N0 for each channel.
+            values: The table's values by name.
+            qam: The constellation.
+            paths: The number of paths, or 0 for MMSE alone.
+
+        Returns:
+            Their results, before the guard mixes them.
+        """
         users = Users.of(observation.channel, observation.n0, observation.n0.new_ones(()), qam)
         belief = Belief.of(observation, qam)
         linear = Linear.of(observation, users, belief, "fine_floor" in values)
@@ -38,15 +49,16 @@ class Searched(NamedTuple):
         return Searched(linear.t, users.active, evidence)
 
     def evidence(self, values: Values, qam: QAM) -> guard.Evidence:
+        """Return what the guard mixes. Without layers, it does not depend on the arguments."""
         return self.found
 
     def llr(self, values: Values, qam: QAM) -> Tensor:
-        """[C, T, U, 2Q], less the prior. Without paths, they are MMSE's."""
+        """Return the extrinsic LLRs [C, T, U, 2Q]. Without paths, they are MMSE's."""
         assert self.found.mmse is not None
         llr = self.found.mmse if self.found.list is None else guard.mix(self.found, values, qam)
         return llr * qam.carried(self.active)
 
     def estimate(self, values: Values, qam: QAM) -> Tensor:
-        """MMSE's, moved to where it is sliced to what the LLRs decide."""
+        """Return MMSE's estimate [C, T, U], moved so that slicing gives the LLRs' decisions."""
         llr, prior = self.llr(values, qam).detach(), self.found.prior
         return output.within_cells(self.t, llr if prior is None else llr + prior, qam) * self.active

@@ -20,7 +20,10 @@ SAFE_TRACE, MOST_SINKING = 6e5, 0.01
 
 
 class Linear(NamedTuple):
-    """With D = diag(N0/v̄) for each user's mean prior variance v̄. An idle user has zeros."""
+    """MMSE's estimates, and what the search needs of its inverse.
+
+    D is diag(N0/v̄), for each user's mean prior variance v̄. An idle user has zeros.
+    """
 
     centre: Tensor  # The x that minimises `cost`, before it is made unbiased: [C, T, U]
     t: Tensor  # The unbiased estimate: [C, T, U]
@@ -35,6 +38,17 @@ class Linear(NamedTuple):
 
     @staticmethod
     def of(observation: Observation, users: Users, belief: Belief, fine: bool = False) -> "Linear":
+        """Compute centre = m + (G + D)⁻¹·(Hᴴr - G·m) for the prior's mean m, and remove its bias.
+
+        Args:
+            observation: T vectors on each of C channels, with one N0 for each channel.
+            users: The Gram matrices and the users' powers.
+            belief: What the prior says about the symbols.
+            fine: Whether the floor of D sinks on channels that single precision can resolve.
+
+        Returns:
+            The estimates, in the precision of the observation.
+        """
         gram, powers, weights, active, energy, n0 = users
         alone, uncertainty = (n0 / powers).clamp(max=MOST_NOISE), belief.uncertainty.double()
         identity = torch.eye(gram.shape[-1], device=gram.device)

@@ -42,7 +42,7 @@ UNPOOLED_USERS = 8  # The most users of a small system.
 
 
 class Adaptive(Model):
-    """README.md in this folder has the equations.
+    """Adaptive PS-ADMM. README.md in this folder has the equations.
 
     Args:
         branches, paths, pool_priors: See `AdaptivePSADMM`.
@@ -111,29 +111,35 @@ class Adaptive(Model):
         self.stages_class = stages
 
     def with_branches(self, branches: int) -> Self:
+        """Return a copy that runs so many branches, from 1 to 64."""
         check_whole("branches", branches, 1, MAX_BRANCHES)
-        (other := copy(self)).branches = int(branches)
+        other = copy(self)
+        other.branches = int(branches)
         return other
 
     def with_paths(self, paths: int) -> Self:
+        """Return a copy whose search keeps so many paths, from 0 to 64."""
         check_whole("paths", paths, 0, MAX_PATHS)
-        (other := copy(self)).paths = int(paths)
+        other = copy(self)
+        other.paths = int(paths)
         return other
 
     def with_pooling(self, pool_priors: bool | None) -> Self:
+        """Return a copy with another `pool_priors`, which `AdaptivePSADMM` describes."""
         check_choice("pool_priors", pool_priors, (None, True, False))
-        (other := copy(self)).pool_priors = pool_priors
+        other = copy(self)
+        other.pool_priors = pool_priors
         return other
 
     def run(self, observation: Observation, values: Values, qam: QAM) -> Tensor:
         values = self._readout_defaults(observation.n0) | dict(values)
-        findings, own = self.findings(observation, values, qam)
-        return findings.estimate(values, own).view_as(observation.matched)
+        findings, seen_qam = self.findings(observation, values, qam)
+        return findings.estimate(values, seen_qam).view_as(observation.matched)
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
-        findings, own = self.findings(observation, values, qam)
+        findings, seen_qam = self.findings(observation, values, qam)
         shape = *observation.matched.shape, 2 * qam.planes
-        return lambda fitted: findings.llr({**values, **fitted}, own).view(shape)
+        return lambda fitted: findings.llr({**values, **fitted}, seen_qam).view(shape)
 
     def by_layer(self, observation: Observation, values: Values, qam: QAM) -> list[Tensor]:
         if not _has_layers(values):
@@ -148,12 +154,23 @@ class Adaptive(Model):
     def findings(
         self, observation: Observation, values: Values, qam: QAM
     ) -> tuple[Findings | Searched, QAM]:
-        """What the layers, MMSE and the search find, and the constellation on its channels."""
+        """Run the layers, MMSE and the search.
+
+        Args:
+            observation: T vectors on each of C channels.
+            values: The table's values by name.
+            qam: The constellation.
+
+        Returns:
+            What they have found, and the constellation that goes with it. Where each vector needs a
+            separate inverse, both are for C·T channels with one vector each.
+        """
         if observation.prior is not None and not self._pools(values, observation):
             observation = replace(
                 observation, n0=observation.n0.expand(-1, observation.r.shape[1], -1)
             )
-        seen, (count, vectors, _) = observation.with_one_noise_each(), observation.n0.shape
+        seen = observation.with_one_noise_each()
+        count, vectors, _ = observation.n0.shape
         if vectors > 1:
             qam = qam.of_channels(torch.arange(count).repeat_interleave(vectors))
         if not _has_layers(values):
@@ -169,8 +186,10 @@ class Adaptive(Model):
         values = _without_priors(values) | dict(values) if layers else values
         packed = layout.ADAPTIVE.pack(values, defaults)
         program = native.Program(native.ADAPTIVE, layers, qam.planes, packed)
-        own: Any = {name: getattr(self, name) for name in ("branches", "paths", "pool_priors")}
-        return program._replace(**own).for_users(qam)
+        program = program._replace(
+            branches=self.branches, paths=self.paths, pool_priors=self.pool_priors
+        )
+        return program.for_users(qam)
 
     def values(self, table: Table) -> dict[str, Tensor]:
         """A table has a guard if it has any of the guard's weights. A setting of 0 is left out."""
@@ -185,8 +204,8 @@ class Adaptive(Model):
     def exposed(self, table: Table) -> Mapping[str, Parameter]:
         if not table.layers:
             return _guard_of(table)
-        if own := _guard_of(table):
-            return {**self.parameters, **self.readout, **own}
+        if of_guard := _guard_of(table):
+            return {**self.parameters, **self.readout, **of_guard}
         return {n: p for n, p in self.parameters.items() if n not in OF_PRIORS}
 
     def trained(self, qam: int) -> Mapping[str, Parameter]:

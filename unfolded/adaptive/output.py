@@ -21,7 +21,7 @@ DEEPEST = 1e3  # The most that the last path's cost counts above the first's.
 
 
 class Findings(NamedTuple):
-    """All that does not depend on the values of the demapper."""
+    """What the layers, MMSE and the search have found, before the demapper and the guard."""
 
     belief: Belief
     factors: Factors
@@ -37,6 +37,18 @@ class Findings(NamedTuple):
     def of(
         observation: Observation, values: Values, qam: QAM, branch_count: int, paths: int
     ) -> "Findings":
+        """Run the layers, and MMSE and the search where they are needed.
+
+        Args:
+            observation: T vectors on each of C channels, with one N0 for each channel.
+            values: The table's values by name.
+            qam: The constellation.
+            branch_count: The number of branches.
+            paths: The number of paths, or 0 for no search.
+
+        Returns:
+            Their results, which do not depend on the demapper's values.
+        """
         users = Users.of(observation.channel, observation.n0, values["rho"], qam)
         belief = Belief.of(observation, qam)
         factors = factorize(users, belief.uncertainty, values, branch_count, observation.r)
@@ -52,8 +64,8 @@ class Findings(NamedTuple):
         x = qam.slice(candidates.t) * active
         cost = linear.cost(x[0]) + candidates.misfit / factors.n0
         count = active.sum(-1, keepdim=True).clamp(min=1).to(cost)
-        own = cost.amin(0)
-        lead = linear.cost(qam.slice(linear.t) * active) - own
+        best_cost = cost.amin(0)
+        lead = linear.cost(qam.slice(linear.t) * active) - best_cost
         features = channel_features(linear, users, belief) | {
             "misfit": (linear.distance(x[0]) / count + 0.5).log().clamp(max=6),
             "lead": lead.clamp(0, DEEPEST).log1p(),
@@ -73,6 +85,7 @@ class Findings(NamedTuple):
         )
 
     def evidence(self, c: Values, qam: QAM) -> guard.Evidence:
+        """Return what the guard mixes, with the layers' variance under the table's values `c`."""
         factors, features = self.factors, dict(self.features)
         t, scatter = self.candidates.average(factors, c, qam)
         doubts = branches.doubt(self._pulled(t), factors, c, qam)
@@ -87,11 +100,14 @@ class Findings(NamedTuple):
         )
 
     def llr(self, c: Values, qam: QAM) -> Tensor:
-        """[C, T, U, 2Q], less the prior."""
+        """Return the extrinsic LLRs [C, T, U, 2Q] under the table's values `c`."""
         return self._llr(self.evidence(c, qam), c, qam)
 
     def estimate(self, c: Values, qam: QAM) -> Tensor:
-        """[C, T, U]. With a guard, a search or a prior, it is sliced to what the LLRs decide."""
+        """Return the estimates [C, T, U] under the table's values `c`.
+
+        With a guard, a search or a prior, they are moved so that slicing gives the LLRs' decisions.
+        """
         t, prior = self.candidates.best(), self.belief.prior
         if self.linear is None and prior is None:
             return t
@@ -125,7 +141,7 @@ class Findings(NamedTuple):
 
 
 def channel_features(linear: Linear, users: Users, belief: Belief) -> dict[str, Tensor]:
-    """Those of the guard that all vectors of a channel share: [C, 1, 1 or U]."""
+    """Return, by name, the guard's features that a channel's vectors share: [C, 1, 1 or U]."""
     energy, variance = users.energy.to(linear.typical), linear.typical
     count = users.active.sum(-1, keepdim=True).clamp(min=1).to(variance)
     return {
@@ -141,9 +157,18 @@ def channel_features(linear: Linear, users: Users, belief: Belief) -> dict[str, 
 
 
 def search_features(costs: Tensor, least: Tensor, paths: int, count: Tensor) -> dict[str, Tensor]:
-    """From the paths' `costs` and the `least` of any candidate, for so many active users.
+    """Compute the guard's features of the search.
 
     The sent vector costs 0, give or take √U. Far above that, the model of the signal is wrong.
+
+    Args:
+        costs: The paths' costs in rising order, [paths or fewer, C, T, 1].
+        least: The lowest cost of any candidate, [C, T, 1].
+        paths: The number of paths that was asked for.
+        count: The number of active users, [C, 1, 1].
+
+    Returns:
+        The features by name, each [C, T, 1].
     """
     depth = (costs[-1] - costs[0]).clamp(0, DEEPEST)
     deviations = least / count.sqrt()
@@ -155,17 +180,35 @@ def search_features(costs: Tensor, least: Tensor, paths: int, count: Tensor) -> 
 
 
 def stack_features(features: dict[str, Tensor], like: Tensor) -> Tensor:
-    """[C, T, U, FEATURES], with zeros for those that do not apply."""
+    """Put the guard's features in their order.
+
+    Args:
+        features: Some features by name. The others become zero.
+        like: A real tensor [C, T, U], to which each is expanded.
+
+    Returns:
+        [C, T, U, FEATURES].
+    """
     columns = [features.get(name, torch.zeros_like(like)) for name in guard.FEATURES]
     return torch.stack([column.expand_as(like) for column in columns], -1)
 
 
 def has_wide_start(values: Values) -> bool:
+    """Return whether the table gives the search's first user 4 x 4 children."""
     return "wide_start" in values
 
 
 def within_cells(t: Tensor, llr: Tensor, qam: QAM) -> Tensor:
-    """t, moved as little as it takes to be sliced to the symbols that the LLRs decide."""
+    """Move estimates as little as it takes for slicing to give the LLRs' decisions.
+
+    Args:
+        t: The estimates, complex [C, T, U].
+        llr: [C, T, U, 2Q].
+        qam: The constellation.
+
+    Returns:
+        Complex [C, T, U].
+    """
     level, parts = torch.view_as_real(qam.modulate(llr > 0).to(t)), torch.view_as_real(t)
     peak = constant(qam.peak, parts)[..., None]
     low = torch.where(level > -peak, level - WIDEST_OFFSET, -torch.inf)

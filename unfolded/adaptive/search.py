@@ -15,11 +15,20 @@ UNHEARD = 1e4  # The LLR of a bit on which all candidates agree.
 def search(
     linear: Linear, active: Tensor, qam: QAM, paths: int, wide_start: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The cheapest vectors that were found, [paths, C, T, U], and their costs [paths, C, T, 1].
+    """Search for the vectors of symbols with the lowest cost (README.md, "MMSE and the search").
 
-    Each step decides the user whose estimate is surest, given those that are decided. Where
-    there are too few vectors to fill the paths, the rest cost `MOST_COST` or more. With a
-    `wide_start`, the first user has 4 levels in each part however few the paths are.
+    Each step decides the user whose estimate is surest, given the users that are decided.
+
+    Args:
+        linear: MMSE's estimates and covariance.
+        active: Which users send, bool [C, 1, U].
+        qam: The constellation.
+        paths: The number of candidates to keep.
+        wide_start: Whether the first user gets 4 levels in each part, however few the paths are.
+
+    Returns:
+        The vectors [paths, C, T, U] and their costs [paths, C, T, 1], the cheapest first. Paths for
+        which there is no vector left cost `MOST_COST` or more.
     """
     count, vectors, users = linear.centre.shape
     peaks = constant(qam.peak, linear.flat) * active
@@ -36,12 +45,13 @@ def search(
         waiting = waiting & (places != user)
         peak, flat = (x.take_along_dim(user, dim=2)[..., None] for x in (peaks, linear.flat))
 
-        own, precision = state.take_along_dim(user[..., None], dim=3), 1 / spread[..., None]
-        x, extra = _children(own, precision.to(flat), flat, peak, width)
+        estimate = state.take_along_dim(user[..., None], dim=3)
+        precision = 1 / spread[..., None]
+        x, extra = _children(estimate, precision.to(flat), flat, peak, width)
         total = (cost[..., None] + extra).flatten(2)
         cost, kept = total.topk(min(paths, total.shape[2]), largest=False)
         x, parent = x.flatten(2).gather(2, kept)[..., None], (kept // width**2)[..., None]
-        error = x - own.take_along_dim(parent, dim=2)
+        error = x - estimate.take_along_dim(parent, dim=2)
         response = (column.mT * waiting / spread).to(state)[:, None]
         state = state.take_along_dim(parent, dim=2) + error * response
         state = torch.where((places == user)[:, None], x, state)
@@ -49,21 +59,30 @@ def search(
 
 
 def _children(
-    own: Tensor, precision: Tensor, flat: Tensor, peak: Tensor, width: int
+    estimate: Tensor, precision: Tensor, flat: Tensor, peak: Tensor, width: int
 ) -> tuple[Tensor, Tensor]:
-    """The symbols around each path's estimate `own` [C, T, K, 1], and what each would cost."""
-    unbiased = torch.view_as_real(own) / (1 - flat / precision).clamp(min=1e-6)[..., None]
+    """The symbols around each path's `estimate` [C, T, K, 1], and what each would cost."""
+    unbiased = torch.view_as_real(estimate) / (1 - flat / precision).clamp(min=1e-6)[..., None]
     low, high = -peak[..., None], (peak - 2 * (width - 1)).maximum(-peak)[..., None]
     first = (2 * ((unbiased.detach() - (width - 1)) / 2).floor() + 1).clamp(low, high)
-    steps = 2 * torch.arange(width, device=own.device)
+    steps = 2 * torch.arange(width, device=estimate.device)
     parts = first + torch.cartesian_prod(steps, steps)
     x = torch.view_as_complex(parts)
-    extra = (precision * power(x - own) - flat * power(x)).clamp(max=MOST_COST)
+    extra = (precision * power(x - estimate) - flat * power(x)).clamp(max=MOST_COST)
     return x, torch.where((parts > peak[..., None]).any(-1), MOST_COST, extra)
 
 
 def list_llr(x: Tensor, cost: Tensor, qam: QAM) -> Tensor:
-    """Max-log LLRs [C, T, U, 2Q] from candidates [N, C, T, U] and their costs [N, C, T, 1]."""
+    """Compute max-log LLRs: the lowest cost with a bit at 0, less the lowest with it at 1.
+
+    Args:
+        x: The candidates, complex [N, C, T, U].
+        cost: Their costs, [N, C, T, 1].
+        qam: The constellation.
+
+    Returns:
+        [C, T, U, 2Q]. A bit on which all candidates agree gets ±`UNHEARD`.
+    """
     ones, excess = qam.bits(x).bool(), (cost - cost.amin(0)).clamp(max=UNHEARD)[..., None]
     zero, one = (torch.where(ones == bit, excess, UNHEARD).amin(0) for bit in (False, True))
     return zero - one

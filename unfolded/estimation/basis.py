@@ -16,7 +16,10 @@ LEAST_EIGENVALUE = 1e-3
 
 
 class Basis(NamedTuple):
-    """K is about 0.3·F + 4, and L counts the polynomials in time."""
+    """The functions that span a channel on F subcarriers and T symbols.
+
+    K is about 0.3·F + 4, and L counts the polynomials in time.
+    """
 
     frequency: Tensor  # Orthonormal columns that span all delays: [F, K]
     edges: Tensor  # Of the delay bins: [bins + 1]
@@ -25,12 +28,12 @@ class Basis(NamedTuple):
     time: Tensor  # Orthogonal polynomials with a mean square of 1: [T, L]
 
     def covariance(self, profile: Tensor) -> Tensor:
-        """[..., K, K], for the power of each bin [..., bins]."""
+        """Return the covariance [..., K, K] of a `profile`, the power of each bin [..., bins]."""
         parts = profile @ torch.view_as_real(self.bins).flatten(1)
         return torch.view_as_complex(parts.unflatten(-1, (*self.bins.shape[1:], 2)))
 
     def along_bins(self, matrix: Tensor) -> Tensor:
-        """The trace of a Hermitian `matrix` [..., K, K] times each bin's covariance."""
+        """Return tr(matrix · each bin's covariance) [..., bins], for a Hermitian [..., K, K]."""
         return torch.view_as_real(matrix).flatten(-3) @ torch.view_as_real(self.bins).flatten(1).T
 
 
@@ -38,7 +41,18 @@ class Basis(NamedTuple):
 def basis_for(
     subcarriers: tuple[int, ...], symbols: int, orders: int, dtype: torch.dtype, device: Any
 ) -> Basis:
-    """`subcarriers` are positions in the FFT, which may have gaps. `dtype` is complex."""
+    """Build the basis of a piece of the grid.
+
+    Args:
+        subcarriers: Their positions in the FFT, which may have gaps.
+        symbols: T, the number of OFDM symbols.
+        orders: L, the number of polynomials in time. At most T are used.
+        dtype: The complex type of the result.
+        device: Its device.
+
+    Returns:
+        The basis. It is cached, so do not change it.
+    """
     low, high = (torch.tensor([EARLIEST, LATEST]) / FINE_DELAY).asinh().tolist()
     edges = FINE_DELAY * torch.linspace(low, high, DELAY_BINS + 1).double().sinh()
     widths, centres = edges.diff(), (edges[1:] + edges[:-1]) / 2
@@ -65,15 +79,25 @@ def _polynomials(symbols: int, orders: int) -> Tensor:
 
 
 def as_polynomials(h: Tensor, turn: Tensor, time: Tensor) -> Tensor:
-    """The polynomials through h/turn at the Gauss-Legendre nodes, or a constant alone."""
+    """Fit polynomials in time through h/turn at the Gauss-Legendre nodes.
+
+    Args:
+        h: The channel, [P, F, T or 1, U, B].
+        turn: The phase factors of the users' offsets, [P, F, T or 1, U].
+        time: The polynomials, [T, L].
+
+    Returns:
+        Their factors [P, F, L, U, B], with L = 1 if the channel is constant.
+    """
     nodes = sorted({round((len(time) - 1) * (x + 1) / 2) for x in leggauss(time.shape[1])[0]})
     h, back = (x[:, :, nodes] if x.shape[2] > 1 else x for x in (h, turn.conj()[..., None]))
-    if ((samples := h * back) == samples[:, :, :1]).all():
+    samples = h * back
+    if (samples == samples[:, :, :1]).all():
         return samples[:, :, :1].contiguous()
     return mixed(torch.linalg.pinv(time[nodes]), samples)
 
 
 def mixed(matrix: Tensor, channel: Tensor) -> Tensor:
-    """A real matrix applied to the third axis of [P, F, symbols or polynomials, U, B]."""
+    """Apply a real `matrix` [M, N] to the third axis of [P, F, N, U, B], giving [P, F, M, U, B]."""
     parts = torch.view_as_real(channel.contiguous())
     return torch.view_as_complex((matrix @ parts.flatten(3)).unflatten(3, parts.shape[3:]))

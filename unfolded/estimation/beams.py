@@ -19,7 +19,14 @@ STEPS = 3
 
 
 def find_beams(h: Tensor) -> Tensor | None:
-    """The unitary [P, B, B] that makes h @ beams sparsest, for some channels h [P, N, B]."""
+    """Find the DFT over the antennas in which the channels are sparsest.
+
+    Args:
+        h: N channel vectors of each piece, complex [P, N, B].
+
+    Returns:
+        The unitary matrices [P, B, B] to multiply h by, or None if there are too few antennas.
+    """
     if (antennas := h.shape[-1]) < FEWEST_ANTENNAS:
         return None
     shapes, floor = _shapes(antennas), FAINT * power(h).mean(-1, keepdim=True) + 1e-30
@@ -48,10 +55,18 @@ def _dft(shape: tuple[int, ...]) -> Tensor:
 
 
 def shrink(found: Posterior, terms: Terms, beams: Tensor) -> Posterior:
-    """The posterior if each beam of a user has one of the `POWERS`, and not all the same.
+    """Improve an estimate by letting each beam of a user have one of the `POWERS`.
 
     How often a user's beams have each power is fitted by expectation maximisation. Without any
     correlation that settles on the power 1, which changes nothing.
+
+    Args:
+        found: The posterior for uncorrelated antennas.
+        terms: The terms that it is for.
+        beams: What `find_beams` returns, [P, B, B].
+
+    Returns:
+        The new posterior, in the same shapes.
     """
     powers, members = found.variance.new_tensor(POWERS), terms.members
     unresolved = found.variance.clamp(1e-9, 1)[..., None]

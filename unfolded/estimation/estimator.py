@@ -21,6 +21,8 @@ SAMPLED_PIECES = 8  # Of a grid. So many are enough for its users' statistics.
 
 
 class Received(NamedTuple):
+    """What a receiver has of P pieces, each of F subcarriers and T OFDM symbols."""
+
     r: Tensor  # [P, F, T, B]
     h: Tensor  # The caller's estimate, to start from: [P, F, T or 1, U, B]
     errors: Tensor  # The variance that the caller claims for its error: [P, F or 1, U]
@@ -37,9 +39,17 @@ class Estimate(NamedTuple):
 
 
 class ChannelEstimator:
-    """Holds the latest `channel` less its offsets, as factors [P, F, L, U, B] of time polynomials.
+    """Estimates the channels on P pieces again and again. README.md has the equations.
 
-    P counts so many `grids` for each piece in turn. The pieces of a grid share their statistics.
+    It holds the latest `channel` less its offsets, as factors [P, F, L, U, B] of polynomials in
+    time.
+
+    Args:
+        seen: The received pieces, with the caller's first estimate.
+        pilots: What the users send as pilots, and zeros elsewhere, [P, F, T, U].
+        subcarriers: The positions of a piece's subcarriers in the FFT.
+        grids: The number of grids. P counts them for each piece in turn, and the pieces of a grid
+            share their statistics.
     """
 
     def __init__(self, seen: Received, pilots: Tensor, subcarriers: tuple[int, ...], grids: int):
@@ -59,7 +69,16 @@ class ChannelEstimator:
         self.profile: Tensor | None = None
 
     def update(self, symbols: Tensor, variance: Tensor, tuning: Tuning) -> Estimate:
-        """From each symbol's mean and variance [P, F, T, U]. A pilot has no variance."""
+        """Estimate the channels from what is now known of the symbols.
+
+        Args:
+            symbols: Each symbol's mean at unit energy, complex [P, F, T, U].
+            variance: Its variance, which is zero for a pilot, [P, F, T, U].
+            tuning: This round's learned factors.
+
+        Returns:
+            What the detector is to run on next.
+        """
         time, symbols = self.basis.time, symbols * self.turn
         undecided = (variance * self.gains[:, None, None]).sum(-1)
         noise = self.n0 + self.excess + tuning.doubt * undecided
@@ -97,14 +116,15 @@ class ChannelEstimator:
         weights = weights / weights.sum((1, 2), keepdim=True).clamp(min=1e-30)
         # What undecided symbols are expected to leave is no noise.
         expected = self.channel[:, :, 0] * (weights[..., None] * variance).sum(2).sqrt()[..., None]
-        seen, own = (x.flatten(1, 2) for x in (residual * weights.sqrt()[..., None], expected))
-        values, vectors = torch.linalg.eigh((seen.mH @ seen - own.mH @ own) / told)
+        seen = (residual * weights.sqrt()[..., None]).flatten(1, 2)
+        expected = expected.flatten(1, 2)
+        values, vectors = torch.linalg.eigh((seen.mH @ seen - expected.mH @ expected) / told)
         # So many samples of white noise have eigenvalues of (1 ± spread)² (Marchenko and Pastur).
         spread = (residual.shape[-1] * weights.square().sum((1, 2), keepdim=True)).sqrt()
         excess = (values[:, None] - (1 + spread).square()).clamp(min=0)
         self.excess = self.excess + told * excess.mean(2, keepdim=True)
         # An interferer's direction has most of the estimate's error, and leaves the others quiet.
-        most = 2 * (values[:, None] + 2 * power(own @ vectors).sum(1, keepdim=True) / told)
+        most = 2 * (values[:, None] + 2 * power(expected @ vectors).sum(1, keepdim=True) / told)
         quiet = (most / (1 - spread).clamp(min=1e-3).square()).maximum(self.n0 / told).clamp(max=1)
         levels = excess + (quiet if self.updates else 1)
         return (vectors * levels.rsqrt()) @ vectors.mH if (levels != 1).any() else None

@@ -21,7 +21,19 @@ DetectBlocks = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 
 
 def pilots_of(grid: Any, bundle: int | None, device: Any) -> Pilots:
-    """From Sionna's `ResourceGrid`. It refuses one on which a stream has no pilot."""
+    """Read the pilots of a resource grid.
+
+    Args:
+        grid: Sionna's `ResourceGrid`.
+        bundle: How many subcarriers share a precoder, or None for all.
+        device: Where the result is put.
+
+    Returns:
+        The pilots of all streams.
+
+    Raises:
+        UnfoldedError: If a stream has no pilot.
+    """
     pattern = grid.pilot_pattern
     known = pattern.mask.flatten(0, 1).bool().to(device)
     values = torch.zeros(known.shape, dtype=pattern.pilots.dtype, device=device)
@@ -38,8 +50,15 @@ def pilots_of(grid: Any, bundle: int | None, device: Any) -> Pilots:
 class GridRounds:
     """Runs the rounds on a batch of grids, a few at a time.
 
-    Every receiver estimates the channels of all streams, but decides only its `desired` ones
-    [receivers, U]. The symbols of the others stay unknown.
+    Every receiver estimates the channels of all streams, but decides only its desired ones. The
+    symbols of the others stay unknown.
+
+    Args:
+        rounds: How often the channel is estimated again.
+        table: The detector's table, which may hold the rounds' factors.
+        grid: Sionna's `ResourceGrid`.
+        bundle: How many subcarriers share a precoder, or None for all.
+        desired: The numbers of each receiver's streams, [receivers, U].
     """
 
     def __init__(
@@ -60,10 +79,19 @@ class GridRounds:
         thermal: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
-        """[batch, receivers, U, symbols, subcarriers, 2Q], as is the prior.
+        """Detect a batch of grids.
 
-        `errors` broadcasts against h [batch, receivers, B, streams, symbols, subcarriers], and
-        `thermal` against its first three axes.
+        Args:
+            detect_blocks: The block's detection, for a given channel.
+            detector: The detector behind it, which supplies the table and the constellation.
+            y: The received grids, [batch, receivers, B, symbols, subcarriers].
+            h: The first estimate, [batch, receivers, B, streams, symbols, subcarriers].
+            errors: The variance of its error, which broadcasts against h.
+            thermal: The noise variance, which broadcasts against the first three axes of h.
+            prior: A-priori LLRs in the shape of the result, or None.
+
+        Returns:
+            LLRs, [batch, receivers, U, symbols, subcarriers, 2Q].
         """
         _check_inputs({"y": y, "h_hat": h, "err_var": errors, "no": thermal}, prior)
         pilots = pilots_of(self.grid, self.bundle, y.device)  # They may change in each slot.
@@ -103,8 +131,8 @@ class GridRounds:
             llr = detect_blocks(y.mT[:, :, :, None], h, noise, None)
             return self._among_all(llr[:, :, :, 0].transpose(3, 4))
         h = h.expand(-1, -1, -1, -1, y.shape[3], -1)
-        own = None if prior is None else self._desired_of(prior)[..., None, :]
-        return self._among_all(detect_blocks(y[..., None], h, noise, own)[..., 0, :])
+        desired = None if prior is None else self._desired_of(prior)[..., None, :]
+        return self._among_all(detect_blocks(y[..., None], h, noise, desired)[..., 0, :])
 
     def _among_all(self, llr: Tensor) -> Tensor:
         """From the block's [batch, receivers, U, T, F, 2Q] to [P, F, T, streams, 2Q]."""

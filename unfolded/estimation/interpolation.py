@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Covariances(NamedTuple):
-    """Of a user's channel over the symbols, the subcarriers and the antennas, at unit power."""
+    """The covariances of a user's channel in time, frequency and space, each at unit power."""
 
     time: Tensor
     frequency: Tensor
@@ -16,11 +16,11 @@ class Covariances(NamedTuple):
 
     @staticmethod
     def measured(channels: Iterable[Tensor]) -> "Covariances":
-        """From drops [symbols or 1, F, B, U]."""
+        """Measure the covariances over `channels`, each a drop [symbols or 1, F, B, U]."""
         sums = [torch.zeros((), dtype=torch.complex128)] * 3
         for h in channels:
             rows = [h.movedim(axis, 0).flatten(1) for axis in range(3)]
-            sums = [total + own @ own.mH for total, own in zip(sums, rows, strict=True)]
+            sums = [total + part @ part.mH for total, part in zip(sums, rows, strict=True)]
         return Covariances(*(total / total.diagonal().real.mean() for total in sums))
 
 
@@ -29,6 +29,9 @@ class Interpolator:
 
     Sionna's `LMMSEChannelEstimator` filters along one axis after another. This is the joint filter
     for the same covariances, which is at least as good and far faster.
+
+    Args:
+        covariances: Those of the channels to be estimated.
     """
 
     def __init__(self, covariances: Covariances) -> None:

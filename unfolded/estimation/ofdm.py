@@ -21,6 +21,8 @@ COVARIANCE_DROPS = 128
 
 
 class Transmission(NamedTuple):
+    """A slot's channel, symbols and unit noise, which can be received at any SNR."""
+
     h: Tensor  # [symbols or 1, F, B, U]
     x: Tensor  # [data symbols, F, U]
     noise: Tensor  # [symbols, F, B], of unit variance, and any interferer
@@ -38,14 +40,22 @@ class Reception(NamedTuple):
     expected_errors: Tensor  # What the estimator takes that to be: [F, U]
 
     def without_genie(self) -> "Reception":
+        """Return a copy whose `errors` are those that the estimator expects, not the true ones."""
         return self._replace(errors=self.expected_errors[None])
 
 
 class Slot:
-    """14 OFDM symbols on so many `subcarriers`, `spacing` Hz apart, from users at `speed` km/h.
+    """An uplink slot of 14 OFDM symbols, two of which hold pilots.
 
     Half of the users share each pilot symbol in a comb, each with a whole symbol's energy.
-    The estimator is the Wiener filter for an exponential power profile with this `delay_spread`.
+
+    Args:
+        link: The system, on a UMi or UMa channel.
+        subcarriers: F.
+        spacing: That of the subcarriers, in Hz.
+        delay_spread: In seconds. The estimator is the Wiener filter for an exponential power
+            profile with this spread.
+        speed: The users' speed in km/h.
     """
 
     def __init__(
@@ -78,6 +88,7 @@ class Slot:
 
     @property
     def data_symbols(self) -> int:
+        """The number of data symbols that each user sends in a slot."""
         return len(self.frequencies) * len(DATA_SYMBOLS)
 
     @cached_property
@@ -102,7 +113,16 @@ class Slot:
         return h * self.link.gains(torch.ones(1, 1, len(self.energy), dtype=torch.bool), rng)
 
     def send(self, symbols: Tensor, rng: torch.Generator, h: Tensor | None = None) -> Transmission:
-        """Send [data symbols, U], subcarrier by subcarrier in each symbol, on h or a new drop."""
+        """Send one slot.
+
+        Args:
+            symbols: [data symbols, U], subcarrier by subcarrier in each OFDM symbol.
+            rng: The source of random numbers.
+            h: The channel, [symbols or 1, F, B, U]. By default, a new drop.
+
+        Returns:
+            The transmission.
+        """
         h = self.drop(rng) if h is None else h
         x = symbols.cpu().unflatten(0, (len(DATA_SYMBOLS), -1))
         noise, impairments = normal((h.shape[1], SYMBOLS, h.shape[2]), rng), self.link.impairments
@@ -112,10 +132,19 @@ class Slot:
     def receive(
         self, sent: Transmission, snr_db: float, estimated: bool, interpolated: bool = False
     ) -> Reception:
-        """An estimate is the Wiener filter's, or if `interpolated` that of measured covariances.
+        """Receive a slot at an SNR.
 
-        It comes with its true mean squared error over the antennas. A filter's own expectation is
-        far too small on drops that do not fit its profile.
+        An estimate comes with its true mean squared error over the antennas, since a filter's
+        expectation is far too small on drops that do not fit its profile.
+
+        Args:
+            sent: The transmission.
+            snr_db: Σ Es/N0 over the users, in dB.
+            estimated: Whether the receiver estimates H from the pilots, instead of knowing it.
+            interpolated: Whether that estimate uses measured covariances, not the Wiener filter.
+
+        Returns:
+            What the receiver has.
         """
         n0, h = self.energy.sum() / 10 ** (snr_db / 10), sent.h
         r, errors = n0.sqrt() * sent.noise, torch.zeros(1, *sent.x.shape[1:])

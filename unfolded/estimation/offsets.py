@@ -11,7 +11,17 @@ LEAST_TURN, AGREEMENT = 0.1, 0.9  # In radians between pilots, and of the antenn
 
 
 def rotation(h: Tensor, pilots: Tensor, positions: tuple[int, ...], grids: int) -> Tensor:
-    """The phase factors [P, F, T or 1, U], from an estimate h and the pilots [P, F, T, U]."""
+    """Estimate the phase that each user's delay and frequency offset add.
+
+    Args:
+        h: An estimate of the channel, [P, F, T or 1, U, B].
+        pilots: What the users send as pilots, and zeros elsewhere, [P, F, T, U].
+        positions: Those of the F subcarriers in the FFT.
+        grids: The number of grids. The pieces of a grid share their offsets.
+
+    Returns:
+        Phase factors of magnitude one, [P, F, T or 1, U].
+    """
     times = (pilots != 0).any(3).any(1).any(0).nonzero()[:, 0]
     h = h[:, :, times % h.shape[2]].unflatten(0, (-1, grids))
     delay = _delay(h[:, :, :, 0])[:, None, None]
@@ -20,7 +30,8 @@ def rotation(h: Tensor, pilots: Tensor, positions: tuple[int, ...], grids: int) 
     steps = (h[:, :, :, 1:] * h[:, :, :, :-1].conj()).sum((0, 2))  # Between neighbouring pilots.
     agree = steps.sum(3).abs().sum(1) > AGREEMENT * steps.abs().sum((1, 3))
     turn = steps.sum(3).angle().sum(1) * agree
-    if (turn := turn * (turn.abs() > LEAST_TURN) / (times[-1] - times[0]).clamp(min=1)).any():
+    turn = turn * (turn.abs() > LEAST_TURN) / (times[-1] - times[0]).clamp(min=1)
+    if turn.any():
         phase = phase + torch.arange(pilots.shape[2]).to(turn)[:, None] * turn[:, None, None]
     return torch.polar(torch.ones_like(phase), phase).repeat(len(h), 1, 1, 1)
 

@@ -80,6 +80,7 @@ class Pusch:
 
     @property
     def bits_per_symbol(self) -> int:
+        """The number of bits in a symbol, which follows from `mcs`."""
         return int(self.transmitter._num_bits_per_symbol)
 
     @property
@@ -98,6 +99,7 @@ class Pusch:
         return PUSCHReceiver(transmitter, mimo_detector=detector, **PLACE)
 
     def draw(self, slots: int, rng: torch.Generator) -> Slots:
+        """Draw so many `slots`, with their bits, channels and unit noise, determined by `rng`."""
         with sionna_seed(int(torch.randint(2**62, (), generator=rng))):
             x, bits = self.transmitter(slots)
             h = torch.stack([self._channel(slots, rng) for _ in range(self.users * self.layers)], 2)
@@ -110,7 +112,15 @@ class Pusch:
         return Slots(bits, signal[:, None], noise[:, None])
 
     def receive(self, slots: Slots, snr_db: float) -> tuple[Tensor, Tensor]:
-        """The received grids, and the N0 that the receiver is told."""
+        """Add the noise.
+
+        Args:
+            slots: What `draw` returns.
+            snr_db: One user's SNR on one antenna, in dB.
+
+        Returns:
+            The grids [slots, 1, B, symbols, subcarriers], and the N0 that the receiver is told.
+        """
         n0 = torch.tensor(10 ** (-snr_db / 10))
         return slots.signal + n0.sqrt() * slots.noise, n0 * 10 ** (self.n0_error_db / 10)
 

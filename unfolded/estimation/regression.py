@@ -19,15 +19,21 @@ class Terms(NamedTuple):
     """
 
     frequency: Tensor  # [P, F, D]
-    polynomial: Tensor  # Zeros, but for the factor of the term's own: [P, L, D]
+    polynomial: Tensor  # The factor of the term's polynomial, and zeros for the others: [P, L, D]
     user: Tensor  # [P, D]
     omitted: Tensor  # The power of each user's other terms: [P, U]
 
     @staticmethod
     def strongest(columns: Tensor, doppler: Tensor, precision: Tensor) -> "Terms":
-        """Of all `columns` [P, U, F, K] times all polynomials, those that can be measured.
+        """Choose the terms that are strong enough to be measured.
 
-        A piece with fewer of them than another is filled up with terms of zeros.
+        Args:
+            columns: Each user's functions of frequency, [P, U, F, K].
+            doppler: The power of each polynomial in time, [P, U, L].
+            precision: How precisely each subcarrier is measured, [P, U, F].
+
+        Returns:
+            The terms. A piece with fewer than another is filled up with terms of zeros.
         """
         orders, ranks = doppler.shape[-1], columns.shape[-1]
         powers = power(columns)
@@ -49,11 +55,11 @@ class Terms(NamedTuple):
         return one_hot(self.user, self.omitted.shape[1]).mT.to(self.omitted)
 
     def in_time(self, time: Tensor) -> Tensor:
-        """[P, T, D], from the polynomials [T, L]."""
+        """Return each term's function of time [P, T, D], from the polynomials `time` [T, L]."""
         return time[:, : self.polynomial.shape[1]] @ self.polynomial
 
     def channel(self, coefficients: Tensor) -> Tensor:
-        """The factor of each polynomial in each user's channel: [P, F, L, U, B]."""
+        """Return the polynomials' factors [P, F, L, U, B] for the `coefficients` [P, D, B]."""
         place = self.polynomial[:, :, None] * self.members[:, None]
         synthesis = self.frequency[:, :, None, None] * place[:, None]
         return (synthesis.flatten(1, 3) @ coefficients).unflatten(1, synthesis.shape[1:4])
@@ -61,11 +67,13 @@ class Terms(NamedTuple):
     def correlate(self, constant: Tensor) -> Tensor:
         """Each term times its user's `constant` over time [P, F, U, B], summed: [P, D, B]."""
         piece = torch.arange(len(constant), device=constant.device)[:, None]
-        own = constant.transpose(1, 2).contiguous()[piece, self.user]
-        return (self.frequency.mH[:, :, None] @ own)[:, :, 0] * self.polynomial[:, 0, :, None]
+        by_term = constant.transpose(1, 2).contiguous()[piece, self.user]
+        return (self.frequency.mH[:, :, None] @ by_term)[:, :, 0] * self.polynomial[:, 0, :, None]
 
 
 class Posterior(NamedTuple):
+    """The estimate of the terms' coefficients, and how reliable it is."""
+
     coefficients: Tensor  # [P, D, B]
     variance: Tensor  # Of each coefficient's error: [P, D]
     leverage: Tensor  # How much of each element's own noise is in its fitted value: [P, F, T]
@@ -74,16 +82,31 @@ class Posterior(NamedTuple):
 def regress(
     terms: Terms, time: Tensor, symbols: Tensor, r: Tensor, weights: Tensor, offset: Tensor | None
 ) -> Posterior:
-    """For r [P, F, T, B] = H·symbols + noise of the variance 1/`weights` [P, F, T].
+    """Compute the LMMSE estimate of the terms' coefficients in r = H·symbols + noise.
 
-    One factorisation serves all antennas. `offset` [P, D, B] is taken off the correlations.
+    With the terms times the symbols as the columns of A, and W = diag(weights), it is (I +
+    AᴴWA)⁻¹·(AᴴW·r - offset). One factorisation serves all antennas.
+
+    Args:
+        terms: The D terms.
+        time: The polynomials, [T, L].
+        symbols: The symbols' means, [P, F, T, U].
+        r: The received grid, [P, F, T, B].
+        weights: One over each element's noise variance, [P, F, T].
+        offset: A correction of the correlations, [P, D, B], or None.
+
+    Returns:
+        The posterior.
     """
     # At first, only the OFDM symbols with pilots say anything.
-    leverage, sent = torch.zeros_like(weights), (symbols != 0).any(3).any(1).any(0)
-    time, (symbols, r, weights) = time[sent], (x[:, :, sent] for x in (symbols, r, weights))
+    sent = (symbols != 0).any(3).any(1).any(0)
+    leverage = torch.zeros_like(weights)
+    time = time[sent]
+    symbols, r, weights = (x[:, :, sent] for x in (symbols, r, weights))
     scale = weights.sqrt()[..., None]
-    own = (symbols * scale).gather(-1, terms.user[:, None, None].expand(*weights.shape, -1))
-    design = own.mul_(terms.frequency[:, :, None]).mul_(terms.in_time(time)[:, None]).flatten(1, 2)
+    by_term = (symbols * scale).gather(-1, terms.user[:, None, None].expand(*weights.shape, -1))
+    by_term.mul_(terms.frequency[:, :, None]).mul_(terms.in_time(time)[:, None])
+    design = by_term.flatten(1, 2)
     identity = torch.eye(design.shape[-1]).to(design)
     root = torch.linalg.solve_triangular(_factor(design.mH @ design), identity, upper=False)
     whitened = design @ root.mH
@@ -94,9 +117,18 @@ def regress(
 
 
 def leaning(h: Tensor, variance: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
-    """What the residual's correlation with soft decisions would be at the true h [P, F, U, B].
+    """Predict how the residual correlates with soft decisions, even at the true channel.
 
-    It is H times the decisions' covariance, whose correlations are taken to be MMSE's.
+    That is H times the decisions' covariance, whose correlations are taken to be MMSE's.
+
+    Args:
+        h: The channel, [P, F, U, B].
+        variance: That of each soft decision, [P, F, T, U].
+        weights: One over each element's noise variance, [P, F, T].
+        noise: The noise variance that the detector was told, [P, F, T] or broadcasting to it.
+
+    Returns:
+        The correlation, summed over time: [P, F, U, B].
     """
     scaled = h * (variance.mean(2) / noise.mean(2, keepdim=True)).sqrt()[..., None]
     covariance = torch.cholesky_inverse(_factor(scaled @ scaled.mH))

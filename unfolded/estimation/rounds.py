@@ -30,14 +30,26 @@ class Pilots(NamedTuple):
 def detect_in_rounds(
     detect: Detect, received: Received, pilots: Pilots, qam: QAM, tunings: Sequence[Tuning]
 ) -> Tensor:
-    """The LLRs [G, F, T, U, 2Q] of G grids, after one round less than there are `tunings`."""
-    (grids, width, length, antennas), users = received.r.shape, received.h.shape[3]
+    """Estimate the channel and detect, in turn.
+
+    Args:
+        detect: The detector.
+        received: G whole grids, of F subcarriers and T OFDM symbols.
+        pilots: The pilots of a grid.
+        qam: The constellation.
+        tunings: The factors for the estimate from the pilots, and then for each round.
+
+    Returns:
+        The extrinsic LLRs of the last detection, [G, F, T, U, 2Q].
+    """
+    grids, width, length, antennas = received.r.shape
+    users = received.h.shape[3]
     found = received.n0.new_empty(grids, width, length, users, 2 * qam.planes)
     whole = *received, pilots.known[None], pilots.values[None].to(received.r)
     for pieces, new, positions in _batches(pilots, ENTRIES // (length * users * antennas)):
         r, h, errors, n0, prior, known, values = (_cut(x, pieces, grids, width) for x in whole)
-        own = Received(r.detach(), h.detach(), errors.detach(), n0.detach()[:, 0])
-        estimator = ChannelEstimator(own, values, positions, grids)
+        detached = Received(r.detach(), h.detach(), errors.detach(), n0.detach()[:, 0])
+        estimator = ChannelEstimator(detached, values, positions, grids)
         llr = found.new_zeros(*known.shape, 2 * qam.planes)
         for tuning, last in zip(tunings, [tunings[0], *tunings], strict=False):
             posterior = last.temper * llr + (0 if prior is None else prior)
@@ -55,7 +67,8 @@ def _batches(pilots: Pilots, most: int) -> Iterator[tuple[Tensor, Tensor, tuple[
 
     No piece reaches across a bundle's edge. A bundle's last piece reaches back to be full.
     """
-    width, alike = len(pilots.subcarriers), dict[tuple[int, ...], list[list[int]]]()
+    width = len(pilots.subcarriers)
+    alike: dict[tuple[int, ...], list[list[int]]] = {}
     for edge in range(0, width, pilots.bundle or width):
         end = min(edge + (pilots.bundle or width), width)
         for start in range(edge, end, PIECE):

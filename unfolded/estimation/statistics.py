@@ -30,7 +30,19 @@ class Measured(NamedTuple):
 def measure(
     residual: Tensor, channel: Tensor, time: Tensor, symbols: Tensor, noise: Tensor, errors: Tensor
 ) -> tuple[Measured, Measured]:
-    """Each user's mean and slope over time, with the others cancelled by their estimates."""
+    """Measure each user's channel, with the other users cancelled by their estimates.
+
+    Args:
+        residual: r less what the present estimate explains, [N, G, F, T, B].
+        channel: That estimate, as factors of the polynomials, [N, G, F, L, U, B].
+        time: The polynomials, [T, L].
+        symbols: The symbols' means, [N, G, F, T, U].
+        noise: Each element's noise variance, [N, G, F, T].
+        errors: The variance of the error in each user's estimate, [N, G, U].
+
+    Returns:
+        The channel's mean over time, and its slope.
+    """
     energy = power(symbols)
     leaks = energy * errors[..., None, None, :]
     weights = 1 / (noise[..., None] + (leaks.sum(-1, keepdim=True) - leaks).clamp(min=0))
@@ -39,19 +51,27 @@ def measure(
 
     def along(shape: Tensor) -> Measured:
         overlap = time[:, : channel.shape[-3]].T @ (information * shape)
-        own = (overlap[..., None] * channel).sum(-3)
-        weighted = (weights * shape * symbols).mH @ residual + own
+        restored = (overlap[..., None] * channel).sum(-3)
+        weighted = (weights * shape * symbols).mH @ residual + restored
         return Measured(weighted.transpose(-3, -2), (information * shape.square()).sum(-2).mT)
 
     return along(torch.ones_like(ramp)), along(ramp - (information * ramp).sum(-2, True) / total)
 
 
 def fit_profile(mean: Measured, basis: Basis, gains: Tensor, earlier: Tensor | None) -> Tensor:
-    """The power of each delay bin [G, U, bins], from the channels' `mean` over the slot.
+    """Fit each user's power delay profile.
 
     A step towards the likeliest profile multiplies each bin's power by how much is received along
     that bin, over how much the profile expects (MacKay, "Bayesian interpolation", 1992).
-    `gains` [G, U] are about the users' powers, and `earlier` is the last round's profile, if any.
+
+    Args:
+        mean: The measured mean of the channels over the slot.
+        basis: The delay bins.
+        gains: Roughly the users' powers, [G, U].
+        earlier: The last round's profile, if any.
+
+    Returns:
+        The power of each delay bin, [G, U, bins].
     """
     frequency, antennas = basis.frequency, mean.weighted.shape[-1]
     identity = torch.eye(frequency.shape[1]).to(frequency)
@@ -98,7 +118,15 @@ def _exponential_like(profile: Tensor, basis: Basis) -> Tensor:
 
 
 def components(profile: Tensor, basis: Basis) -> Tensor:
-    """[G, U, F, K]: each user's channel is these columns times coefficients of unit variance."""
+    """Decompose each user's channel into uncorrelated functions of frequency.
+
+    Args:
+        profile: The power of each delay bin, [G, U, bins].
+        basis: The delay bins.
+
+    Returns:
+        [G, U, F, K]. A user's channel is these columns times coefficients of unit variance.
+    """
     gain = profile.sum(-1, keepdim=True).clamp(min=1e-30)
     values, vectors = torch.linalg.eigh(basis.covariance(profile / gain))
     deviations = (values.clamp(min=0) * gain).sqrt()
@@ -106,9 +134,17 @@ def components(profile: Tensor, basis: Basis) -> Tensor:
 
 
 def fit_doppler(slope: Measured, columns: Tensor, orders: int) -> Tensor:
-    """The power of each polynomial in time beside the constant's: [G, U, L].
+    """Fit how fast each user's channel changes.
 
-    The slope's is the geometric mean of the `DRIFTS`, each weighted by its likelihood.
+    The slope's power is the geometric mean of the `DRIFTS`, each weighted by its likelihood.
+
+    Args:
+        slope: The measured slope of the channels over the slot.
+        columns: What `components` returns, [G, U, F, K].
+        orders: L, the number of polynomials in time.
+
+    Returns:
+        The power of each polynomial over that of the constant, [G, U, L].
     """
     drifts, antennas = slope.precision.new_tensor(DRIFTS), slope.weighted.shape[-1]
     energy = energy_of(columns.mH @ slope.weighted)[..., None]

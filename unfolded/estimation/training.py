@@ -36,7 +36,12 @@ SIGMA, LEARNING_RATE = 0.2, 0.03  # Both are of the numbers' logarithms.
 
 
 class RoundsTraining:
-    """Of so many `rounds`. It refuses at once a task that has no slot."""
+    """Learns the factors of the rounds. It refuses at once a task that has no slot.
+
+    Args:
+        tasks: The systems and channels of the training.
+        rounds: The number of rounds.
+    """
 
     def __init__(self, tasks: Sequence[Task], rounds: int) -> None:
         check_range("rounds", rounds, 0, MAX_ROUNDS)
@@ -52,11 +57,17 @@ class RoundsTraining:
     def fit(
         self, table: Table, steps: int, progress: Path | None = None
     ) -> tuple[Table, dict[str, Any]]:
-        """The table with numbers for the rounds, and what its record says of them.
+        """Fit the factors by evolution strategies, since the estimator has no gradient.
 
-        The gradient is that of evolution strategies, as the kernel and the estimator have none.
-        If the numbers do no better on validation slots than those of the start, these stay.
-        The fit saves itself in the file `progress`, and goes on from there if that exists.
+        If they do no better on validation slots than the factors of the start, those stay.
+
+        Args:
+            table: The trained table.
+            steps: The number of the optimiser's steps.
+            progress: A file in which the fit saves itself, and from which it resumes.
+
+        Returns:
+            The table with the factors, and the entries for its record of training.
         """
         slots = _Slots(table, self.tasks)
         start = torch.tensor(tunings_of(table, self.rounds)).log()
@@ -69,10 +80,8 @@ class RoundsTraining:
             optimizer.load_state_dict(saved["optimizer"])
         for step in progress_bar("Fitting the rounds", range(first, steps)):
             rng = self.tasks[0].link.rng(Stream.TRAIN, "rounds", step)
-            example, direction = (
-                slots.draw(Stream.TRAIN, step),
-                torch.randn(logs.shape, generator=rng),
-            )
+            example = slots.draw(Stream.TRAIN, step)
+            direction = torch.randn(logs.shape, generator=rng)
             plus, minus = (example.losses(logs + sign * SIGMA * direction) for sign in (1, -1))
             # A round's numbers act on that round and on the later ones.
             later = (plus - minus).flip(0).cumsum(0).flip(0)
@@ -84,9 +93,11 @@ class RoundsTraining:
                 store.save_checkpoint(state | {"layers": layers}, progress)
 
         scores = torch.zeros(2)
-        for number in range(count := math.ceil(steps / 8)):
+        count = math.ceil(steps / 8)
+        for number in range(count):
             example = slots.draw(Stream.VALIDATION, number)
-            scores += torch.stack([example.losses(own).mean() for own in (start, logs)]) / count
+            losses = [example.losses(start).mean(), example.losses(logs).mean()]
+            scores += torch.stack(losses) / count
         before, after = (round(score, 4) for score in scores.tolist())
         record = {"rounds": self.rounds, "steps": steps, "loss_before": before, "loss_after": after}
         return with_tunings(table, _tunings(logs if after < before else start)), record

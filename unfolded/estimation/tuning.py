@@ -22,7 +22,16 @@ class Tuning(NamedTuple):
 
 
 def tunings_of(table: Table | None, rounds: int) -> list[Tuning]:
-    """For the estimate from the pilots, and then for each round. The last stored ones repeat."""
+    """Read the factors of the rounds.
+
+    Args:
+        table: A table. None, or a table without the section, gives the defaults.
+        rounds: The number of rounds.
+
+    Returns:
+        The factors for the estimate from the pilots, and then for each round. The last stored ones
+        repeat.
+    """
     section = table.extra.get(SECTION) if table else None
     stored = [Tuning()] if section is None else _read(section)
     return [stored[min(number, len(stored) - 1)] for number in range(rounds + 1)]
@@ -35,13 +44,15 @@ def with_tunings(table: Table, tunings: Sequence[Tuning]) -> Table:
 
 
 def _read(section: Any) -> list[Tuning]:
-    names, given = Tuning._fields, section if isinstance(section, dict) else {}
-    lengths = {len(own) if isinstance(own, list) else 0 for own in map(given.get, names)}
+    names = Tuning._fields
+    given = section if isinstance(section, dict) else {}
+    lengths = {len(column) if isinstance(column, list) else 0 for column in map(given.get, names)}
     if given.keys() - {*names, RETIRED} or len(lengths) != 1 or 0 in lengths:
         raise UnfoldedError(
             f'The table\'s "{SECTION}" needs lists of one length for {", ".join(names)}. '
             "Mend it, or delete it to use the defaults."
         )
-    for name, value in ((key, value) for key in names for value in given[key]):
-        check_range(f"{SECTION}.{name}", value, *LIMITS)
+    for name in names:
+        for value in given[name]:
+            check_range(f"{SECTION}.{name}", value, *LIMITS)
     return [Tuning(*row) for row in zip(*(given[name] for name in names), strict=True)]

@@ -33,9 +33,16 @@ class LinkBatch:
 
 
 def recorded(batch: Any, qam: QAM, dtype: torch.dtype | None) -> LinkBatch:
-    """From (r, h, n0, x), in the shapes of `detector(r, h, n0)` and of its result.
+    """Check and convert a batch of recorded data.
 
-    They are brought to the complex `dtype`, if one is given.
+    Args:
+        batch: (r, h, n0, x), or a mapping with those keys. They have the shapes of `detector(r, h,
+            n0)` and of its result.
+        qam: The constellation of x.
+        dtype: The complex type to convert them to, or None to keep theirs.
+
+    Returns:
+        The batch as an observation, and x as [C, T, U].
     """
     if isinstance(batch, Mapping) and batch.keys() >= set(RECORDED):
         batch = [batch[name] for name in RECORDED]
@@ -47,7 +54,8 @@ def recorded(batch: Any, qam: QAM, dtype: torch.dtype | None) -> LinkBatch:
     call, x = Call.of(*batch[:3]), as_complex("x", batch[3])
     call = replace(call, r=call.r.to(dtype), h=call.h.to(dtype)) if dtype else call
     (*leading, antennas, users), vectors = call.h.shape, call.r.shape[-1]
-    if list(x.shape) != (shape := [*leading, users, *[vectors] * (not call.single)]):
+    shape = [*leading, users] if call.single else [*leading, users, vectors]
+    if list(x.shape) != shape:
         raise UnfoldedError(f"x has shape {list(x.shape)}. For this r and h, give it as {shape}.")
     x = x.to(call.r).reshape(-1, users, vectors).mT
     if not (((qam.slice(x) - x).abs() < 0.01) | (x == 0)).all():
@@ -62,7 +70,7 @@ def recorded(batch: Any, qam: QAM, dtype: torch.dtype | None) -> LinkBatch:
 
 
 def check_signal_model(batch: LinkBatch) -> None:
-    """Warn if r is far from H·x. An estimated channel leaves much less than is asked for here."""
+    """Warn if r is much further from H·x than noise or an estimated channel would explain."""
     seen = batch.observation
     left, received = (power(r).mean() for r in (seen.r - batch.x @ seen.channel.h.mT, seen.r))
     if left > max(4 * seen.n0.mean(), received / 2):
@@ -126,7 +134,16 @@ class LinkDataModule(lightning.LightningDataModule):
         self.steps_per_epoch, self.validation_symbols = steps_per_epoch, validation_symbols
 
     def batch(self, stream: Stream, number: int, rank: int = 0) -> LinkBatch:
-        """Any batch can be drawn again from its number."""
+        """Draw a batch. The same arguments always give the same one.
+
+        Args:
+            stream: Training, validation or test.
+            number: The batch's number in that stream.
+            rank: The number of the process.
+
+        Returns:
+            The batch, on the Trainer's device if there is a Trainer.
+        """
         link = placed(self.link, self.trainer) if self.trainer else self.link
         source = PlainBatches(link, self.batch_symbols, self.vectors_per_channel, stream)
         sent, position = source.draw(link.rng(stream, "lightning", number, rank))

@@ -118,7 +118,8 @@ class DetectorModule(lightning.LightningModule):
         return [output if output.is_complex() else output.to(seen.n0) for output in found]
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        layers = self(batch := self._checked(batch))
+        batch = self._checked(batch)
+        layers = self(batch)
         with full_precision(batch.x):
             loss = self.loss(layers, batch.x, batch.qam)
         self.log("loss", loss, prog_bar=True, batch_size=1)
@@ -171,9 +172,8 @@ class DetectorModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """With `ckpt_path=`, the weights go into this object, whichever class trained them."""
-        with suppress(
-            KeyError, RuntimeError, UnfoldedError
-        ):  # Lightning names weights that differ.
+        # If the weights do not fit, Lightning reports that itself afterwards.
+        with suppress(KeyError, RuntimeError, UnfoldedError):
             self.load_state_dict(checkpoint["state_dict"])
             if fingerprint.differ(Table.from_dict(checkpoint["tables"][0]), self.table):
                 warn(
@@ -225,15 +225,16 @@ class DetectorModule(lightning.LightningModule):
         antennas, users = batch.observation.channel.h.shape[1:]
         fits = qam.order == batch.qam.order
         if self._is_bare:
-            own = self.detector.system
-            fits &= own.antennas == antennas and (own.users == users or self.detector.any_users)
+            system = self.detector.system
+            fits &= system.antennas == antennas
+            fits &= system.users == users or self.detector.any_users
         else:
             self.detector.check(antennas, users)
         if not fits:
-            own = self.detector.system if self._is_bare else f"{qam.order}-QAM"
+            served = self.detector.system if self._is_bare else f"{qam.order}-QAM"
             raise UnfoldedError(
                 f"The data are for {antennas}x{users} {batch.qam.order}-QAM, and the detector for "
-                f"{own}. Give both the same antennas, users and qam."
+                f"{served}. Give both the same antennas, users and qam."
             )
         return batch
 

@@ -124,7 +124,7 @@ class NetworkDetector(TableDetector):
 
 
 def as_the_weights(observation: Observation, network: Network) -> Observation:
-    """In the network's precision and on its device, and without the sent symbols."""
+    """Return the observation in the network's precision and on its device, without `sent`."""
     weight = next(network.parameters(), observation.n0)
     real = torch.promote_types(weight.real.dtype, torch.float32)
     if (real, weight.device) == (observation.n0.dtype, observation.n0.device):

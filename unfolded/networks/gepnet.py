@@ -73,6 +73,7 @@ class GEPNet(Network):
         self.damping, self.limit = damping, limit
         self.embed = nn.Linear(3, NODE)
         # The first layer of the messages' MLP, split so that most of it is done once for a node.
+        # Stored tables name these two, for the node that receives and for the one that sends.
         self.own, self.other = nn.Linear(NODE + 1, first), nn.Linear(NODE, first, bias=False)
         self.edge = nn.Linear(1, first, bias=False)
         self.middle, self.message = nn.Linear(first, second), nn.Linear(second, NODE)
@@ -115,8 +116,8 @@ class GEPNet(Network):
                 state = self.gru(torch.cat([heard, seen], -1).flatten(0, 2), state)
                 u = nn.functional.layer_norm(self.node(state), [NODE]).view_as(u)
             correction, temper = self.read_out(u).split([len(levels), 1], -1)
-            own = -((mean[..., None] - levels) ** 2) / (2 * variance[..., None])
-            logits = own * temper.clamp(-6, 3).exp() + 2 * correction
+            cavity_logits = -((mean[..., None] - levels) ** 2) / (2 * variance[..., None])
+            logits = cavity_logits * temper.clamp(-6, 3).exp() + 2 * correction
             gaps = logits - logits.amax(-1, keepdim=True)
             outputs.append((gaps / (1 - gaps / self.limit)).unflatten(2, (-1, 2)))
 
@@ -128,7 +129,8 @@ class GEPNet(Network):
 
     def _messages(self, u: Tensor, level: Tensor, edges: Tensor) -> Tensor:
         """The sum that each node gets. The MLP's last layer is linear, so it can follow the sum."""
-        own, other = self.own(torch.cat([u, level[..., None]], -1)), self.other(u)
-        hidden = (edges + own[..., :, None, :]).add_(other[..., None, :, :]).relu_()
+        receiver = self.own(torch.cat([u, level[..., None]], -1))
+        sender = self.other(u)
+        hidden = (edges + receiver[..., :, None, :]).add_(sender[..., None, :, :]).relu_()
         messages = self.middle(hidden.flatten(0, -2)).relu_().unflatten(0, hidden.shape[:-1])
         return self.message(messages.sum(-2) / (2 * u.shape[-2] ** 0.5))

@@ -48,6 +48,7 @@ class NetworkModel(Model):
     Its `values` are those of the demapper. The weights never leave the network.
 
     Args:
+        kind: The class of the networks.
         arguments: For the constructor, after `system` and `layers`. A table brings its own.
     """
 
@@ -65,7 +66,15 @@ class NetworkModel(Model):
 
     @staticmethod
     def of(source: Any, arguments: Mapping[str, Any] | None = None) -> "NetworkModel":
-        """The model of a class with `arguments`, or that which builds networks like this one."""
+        """Wrap a network.
+
+        Args:
+            source: A subclass of `Network`, or an instance of one.
+            arguments: For a class, what its constructor takes after the system and the depth.
+
+        Returns:
+            The model that builds such networks.
+        """
         if isinstance(source, type) and issubclass(source, Network):
             _check_name(source)
             model = NetworkModel(source, arguments)
@@ -80,7 +89,7 @@ class NetworkModel(Model):
                 "subclass unfolded.Model, or unfolded.Network. If it wraps one, as a "
                 "DetectorModule or torch.compile does, give the network inside."
             )
-        model = NetworkModel(type(source), _own_arguments(source))
+        model = NetworkModel(type(source), _further_arguments(source))
         model._network = source
         return model
 
@@ -106,7 +115,16 @@ class NetworkModel(Model):
         """Its tables hold them."""
 
     def built(self, system: System, layers: int, seed: int = 0) -> Network:
-        """A network with fresh weights. The caller's random numbers go on as they were."""
+        """Build a network with fresh weights. The caller's random numbers are not affected.
+
+        Args:
+            system: The sizes and the order.
+            layers: The depth.
+            seed: It determines the weights.
+
+        Returns:
+            The network.
+        """
         _check_arguments(self.kind, self.arguments)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
@@ -151,13 +169,14 @@ class NetworkModel(Model):
 
         The weights are moved for this, since a layer that starts at zero hides all before it.
         """
-        if (network := self._network if network is None else network) is None:
+        network = self._network if network is None else network
+        if network is None:
             return
         moved, rng = _copy_of(network), torch.Generator().manual_seed(0)
         for weight in moved.parameters():
             weight.data += 0.02 * torch.randn(weight.shape, generator=rng).to(weight.device)
         table = self.table_of(moved)
-        bare = {name: own for name, own in table.extra.items() if name != fingerprint.SECTION}
+        bare = {name: table.extra[name] for name in table.extra if name != fingerprint.SECTION}
         again = NetworkModel(type(network)).loaded(replace(table, extra=bare))
         if repr(again) != repr(moved) or fingerprint.differ(table, self.table_of(again)):
             raise UnfoldedError(
@@ -169,7 +188,8 @@ class NetworkModel(Model):
 
     def table_of(self, network: Network) -> Table:
         """The network's table, without a fitted demapper."""
-        _check_arguments(type(network), arguments := _own_arguments(network))
+        arguments = _further_arguments(network)
+        _check_arguments(type(network), arguments)
         return self._fingerprinted_by(network, Table(**self._fields(network, arguments)))
 
     def with_weights(self, table: Table, network: Network) -> Table:
@@ -178,13 +198,14 @@ class NetworkModel(Model):
         return table if fingerprint.applies(table) else self._fingerprinted_by(network, table)
 
     def _fingerprinted_by(self, network: Network, table: Table) -> Table:
-        """Our own classes need none, unless a user has had the object in hand."""
+        """The package's networks need no fingerprint, unless the user has supplied the object."""
         if identity.is_ours(type(network)) and self._network is None and not fingerprint.of(table):
             return table
         return fingerprint.added(table, partial(_on_fixed_input, network), type(network))
 
     def _fields(self, network: Network, arguments: dict[str, Any]) -> dict[str, Any]:
-        kind, extra = type(network), dict[str, Any]({ANY_USERS: True} if self.any_users else {})
+        kind = type(network)
+        extra: dict[str, Any] = {ANY_USERS: True} if self.any_users else {}
         _check_name(kind)
         if identity.owner(kind, "name") is not kind:
             extra[identity.SUBCLASS] = kind.__qualname__
@@ -197,6 +218,7 @@ class NetworkModel(Model):
         }
 
     def weights_of(self, network: Network) -> dict[str, np.ndarray]:
+        """Return a network's state dict as NumPy arrays, and refuse entries that are no tensors."""
         weights = {}
         for name, value in network.state_dict().items():
             if not isinstance(value, Tensor):
@@ -229,9 +251,10 @@ class NetworkModel(Model):
             )
         _check_arguments(self.kind, self.arguments, complete=False)
         for name, value in identity.as_stored(self.arguments).items():
-            if (own := table.arguments.get(name, value)) != value:
+            stored = table.arguments.get(name, value)
+            if stored != value:
                 raise UnfoldedError(
-                    f"init has {name}={own}, not {value}. Pass that as model.{name}."
+                    f"init has {name}={stored}, not {value}. Pass that as model.{name}."
                 )
 
     def _is_ancestor(self, table: Table) -> bool:
@@ -281,8 +304,8 @@ def _on_fixed_input(network: Network, observation: Observation, qam: QAM) -> lis
     return [outputs.mean(output, qam) for output in found]
 
 
-def _own_arguments(network: Network) -> dict[str, Any]:
-    """All but the system and the depth, and but the defaults that a table cannot hold."""
+def _further_arguments(network: Network) -> dict[str, Any]:
+    """The constructor's arguments after the system and the depth, as a table records them."""
     first = list(inspect.signature(type(network).__init__).parameters.values())[1:3]
     leading = {"system", "layers"} | {p.name for p in first if p.kind is not p.VAR_KEYWORD}
     given = identity.arguments_of(network)

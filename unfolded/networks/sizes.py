@@ -16,7 +16,14 @@ Shapes = dict[str, list[int]]
 
 
 def shapes_of(build: Callable[[], nn.Module]) -> Shapes:
-    """Those of the parameters, or none if the constructor cannot do without their values."""
+    """Find the shapes of a network's parameters.
+
+    Args:
+        build: Constructs the network.
+
+    Returns:
+        The shapes by name. It is empty if the constructor needs the parameters' values.
+    """
 
     def without_values(module: nn.Module, name: str, weight: nn.Parameter) -> nn.Parameter:
         if nn.parameter.is_lazy(weight) or weight.is_meta or weight.numel() < SMALL:
@@ -31,6 +38,7 @@ def shapes_of(build: Callable[[], nn.Module]) -> Shapes:
 
 
 def check_size(name: str, shapes: Shapes, limit: float) -> None:
+    """Raise an `UnfoldedError` if the named network's `shapes` hold more than `limit` weights."""
     if (count := sum(map(math.prod, shapes.values()))) > limit:
         raise UnfoldedError(
             f"{name} would have {count:.3g} weights, and the limit is {limit:.3g}. Use fewer users "

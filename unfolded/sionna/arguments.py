@@ -23,7 +23,16 @@ class Symbols(NamedTuple):
 
     @staticmethod
     def of(table: Table, positional: Sequence[Any], **named: Any) -> "Symbols":
-        """From the arguments after `output` and any grid, and those in `AS_FOR_LINEAR` by name."""
+        """Read a block's arguments about the constellation.
+
+        Args:
+            table: The block's table.
+            positional: The arguments after `output` and any grid.
+            **named: Those in `AS_FOR_LINEAR`, each None unless it was given by name.
+
+        Returns:
+            The orders, and whether hard decisions are wanted.
+        """
         positional = _after_iterations(positional)
         linear = len(positional) > 2 or any(isinstance(first, str) for first in positional[:1])
         names: Sequence[str] = AS_FOR_LINEAR if linear else AS_FOR_EP

@@ -39,6 +39,11 @@ Source = Table | TableDetector | str | Path
 
 
 class TableBlock(Block):
+    """The base of the blocks. `MIMODetector` describes the arguments.
+
+    `positional` and `named` are those that `Symbols.of` reads.
+    """
+
     def __init__(
         self,
         table: Source,
@@ -82,7 +87,18 @@ class TableBlock(Block):
     def detect(
         self, y: Tensor, h: Tensor, n0: Tensor, prior: Tensor | None, orders: Tensor | None = None
     ) -> Tensor:
-        """LLRs [..., U, (T), 2Q] for symbols of unit energy, and mixed `orders` [..., U]."""
+        """Detect symbols of unit energy.
+
+        Args:
+            y: Complex [..., B], or [..., B, T].
+            h: Complex [..., B, U].
+            n0: The noise variance, [...].
+            prior: A-priori LLRs in the shape of the result, or None.
+            orders: With mixed orders, each user's order as [..., U], if not the detector's.
+
+        Returns:
+            LLRs, [..., U, 2Q] or [..., U, T, 2Q].
+        """
         qam, detector = self.detector.qam, self.detector
         named: Any = {} if prior is None else {"prior": prior}
         if not isinstance(qam, MixedQAM):  # A table's symbols lie on the odd integers.
@@ -93,7 +109,15 @@ class TableBlock(Block):
         return torch.as_tensor(detector.llr(y, h * amplitudes, n0, qam=qam, **named))
 
     def present(self, llr: Tensor, orders: Tensor | None) -> Tensor:
-        """The output that was asked for, from LLRs [..., 2Q]. `orders` broadcast against [...]."""
+        """Convert LLRs to the output that the block was asked for.
+
+        Args:
+            llr: [..., 2Q].
+            orders: With mixed orders, each symbol's order, broadcasting against [...].
+
+        Returns:
+            LLRs or bits [..., 2Q], the symbols' logits [..., 4^Q], or their indices [...].
+        """
         if self.output == "bit":
             return (llr > 0).to(llr.dtype) if self.hard_out else llr
         width = llr.shape[-1]
@@ -110,7 +134,15 @@ class TableBlock(Block):
         return logits.log_softmax(-1)
 
     def prior_llrs(self, prior: Tensor, orders: Tensor | None) -> Tensor:
-        """A prior as LLRs [..., 2Q]. For "symbol" output it may be logits, as `present` gives."""
+        """Convert a prior to LLRs.
+
+        Args:
+            prior: LLRs [..., 2Q], or for the output "symbol" also logits [..., 4^Q].
+            orders: With mixed orders, each symbol's order, broadcasting against [...].
+
+        Returns:
+            LLRs, [..., 2Q].
+        """
         width = 2 * self.detector.qam.planes
         if self.output == "bit" or prior.shape[-1:] != (2**width,):
             return prior
@@ -118,7 +150,8 @@ class TableBlock(Block):
         labels = points * (stride[..., None] if isinstance(stride, Tensor) else 1)
         logits = prior.clamp(-1e30, 1e30).masked_fill(labels >= 2**width, -1e30)[..., None]
         ones = (labels[..., None] >> shifts) & 1 == 1
-        one, zero = (logits.where(own, -1e30).logsumexp(-2) for own in (ones, ~ones))
+        one = logits.where(ones, -1e30).logsumexp(-2)
+        zero = logits.where(~ones, -1e30).logsumexp(-2)
         return one - zero
 
 
@@ -143,8 +176,9 @@ def _fitting(
 ) -> TableDetector:
     """A user's own detector, which runs as it is."""
     qam = detector.qam
-    own = qam.orders.unique() if isinstance(qam, MixedQAM) else torch.tensor([qam.order])
-    if orders is not None and set(own.tolist()) != set(torch.tensor(orders).view(-1).tolist()):
+    present = qam.orders.unique() if isinstance(qam, MixedQAM) else torch.tensor([qam.order])
+    wanted = None if orders is None else set(torch.tensor(orders).view(-1).tolist())
+    if wanted not in (None, set(present.tolist())):
         raise UnfoldedError("num_bits_per_symbol differs from the detector's order. Leave it out.")
     if options not in ({}, options_of(detector.model)) or pool_priors is not None:
         raise UnfoldedError("A detector has its own branches, paths and pooling. Set them there.")

@@ -18,9 +18,17 @@ Runs = tuple[int, list[int] | None, Tensor, Tensor]
 
 
 def runs(h: Tensor, noise: Tensor, axis: int, length: int | None) -> Iterator[Runs]:
-    """Runs of a given `length` where the channel is flat, or else those over which it repeats.
+    """Cut one axis of the grid into runs of elements that can share a factorisation.
 
-    `h` is [batch, receivers, B, streams, symbols, subcarriers], and `noise` lacks the streams.
+    Args:
+        h: [batch, receivers, B, streams, symbols, subcarriers].
+        noise: The noise variance, with the axes of h except the streams.
+        axis: -2 for the symbols, or -1 for the subcarriers.
+        length: The length of a run wherever the channel is flat. With None, a run lasts as long as
+            the channel repeats exactly.
+
+    Returns:
+        For each length of run, one `Runs`.
     """
     size, excess = h.shape[axis], None
     if tracing() or not h.numel() or (length is None and tracked(h, noise)):
@@ -37,10 +45,10 @@ def runs(h: Tensor, noise: Tensor, axis: int, length: int | None) -> Iterator[Ru
         return
     for run, starts in found.items():
         middles = [start + run // 2 for start in starts]
-        own_noise = _select(noise, axis, middles)
+        run_noise = _select(noise, axis, middles)
         if excess is not None and length and run > 1:
-            own_noise = own_noise + _select(excess, axis, [start // length for start in starts])
-        yield run, starts, _select(h, axis, middles), own_noise
+            run_noise = run_noise + _select(excess, axis, [start // length for start in starts])
+        yield run, starts, _select(h, axis, middles), run_noise
 
 
 def _edges_of_repeats(h: Tensor, noise: Tensor, axis: int) -> list[int]:
@@ -78,7 +86,17 @@ def _select(tensor: Tensor, axis: int, places: list[int]) -> Tensor:
 
 
 def members(length: int, starts: list[int] | None, size: int, device: torch.device) -> Tensor:
-    """The positions in each run: [runs, length]."""
+    """List the positions in some runs.
+
+    Args:
+        length: The length of each run.
+        starts: Their first positions, or None for every position.
+        size: The length of the axis.
+        device: Where the result is put.
+
+    Returns:
+        [runs, length].
+    """
     first = (
         torch.arange(size, device=device) if starts is None else torch.tensor(starts, device=device)
     )
@@ -92,8 +110,7 @@ def _repeats(tensor: Tensor, axis: int) -> Tensor | bool:
         return True
     if tensor.dtype == torch.complex64:
         tensor = tensor.resolve_conj().view(torch.int64)  # Integers compare several times faster.
-    if torch.equal(
-        before := tensor.narrow(axis, 0, size - 1), after := tensor.narrow(axis, 1, size - 1)
-    ):
+    before, after = tensor.narrow(axis, 0, size - 1), tensor.narrow(axis, 1, size - 1)
+    if torch.equal(before, after):
         return True
     return (before == after).flatten(0, -3).all(0).all(-3 - axis)

@@ -59,7 +59,7 @@ class BitTrue(Detector):
         return {name: a.saturated[name] / max(a.seen[name], 1) for name in a.formats._fields}
 
     def warn_of_saturation(self) -> None:
-        """Speak up if the word length is too short for the signals seen so far."""
+        """Warn if the word length is too short for the signals seen so far."""
         saturated = self.saturations()
         name, bits = max(("z", "t"), key=saturated.__getitem__), self.arithmetic.formats.z.bits
         if (worst := saturated[name]) > TOLERATED_SATURATION:
@@ -70,7 +70,7 @@ class BitTrue(Detector):
             )
 
     def inputs(self, observation: Observation) -> integer.Inputs:
-        """Factorise, and round what the integer part starts from."""
+        """Factorise an observation's channels, and return the codes that the layers start from."""
         values, code = self._values, self.arithmetic.quantize
         users = Users.of(observation.channel, observation.n0, values["rho"], self.qam)
         factors = factorize(users, torch.ones_like(users.powers), values, 1, observation.r)
@@ -92,7 +92,7 @@ class BitTrue(Detector):
         )
 
     def guard_inputs(self, observation: Observation) -> GuardInputs:
-        """Likewise for the guard, if the table has one."""
+        """Run MMSE on an observation, and return the codes that the guard starts from."""
         values, code = self._values, self.arithmetic.quantize
         users = Users.of(observation.channel, observation.n0, values["rho"], self.qam)
         belief = Belief.of(observation, self.qam)

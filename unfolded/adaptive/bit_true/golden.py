@@ -27,7 +27,14 @@ PLANES = integer.Format(4, 0)
 def export_golden(
     tables: list[Table], wanted: dict[str, Any], config: dict[str, Any], overwrite: bool
 ) -> None:
-    """What `unfolded-export golden=N` does with the `tables` that have the `wanted` sizes."""
+    """Do the work of `unfolded-export golden=N`.
+
+    Args:
+        tables: The tables that were selected. There must be one, of the adaptive model.
+        wanted: The sizes that the user gave, by name. The table supplies the others.
+        config: The command's settings.
+        overwrite: Whether the files may exist.
+    """
     sizes = [wanted.get(name, getattr(tables[0], name)) for name in ("antennas", "users", "qam")]
     if len(tables) > 1 or tables[0].model != "adaptive" or None in sizes:
         raise UnfoldedError(
@@ -53,7 +60,18 @@ def write_golden(
     snr_db: float,
     overwrite: bool,
 ) -> None:
-    """A file for each signal, and a manifest. Each vector has a Rayleigh channel of its own."""
+    """Write a hex file for each signal, and a manifest (README.md, "Test vectors").
+
+    Args:
+        table: An adaptive table with layers.
+        system: The sizes and the order.
+        folder: Where the files go.
+        vectors: The number of vectors. Each is sent over another Rayleigh channel.
+        word_length: The number of bits in a word, from 6 to 16.
+        seed: It determines the channels, the symbols and the noise.
+        snr_db: The SNR in dB.
+        overwrite: Whether the files may exist.
+    """
     check_whole("golden", vectors, 1, max(1, MAX_ENTRIES // (system.antennas * system.users)))
     check_whole("seed", seed, 0, 2**63)
     check_range("snr_db", snr_db, -100, 200)

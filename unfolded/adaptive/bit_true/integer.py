@@ -23,7 +23,7 @@ class Format(NamedTuple):
 
     @property
     def largest(self) -> int:
-        """Saturation is symmetric, so the most negative code is never used."""
+        """The largest code. Saturation is symmetric, so the most negative code is never used."""
         return 2 ** (self.bits - 1) - 1
 
 
@@ -44,7 +44,7 @@ class Formats(NamedTuple):
 
     @staticmethod
     def of(bits: int, planes: int) -> "Formats":
-        """For a word length, and symbols of up to 4^planes-QAM."""
+        """Choose the formats for a word length of `bits`, and symbols of up to 4^planes-QAM."""
         check_whole("The word length", bits, *WORD_LENGTHS)
         signal = Format(bits, max(bits - planes - 2, 1))
         return Formats(
@@ -83,18 +83,19 @@ class Arithmetic:
     seen: Counter[str] = field(default_factory=Counter)
 
     def limit(self, name: str, x: Tensor) -> Tensor:
+        """Saturate the codes x to the format of the named signal, and count how many did."""
         largest = getattr(self.formats, name).largest
         self.saturated[name] += int((x.abs() > largest).sum())
         self.seen[name] += x.numel()
         return x.clamp(-largest, largest)
 
     def quantize(self, name: str, x: Tensor) -> Tensor:
-        """The code of a real number."""
+        """Round real numbers x to saturated codes in the format of the named signal."""
         return self.limit(name, nearest(x, getattr(self.formats, name)))
 
 
 def nearest(x: Tensor, format: Format) -> Tensor:
-    """The code of a real number, before it saturates."""
+    """Round real numbers x to int64 codes with the format's fraction, without saturating them."""
     return (x.double() * 2.0**format.fraction + 0.5).floor().clamp(-(2.0**40), 2.0**40).long()
 
 
@@ -104,7 +105,15 @@ def shift(x: Tensor, bits: int) -> Tensor:
 
 
 def layers(inputs: Inputs, a: Arithmetic) -> list[dict[str, Tensor]]:
-    """Each layer's t, s and new p: [C, T, U, 2]."""
+    """Run the layers in integers (README.md, "Arithmetic").
+
+    Args:
+        inputs: What the factorisation hands over.
+        a: The formats, and the counts of saturations.
+
+    Returns:
+        For each layer, the codes of "t", "s" and the new "p", each [C, T, U, 2].
+    """
     f, states = a.formats, []
     real, imag = inputs.coupling.transpose(1, 2).unbind(-1)
     p = torch.zeros_like(inputs.z)
@@ -122,13 +131,31 @@ def layers(inputs: Inputs, a: Arithmetic) -> list[dict[str, Tensor]]:
 
 
 def doubts(t: Tensor, inputs: Inputs, f: Formats) -> Tensor:
-    """Each user's doubt, with the fraction of t: [C, T, U]."""
+    """Measure how near each estimate is to a decision boundary.
+
+    Args:
+        t: The codes of the last layer's t, [C, T, U, 2].
+        inputs: What the factorisation hands over.
+        f: The formats.
+
+    Returns:
+        Codes with the fraction of t, [C, T, U].
+    """
     _, margin = _staircase(t, inputs.doubt_slope[..., None], inputs.planes, f)
     return (2 << f.t.fraction) - shift(margin.square().sum(-1), f.t.fraction)
 
 
 def precision(doubt: Tensor, inputs: Inputs, a: Arithmetic) -> Tensor:
-    """The reciprocal of each user's variance: [C, T, U]."""
+    """Compute the reciprocal of each user's variance.
+
+    Args:
+        doubt: What `doubts` returns, [C, T, U].
+        inputs: What the factorisation hands over.
+        a: The formats, and the counts of saturations.
+
+    Returns:
+        Codes in the format `precision`, [C, T, U].
+    """
     f, leaks = a.formats, inputs.coupling.square().sum(-1).mT
     leaked = doubt @ (leaks - leaks.diagonal(dim1=1, dim2=2).diag_embed())
     leaked = shift(leaked, 2 * f.coupling.fraction + f.t.fraction - f.variance.fraction)
@@ -138,24 +165,46 @@ def precision(doubt: Tensor, inputs: Inputs, a: Arithmetic) -> Tensor:
 
 
 def metrics(t: Tensor, planes: Tensor, f: Formats, width: int) -> Tensor:
-    """The squared distance from the nearest level whose bit is 0, less that for 1."""
+    """Compute each bit's squared distance from the nearest level with a 0, less that with a 1.
+
+    Args:
+        t: The codes of estimates, [C, T, U, 2].
+        planes: Each user's Q, or 0 for an idle user, [C, 1, U].
+        f: The formats.
+        width: The number of bits in a symbol, 2Q.
+
+    Returns:
+        Codes with the fraction of t, [C, T, U, width].
+    """
     found = t.new_zeros(*t.shape[:-1], width)
-    for own in set(planes.unique().tolist()) - {0}:
-        rank = torch.arange(2**own)
-        level, gray = 2 * rank + 1 - 2**own, rank ^ rank >> 1
+    for user_planes in set(planes.unique().tolist()) - {0}:
+        rank = torch.arange(2**user_planes)
+        level, gray = 2 * rank + 1 - 2**user_planes, rank ^ (rank >> 1)
         cost = level * ((level << f.t.fraction) - 2 * t[..., None])  # (t - level)² less t².
-        for q in range(own):
-            zero = (gray >> own - 1 - q & 1).bool()
+        for q in range(user_planes):
+            zero = ((gray >> (user_planes - 1 - q)) & 1).bool()
             metric = cost[..., zero].amin(-1) - cost[..., ~zero].amin(-1)
-            found[..., 2 * q : 2 * q + 2] += metric * (planes == own)[..., None]
+            found[..., 2 * q : 2 * q + 2] += metric * (planes == user_planes)[..., None]
     return found
 
 
 def llrs(t: Tensor, inputs: Inputs, a: Arithmetic, width: int) -> Tensor:
-    """The layers' max-log LLRs [C, T, U, width], from the last layer's t."""
-    f, own = a.formats, precision(doubts(t, inputs, a.formats), inputs, a)
+    """Compute the layers' max-log LLRs, which are `metrics` times `precision`.
+
+    Args:
+        t: The codes of the last layer's t, [C, T, U, 2].
+        inputs: What the factorisation hands over.
+        a: The formats, and the counts of saturations.
+        width: The number of bits in a symbol, 2Q.
+
+    Returns:
+        Codes in the format `llr`, [C, T, U, width].
+    """
+    f = a.formats
+    precisions = precision(doubts(t, inputs, f), inputs, a)
     excess = f.t.fraction + f.precision.fraction - f.llr.fraction
-    return a.limit("llr", shift(metrics(t, inputs.planes, f, width) * own[..., None], excess))
+    scaled = metrics(t, inputs.planes, f, width) * precisions[..., None]
+    return a.limit("llr", shift(scaled, excess))
 
 
 def _staircase(t: Tensor, slope: Tensor, planes: Tensor, f: Formats) -> tuple[Tensor, Tensor]:

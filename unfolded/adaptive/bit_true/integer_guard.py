@@ -17,8 +17,8 @@ LN_2, LOG2_E, LEAST_DOUBT = 177, 369, 82  # The first two as logarithms, and 0.0
 class GuardInputs(NamedTuple):
     """What the factorisation hands over, as int64. Only the first two differ between vectors."""
 
-    mmse: Tensor  # Its unbiased estimate, like z: [C, T, U, 2]
-    centre: Tensor  # Its biased estimate, likewise
+    mmse: Tensor  # MMSE's unbiased estimate, in the format of z: [C, T, U, 2]
+    centre: Tensor  # MMSE's biased estimate, in the same format and shape
     metric: Tensor  # (G/N0 + 1/Es)[u, v], as costs: [C, U, U, 2]
     flat: Tensor  # 1/Es, as a cost: [C, 1, U]
     mmse_precision: Tensor  # [C, 1, U]
@@ -27,20 +27,32 @@ class GuardInputs(NamedTuple):
 
 
 class Guarded(NamedTuple):
+    """The guard's results, as codes in the format `LOG`."""
+
     llr: Tensor  # As logarithms, before they are rounded to their own format: [C, T, U, width]
     weight: Tensor  # The logarithm of MMSE's weight: [C, T, U]
 
 
 def guarded(t: Tensor, inputs: Inputs, guard: GuardInputs, a: Arithmetic, width: int) -> Guarded:
-    """From the last layer's t."""
+    """Mix the layers' LLRs with MMSE's, in integers (README.md, "The guard").
+
+    Args:
+        t: The codes of the last layer's t, [C, T, U, 2].
+        inputs: What the factorisation hands to the layers.
+        guard: What it hands to the guard.
+        a: The formats, and the counts of saturations.
+        width: The number of bits in a symbol, 2Q.
+
+    Returns:
+        The mixed LLRs and MMSE's weight.
+    """
     f, active = a.formats, inputs.planes > 0
     count = active.sum(-1, keepdim=True).clamp(min=1)
     doubts = integer.doubts(t, inputs, f)
     doubt = shift((doubts * active).sum(-1, keepdim=True), f.t.fraction - COST.fraction) // count
     distance, cost = _cost(t, inputs, guard, f.t.fraction)
-    lead = (_cost(guard.mmse, inputs, guard, f.t.fraction)[1] - cost).clamp(
-        -1000 * UNIT_COST, 1000 * UNIT_COST
-    )
+    _, mmse_cost = _cost(guard.mmse, inputs, guard, f.t.fraction)
+    lead = (mmse_cost - cost).clamp(-1000 * UNIT_COST, 1000 * UNIT_COST)
     features = [
         _log(doubt + LEAST_DOUBT),
         _log(distance // count + UNIT_COST // 2).clamp(max=6 * ONE),
@@ -55,12 +67,12 @@ def guarded(t: Tensor, inputs: Inputs, guard: GuardInputs, a: Arithmetic, width:
     precision = integer.precision(doubts, inputs, a) * (ONE + part) << whole + 16
     precision = a.limit("precision", shift(precision, LOG.fraction + 16))
     excess = f.t.fraction + f.precision.fraction - LOG.fraction
-    layers, linear = (
-        shift(integer.metrics(x, inputs.planes, f, width) * own[..., None], excess).clamp(
-            -36 * ONE, 36 * ONE
-        )
-        for x, own in ((t, precision), (guard.mmse, guard.mmse_precision))
-    )
+
+    def llr_of(estimate: Tensor, its_precision: Tensor) -> Tensor:
+        scaled = integer.metrics(estimate, inputs.planes, f, width) * its_precision[..., None]
+        return shift(scaled, excess).clamp(-36 * ONE, 36 * ONE)
+
+    layers, linear = llr_of(t, precision), llr_of(guard.mmse, guard.mmse_precision)
     one, zero = (
         _add_logs(-_softplus(sign * layers), weight[..., None] - _softplus(sign * linear))
         for sign in (-1, 1)
@@ -69,7 +81,7 @@ def guarded(t: Tensor, inputs: Inputs, guard: GuardInputs, a: Arithmetic, width:
 
 
 def rounded(found: Guarded, a: Arithmetic) -> Tensor:
-    """The LLRs in their own format."""
+    """Round the guard's LLRs to the format `llr`: [C, T, U, width]."""
     return a.limit("llr", shift(found.llr, LOG.fraction - a.formats.llr.fraction))
 
 
@@ -77,7 +89,8 @@ def _cost(t: Tensor, inputs: Inputs, guard: GuardInputs, fraction: int) -> tuple
     """The distance of t's decisions from MMSE's centre, and their cost: [C, T, 1]."""
     peak = ((1 << inputs.planes) - 1)[..., None]
     x = (2 * (t >> fraction + 1) + 1).clamp(-peak, peak)
-    error, (real, imag) = (x << fraction) - guard.centre, guard.metric.transpose(1, 2).unbind(-1)
+    error = (x << fraction) - guard.centre
+    real, imag = guard.metric.transpose(1, 2).unbind(-1)
     a, b = error.unbind(-1)
     image = shift(torch.stack([a @ real - b @ imag, a @ imag + b @ real], -1), fraction)
     products = error * image.clamp(-COST.largest, COST.largest)

@@ -16,12 +16,12 @@ from unfolded.adaptive.training.guard_examples import (
     AWKWARD_BITS,
     LLR_LIMITS,
     LOG_SOFTENINGS,
-    OWN_BITS,
+    TASK_BITS,
     Case,
     Examples,
     awkward_cases,
     has_paths,
-    own_cases,
+    task_cases,
 )
 from unfolded.link.information import bit_nats
 from unfolded.progress import progress_bar
@@ -36,7 +36,7 @@ LEAST_ERRORS, LEAST_NATS = 1e-4, 1e-2
 # On an impaired link all that counts is not to trail MMSE by more than so many nats. Asking for
 # more there makes the guard fall back on MMSE whenever an ideal link's noise happens to be strong.
 IMPAIRED_MARGIN = 0.005
-OWN_WEIGHT = 2.0  # Of the table's own tasks, beside 1 for the awkward systems.
+TASK_WEIGHT = 2.0  # The weight of the training's tasks, beside 1 for the awkward systems.
 VETO_ERRORS = 5.0  # The weight of errors, beside 1 for nats, where a veto avoids them safely.
 PENALTIES = 4.0, 40.0, 1.5e5  # On a loss above MMSE's: its logarithm, itself and its square.
 ITERATIONS = 150
@@ -45,11 +45,19 @@ ITERATIONS = 150
 def fit_guard(
     table: Table, tasks: Sequence[Task], symbols: int, searches: Sequence[bool] = (False, True)
 ) -> Table:
-    """The table with new weights in its guards without and with a search, or in one of them.
+    """Fit a table's guards.
 
-    Systems on which a guard fails are rare. So after a first fit, the kernel tries many more,
-    and the worst of them join the next fit. The effort grows with `symbols`. A table with layers
-    and no guard gets both.
+    Systems on which a guard fails are rare. So after a first fit, the kernel tries many more, and
+    the worst of them join the next fit.
+
+    Args:
+        table: An adaptive table. One with layers and no guard gets both guards.
+        tasks: The systems and channels that the table is for.
+        symbols: The size of the validation set. The effort grows with it.
+        searches: Which guards to fit: False for that without a search, and True for that with.
+
+    Returns:
+        The table with the new weights.
     """
     settings = {name: setting.initial(1).numpy() for name, setting in SETTINGS.items()}
     table = start = replace(table, parameters={**table.parameters, **settings})
@@ -58,11 +66,11 @@ def fit_guard(
         table, searches = replace(table, parameters={**table.parameters, **blank}), (False, True)
     systems = min(max(symbols // SYMBOLS_PER_SYSTEM, 2), MOST_SYSTEMS)
     rounds = min(ROUNDS, systems // 32)
-    own: dict[bool, list[Examples]] = {searched: [] for searched in searches}
+    of_tasks: dict[bool, list[Examples]] = {searched: [] for searched in searches}
     awkward: dict[bool, list[Examples]] = {searched: [] for searched in searches}
     fitting = [task for task in tasks if has_paths(task) in searches]
-    for case in own_cases(start, fitting, symbols):  # A blank guard would shift their SNRs.
-        own[case.searched].append(case.examples(table, OWN_BITS))
+    for case in task_cases(start, fitting, symbols):  # A blank guard would shift their SNRs.
+        of_tasks[case.searched].append(case.examples(table, TASK_BITS))
     draw = partial(awkward_cases, tasks[0], searches=searches, layered=table.layers > 0)
     for number in progress_bar("Fitting the guard", range(1 + rounds), counted=False):
         if number:
@@ -73,25 +81,37 @@ def fit_guard(
         for case in cases:
             awkward[case.searched].append(case.examples(table, AWKWARD_BITS * (2 if number else 1)))
         for searched in searches:
-            table = solve(table, guard.PREFIXES[searched], own[searched], awkward[searched])
+            table = solve(table, guard.PREFIXES[searched], of_tasks[searched], awkward[searched])
     return table
 
 
 def _worst(table: Table, cases: Iterable[Case], count: int) -> Iterable[Case]:
-    """Those of the `count` worst that come near to losing."""
+    """Of the `count` cases that do worst against MMSE, those that nearly or really trail it."""
     scored = heapq.nlargest(
         count, ((case.shortfall(table), case) for case in cases), key=itemgetter(0)
     )
     return [case for shortfall, case in scored if shortfall > 0.2]
 
 
-def solve(table: Table, prefix: str, own: Sequence[Examples], awkward: Sequence[Examples]) -> Table:
-    """L-BFGS from the weights whose names have this prefix. With few cases, it stays near them."""
+def solve(
+    table: Table, prefix: str, of_tasks: Sequence[Examples], awkward: Sequence[Examples]
+) -> Table:
+    """Fit one guard by L-BFGS. With few cases, its weights stay near their start.
+
+    Args:
+        table: The table with the weights to start from.
+        prefix: The prefix of that guard's names, from `guard.PREFIXES`.
+        of_tasks: The bits of each case from the training's tasks.
+        awkward: The bits of each case from the awkward systems.
+
+    Returns:
+        The table with the new weights, or unchanged if they are not finite.
+    """
     names = [prefix + name for name in (*guard.WEIGHTS, "list_temper")]
-    cases = [*own, *awkward]
+    cases = [*of_tasks, *awkward]
     bits = Examples(*map(torch.cat, zip(*cases, strict=True)))
     case = torch.arange(len(cases)).repeat_interleave(torch.tensor([len(c.mmse) for c in cases]))
-    groups = (own, OWN_WEIGHT), (awkward, 1.0)
+    groups = (of_tasks, TASK_WEIGHT), (awkward, 1.0)
     case_weights = torch.tensor([weight / len(group) for group, weight in groups for _ in group])
 
     impaired = torch.tensor([bool(c.impaired.any()) for c in cases])

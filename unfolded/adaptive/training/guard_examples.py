@@ -1,4 +1,4 @@
-"""The bits that the guard is fitted on: from a table's own tasks, and from awkward systems."""
+"""The bits that the guard is fitted on: from the training's tasks, and from awkward systems."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -22,17 +22,17 @@ from unfolded.tables.table import Table
 from unfolded.training.stages import second_pass
 from unfolded.training.task import Task
 
-LOG_SOFTENINGS = (-4.0, -2.0, 0.0, 2.0, 4.0, 6.0)  # At which the layers' LLRs are kept.
-OWN_BERS = (0.2, 0.07, 0.02, 0.003, 0.0006)
-OWN_BITS, AWKWARD_BITS = 1500, 1200  # Kept of each case.
-AWKWARD_SYMBOLS, LEAST_OWN_SYMBOLS, MOST_OWN_SYMBOLS = 2**12, 2**16, 2**21
+LOG_SOFTENINGS = (-4.0, -2.0, 0.0, 2.0, 4.0, 6.0)  # Logarithms of the variance's factors.
+TASK_BERS = (0.2, 0.07, 0.02, 0.003, 0.0006)
+TASK_BITS, AWKWARD_BITS = 1500, 1200  # The bits that are kept of each case.
+AWKWARD_SYMBOLS, LEAST_TASK_SYMBOLS, MOST_TASK_SYMBOLS = 2**12, 2**16, 2**21
 # Branches and paths, without a search and with one.
 VARIANTS = {
     False: ((1, 0), (1, 0), (1, 0), (4, 0), (12, 0)),
     True: ((1, 8), (1, 8), (1, 8), (1, 4), (1, 2), (1, 16), (3, 4)),
 }
 IMPAIRED_ABOVE_DB = 15.0  # How far the cases of an impaired system reach beyond an ideal one's.
-# Of a wrong bit, on an ideal link and on an impaired one.
+# The largest LLR that a wrong bit is charged for, on an ideal link and on an impaired one.
 LLR_LIMITS = {False: 60.0, True: IMPAIRED_LLR_LIMIT}
 
 
@@ -60,11 +60,12 @@ class Case(NamedTuple):
 
     @property
     def searched(self) -> bool:
+        """Whether the case runs with a search."""
         return has_paths(self.task)
 
     @torch.no_grad()
     def examples(self, table: Table, kept: int) -> Examples:
-        """About so many of its bits."""
+        """Run the table on the case, and return a weighted sample of about `kept` bits."""
         rng, each = self._rng(), -(-kept // len(self.batches))
         parts = [
             _sample(table, self.task, *self._observe(table, batch, rng), each, rng)
@@ -81,14 +82,13 @@ class Case(NamedTuple):
         for batch in self.batches:
             seen, extrinsic = self._observe(table, batch, rng)
             signs, carried = 2 * qam.bits(batch.x).float() - 1, qam.carried(batch.x)
-            for own, detector in zip(
-                counts, (self.task.detector(table), CompiledMMSE(self.task.link.order)), strict=True
-            ):
+            detectors = self.task.detector(table), CompiledMMSE(self.task.link.order)
+            for totals, detector in zip(counts, detectors, strict=True):
                 right = signs * (detector.soft(seen) + extrinsic)  # type: ignore[operator]
                 right = right.clamp(min=-LLR_LIMITS[impaired])
-                own += torch.stack(
-                    [(bit_nats(right) * carried).sum(), ((right < 0) & carried).sum()]
-                ).cpu()
+                cross_entropy = (bit_nats(right) * carried).sum()
+                wrong_bits = ((right < 0) & carried).sum()
+                totals += torch.stack([cross_entropy, wrong_bits]).cpu()
         (nats, errors), (mmse_nats, mmse_errors) = counts.tolist()
         bits = sum(batch.bits for batch in self.batches)
         more_errors = 0.0 if impaired else (errors - mmse_errors) / (0.03 * mmse_errors + 20)
@@ -108,29 +108,46 @@ class Case(NamedTuple):
 
 
 def has_paths(task: Task) -> bool:
+    """Return whether the task's model runs with a search."""
     return "paths" in task.settings
 
 
-def own_cases(table: Table, tasks: Sequence[Task], symbols: int) -> Iterator[Case]:
-    """Each task along its curve. The tasks share `symbols` where errors are rare."""
+def task_cases(table: Table, tasks: Sequence[Task], symbols: int) -> Iterator[Case]:
+    """Make cases of each task, at the SNRs where it has the BERs `TASK_BERS`.
+
+    Args:
+        table: The table whose BERs count.
+        tasks: The training's tasks.
+        symbols: How many symbols the tasks share at the SNRs where errors are rare.
+
+    Returns:
+        The cases, one at a time.
+    """
     distinct = {(str(task), id(task.link.channel)): task for task in tasks}.values()
     for number, task in enumerate(distinct):
         allotted = max(
-            min(symbols, MOST_OWN_SYMBOLS) // len(distinct), min(symbols, LEAST_OWN_SYMBOLS)
+            min(symbols, MOST_TASK_SYMBOLS) // len(distinct), min(symbols, LEAST_TASK_SYMBOLS)
         )
         many = task.link.batches(Stream.TRAIN, "guard", allotted, most_channels=1024)
         few = task.link.batches(Stream.TRAIN, "coarse", max(allotted // 8, 1), most_channels=256)
-        for step, ber in enumerate(OWN_BERS[:3] if task.priors else OWN_BERS):
+        for step, ber in enumerate(TASK_BERS[:3] if task.priors else TASK_BERS):
             snr_db = probe.operating_snr(task.detector(table), few, ber)
-            yield Case(task, many if ber < 0.01 else few, snr_db, number * len(OWN_BERS) + step)
+            yield Case(task, many if ber < 0.01 else few, snr_db, number * len(TASK_BERS) + step)
 
 
 def awkward_cases(
     task: Task, numbers: range, searches: Sequence[bool], layered: bool
 ) -> Iterator[Case]:
-    """Two SNRs of each system, from mere noise to few errors, for each of the guards to be fitted.
+    """Make cases of random hard systems. Every other one is impaired, and reaches higher SNRs.
 
-    Every other system is impaired, and then reaches further up.
+    Args:
+        task: It supplies the model and the seed.
+        numbers: Which systems to draw.
+        searches: The guards to be fitted, as for `fit_guard`.
+        layered: Whether the table has layers, and so may run with branches.
+
+    Returns:
+        For each system and guard, two cases at SNRs between mere noise and few errors.
     """
     for number in numbers:
         draw = impaired_link if number % 2 else awkward_link
@@ -185,11 +202,12 @@ def _sample(
     sign = signs.flatten()[chosen]
     layers = [torch.zeros_like(sign)[:, None]] * len(LOG_SOFTENINGS)
     if found.t is not None and found.variance is not None:
-        own = qam.at(torch.ones_like(x, dtype=torch.bool)).of_symbols(symbol)
+        symbol_qam = qam.at(torch.ones_like(x, dtype=torch.bool)).of_symbols(symbol)
         t, variance = of_symbols(found.t), of_symbols(found.variance)
         prior_rows = None if found.prior is None else of_symbols(found.prior)
         layers = [
-            factor * own.llr(t, (factor * variance).clamp(min=1e-6), prior_rows).gather(1, bit)
+            factor
+            * symbol_qam.llr(t, (factor * variance).clamp(min=1e-6), prior_rows).gather(1, bit)
             for factor in torch.tensor(LOG_SOFTENINGS).exp().tolist()
         ]
     return Examples(

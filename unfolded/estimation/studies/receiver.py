@@ -29,15 +29,33 @@ class EstimatingReceiver(Receiver):
 
 
 class SlotReceiver:
-    """LLRs and priors are [data symbols, U, 2Q], subcarrier by subcarrier in each OFDM symbol."""
+    """Runs detectors on a slot.
+
+    LLRs and priors are [data symbols, U, 2Q], subcarrier by subcarrier in each OFDM symbol.
+
+    Args:
+        slot: The slot.
+        share: How many symbols and subcarriers share a factorisation, or empty.
+    """
 
     def __init__(self, slot: Slot, share: tuple[int, ...] = ()) -> None:
         self.slot, self.share = slot, (share[0], share[1]) if share else None
         self._blocks: dict[tuple[TableDetector, int], Any] = {}
 
     def detect(self, receiver: EstimatingReceiver, seen: Reception) -> Detect:
-        """A receiver with rounds is told only the error that the estimator expects."""
-        seen, scale = seen.without_genie() if receiver.rounds else seen, receiver.noise_scale
+        """Prepare the detection of one received slot.
+
+        Args:
+            receiver: The detector and its rounds. With rounds, it is told only the error that the
+                estimator expects.
+            seen: The received slot.
+
+        Returns:
+            A function from a prior, or None, to the LLRs.
+        """
+        if receiver.rounds:
+            seen = seen.without_genie()
+        scale = receiver.noise_scale
         seen = seen._replace(n0=scale * seen.n0, errors=scale * seen.errors)
         if isinstance(detector := receiver.entry.detector, TableDetector):
             return self._through_block(self._block(detector, receiver.rounds), seen)
@@ -112,15 +130,16 @@ class SlotReceiver:
         observation = Observation.of(channel, rows(seen.r[DATA_SYMBOLS]), noise, sent)
 
         def llrs(prior: Tensor | None) -> Tensor:
-            own = None if prior is None else rows(prior.unflatten(0, (len(DATA_SYMBOLS), -1)))
-            llr = soft_output(receiver, replace(observation, prior=own))
+            if prior is not None:
+                prior = rows(prior.unflatten(0, (len(DATA_SYMBOLS), -1)))
+            llr = soft_output(receiver, replace(observation, prior=prior))
             return torch.flatten(llr.transpose(0, 1), 0, 1)
 
         return llrs
 
 
 def pilots_of(slot: Slot) -> Pilots:
-    """For symbols of unit energy."""
+    """Return a slot's pilots as the rounds take them, for symbols of unit energy."""
     values = (slot.pilots / slot.energy.sqrt()).transpose(0, 1).to(slot.link.device)
     known = torch.zeros_like(values, dtype=torch.bool)
     known[:, list(PILOT_SYMBOLS)] = True
@@ -141,7 +160,17 @@ def as_received(slot: Slot, seen: Reception, prior: Tensor | None = None) -> Rec
 def detect_estimate(
     soft: Callable[[Observation], Any], slot: Slot, estimate: Estimate, prior: Tensor | None
 ) -> Tensor:
-    """The LLRs that a detector's `soft` gives in a round: [P, F, T, U, 2Q]."""
+    """Detect in one round.
+
+    Args:
+        soft: A detector's method `soft`.
+        slot: The slot, which has the users' energies.
+        estimate: The round's estimate.
+        prior: A-priori LLRs in the shape of the result, or None.
+
+    Returns:
+        LLRs, [P, F, T, U, 2Q].
+    """
     h = (estimate.h / slot.energy.to(estimate.noise).sqrt()[:, None]).flatten(0, 2).mT
     r = estimate.r.reshape(len(h), -1, h.shape[1])
     observation = Observation.of(Channel(h.contiguous()), r, estimate.noise.reshape(-1, 1, 1))
@@ -152,5 +181,5 @@ def detect_estimate(
 
 
 def of_data(llr: Tensor) -> Tensor:
-    """From [1, F, T, U, 2Q] to [data symbols, U, 2Q]."""
+    """Take the data's LLRs [data symbols, U, 2Q] out of a whole grid's [1, F, T, U, 2Q]."""
     return llr[0, :, DATA_SYMBOLS].transpose(0, 1).flatten(0, 1)

@@ -99,7 +99,7 @@ class SlotStudy(Study):
         link, slot = bench.link, self._slot(bench.link)
         code = Code(link, slot.data_symbols, self.rate, self.decoder_iterations)
         plain = block_errors.receivers_of(bench, self.rate, self.passes)
-        receivers = {name: EstimatingReceiver(**vars(own)) for name, own in plain.items()}
+        receivers = {name: EstimatingReceiver(**vars(plain[name])) for name in plain}
         front_end = SlotReceiver(slot, self.share)
 
         @lru_cache(maxsize=max(1, KEPT_ENTRIES // slot.entries))
@@ -125,8 +125,8 @@ class SlotStudy(Study):
                 bench, csi, code, self.rate, self.frames, step_db, frame, partial(detect, csi)
             )
             curves = trial.curves(lineup, tune=True)
-            own, report = paired.compare(curves, shown, block_errors.TARGET_BLER)
-            for row in own:  # The throughput is per resource element, pilots included.
+            compared, report = paired.compare(curves, shown, block_errors.TARGET_BLER)
+            for row in compared:  # The throughput is per resource element, pilots included.
                 throughput = row.pop("delivered_bits") / (ofdm.SYMBOLS * self.subcarriers)
                 rows.append(
                     {"detector": row["detector"], "csi": csi, **row, "throughput": throughput}
@@ -143,13 +143,13 @@ class SlotStudy(Study):
         for name, receiver in receivers.items():
             for count in dict.fromkeys(self.rounds):
                 if count:
-                    own = _labelled(receiver, counted(count, "round"), rounds=count)
-                    lineup[f"{name}_{count}rounds"] = own
+                    variant = _labelled(receiver, counted(count, "round"), rounds=count)
+                    lineup[f"{name}_{count}rounds"] = variant
                 else:
                     lineup[name] = receiver
             if max(self.rounds) and self.interpolator:
-                own = _labelled(receiver, "LMMSE interpolator", interpolated=True)
-                lineup[f"{name}_interpolated"] = own
+                variant = _labelled(receiver, "LMMSE interpolator", interpolated=True)
+                lineup[f"{name}_interpolated"] = variant
         return lineup
 
     def _slot(self, link: Link) -> ofdm.Slot:
@@ -169,9 +169,11 @@ def _labelled(receiver: EstimatingReceiver, words: str, **changes: Any) -> Estim
 def _plot(rows: list[Row], labels: Mapping[str, str], title: str, bench: Workbench) -> None:
     cases = by(rows, "csi")
     figure, panels = new_figure(len(cases), 2, (4.4, 3.3 + (0.2 + 0.08 * len(labels)) / len(cases)))
-    for (csi, own), (errors, throughput) in zip(cases.items(), panels.reshape(-1, 2), strict=True):
-        draw_curves(errors, own, labels, "bler")
-        for name, curve in by(own, "detector").items():
+    for (csi, of_csi), (errors, throughput) in zip(
+        cases.items(), panels.reshape(-1, 2), strict=True
+    ):
+        draw_curves(errors, of_csi, labels, "bler")
+        for name, curve in by(of_csi, "detector").items():
             points = [(row["snr_db"], row["throughput"]) for row in curve]
             throughput.plot(*zip(*points, strict=True), **style_of(name))
         throughput.set(xlabel="SNR (dB)", ylabel="bits per resource element")

@@ -79,9 +79,10 @@ class SlotStress(Study):
         for number, slots in enumerate(torch.arange(math.ceil(self.blocks / link.users)).split(16)):
             sent = link.draw(len(slots), bench.link.rng(Stream.TEST, name, number))
             blocks += len(slots) * link.users
-            for own, snr_db in zip(lost, snrs, strict=True):
+            for lost_at_snr, snr_db in zip(lost, snrs, strict=True):
                 y, n0 = link.receive(sent, snr_db)
-                own += [int((receive(y, n0) != sent.bits).any(-1).sum()) for receive in receivers]
+                failed = [(receive(y, n0) != sent.bits).any(-1) for receive in receivers]
+                lost_at_snr += [int(of_receiver.sum()) for of_receiver in failed]
         return [
             {"link": name, "snr_db": snr_db, "blocks": blocks}
             | dict(zip(RECEIVERS, shares, strict=True))
@@ -99,7 +100,7 @@ class SlotStress(Study):
         detector = curve.model.detector(replace(table, qam=None), 2**link.bits_per_symbol)
         arguments = detector, "bit", *link.grid, link.bits_per_symbol
         ours = partial(OFDMDetector, *arguments, bundle=link.bundle, **PLACE)
-        return [link.receiver(own) for own in (None, ours(), ours(rounds=self.rounds))]
+        return [link.receiver(block) for block in (None, ours(), ours(rounds=self.rounds))]
 
     def _report(self, rows: list[Row]) -> str:
         lines = [["link", "SNR", "LMMSE", "no rounds", counted(self.rounds, "round"), ""]]
@@ -119,11 +120,11 @@ def _plot(rows: list[Row], bench: Workbench) -> None:
     columns = min(len(links), 4)
     size = max(2.4, 4.8 / columns), 1.6 + 1.6 / math.ceil(len(links) / columns)
     figure, panels = new_figure(math.ceil(len(links) / columns), columns, size)
-    for panel, (name, own) in zip(panels, links.items(), strict=False):
-        snrs = [f"{row['snr_db']:g}" for row in own]
+    for panel, (name, of_link) in zip(panels, links.items(), strict=False):
+        snrs = [f"{row['snr_db']:g}" for row in of_link]
         for (column, (label, marker)), colour in zip(RECEIVERS.items(), COLOURS, strict=True):
             style: Any = {"marker": marker, "color": colour, "markersize": 4, "linewidth": 1}
-            panel.plot(snrs, [row[column] for row in own], label=label, **style)
+            panel.plot(snrs, [row[column] for row in of_link], label=label, **style)
         panel.set_ylim(-0.05, 1.05)
         panel.set_title(name, fontsize=9)
     for panel in panels[len(links) :]:
