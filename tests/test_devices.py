@@ -12,13 +12,14 @@ from support import TINY, TINY_RUN, noisy_prior, problem, random_guarded, random
 import unfolded
 from unfolded.adaptive.bit_true.detector import BitTrue
 from unfolded.detectors import inputs
-from unfolded.link.ofdm import Slot
+from unfolded.estimation.ofdm import Slot
 from unfolded.link.simulation import Link
 from unfolded.link.tr38901 import UMi
 
 SMALL = {"antennas": 4, "users": 2}
 BUDGET = {"max_bits": 1000, "min_channels": 8}
 BRIEF = TINY | {"epochs": 1, "steps_per_epoch": 1, "starts": 1, "validation_symbols": 64}
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture
