@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from unfolded.detectors.inputs import Array
+from unfolded.detectors.inputs import Array, Call
 from unfolded.link.channel import Channel
 from unfolded.models import registry
 from unfolded.models.base import Model
@@ -126,7 +126,8 @@ class AdaptivePSADMM(Learned):
             UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
                 finite.
         """
-        return self._apply_to(r, h, n0, qam, prior, soft=False)
+        call = Call.of(r, h, n0)
+        return call.shaped(self._detect(call, qam, prior, soft=False))
 
     def _cost(self) -> int:
         return self.branches + self.paths

@@ -119,7 +119,7 @@ def go_on_without_guard(
 
 
 def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
-    """An evaluation that an earlier release began goes on without a tuned baseline that it lacked."""
+    """An earlier release's evaluation goes on without a tuned baseline that it lacked."""
     earlier = [name for name in names if not name.startswith("fixed_tuned")]
     return earlier if marker.get("detectors") == earlier else names
 

@@ -106,6 +106,15 @@ class Detector(nn.Module, ABC):
         return call.shaped(call.chunked(lambda observation, _: self.estimate(observation)))
 
 
+def check_simulated(detector: nn.Module) -> None:
+    """Refuse a detector for symbols of unit energy, since a simulation sends odd integers."""
+    if getattr(detector, "unit_energy", False):
+        raise UnfoldedError(
+            "The simulation sends symbols on the odd integers. Build the detector without "
+            "unit_energy."
+        )
+
+
 def front_end_cost(system: System, inverses: float = 0) -> float:
     """Count the work before the first iteration, as PS-ADMM's paper does.
 

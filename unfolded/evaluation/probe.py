@@ -76,7 +76,7 @@ def snr_for(rate: Callable[[float], float], target: float, within_db: float) -> 
 
 
 def snr_near(rate: Callable[[float], float], target: float, start_db: float) -> float:
-    """The SNR for an error rate, from a few points around a good guess. It keeps to `SNR_LIMITS`."""
+    """The SNR for an error rate, from a few points around a good guess, within `SNR_LIMITS`."""
     snr_db, found = start_db, rate(start_db)
     step = 0.5 if found > target else -0.5
     while SNR_LIMITS[0] < snr_db < SNR_LIMITS[1]:

@@ -32,7 +32,7 @@ class Trainer(Protocol):
 
 @dataclass(frozen=True)
 class TableSource:
-    """The tables for one link. Those that are made on the way serve the `aim`, and are journalled."""
+    """The tables for one link. Those that are made on the way serve the `aim`, and are saved."""
 
     link: Link
     given: Sequence[Table]

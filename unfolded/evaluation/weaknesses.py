@@ -1,4 +1,4 @@
-"""Says in plain sentences where a table loses to other detectors, and where it has an error floor."""
+"""Says in plain sentences where a table loses to other detectors, or has an error floor."""
 
 import math
 import textwrap
@@ -140,12 +140,11 @@ def _listed(rows: Sequence[Row]) -> str:
 
 
 def _about_loss(subject: str, rival: str, run: Sequence[tuple[Row, Row]]) -> str:
-    ours, theirs = max(
-        run, key=lambda pair: pair[0]["ber"] / (pair[1]["ber"] + 1 / pair[1]["bits"])
-    )
-    other = (
-        f"that of {rival} is {theirs['ber']:.2e}" if theirs["ber"] else f"{rival} made no errors"
-    )
+    def ratio(pair: tuple[Row, Row]) -> float:
+        return pair[0]["ber"] / (pair[1]["ber"] + 1 / pair[1]["bits"])
+
+    ours, theirs = max(run, key=ratio)
+    other = f"{rival} has {theirs['ber']:.2e}" if theirs["ber"] else f"{rival} made no errors"
     where = f"At {ours['snr_db']:g} dB its" if len(run) > 1 else "There its"
     return (
         f"{subject} loses to {rival} {_span([row for row, _ in run])}. {where} BER is "

@@ -36,8 +36,6 @@ def scores(
     values: Tensor,
     shape: tuple[int, int],
     score: Score,
-    *,
-    selected: Tensor | None,
     sharpness: float,
     tolerance: float,
 ) -> Tensor:
@@ -49,14 +47,13 @@ def scores(
             `Score.NATS` then the demapper's coefficients.
         shape: The layers and Q.
         score: What to measure.
-        selected: Bool [C, T], if not all vectors are to run. The others score zero.
         sharpness: The slope of the sigmoid in `Score.SOFT_ERRORS`.
         tolerance: If above zero, an estimate stays once its residual is below it.
     """
     assert observation.sent is not None
     (channels, vectors, users), spectrum = observation.sent.shape, observation.channel.spectrum
     (layers, planes), numbers, tables = shape, len(values), values.shape[-1]
-    result = torch.zeros(channels, vectors, tables, dtype=torch.float32, device="cpu")
+    result = torch.empty(channels, vectors, tables, dtype=torch.float32, device="cpu")
     values = values.float().expand(numbers, *result.shape)
     arrays = {  # They stay alive while the library runs.
         "eigenvalues": spectrum.values.contiguous(),
@@ -66,8 +63,6 @@ def scores(
         "n0": observation.n0.expand(channels, vectors, 1).contiguous(),
         "scores": result,
     }
-    if selected is not None:
-        arrays["selected"] = selected.contiguous()
     job = structures.Trials(
         *(vectors, tables, users, layers, planes, score, sharpness, tolerance),
         *(values.data_ptr(), numbers, *values.stride()),

@@ -64,5 +64,5 @@ class Trials(Structure):
         ("numbers", c_int64),
         *_fields(c_int64, "number_stride", "channel_stride", "vector_stride", "table_stride"),
         *_fields(c_void_p, "eigenvalues", "eigenvectors", "matched", "sent", "n0"),
-        *_fields(c_void_p, "selected", "scores"),
+        ("scores", c_void_p),
     )

@@ -9,6 +9,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
+from unfolded.detectors.base import check_simulated
 from unfolded.errors import UnfoldedError, warn
 from unfolded.files import user_path
 from unfolded.lightning.data import LinkBatch, check_signal_model, recorded
@@ -62,6 +63,7 @@ class DetectorModule(lightning.LightningModule):
             raise UnfoldedError(
                 "The detector has nothing to train. Pass trainable=True, or call make_trainable()."
             )
+        check_simulated(detector)
         self._stepped: list[bool] = []
         self._data_checked = False
         self._settings = {"loss": loss or "layers", "optimizer": optimizer or "adam"}

@@ -333,8 +333,6 @@ class ModelHooks(RemembersArguments, TracksOverrides, ReleasedMembers):
             LabelledDetector(MMSE(link.order), "MMSE", {}),
         ]
 
-    yardsticks = training_baselines  # Its name up to release 0.5.
-
     def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> LabelledDetector:
         """Build a baseline that runs this iteration with numbers that are not learned.
 

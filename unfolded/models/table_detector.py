@@ -53,10 +53,13 @@ class TableDetector(Detector):
     ) -> Array:
         """Estimate the sent symbols. `qam.slice` and `qam.bits` turn the result into decisions.
 
+        In r = H·x + n, the parts of x are odd integers, unless the detector has `unit_energy`.
+
         Args:
             r: Complex [..., B], or [..., B, T] for T vectors on each channel.
             h: Complex [..., B, U], or what `factorize` has made of it.
-            n0: The noise variance: a number, or [...]. PS-ADMM does not need it.
+            n0: The noise variance: a number, or [...]. PS-ADMM works without it, but only
+                with it does a table suit every SNR. To PS-ADMM, zero means unknown.
             prior: For a model that takes them, a-priori LLRs in the shape that `llr` returns.
 
         Returns:
@@ -66,7 +69,8 @@ class TableDetector(Detector):
             UnfoldedError: If the shapes do not fit each other or the table, or a value is not
                 finite.
         """
-        return self._apply_to(r, h, n0, None, prior, soft=False)
+        call = Call.of(r, h, n0)
+        return call.shaped(self._detect(call, None, prior, soft=False))
 
     def llr(
         self,
@@ -78,6 +82,8 @@ class TableDetector(Detector):
         prior: Array | None = None,
     ) -> Array:
         """Give each bit its LLR, log P(1)/P(0).
+
+        In r = H·x + n, the parts of x are odd integers, unless the detector has `unit_energy`.
 
         Args:
             r: Complex [..., B], or [..., B, T] for T vectors on each channel.
@@ -94,7 +100,8 @@ class TableDetector(Detector):
             UnfoldedError: If the shapes do not fit each other or the detector, or a value is not
                 finite.
         """
-        return self._apply_to(r, h, n0, qam, prior, soft=True)
+        call = Call.of(r, h, n0)
+        return call.shaped(self._detect(call, qam, prior, soft=True))
 
     def estimate(self, observation: Observation) -> Tensor:
         return self._infer(observation, self._constellation(None), soft=False)
@@ -148,16 +155,9 @@ class TableDetector(Detector):
             raise UnfoldedError(f"{self.model.name} runs at its own QAM order. Leave qam out.")
         return self.qam if qam is None else constellation(qam)
 
-    def _apply_to(
-        self,
-        r: Array,
-        h: Array | Channel,
-        n0: Array | float,
-        order: Any,
-        prior: Array | None,
-        soft: bool,
-    ) -> Array:
-        call, qam = Call.of(r, h, n0), self._constellation(order)
+    def _detect(self, call: Call, order: Any, prior: Array | None, soft: bool) -> Tensor:
+        """Estimates [C, T, U] or LLRs [C, T, U, 2Q]."""
+        qam = self._constellation(order)
         self.check(*call.h.shape[-2:])
         if isinstance(qam, MixedQAM):
             qam = qam.fitted(call.h.shape[:-2], call.h.shape[-1])
@@ -171,7 +171,7 @@ class TableDetector(Detector):
                 f"{type(self).__name__}.{method} takes no order. Give qam to the constructor."
             )
         if not replaced and (result := self._in_kernel(call, qam, soft)) is not None:
-            return call.shaped(result)
+            return result
 
         def infer(observation: Observation, chunk: slice) -> Tensor:
             if replaced:
@@ -186,7 +186,7 @@ class TableDetector(Detector):
             return result
 
         with full_precision(call.r):
-            return call.shaped(call.chunked(infer, self._cost()))
+            return call.chunked(infer, self._cost())
 
 
 def check_size(table: Table, antennas: int, users: int) -> None:

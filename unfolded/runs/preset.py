@@ -13,10 +13,8 @@ FULL = {"steps_per_epoch": 100, "learning_rate": 0.06}
 BRISK = {"steps_per_epoch": 40, "learning_rate": 0.09}
 OF_TABLES = {"starts": 4, "batch_symbols": 4096, "validation_symbols": 524288}
 FOR_CODES = FULL | {"validation_symbols": 65536}  # A cross-entropy settles long before a BER does.
-RARE, MOST_VALIDATION_SYMBOLS = (
-    10,
-    2**22,
-)  # Errors that are rarer than so many times 1e-3 need more.
+RARE = 10  # A target BER that is further below 1e-3 than this factor needs more validation data.
+MOST_VALIDATION_SYMBOLS = 2**22
 
 
 def tuning_of(config: Config) -> Preset:
@@ -43,11 +41,8 @@ def completed(
         and all(task.model.settles_early(task.link.system) for task in tasks)
         and not (isinstance(unfinished, dict) and FULL.items() <= unfinished.items())
     )
-    defaults: dict[str, Any] = {
-        **OF_TABLES,
-        **(BRISK if brisk else FULL),
-        **tasks[0].model.preset_defaults,
-    }
+    defaults: dict[str, Any] = OF_TABLES | (BRISK if brisk else FULL)
+    defaults |= tasks[0].model.preset_defaults
     if isinstance(aim := tasks[0].aim, Coded):
         defaults |= FOR_CODES
     elif aim.rarity > RARE:

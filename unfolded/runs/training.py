@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import Diverged, UnfoldedError, warn
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.streams import Stream
@@ -229,7 +229,7 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
         yield checkpoint, leads, run
 
 
-def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[Entry]]:
+def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[LabelledDetector]]:
     """What to print, and the baselines that it names."""
     tasks = plan.tasks
     if len({str(task) for task in tasks}) > 1:
@@ -241,11 +241,13 @@ def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list
     print("Tuning the baselines for the comparison.", flush=True)
     task = tasks[0]
     tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0], aim=task.aim)
-    baselines = task.model.yardsticks(task.link, table.layers, tune)
+    baselines = task.model.training_baselines(task.link, table.layers, tune)
     return verdict(table, baselines, task, snrs[0], plan.preset.validation_symbols), baselines
 
 
-def _needed_snrs(baselines: Sequence[Entry], plan: Plan, near_db: float) -> dict[str, float]:
+def _needed_snrs(
+    baselines: Sequence[LabelledDetector], plan: Plan, near_db: float
+) -> dict[str, float]:
     """For the learning curve, on the data of that curve."""
     from unfolded.training.loop.module import needed_snr
 

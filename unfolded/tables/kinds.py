@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from unfolded.errors import UnfoldedError, check_choice, check_whole
 from unfolded.system import MAX_ANTENNAS, MAX_LAYERS, planes_of
-from unfolded.tables import named, penalties, weights
+from unfolded.tables import by_snr, named, penalties, weights
 from unfolded.tables.formats import SIZES, as_whole
 
 FINITE_MODELS = ("detnet", "gepnet")  # A user's network may hold infinity, as in a mask.
@@ -70,6 +70,8 @@ class PenaltyKind(TableKind):
             rho, alpha = rho.reshape(1), alpha.reshape(1, -1)
         check_choice("normalize", table.normalize, ("matrix", "none"))
         penalties.check(table.system.qam, rho, alpha)
+        if by_snr.SECTION in table.extra:
+            by_snr.points(table.extra[by_snr.SECTION])
         _refuse_weights(table)
         return {"rho": rho, "alpha": alpha, "parameters": {"rho": rho, "alpha": alpha}}
 

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -75,10 +75,7 @@ def fit(
         soft: Whether to fit the demapper, and what the model's `stages` add.
         by_snr: Whether to fit PS-ADMM's section of that name, which has a demapper for each SNR.
     """
-    probed = [
-        training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks
-    ]
-    centres, ranges = zip(*probed, strict=True)
+    centres, ranges = _probed(tasks, snr_db, preset)
 
     module: RunModule
     stages = stages_of(tasks[0].model)
@@ -137,10 +134,7 @@ def finish(
     stages: Stages | None = None,
 ) -> Fit:
     """Fit only what `stages` add, to a table whose layers stay or which has none."""
-    probed = [
-        training_range(task.link, snr_db, preset.validation_symbols, task.aim) for task in tasks
-    ]
-    centres, ranges = zip(*probed, strict=True)
+    centres, ranges = _probed(tasks, snr_db, preset)
     model, stages = tasks[0].model, stages or stages_of(tasks[0].model)
     table = stages.finish(model.with_fingerprint(start), tasks, preset)
 
@@ -180,14 +174,19 @@ def _score_name(task: Task) -> str:
     return "validation_cross_entropy" if isinstance(task.aim, Coded) else "validation_ber"
 
 
+def _probed(tasks: Sequence[Task], snr_db: Sequence[float] | None, preset: Preset) -> Iterator[Any]:
+    """The centres of the tasks' first SNRs, and their ranges."""
+    symbols = preset.validation_symbols
+    return zip(*(training_range(t.link, snr_db, symbols, t.aim) for t in tasks), strict=True)
+
+
 def training_range(
     link: Link, snr_db: Sequence[float] | None, symbols: int = PROBE_SYMBOLS, aim: Aim | None = None
 ) -> tuple[float, tuple[float, float]]:
     """The centre and the ends of the SNRs to start at: the user's, or else those of a probe."""
     aim = aim or Uncoded()
-    batches = link.batches(
-        Stream.VALIDATION, "probe", min(symbols, int(PROBE_SYMBOLS * aim.rarity))
-    )
+    symbols = min(symbols, int(PROBE_SYMBOLS * aim.rarity))
+    batches = link.batches(Stream.VALIDATION, "probe", symbols)
     if trouble := probe.inseparable(batches):
         warn(trouble)
     if snr_db is None:

@@ -151,9 +151,7 @@ class Objective:
     def _scores(self, parameters: Tensor, score: Score, sharpness: float = 0.0) -> Tensor:
         values, qam = self.layout.values(parameters), self.task.link.qam
         tolerance = self.task.model.tolerance or 0.0  # type: ignore[attr-defined]
-        return scores(
-            self.observation, values, qam, score, sharpness=sharpness, tolerance=tolerance
-        )
+        return scores(self.observation, values, qam, score, sharpness, tolerance)
 
     def _run(self, observation: Observation, values: Values) -> Tensor:
         model = self.task.model

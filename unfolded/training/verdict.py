@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Detector, Entry
+from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.evaluation import planning, probe, weaknesses
 from unfolded.evaluation.aim import Coded
 from unfolded.link.information import cross_entropy
@@ -19,7 +19,7 @@ STANDARD_ERRORS = 2.0
 
 
 def verdict(
-    table: Table, baselines: Sequence[Entry], task: Task, snr_db: float, symbols: int
+    table: Table, baselines: Sequence[LabelledDetector], task: Task, snr_db: float, symbols: int
 ) -> str:
     """Compare on validation data that played no part in choosing or tuning either detector."""
     batches = task.link.batches(Stream.VALIDATION, "verdict", symbols)

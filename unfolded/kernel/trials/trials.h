@@ -24,12 +24,11 @@ typedef struct {
     /* [numbers][C][T][K]: rho and the gains of each layer, and for NATS then the demapper */
     const float *values;
     int64_t numbers, number_stride, channel_stride, vector_stride, table_stride;
-    const float *eigenvalues;      /* [C][U] */
-    const float *eigenvectors;     /* [C][U][U][2], one in each row */
-    const float *matched, *sent;   /* [C][T][U][2] */
-    const float *n0;               /* [C][T] */
-    const unsigned char *selected; /* [C][T], or null for all. No other score is written. */
-    float *scores;                 /* [C][T][K] */
+    const float *eigenvalues;    /* [C][U] */
+    const float *eigenvectors;   /* [C][U][U][2], one in each row */
+    const float *matched, *sent; /* [C][T][U][2] */
+    const float *n0;             /* [C][T] */
+    float *scores;               /* [C][T][K] */
 } trials;
 
 /* LANES trials on one channel. A signal is [U][2], and `planes` holds Q of them. */
@@ -249,16 +248,16 @@ INLINE void fill(vec *to, const float *from, const int64_t *places, int64_t stri
                 ((float *)to)[i * LANES + l] = from[places[l] + i * stride];
 }
 
-/* Runs table `tables[l]` on vector `vectors[l]` of channel c, for each l below `count`. */
-static void score_lanes(trial *t, const trials *job, int64_t c, const int64_t *vectors,
-                        const int64_t *tables, int count)
+/* Runs `count` trials of channel c, from number `first` on. They go through the tables first. */
+static void score_lanes(trial *t, const trials *job, int64_t c, int64_t first, int count)
 {
     int64_t numbers[LANES], signals[LANES], values[LANES];
+    int64_t vector = first / job->tables, table = first % job->tables;
     for (int l = 0; l < LANES; l++) {
-        const int used = l < count ? l : 0;
-        numbers[l] = c * job->vectors + vectors[used];
+        numbers[l] = c * job->vectors + vector;
         signals[l] = numbers[l] * 2 * t->users;
-        values[l] = vectors[used] * job->vector_stride + tables[used] * job->table_stride;
+        values[l] = vector * job->vector_stride + table * job->table_stride;
+        if (l + 1 < count && ++table == job->tables) vector++, table = 0;
     }
     fill(t->matched, job->matched, signals, 1, 2 * t->users);
     fill(t->sent, job->sent, signals, 1, 2 * t->users);
@@ -269,7 +268,8 @@ static void score_lanes(trial *t, const trials *job, int64_t c, const int64_t *v
     const vec scores = job->score == BIT_ERRORS    ? bit_errors(t, (int)job->planes)
                        : job->score == SOFT_ERRORS ? soft_errors(t, (int)job->planes, job->sharpness)
                                                    : nats(t, job);
-    for (int l = 0; l < count; l++) job->scores[numbers[l] * job->tables + tables[l]] = scores[l];
+    memcpy(job->scores + c * job->vectors * job->tables + first, &scores,
+           sizeof(float) * (size_t)count);
 }
 
 /* Scores the channels from `first` to before `last`. `workspace` is aligned to 64 bytes, and has
@@ -282,21 +282,11 @@ static void score_channels(const trials *job, void *workspace, int64_t first, in
                              &t.x0,      &t.y,    &t.symbols, &t.planes};
     for (int i = 0; i <= SIGNALS; i++) *signals[i] = t.values + job->numbers + i * parts;
     for (int64_t c = first; c < last; c++) {
-        int64_t vectors[LANES], tables[LANES];
-        int count = 0;
+        const int64_t all = job->vectors * job->tables;
         t.eigenvalues = job->eigenvalues + c * job->users;
         t.eigenvectors = job->eigenvectors + c * job->users * parts;
-        for (int64_t v = 0; v < job->vectors; v++) {
-            if (job->selected && !job->selected[c * job->vectors + v]) continue;
-            for (int64_t k = 0; k < job->tables; k++) {
-                vectors[count] = v;
-                tables[count++] = k;
-                if (count < LANES) continue;
-                score_lanes(&t, job, c, vectors, tables, count);
-                count = 0;
-            }
-        }
-        if (count) score_lanes(&t, job, c, vectors, tables, count);
+        for (int64_t done = 0; done < all; done += LANES)
+            score_lanes(&t, job, c, done, (int)(all - done < LANES ? all - done : LANES));
     }
 }
 

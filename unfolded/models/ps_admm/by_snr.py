@@ -25,9 +25,8 @@ def curves_of(table: Table) -> np.ndarray:
     snr_db, rho_factor, alpha_factor, *coefficients = by_snr.points(table.extra[SECTION]).T
     quietness = snr_db * NEPERS_PER_DB - math.log(table.users * QAM(table.qam).energy)
     weights, scales = coefficients[:3], np.log(coefficients[3:])
-    return np.stack(
-        [quietness, np.log(rho_factor), alpha_factor / rho_factor, *weights, *scales], 1
-    )
+    factors = np.log(rho_factor), alpha_factor / rho_factor
+    return np.stack([quietness, *factors, *weights, *scales], axis=1)
 
 
 def scaled(values: Values, rho_factor: Tensor, alpha_share: Tensor) -> dict[str, Tensor]:

@@ -1,13 +1,16 @@
 """The unrolled PS-ADMM detector of Zhang, Wang and Wang (arXiv:2104.08064)."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from unfolded.detectors.inputs import Array, as_complex
+from unfolded.detectors.inputs import Array, Call, as_complex
 from unfolded.errors import UnfoldedError
 from unfolded.link.channel import Channel, Observation
+from unfolded.link.qam import QAM
+from unfolded.link.unit_energy import UnitEnergyQAM
 from unfolded.models import registry
 from unfolded.models.base import Model, check_table
 from unfolded.models.detector import Learned
@@ -24,6 +27,10 @@ class PSADMM(Learned):
         y   ← y + ρ·(x_0 - Σ 2^(q-1)·x_q)
 
     `detector(r, h)` returns the last x_0 (see `Detector.forward`), differentiably in r and h.
+    Given `n0` too, it scales ρ and α_q by the table's factors for that SNR.
+
+    In r = H·x + n, the real and imaginary parts of x are odd integers: ±1 and ±3 for 16-QAM. For
+    symbols with a mean energy of one, as 3GPP and Sionna scale them, pass `unit_energy=True`.
 
     Args:
         table: The penalties.
@@ -31,6 +38,8 @@ class PSADMM(Learned):
             By default, that of `model`.
         trainable: Expose the penalties as a parameter `raw`. Any value keeps the constraint.
         model: A subclass of `PSADMMModel` to run in place of the paper's iteration.
+        unit_energy: Whether x has a mean energy of one. The estimates then have that scale too, and
+            so do `qam.modulate`, `qam.slice`, `qam.bits` and `qam.bit_errors`.
 
     Raises:
         UnfoldedError: If the table is of another model.
@@ -50,10 +59,21 @@ class PSADMM(Learned):
         tolerance: float | None = None,
         trainable: bool = False,
         model: Model | None = None,
+        unit_energy: bool = False,
     ) -> None:
         super().__init__(model or registry.load("ps_admm")(), table, trainable=trainable)
         if tolerance is not None:
             self.tolerance = tolerance
+        self.unit_energy = unit_energy
+
+    @property
+    def unit_energy(self) -> bool:
+        return isinstance(self.qam, UnitEnergyQAM)
+
+    @unit_energy.setter
+    def unit_energy(self, wanted: bool) -> None:
+        integers = self._constellation(None)
+        self.qam = UnitEnergyQAM(integers) if wanted else integers  # type: ignore[assignment]
 
     @property
     def tolerance(self) -> float | None:
@@ -105,5 +125,21 @@ class PSADMM(Learned):
             self.model = model
             raise
 
+    def _adopt_order(self, table: Table) -> None:
+        unit_energy = self.unit_energy
+        super()._adopt_order(table)
+        self.unit_energy = unit_energy
+
+    def _constellation(self, qam: Any) -> QAM:
+        found = super()._constellation(qam)
+        return found.integers if isinstance(found, UnitEnergyQAM) else found
+
+    def _detect(self, call: Call, order: Any, prior: Array | None, soft: bool) -> Tensor:
+        if not isinstance(qam := self.qam, UnitEnergyQAM):
+            return super()._detect(call, order, prior, soft)
+        louder = replace(call, r=call.r * qam.amplitude, n0=call.n0 * qam.integers.energy)
+        result = super()._detect(louder, order, prior, soft)
+        return result if soft else result / qam.amplitude
+
     def _settings(self) -> dict[str, Any]:
-        return {"tolerance": self.tolerance}
+        return {"tolerance": self.tolerance} | ({"unit_energy": True} if self.unit_energy else {})

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError
 from unfolded.kernel import layout, native
@@ -190,21 +190,23 @@ class PSADMMModel(Model):
             names.insert(names.index("fixed") + 1, "fixed_tuned")
         return list(dict.fromkeys(names))
 
-    def yardsticks(self, link: Link, layers: int, tune: Tuner) -> list[Entry]:
+    def training_baselines(self, link: Link, layers: int, tune: Tuner) -> list[LabelledDetector]:
         if not self.is_the_papers:
-            return super().yardsticks(link, layers, tune)
+            return super().training_baselines(link, layers, tune)
         names = ["fixed_tuned_same_depth", *(["fixed"] if paper.covers(link) else [])]
         fixed = [self.fixed_form(name, link, layers, tune) for name in names]
-        return [*fixed, Entry(MMSE(link.order), "MMSE", {})]
+        return [*fixed, LabelledDetector(MMSE(link.order), "MMSE", {})]
 
-    def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> Entry:
+    def fixed_form(self, name: str, link: Link, layers: int, tune: Tuner) -> LabelledDetector:
         """With the paper's parameters where it has any, unless tuned ones are asked for."""
         iterations = layers if name.endswith("same_depth") else paper.ITERATIONS
         tuned = name.startswith("fixed_tuned") or not paper.covers(link)
         table = tune(link, iterations) if tuned else paper.paper_table(link.system, iterations)
         shown = {"rho": table.rho[0]} | {f"alpha_{q}": a for q, a in enumerate(table.alpha[0], 1)}
         detector = PSADMMModel(tolerance=paper.TOLERANCE).detector(table)
-        return Entry(detector, paper.label(iterations, tuned), shown | {"iterations": iterations})
+        return LabelledDetector(
+            detector, paper.label(iterations, tuned), shown | {"iterations": iterations}
+        )
 
 
 def is_paper_model(model: Model) -> bool:

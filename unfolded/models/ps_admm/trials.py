@@ -19,8 +19,6 @@ def scores(
     values: Values,
     qam: QAM,
     score: Score,
-    *,
-    selected: Tensor | None = None,
     sharpness: float = 0.0,
     tolerance: float = 0.0,
 ) -> Tensor:
@@ -32,21 +30,17 @@ def scores(
             `Score.NATS` needs the demapper's coefficients too, each [C, T, K]. C and T may be 1.
         qam: The constellation.
         score: What to measure.
-        selected: Bool [C, T], if not all vectors are to run. The others score zero.
         sharpness: The slope of the sigmoid in `Score.SOFT_ERRORS`.
         tolerance: If above zero, an estimate stays once its residual is below it.
     """
     if not scoring.applies(observation, *values.values()):
-        found = scores_in_torch(observation, values, qam, score, sharpness, tolerance)
-        return found if selected is None else found * selected[..., None]
+        return scores_in_torch(observation, values, qam, score, sharpness, tolerance)
     rho, gain = values["rho"], values["gain"]
     numbers = torch.cat([rho[:, None], gain], dim=1).flatten(0, 1)
     if score is Score.NATS:
         coefficients = [values[name].expand_as(rho[0]) for name in demapper.NAMES]
         numbers = torch.cat([numbers, torch.stack(coefficients)])
-    shape = len(rho), qam.planes
-    options = {"sharpness": sharpness, "tolerance": tolerance}
-    return scoring.scores(observation, numbers, shape, score, selected=selected, **options)
+    return scoring.scores(observation, numbers, (len(rho), qam.planes), score, sharpness, tolerance)
 
 
 def scores_in_torch(

@@ -33,7 +33,7 @@ BELOW_DB = (2, 4, 6, 9, 12, 15, 19, 23, 28, 33, 39, 45, 52, 60, 70, 85, 100)
 ABOVE_DB = (2, 4, 7, 11, 16, 22, 30, 40, 55, 75, 110)
 LOWEST_DB, HIGHEST_DB = -6, 80
 
-# A candidate is (log f, θ). It multiplies ρ by f, and α_q by f·cos²θ, so any θ keeps the constraint.
+# A candidate is (log f, θ). It multiplies ρ by f, and α_q by f·cos²θ, which keeps the constraint.
 LOG_STEPS = (0, -0.4, 0.4, -0.9, 0.9, -1.5, 1.5, -2.3, 2.3, -3.3, 3.3)  # From the expected log f.
 ANGLES = np.arccos(np.sqrt([1, 0.85, 0.5, 0]))
 WIDTHS = np.array([0.25, 0.15])
@@ -81,7 +81,7 @@ def _snrs(centre_db: float, direction: int) -> list[float]:
 
 
 class _Fit:
-    """A row has the section's columns. `values` are the table's, which was trained at `centre_db`."""
+    """A row has the section's columns. `values` are those of a table for `centre_db`."""
 
     def __init__(self, task: Task, values: Values, sampler: Sampler, centre_db: float) -> None:
         self.task, self.values, self.sampler, self.centre_db = task, values, sampler, centre_db
@@ -107,9 +107,8 @@ class _Fit:
         """With the demapper that does best behind these factors, from the coefficients `start`."""
         draw = self._draw(DEMAPPER_SHARE)
         seen, link = self._observed(draw, snr_db), self.task.link
-        penalties = {
-            name: x[..., 0].to(seen.n0) for name, x in self._scaled(candidate[None]).items()
-        }
+        penalties = self._scaled(candidate[None])
+        penalties = {name: x[..., 0].to(seen.n0) for name, x in penalties.items()}
         with torch.no_grad():
             read_out = self.task.model.read_out(seen, penalties, link.qam)
         assert read_out is not None

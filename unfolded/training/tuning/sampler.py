@@ -95,9 +95,7 @@ class Sampler:
         # Evenly spaced points of the chances' sum vary less than independent draws would.
         order = chances.argsort(stable=True)
         points = (torch.arange(count) + torch.rand(count, generator=rng)) / count
-        index = order[
-            torch.searchsorted(chances[order].cumsum(0), points).clamp(max=len(order) - 1)
-        ]
+        index = order[torch.searchsorted(chances[order].cumsum(0)[:-1], points)]
         weights = 1 / (len(channels) * chances[index, None])
         batch = link.send(channels[index.to(link.device)], math.ceil(vectors / count), rng)
         return Draw(batch, weights.to(link.device))
