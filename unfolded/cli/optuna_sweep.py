@@ -15,11 +15,10 @@ import optuna
 from omegaconf import DictConfig, read_write
 from optuna.trial import FixedTrial, TrialState
 
+from unfolded.cli.sweep_state import SEARCH_STATE
 from unfolded.errors import UnfoldedError
 from unfolded.files import write_atomic
-from unfolded.runs.folder import read_record
-
-STATE = "optuna.json"
+from unfolded.runs.outputs import read_record
 
 
 @contextmanager
@@ -30,8 +29,8 @@ def resumable(sweeper: DictConfig, marker: Path) -> Iterator[None]:
     figures at once, so the sampler takes the same way. A stored study still has its trials.
     """
     fresh = {"seed": random.SystemRandom().randrange(2**31), "name": uuid.uuid4().hex, "trials": []}
-    state: dict[str, Any] = read_record(marker / STATE) or fresh
-    write_atomic(marker / STATE, json.dumps(state))
+    state: dict[str, Any] = read_record(marker / SEARCH_STATE) or fresh
+    write_atomic(marker / SEARCH_STATE, json.dumps(state))
     if sweeper.storage is None:
         if sweeper.sampler.get("seed", 0) is None:
             with read_write(sweeper):
@@ -47,7 +46,7 @@ def resumable(sweeper: DictConfig, marker: Path) -> Iterator[None]:
         study = create(**arguments)
         if sweeper.storage is None:
             state["trials"] = []
-        return _Study(study, state, marker / STATE)
+        return _Study(study, state, marker / SEARCH_STATE)
 
     with patch.object(optuna, "create_study", create_study):  # The sweeper offers no hook.
         yield

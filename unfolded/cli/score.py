@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from unfolded.runs.folder import EVALUATION, TRAINING
+from unfolded.runs.outputs import EVALUATION, TRAINING
 
 UNREACHED_DB = 100.0
 

@@ -9,7 +9,8 @@ from omegaconf import DictConfig
 
 from unfolded.cli import sweep_state
 from unfolded.errors import UnfoldedError, counted
-from unfolded.runs import folder, values
+from unfolded.runs import values
+from unfolded.runs.outputs import EVALUATION, TRAINING
 
 
 class Merge(Callback):
@@ -20,7 +21,7 @@ class Merge(Callback):
 
     def __init__(self, record: str, results: str) -> None:
         self.record, self.results = record, results
-        self.outputs = folder.TRAINING if record == folder.TRAINING.record else folder.EVALUATION
+        self.outputs = TRAINING if record == TRAINING.record else EVALUATION
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         try:
@@ -39,18 +40,21 @@ class Merge(Callback):
         from unfolded.cli.sweep_report import merge  # It loads torch and matplotlib.
 
         sweep, is_search = Path(config.hydra.sweep.dir), _is_search(config)
-        jobs = sweep_state.end(sweep, self.outputs)
+        jobs = sweep_state.ended_jobs(sweep)
         failed = [job for job in jobs if job.error]
         cut_short = [job for job in jobs if (job.folder / self.outputs.marker).exists()]
+        # A search is expected to try settings that do not work, and any sweep a rate too high.
+        faulty = [job for job in failed if not (is_search or job.diverged)]
+        if len(failed) < len(jobs) and not faulty:  # Only now are the settings known to be valid.
+            sweep_state.remove_earlier_jobs(sweep, jobs, self.outputs)
         try:
             if len(failed) < len(jobs):
                 merge(sweep, jobs, self.record, self.results)
         except UnfoldedError as error:
             sys.exit(f"Error: {error}")
-        # A search is expected to try settings that do not work, and any sweep a rate too high.
-        faulty = [job for job in failed if not (is_search or job.diverged)]
-        if is_search or not (faulty or cut_short):  # Otherwise the same command goes on.
-            folder.remove(sweep / sweep_state.MARKER)
+        goes_on = cut_short or (faulty and len(failed) < len(jobs))  # With the same command.
+        if is_search or not goes_on:
+            sweep_state.remove_marker(sweep)
         if not jobs:
             sys.exit("Error: The sweep has no job, since a list, range() or glob() in it is empty.")
         summary = f"{len(failed)} of {counted(len(jobs), 'job')} failed"

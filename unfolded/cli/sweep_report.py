@@ -16,7 +16,7 @@ from unfolded.evaluation.series import series_of
 from unfolded.evaluation.summary import Target, by
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.files import csv_text, write_atomic
-from unfolded.runs.folder import TRAINING
+from unfolded.runs.outputs import TRAINING, figures, remove
 
 SETTLED = ("preset.steps_per_epoch", "preset.learning_rate")  # They may follow the system.
 
@@ -49,8 +49,7 @@ def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) ->
             for row in ([{"error": job.error}] if job.error else rows_of[job.folder.name])
         ]
     write_atomic(folder / "sweep.csv", csv_text(merged))
-    for suffix in ("png", "pdf"):
-        (folder / f"sweep.{suffix}").unlink(missing_ok=True)
+    remove([folder / name for name in figures("sweep")], folder)
     if record == TRAINING.record:
         _plot_trainings(jobs, named, folder / "sweep")
     elif all({"snr_db", "ber_high"} <= rows[0].keys() or "bler" in rows[0] for rows in runs):

@@ -12,11 +12,21 @@ from unfolded.compat import runs as compat
 from unfolded.errors import Diverged, UnfoldedError
 from unfolded.files import user_path, write_atomic
 from unfolded.runs import folder
-from unfolded.runs.folder import EVALUATION, TRAINING, Outputs
+from unfolded.runs.outputs import (
+    EVALUATION,
+    TRAINING,
+    Outputs,
+    existing,
+    figures,
+    read_record,
+    refuse_foreign,
+    remove,
+)
 from unfolded.runs.values import as_list
 
 MARKER = "unfinished-sweep"
-OVERRIDES = "overrides.json"
+OVERRIDES, SEARCH_STATE = "overrides.json", "optuna.json"
+HYDRA_RECORD, MERGED = "multirun.yaml", "sweep.csv"
 
 until_exit = ExitStack()  # The lock on the sweep's folder, until the command ends.
 begun: list[Path] = []  # That folder, for as long.
@@ -38,19 +48,28 @@ def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outpu
     until_exit.callback(begun.clear)
     settings, marker = _settings(overrides), sweep / MARKER
     saved = _load(marker / OVERRIDES)
+    last = read_record(sweep / HYDRA_RECORD).get("hydra")
+    last = last if isinstance(last, dict) and "merge" in (last.get("callbacks") or ()) else {}
+    if not (isinstance(saved, dict) and {"settings", "overwrite"} <= saved.keys()):
+        refuse_foreign(existing(marker, [OVERRIDES]))
+        saved = None
+    if not (last or saved):
+        names = [HYDRA_RECORD, "optimization_results.yaml", MERGED, *figures("sweep")]
+        refuse_foreign(existing(sweep, names))
     if saved and _settings(saved["settings"]) == settings and (saved["overwrite"] or not overwrite):
         return
-    names = (outputs.record, outputs.result, outputs.progress)
-    taken = [path for name in names for path in sweep.glob(f"*/{name}")]
-    last = folder.read_record(sweep / "multirun.yaml").get("hydra", {}).get("overrides", {})
-    unfinished = _settings(last.get("task", [])) == settings and not (sweep / "sweep.csv").exists()
+    names = [outputs.record, outputs.result, outputs.progress]
+    taken = [path for name in names for path in sweep.glob(f"*/{name}")] + existing(sweep, [MERGED])
+    is_repeated = _settings(last.get("overrides", {}).get("task", [])) == settings
+    unfinished = is_repeated and not (sweep / MERGED).exists()
     if taken and not (overwrite or unfinished):
         raise UnfoldedError(
             f"{taken[0]} exists, from a sweep that has finished or had other settings. "
             "Choose another output_dir, or pass overwrite=true."
         )
-    folder.remove(marker)
-    write_atomic(marker / OVERRIDES, json.dumps({"settings": settings, "overwrite": overwrite}))
+    remove_marker(sweep)
+    started = {"settings": settings, "overwrite": overwrite, "replaces_sweep": bool(last)}
+    write_atomic(marker / OVERRIDES, json.dumps(started))
 
 
 def is_finished(sweep: Path, job: str, command: str, keys: Mapping[str, Any]) -> bool:
@@ -78,27 +97,32 @@ def mark_ended(
     write_atomic(_stamp(sweep, job), json.dumps(stamp | {"diverged": isinstance(error, Diverged)}))
 
 
-def end(sweep: Path, outputs: Outputs) -> list[EndedJob]:
-    """This sweep's jobs. Under overwrite, the folders of an earlier sweep's are cleared."""
+def ended_jobs(sweep: Path) -> list[EndedJob]:
     jobs = []
-    for stamp in map(_load, (sweep / MARKER).glob("job-*.json")):
+    for stamp in map(_load, _stamps(sweep)):
         pairs = (text.lstrip("+").partition("=")[::2] for text in stamp.get("overrides", []))
         failure = stamp.get("error", ""), stamp.get("diverged", False)
         jobs.append(
             EndedJob(sweep / stamp["job"], {key: text.strip("'") for key, text in pairs}, *failure)
         )
-    if (_load(sweep / MARKER / OVERRIDES) or {}).get("overwrite"):
-        for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")}:
-            kept = any(
-                job.folder == stale and (not job.error or (stale / outputs.marker).exists())
-                for job in jobs
-            )
-            if stale.name.isdigit() and not kept:
-                folder.remove_evaluation_of(stale / TRAINING.result)
-                outputs.remove(stale)
-                with suppress(OSError):
-                    stale.rmdir()
     return sorted(jobs, key=lambda job: (len(job.folder.name), job.folder.name))
+
+
+def remove_earlier_jobs(sweep: Path, jobs: Sequence[EndedJob], outputs: Outputs) -> None:
+    """Under overwrite, clear what an earlier sweep has left beside these jobs."""
+    started = _load(sweep / MARKER / OVERRIDES) or {}
+    if not (started.get("overwrite") and started.get("replaces_sweep", True)):
+        return  # Without an earlier sweep, a folder with a number as its name is some other run's.
+    kept = {job.folder for job in jobs if not job.error or (job.folder / outputs.marker).exists()}
+    for stale in {path.parent for path in sweep.glob(f"*/{outputs.record}")} - kept:
+        if stale.name.isdigit() and (files := outputs.written(stale)):
+            if outputs is TRAINING:
+                folder.remove_evaluation_of(stale / TRAINING.result)
+            remove(files, sweep)
+
+
+def remove_marker(sweep: Path) -> None:
+    remove([*_stamps(sweep), *existing(sweep / MARKER, [SEARCH_STATE, OVERRIDES])], sweep)
 
 
 def _settings(overrides: Sequence[str]) -> list[str]:
@@ -115,6 +139,10 @@ def _is_of(stamp: dict[str, Any], keys: Mapping[str, Any]) -> bool:
 
 def _stamp(sweep: Path, job: str) -> Path:
     return sweep / MARKER / f"job-{_digest(job)}.json"
+
+
+def _stamps(sweep: Path) -> list[Path]:
+    return list((sweep / MARKER).glob(f"job-{'[0-9a-f]' * 32}.json"))
 
 
 def _digest(value: Any) -> str:

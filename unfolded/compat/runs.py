@@ -1,8 +1,7 @@
 """Runs that earlier releases left unfinished. Their settings are given under dotted keys."""
 
 import re
-import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -123,8 +122,6 @@ def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
     return earlier if marker.get("detectors") == earlier else names
 
 
-def drop_earlier_tuning(progress: Path) -> None:
+def has_earlier_tuning(journal: Iterable[Path]) -> bool:
     """Release 0.4 tuned the fixed baseline otherwise, so its counts cannot be continued."""
-    if any(re.search(r"-fixed-\d+\.json$", path.name) for path in progress.rglob("*.json")):
-        print("The fixed baseline is now tuned for each SNR, so the counting starts again.")
-        shutil.rmtree(progress)
+    return any(re.search(r"-fixed-\d+\.json$", path.name) for path in journal)

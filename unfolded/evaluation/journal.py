@@ -1,6 +1,7 @@
 """Finished pieces of work, from which an interrupted run goes on."""
 
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,12 @@ class Journal:
         if not (path := self.file(name)).exists():
             write_atomic(path, json.dumps(compute()))
         return read_saved(path)
+
+
+def saved_files(folder: Path) -> list[Path]:
+    """Those of all journals in a folder, and the drafts that a killed process has left of them."""
+    names = re.compile(r"\d+x\d+-\d+-QAM-.+\.json|\.[0-9a-f]{32}\.tmp")
+    return sorted(path for path in folder.rglob("*") if names.fullmatch(path.name))
 
 
 def read_saved(path: Path) -> Any:

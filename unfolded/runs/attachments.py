@@ -12,7 +12,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.files import write_atomic
 from unfolded.runs import conf_files, values
 from unfolded.runs.config import Config, build
-from unfolded.runs.folder import LOGGER_RUNS, read_record
+from unfolded.runs.outputs import LOGGER_RUNS, read_record
 from unfolded.training.loop import loggers
 from unfolded.training.loop.attachments import check_callbacks, restore_urls
 

@@ -14,6 +14,7 @@ from unfolded.compat import runs as compat
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation import probe
+from unfolded.evaluation.journal import saved_files
 from unfolded.evaluation.lineup import DetectorSet
 from unfolded.evaluation.monte_carlo import Budget, Row
 from unfolded.evaluation.results import SUMMARY
@@ -29,7 +30,8 @@ from unfolded.models.registry import DEFAULT_MODEL, is_default, model_for
 from unfolded.runs import conf_files, settings, values
 from unfolded.runs.config import Config, build, compose, described
 from unfolded.runs.evaluated_tables import labels_of, resized, table_of
-from unfolded.runs.folder import EVALUATION, TRAINING, claim, read_record, remove
+from unfolded.runs.folder import claim
+from unfolded.runs.outputs import EVALUATION, TRAINING, read_record, remove
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.provenance import match_training
 from unfolded.tables.table import Table
@@ -110,9 +112,10 @@ def _run(config: Config) -> list[Row]:
             inputs = settings.digests([bench.link], bench.given)
             stack.enter_context(requeue_on_signal())
             stack.enter_context(claim(folder, EVALUATION, described(config | settled), inputs))
-            compat.drop_earlier_tuning(bench.progress)
+            if compat.has_earlier_tuning(journal := saved_files(bench.progress)):
+                print("The fixed baseline is now tuned for each SNR, so the counting starts again.")
+                remove(journal, folder)
             settings.say(f"Evaluating in {folder}")
-        before = {path: path.stat().st_mtime_ns for path in _figures(place)}
         outcome = study.run(bench)
         rows = outcome.rows
         if config["ebn0_db"]:
@@ -124,11 +127,7 @@ def _run(config: Config) -> list[Row]:
         write_atomic(place / EVALUATION.result, csv_text(rows))
         if outcome.summary:
             write_atomic(place / SUMMARY, csv_text(outcome.summary))
-        else:
-            remove(place / SUMMARY)
-        for path in (path for path, time in before.items() if path.stat().st_mtime_ns == time):
-            path.unlink()  # It belongs to the results that were just replaced.
-    remove(bench.progress)
+    remove(saved_files(bench.progress), place)
     print(f"\n{outcome.report}")
     if "validation" in vars(bench) and (trouble := probe.inseparable(bench.validation)):
         warn(trouble)
@@ -136,13 +135,6 @@ def _run(config: Config) -> list[Row]:
     if folder:
         print(f"\nWrote {folder / EVALUATION.result}, and the other results beside it.")
     return rows
-
-
-def _figures(folder: Path) -> list[Path]:
-    """Those of an earlier evaluation."""
-    names = (f"{stem}.{suffix}" for stem in EVALUATION.figures for suffix in ("png", "pdf"))
-    earlier = (folder / EVALUATION.record).exists()
-    return [folder / name for name in names if earlier and (folder / name).exists()]
 
 
 def _prepare(config: Config, folder: Path) -> tuple[Study, Workbench, Config]:

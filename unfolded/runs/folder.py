@@ -1,6 +1,5 @@
 """A run's output folder: never shared, never overwritten silently, and resumed if unfinished."""
 
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,47 +12,22 @@ from filelock import FileLock, Timeout
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path, write_atomic
-from unfolded.runs.conf_files import flattened, options
+from unfolded.runs.conf_files import flattened
+from unfolded.runs.outputs import (
+    EVALUATION,
+    LOGGER_RUNS,
+    TRAINING,
+    Outputs,
+    existing,
+    read_record,
+    refuse_foreign,
+    remove,
+)
+from unfolded.runs.values import as_list
 
 # Keys that change no result.
 TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
 LIMITS = ("trainer.max_steps", "trainer.max_time")  # They only decide how far one command gets.
-LOGGER_RUNS = "unfinished-loggers.json"
-ROUNDS_PROGRESS = "unfinished-rounds.json"  # The fit that follows the last epoch.
-
-
-@dataclass(frozen=True)
-class Outputs:
-    """The names of what one kind of run leaves in its folder.
-
-    Attributes:
-        record: The resolved config, which is written last.
-        result: The main output.
-        progress: The file or folder that an unfinished run resumes from.
-    """
-
-    record: str
-    result: str
-    progress: str
-    tables: tuple[str, ...] = ()
-    figures: tuple[str, ...] = ()
-
-    @property
-    def marker(self) -> str:
-        return f"unfinished-{self.record}"
-
-    def remove(self, folder: Path) -> None:
-        figures = (f"{stem}.{suffix}" for stem in self.figures for suffix in ("png", "pdf"))
-        for name in (self.record, self.result, self.progress, self.marker, *self.tables, *figures):
-            remove(folder / name)
-
-
-TRAINING = Outputs(
-    "config.yaml", "table.json", "last.ckpt", ("metrics.csv",), ("learning", "table")
-)
-EVALUATION = Outputs(
-    "evaluation.yaml", "results.csv", "unfinished-points", ("summary.csv",), (*options("study"),)
-)
 
 
 @contextmanager
@@ -61,6 +35,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Keep other runs out. The system frees the lock when its process ends, however it ends."""
     lock = FileLock(folder / ".lock", blocking=False)
     try:
+        refuse_foreign(path for path in existing(folder, [".lock"]) if path.stat().st_size)
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
@@ -97,64 +72,74 @@ def claim(
         config: In plain values.
         inputs: Digests of the files that the run reads, which must not change under a resume.
     """
-    marker, progress = folder / outputs.marker, [folder / outputs.progress]
-    progress += [folder / ROUNDS_PROGRESS] if outputs is TRAINING else []
+    marker = folder / outputs.marker
     settings = {key: value for key, value in config.items() if key not in TRANSIENT_KEYS}
     identity = {**settings, "inputs": dict(inputs), "overwrite": config["overwrite"]}
     with locked(folder):
-        saved = read_record(marker)
+        outputs.refuse_foreign(folder, config)
+        saved, earlier = read_record(marker), outputs.written(folder)
         # Adding overwrite=true to a command starts it again. Repeating it does not.
         restarts = config["overwrite"] and not saved.get("overwrite")
         if resumes := _same_run(saved, identity) and not restarts:
             print(f"Resuming the unfinished run in {folder}.")
             identity["overwrite"] = bool(saved.get("overwrite"))
         elif config["overwrite"]:
-            for path in progress:
-                remove(path)
-        else:
-            for path in (folder / outputs.result, *progress, folder / outputs.record):
-                if path.exists():
-                    raise UnfoldedError(
-                        f"{path} exists, from a run that has finished or had other "
-                        f"settings{_differences(saved, identity)}. Choose another output_dir, or "
-                        "pass overwrite=true."
-                    )
+            # Before the marker, which would let a repeated command take that work for its own.
+            remove(outputs.saved_work(folder), folder)
+        elif taken := [
+            *existing(folder, [outputs.result, outputs.record]),
+            *_work(folder, outputs),
+        ]:
+            raise UnfoldedError(
+                f"{taken[0]} exists, from a run that has finished or had other "
+                f"settings{_differences(saved, identity)}. Choose another output_dir, or "
+                "pass overwrite=true."
+            )
         write_atomic(marker, _yaml(identity))
         try:
             yield (run := Claim(resumes))
         except BaseException:
-            if not any(map(Path.exists, progress)):  # There is nothing to resume.
+            begun = [path for path in outputs.results(folder, config) if path not in earlier]
+            if not (_work(folder, outputs) or begun or saved):  # The folder is as it was.
+                remove(outputs.saved_work(folder), folder)
                 marker.unlink(missing_ok=True)
             raise
+        kept = [*outputs.results(folder, config), *outputs.saved_work(folder), marker]
+        replaced = [path for path in earlier if path not in (*kept, folder / outputs.record)]
+        remove([path for path in replaced if not _is_input(path, config)], folder)
         write_atomic(folder / outputs.record, _yaml(dict(config)))
         if run.is_finished:
             marker.unlink()
 
 
+def evaluated_paths(folder: Path) -> list[Path]:
+    """The `table` of the evaluation in `folder`. A path inside that folder has moved with it."""
+    record = read_record(folder / EVALUATION.record) or read_record(folder / EVALUATION.marker)
+    home = user_path(str(record.get("output_dir") or folder))
+    paths = [user_path(str(path)) for path in as_list(record.get("table"))]
+    return [
+        folder / path.relative_to(home) if path.is_relative_to(home) else path for path in paths
+    ]
+
+
 def remove_evaluation_of(table: Path) -> None:
     """Clear the evaluation beside a table that is being replaced, unless it is of other tables."""
     folder = table.parent
-    record = read_record(folder / EVALUATION.record) or read_record(folder / EVALUATION.marker)
-    named = record.get("table") or []
-    paths = [user_path(path) for path in (named if isinstance(named, list) else [named])]
     ours = {(folder / name).resolve() for name in ("", table.name, TRAINING.progress)}
-    if any(path.resolve() in ours or not path.exists() for path in paths):
-        EVALUATION.remove(folder)
+    if any(path.resolve() in ours for path in evaluated_paths(folder)):
+        remove(EVALUATION.written(folder), folder)
         print(f"Removed the evaluation of the earlier table from {folder}.")
 
 
-def read_record(path: Path) -> dict[str, Any]:
-    """A record or a marker, or nothing if there is none that can be read."""
-    with suppress(OSError, ValueError, yaml.YAMLError):
-        if isinstance(content := yaml.safe_load(path.read_text("utf-8")), dict):
-            return content
-    return {}
+def _is_input(path: Path, config: Mapping[str, Any]) -> bool:
+    """Whether it is a table that the run has read, such as one that study=depth has kept."""
+    named = {user_path(str(source)).resolve() for source in as_list(config.get("table"))}
+    return path.suffix == ".json" and bool(named & {path.resolve(), path.resolve().parent})
 
 
-def remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    path.unlink(missing_ok=True)
+def _work(folder: Path, outputs: Outputs) -> list[Path]:
+    """What a run has saved that is worth resuming."""
+    return [path for path in outputs.saved_work(folder) if path.name != LOGGER_RUNS]
 
 
 def without_limits(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -18,11 +18,11 @@ from unfolded.files import csv_text, user_path, write_atomic
 from unfolded.models.identity import DEFINED
 from unfolded.runs import conf_files, settings
 from unfolded.runs.config import Config, described
-from unfolded.runs.folder import EVALUATION, TRAINING, TRANSIENT_KEYS, claim, read_record, remove
+from unfolded.runs.folder import TRANSIENT_KEYS, claim
+from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, TRAINING, read_record
 from unfolded.tables.seeds import OUTCOMES
 from unfolded.tables.table import SIZES, Table
 
-SYSTEMS, REPORT = "systems", "report.txt"  # Each system's own evaluation, and what it printed.
 # The settings of a training that make no other curve.
 NO_OTHER_CURVE = (*SIZES, "layers", "seed", "device", "channel", *TRANSIENT_KEYS)
 WEAKNESS = re.compile(r"loses to MMSE|error floor|are worse than")
@@ -55,9 +55,7 @@ def evaluate_sweep(config: Config, target: Target, run: Callable[[Config], list[
     with ExitStack() as stack:
         place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         inputs = settings.digests([], [job.table for job in jobs])
-        if not stack.enter_context(claim(place, EVALUATION, described(config), inputs)).is_resumed:
-            remove(place / SYSTEMS)
-        (place / EVALUATION.progress).mkdir(exist_ok=True)  # It marks the run as one to resume.
+        stack.enter_context(claim(place, EVALUATION, described(config), inputs))
         for number, (text, group) in enumerate(groups.items(), start=1):
             own = config | _keys_of(group[0], config)
             name = "{antennas}x{users}-{qam}-QAM-{layers}-layers-".format(**own)
@@ -67,8 +65,6 @@ def evaluate_sweep(config: Config, target: Target, run: Callable[[Config], list[
         summary = results.summarized(rows, target)
         write_atomic(place / results.SUMMARY, csv_text(summary))
         write_atomic(place / EVALUATION.result, csv_text(rows))
-    if folder:
-        remove(folder / EVALUATION.progress)
     print(f"\n{results.summary_text(summary, target)}")
     if folder:
         print(f"\nWrote {folder / results.SUMMARY} and {EVALUATION.result}. See unfolded-plot.")

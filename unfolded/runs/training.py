@@ -17,14 +17,8 @@ from unfolded.models.base import Model
 from unfolded.models.registry import as_model
 from unfolded.runs import settings
 from unfolded.runs.config import Config, described
-from unfolded.runs.folder import (
-    LOGGER_RUNS,
-    ROUNDS_PROGRESS,
-    TRAINING,
-    Claim,
-    claim,
-    remove_evaluation_of,
-)
+from unfolded.runs.folder import Claim, claim, remove_evaluation_of
+from unfolded.runs.outputs import LOGGER_RUNS, ROUNDS_PROGRESS, TRAINING
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
 from unfolded.training.fixed import FixedTuner
@@ -124,7 +118,7 @@ def _run(plan: Plan) -> Table:
         report, baselines = _compare(found.table, plan, found.snr_db)
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
-            _write(found, _needed_snrs(baselines, plan), folder)
+            _write(found, _needed_snrs(baselines, plan), folder, plan.config["overwrite"])
         if folder and run.is_finished:
             for name in (LOGGER_RUNS, ROUNDS_PROGRESS):
                 (folder / name).unlink(missing_ok=True)
@@ -252,11 +246,11 @@ def _needed_snrs(baselines: Sequence[Entry], plan: Plan) -> dict[str, float]:
     return {baseline.label: needed_snr(baseline.detector, batches) for baseline in baselines}
 
 
-def _write(found: "Fit", baselines: dict[str, float], folder: Path) -> None:
+def _write(found: "Fit", baselines: dict[str, float], folder: Path, overwrite: bool) -> None:
     from unfolded.training.plots import plot_learning, plot_table
 
     result = folder / TRAINING.result
-    if result.exists():
+    if overwrite and result.exists():
         remove_evaluation_of(result)
     write_atomic(folder / "metrics.csv", csv_text(found.metrics))
     plot_learning(found.metrics, folder / "learning", baselines)

@@ -13,8 +13,8 @@ from unfolded.link.streams import Stream
 from unfolded.models import registry
 from unfolded.runs import mixture, settings, values
 from unfolded.runs.config import Config, build, compose
-from unfolded.runs.folder import TRAINING, read_record
 from unfolded.runs.method import Method, method
+from unfolded.runs.outputs import TRAINING, read_record
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.estimators import Minibatch

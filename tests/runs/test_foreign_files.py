@@ -1,0 +1,109 @@
+"""A run removes and replaces only what a run has written, and only once its keys are valid."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from support import QUICK_BUDGET, QUICK_TRAINING
+
+from unfolded.runs import folder
+
+QUICK = ["snr_db=8", *QUICK_BUDGET, "output_dir=o"]
+EVALUATE = ["evaluate", "antennas=4", "detectors=mmse", *QUICK]
+SWEEP = ["evaluate", "table=o/systems", "detectors=learned", *QUICK]
+FIGURES = [f"{stem}.{kind}" for stem in ("ber", "depth", "layers") for kind in ("png", "pdf")]
+EVALUATION = ["results.csv", "evaluation.yaml", "unfinished-evaluation.yaml", ".lock"]
+NAMES = {
+    "train": (
+        ["train", *QUICK_TRAINING, "output_dir=o"],
+        [
+            *("table.json", "config.yaml", "unfinished-config.yaml", "last.ckpt", "metrics.csv"),
+            *("learning.png", "learning.pdf", "table.png", "table.pdf", ".lock"),
+            *("unfinished-loggers.json", "unfinished-rounds.json"),
+        ],
+    ),
+    "ber": (EVALUATE, [*EVALUATION, "summary.csv", "ber.png", "ber.pdf"]),
+    "depth": (
+        ["evaluate", "study=depth", "antennas=4", *QUICK],
+        ["depth.png", "tables/learned_3.json", "tables/fixed_30.json"],
+    ),
+    "multirun": (
+        [*EVALUATE, "users=1,2", "-m"],
+        ["sweep.csv", "sweep.png", "sweep.pdf", "multirun.yaml", "unfinished-sweep/overrides.json"],
+    ),
+}
+
+
+def put(*names):
+    for name in names:
+        Path("o", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("o", name).write_text("mine: true", "utf-8")
+
+
+def contents():
+    return {path: path.read_bytes() for path in Path("o").rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def systems(cli, table):
+    for users in (2, 3):
+        replace(table, users=users).save(f"o/systems/{users}/table.json")
+
+
+@pytest.mark.parametrize("kind", NAMES)
+def test_a_foreign_file_under_a_name_that_the_run_needs_is_refused(refusal, kind):
+    command, names = NAMES[kind]
+    for name in names:
+        put(name)
+        assert "no run in that folder has written" in refusal(*command, "overwrite=true"), name
+        assert contents() == {Path("o", name): b"mine: true"}
+        Path("o", name).unlink()
+
+
+def test_foreign_files_outlive_each_kind_of_evaluation(cli, systems):
+    cli(*SWEEP)
+    system = next(Path("o/systems").glob("12x2-*")).relative_to("o")
+    put("unfinished-points/notes.json", "unfinished-sweep/job-1.json", f"{system}/notes.txt")
+    put("tables/mine_3.json", "report.txt", "7/evaluation.yaml", "7/results.csv", *FIGURES)
+    foreign = {path: text for path, text in contents().items() if text == b"mine: true"}
+    foreign |= {path: path.read_bytes() for path in Path("o").rglob("table.json")}
+    cli(*SWEEP, "overwrite=true")
+    for _ in range(2):
+        cli(*EVALUATE, "-m", "users=1,2", "overwrite=true")
+    study = ["study=convergence", "study.rho=[8]", "study.alpha=[4]", "study.iterations=2"]
+    cli("evaluate", "antennas=2", *study, "output_dir=o", "overwrite=true")
+    assert len(foreign) == 15 and foreign.items() <= contents().items()
+    assert [path.name for path in Path("o", system).iterdir()] == ["notes.txt"]
+    assert not Path("o/summary.csv").exists()
+
+
+def test_overwrite_leaves_no_earlier_system(cli, systems):
+    cli(*SWEEP)
+    cli(*SWEEP, "users=3", "overwrite=true")
+    assert sorted(path.name[:4] for path in Path("o/systems").iterdir()) == ["12x3", "2", "3"]
+
+
+def test_a_refused_multirun_removes_no_earlier_job(cli, refusal):
+    cli(*EVALUATE, "-m", "users=1,2")
+    before = contents()
+    del before[Path("o/multirun.yaml")]  # Hydra writes it before any job.
+    assert "qam=5" in refusal(*EVALUATE, "-m", "users=1,2", "qam=5", "overwrite=true")
+    assert before.items() <= contents().items()
+
+
+def test_an_overwrite_that_is_killed_after_its_marker_takes_no_old_counts(
+    cli, systems, rows, monkeypatch
+):
+    cli(*SWEEP)
+    old, write = rows("o/results.csv"), folder.write_atomic
+
+    def write_and_die(path, content):
+        write(path, content)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(folder, "write_atomic", write_and_die)
+        cli(*SWEEP, "seed=1", "overwrite=true")
+    assert "Resuming" in cli(*SWEEP, "seed=1", "overwrite=true")
+    cli(*SWEEP, "seed=1", "output_dir=fresh")
+    assert rows("o/results.csv") == rows("fresh/results.csv") != old
