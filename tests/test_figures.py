@@ -18,7 +18,7 @@ from test_runs import fail_at
 import unfolded
 import unfolded.runs.plotting  # Before the fixture that leaves figures blank, so that it renders.
 from unfolded import System, Table, UnfoldedError
-from unfolded.evaluation.results import read_rows
+from unfolded.evaluation.result_files import read_rows
 from unfolded.evaluation.studies.ber import Ber
 from unfolded.files import csv_text
 from unfolded.link.simulation import Link

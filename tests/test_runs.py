@@ -78,7 +78,7 @@ def test_another_study_leaves_no_figure_of_the_last(cli):
         "study.batches=1",
         "study.iterations=3",
     ]
-    cli(*EVALUATE, "users=2", *study, "output_dir=o", "overwrite=true")
+    cli("evaluate", "antennas=8", "users=2", *study, "output_dir=o", "overwrite=true")
     assert [path.name for path in Path("o").glob("*.png")] == ["convergence.png"]
 
 

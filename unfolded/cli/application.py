@@ -8,7 +8,8 @@ import sys
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def run(command: Command, words: Sequence[str]) -> None:
 
     def job(config: DictConfig) -> float | None:
         try:
-            return _job(command, config, sweeps)
+            return _job(command, config, sweeps, bool(arguments and arguments.own_config))
         except expected as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise  # Hydra then names the job that failed.
@@ -72,7 +73,9 @@ def run(command: Command, words: Sequence[str]) -> None:
         sys.exit(messages.explain(error, command))
 
 
-def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float | None:
+def _job(
+    command: Command, config: DictConfig, sweeps: Sequence[Path], has_own_config: bool
+) -> float | None:
     """In a sweep, it returns the job's score, or NaN if the job fails."""
     hydra_config = HydraConfig.get()
     with contextlib.chdir(hydra_config.runtime.cwd), warnings.catch_warnings():
@@ -81,12 +84,32 @@ def _job(command: Command, config: DictConfig, sweeps: Sequence[Path]) -> float 
         keys = _keywords(command, config)
         with loading():
             function = pkgutil.resolve_name(command.function)
+        if command.name == "evaluate" and not has_own_config:
+            function = partial(_call_without_defaults, function, hydra_config.overrides.task)
         if hydra_config.mode != RunMode.MULTIRUN or "output_dir" not in keys:
             function(**keys)
             return None
         from unfolded.cli.sweep_job import run_job  # Most runs are no sweep.
 
         return run_job(command.name, function, keys, sweeps)
+
+
+def _call_without_defaults(
+    evaluate: Callable[..., Any], overrides: Sequence[str], **keys: Any
+) -> Any:
+    """Pass on a default channel or impairment only if it was typed. It then outranks a table's."""
+    typed = {text.lstrip("+").partition("=")[0] for text in overrides}
+    names_channel = any(key.partition(".")[0] == "channel" for key in typed)
+    if not names_channel and keys["channel"] == conf_files.option("channel", "rayleigh"):
+        del keys["channel"]
+    defaults = conf_files.read(CONF / "evaluate.yaml")["impairments"].items()
+    if isinstance(keys["impairments"], dict) and "impairments" not in typed:
+        keys["impairments"] = {
+            name: value
+            for name, value in keys["impairments"].items()
+            if f"impairments.{name}" in typed or (name, value) not in defaults
+        }
+    return evaluate(**keys)
 
 
 def _keywords(command: Command, config: DictConfig) -> dict[str, Any]:

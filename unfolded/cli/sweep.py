@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 from unfolded.cli import sweep_state
 from unfolded.errors import UnfoldedError, counted
 from unfolded.runs import values
-from unfolded.runs.outputs import EVALUATION, TRAINING
+from unfolded.runs.outputs import EVALUATION, SWEEP_MARKER, TRAINING
 
 
 class Merge(Callback):
@@ -31,7 +31,7 @@ class Merge(Callback):
             if _is_search(config):
                 from unfolded.cli.optuna_sweep import resumable  # Optuna is optional.
 
-                marker = Path(config.hydra.sweep.dir, sweep_state.MARKER)
+                marker = Path(config.hydra.sweep.dir, SWEEP_MARKER)
                 sweep_state.until_exit.enter_context(resumable(config.hydra.sweeper, marker))
         except UnfoldedError as error:
             sys.exit(f"Error: {error}")

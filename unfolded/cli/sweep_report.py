@@ -9,9 +9,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfolded.cli.score import score, training_record
 from unfolded.cli.sweep_state import EndedJob
+from unfolded.evaluation.conditions import DEFAULT_CHANNEL
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves, plot_curves
-from unfolded.evaluation.results import REQUIRED, SEED, grouped, read_rows
+from unfolded.evaluation.result_files import read_rows
+from unfolded.evaluation.results import REQUIRED, SEED, grouped
 from unfolded.evaluation.series import series_of
 from unfolded.evaluation.summary import Target, by
 from unfolded.figures import literal, new_figure, save_figure
@@ -94,7 +96,9 @@ def _plot_evaluations(runs: Sequence[list[Row]], named: Sequence[Row], stem: Pat
         labels = {row["detector"]: row["detector"] for row in rows}
         draw_curves(panel, rows, labels, "bler" if "bler" in rows[0] else "ber")
         panel.legend(fontsize=7)
-        panel.set_title(literal(_title(own), 50), fontsize=9)
+        channel = rows[0].get("channel", DEFAULT_CHANNEL)
+        title = _title(own) + ("" if channel == DEFAULT_CHANNEL else f", {channel}")
+        panel.set_title(literal(title, 50), fontsize=9)
     used = panels[: len(runs)]
     for axis in "xy":
         ends = [end for panel in used for end in getattr(panel, f"get_{axis}lim")()]

@@ -14,6 +14,8 @@ from unfolded.files import user_path, write_atomic
 from unfolded.runs import folder
 from unfolded.runs.outputs import (
     EVALUATION,
+    SWEEP_MARKER,
+    SWEEP_RESULT,
     TRAINING,
     Outputs,
     existing,
@@ -24,9 +26,8 @@ from unfolded.runs.outputs import (
 )
 from unfolded.runs.values import as_list
 
-MARKER = "unfinished-sweep"
 OVERRIDES, SEARCH_STATE = "overrides.json", "optuna.json"
-HYDRA_RECORD, MERGED = "multirun.yaml", "sweep.csv"
+HYDRA_RECORD = "multirun.yaml"
 
 until_exit = ExitStack()  # The lock on the sweep's folder, until the command ends.
 begun: list[Path] = []  # That folder, for as long.
@@ -46,7 +47,7 @@ def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outpu
     until_exit.enter_context(folder.locked(sweep))
     begun.append(sweep)
     until_exit.callback(begun.clear)
-    settings, marker = _settings(overrides), sweep / MARKER
+    settings, marker = _settings(overrides), sweep / SWEEP_MARKER
     saved = _load(marker / OVERRIDES)
     last = read_record(sweep / HYDRA_RECORD).get("hydra")
     last = last if isinstance(last, dict) and "merge" in (last.get("callbacks") or ()) else {}
@@ -54,14 +55,16 @@ def begin(sweep: Path, overrides: Sequence[str], overwrite: bool, outputs: Outpu
         refuse_foreign(existing(marker, [OVERRIDES]))
         saved = None
     if not (last or saved):
-        names = [HYDRA_RECORD, "optimization_results.yaml", MERGED, *figures("sweep")]
+        names = [HYDRA_RECORD, "optimization_results.yaml", SWEEP_RESULT, *figures("sweep")]
         refuse_foreign(existing(sweep, names))
     if saved and _settings(saved["settings"]) == settings and (saved["overwrite"] or not overwrite):
         return
     names = [outputs.record, outputs.result, outputs.progress]
-    taken = [path for name in names for path in sweep.glob(f"*/{name}")] + existing(sweep, [MERGED])
+    taken = [path for name in names for path in sweep.glob(f"*/{name}")] + existing(
+        sweep, [SWEEP_RESULT]
+    )
     is_repeated = _settings(last.get("overrides", {}).get("task", [])) == settings
-    unfinished = is_repeated and not (sweep / MERGED).exists()
+    unfinished = is_repeated and not (sweep / SWEEP_RESULT).exists()
     if taken and not (overwrite or unfinished):
         raise UnfoldedError(
             f"{taken[0]} exists, from a sweep that has finished or had other settings. "
@@ -79,7 +82,7 @@ def is_finished(sweep: Path, job: str, command: str, keys: Mapping[str, Any]) ->
     if (stamp := _load(_stamp(sweep, job))) is not None:
         return _is_of(stamp, keys) and not stamp.get("error")
     # Without overwrite, `begin` has made sure that whatever is here comes from this sweep.
-    started = _load(sweep / MARKER / OVERRIDES)
+    started = _load(sweep / SWEEP_MARKER / OVERRIDES)
     return started is not None and not started["overwrite"] and len(Path(job).parts) == 1
 
 
@@ -110,7 +113,7 @@ def ended_jobs(sweep: Path) -> list[EndedJob]:
 
 def remove_earlier_jobs(sweep: Path, jobs: Sequence[EndedJob], outputs: Outputs) -> None:
     """Under overwrite, clear what an earlier sweep has left beside these jobs."""
-    started = _load(sweep / MARKER / OVERRIDES) or {}
+    started = _load(sweep / SWEEP_MARKER / OVERRIDES) or {}
     if not (started.get("overwrite") and started.get("replaces_sweep", True)):
         return  # Without an earlier sweep, a folder with a number as its name is some other run's.
     kept = {job.folder for job in jobs if not job.error or (job.folder / outputs.marker).exists()}
@@ -122,7 +125,7 @@ def remove_earlier_jobs(sweep: Path, jobs: Sequence[EndedJob], outputs: Outputs)
 
 
 def remove_marker(sweep: Path) -> None:
-    remove([*_stamps(sweep), *existing(sweep / MARKER, [SEARCH_STATE, OVERRIDES])], sweep)
+    remove([*_stamps(sweep), *existing(sweep / SWEEP_MARKER, [SEARCH_STATE, OVERRIDES])], sweep)
 
 
 def _settings(overrides: Sequence[str]) -> list[str]:
@@ -138,11 +141,11 @@ def _is_of(stamp: dict[str, Any], keys: Mapping[str, Any]) -> bool:
 
 
 def _stamp(sweep: Path, job: str) -> Path:
-    return sweep / MARKER / f"job-{_digest(job)}.json"
+    return sweep / SWEEP_MARKER / f"job-{_digest(job)}.json"
 
 
 def _stamps(sweep: Path) -> list[Path]:
-    return list((sweep / MARKER).glob(f"job-{'[0-9a-f]' * 32}.json"))
+    return list((sweep / SWEEP_MARKER).glob(f"job-{'[0-9a-f]' * 32}.json"))
 
 
 def _digest(value: Any) -> str:

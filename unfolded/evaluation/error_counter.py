@@ -68,6 +68,7 @@ class ErrorCounter:
             "ber": errors / bits,
             "ber_low": low,
             "ber_high": high,
+            "symbols": self.symbols,
             "ser": (ser := self.symbol_errors / self.symbols),
             # As wide as the BER's. Without errors, a channel that fails has twice the BER as SER.
             "ser_low": low * (ratio := ser * bits / errors if errors else 2.0),

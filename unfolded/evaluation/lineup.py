@@ -1,6 +1,7 @@
 """From the names in `detectors` to what each of them runs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import product, zip_longest
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from unfolded.models.registry import in_words, model_for, model_named, options_o
 from unfolded.tables.table import Table
 
 TRAINED_FOR = "trained_for"  # The section that marks a table which runs on another size.
+SHOWN_SETTINGS = ("learn", "users")  # Of a training. A label always names them.
+MOST_DIFFERENCES = 3
 
 Baseline = Callable[[Any], tuple[Detector, str]]  # Builds it for some orders, with its label.
 
@@ -64,6 +67,11 @@ class DetectorSet:
         if not any(c and c.model.option_names for c in self.curves.values()):
             varied(model, {name: max(own) for name, own in options.items()})  # It may refuse them.
 
+    @property
+    def has_several_options(self) -> bool:
+        """Whether `branches` or `paths` is a list."""
+        return any(len(values) > 1 for values in self._options.values())
+
     def check(self, link: Link) -> None:
         """Refuse, before any work, a detector that cannot run."""
         for name, curve in self.curves.items():
@@ -106,8 +114,8 @@ class DetectorSet:
 
 def learned_entry(model: Model, table: Table, link: Link, word_length: int | None) -> Entry:
     label, shown = f"learned {model.label}, {table.layers} layers", {"layers": table.layers}
-    if learned := table.training.get("learn"):
-        label += f", only {' and '.join(map(str, learned))}"
+    label += "".join(f", {_setting(k, v)}" for k in SHOWN_SETTINGS if (v := table.training.get(k)))
+    label += ", share_rho" * (table.training.get("share") == "rho")
     if TRAINED_FOR in table.extra:
         label += f", trained for {table.extra[TRAINED_FOR]}"
     if word_length:
@@ -117,6 +125,38 @@ def learned_entry(model: Model, table: Table, link: Link, word_length: int | Non
     detector = model.detector(table, link.order)
     detector.check(link.system.antennas, link.system.users)
     return Entry(detector, ", ".join([label, *in_words(model)]), shown | options_of(model))
+
+
+def told_apart(entries: Mapping[str, Entry], tables: Mapping[str, Table]) -> dict[str, Entry]:
+    """Where tables would share a label, each gets the settings in which their trainings differ."""
+    found = dict(entries)
+    for name in tables:
+        alike = [other for other in tables if entries[other].label == entries[name].label]
+        records = {other: _training_settings(tables[other]) for other in alike}
+        words = [
+            _setting(key, value)
+            for key, value in records[name].items()
+            if any(record.get(key) != value for record in records.values())
+        ]
+        label = ", ".join([entries[name].label, *words[:MOST_DIFFERENCES]])
+        found[name] = replace(entries[name], label=label)
+    return found
+
+
+def _training_settings(table: Table) -> dict[str, Any]:
+    """Those that a user chooses, under the names of their keys."""
+    settings = {"seed": table.training.get("seed")}
+    for group in ("channel", "impairments", "estimator", "preset"):
+        node = table.training.get(group)
+        for key, value in node.items() if isinstance(node, dict) else ():
+            if key not in ("sha256", "used", "blocks"):
+                settings[group if key == "kind" else f"{group}.{key}"] = value
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _setting(key: str, value: Any) -> str:
+    """As it is typed, such as learn=[rho]."""
+    return f"{key}=[{','.join(map(str, value))}]" if isinstance(value, list) else f"{key}={value}"
 
 
 def labels_of(entries: Mapping[str, Entry]) -> dict[str, str]:

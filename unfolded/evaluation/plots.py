@@ -54,6 +54,7 @@ RATES, COUNTS = ("ber", "ser", "bler"), ("antennas", "users", "layers", "layer")
 AXES = {rate: rate.upper() for rate in RATES} | {
     "snr_db": "SNR (dB)",
     "ebn0_db": "$E_b/N_0$ (dB)",
+    "user_snr_db": "one user's SNR (dB)",
     "required_snr_db": "SNR needed (dB)",
     "mutual_information": "mutual information per bit",
     "multiplications": "complex multiplications on a new channel",

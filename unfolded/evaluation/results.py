@@ -1,41 +1,29 @@
-"""Stored results: reading them, and their summary with a row for each system and detector."""
+"""The summary of results, with a row for each system and detector."""
 
-import csv
 import math
 import statistics
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from io import StringIO
-from pathlib import Path
 from typing import Any
 
-from unfolded.errors import UnfoldedError
+from unfolded.evaluation.conditions import CHANNEL_DIGEST, SNRS
 from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.plots import common_label
 from unfolded.evaluation.summary import Needed, Target, text_table
-from unfolded.files import FORMULA_STARTS, decoded
 
 SUMMARY, REQUIRED = "summary.csv", "required_snr_db"
-SYSTEM = ("antennas", "users", "qam", "layers", "channel", "csi")
-NAMES = ("detector", "label", "curve")  # They stay text, whatever they look like.
+SYSTEM = (
+    "antennas",
+    "users",
+    "qam",
+    "layers",
+    "channel",
+    CHANNEL_DIGEST,
+    "csi",
+    "code_rate",
+    "speed",
+)
+NAMES = ("detector", "label", "curve")
 SEED = "training_seed"
-
-
-def read_rows(path: Path) -> list[Row]:
-    """A CSV file of ours, with numbers as numbers and None for an empty cell."""
-    try:
-        rows = list(csv.DictReader(StringIO(decoded(path.read_bytes()), newline="")))
-    except (OSError, csv.Error) as error:
-        cause = getattr(error, "strerror", error)
-        raise UnfoldedError(f"{path}: {cause}. Give the output_dir of an evaluation.") from None
-    return [{key: _value(key, text or "") for key, text in row.items() if key} for row in rows]
-
-
-def _value(column: str, text: str) -> Any:
-    text = text[1:] if text[:1] == "'" and text[1:].startswith(FORMULA_STARTS) else text
-    for kind in () if column in NAMES else (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text or None
 
 
 def grouped(rows: Iterable[Row], columns: Sequence[str]) -> list[list[Row]]:
@@ -59,7 +47,11 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
         ends = (end if math.isfinite(end) else None for end in (low, high))
         row = {column: curve[0][column] for column in kept if column in curve[0]}
         row |= {f"target_{target.rate}": target.value, REQUIRED: value}
-        found.append(row | dict(zip((f"{REQUIRED}_low", f"{REQUIRED}_high"), ends, strict=True)))
+        row |= dict(zip((f"{REQUIRED}_low", f"{REQUIRED}_high"), ends, strict=True))
+        for measure in (name for name in SNRS[1:] if curve[0].get(name) is not None):
+            shift = curve[0][measure] - curve[0]["snr_db"]
+            row[f"required_{measure}"] = None if value is None else value + shift
+        found.append(row)
     return over_seeds(found, REQUIRED, [*SYSTEM, *apart])
 
 
@@ -79,18 +71,30 @@ def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Ro
         spread: list[Any] = [None] * 4
         if None not in values:
             spread = [f(values) for f in (statistics.fmean, min, max, statistics.stdev)]
+        elif column == REQUIRED and any(map(is_unreached, group)):
+            bounds: list[Any] = [row.get(f"{column}_low") for row in group]
+            spread[1] = None if None in bounds else min(bounds)
         names = (column, *(f"{column}_{end}" for end in ("low", "high", "std")))
-        merged.append(
-            group[0] | dict(zip(names, spread, strict=True)) | {SEED: None, "seeds": len(seeds)}
-        )
+        mean = group[0] | dict(zip(names, spread, strict=True)) | {SEED: None, "seeds": len(seeds)}
+        for name in (f"required_{measure}" for measure in SNRS[1:]):
+            if name in mean and name != column:
+                shifted = [row[name] for row in group]
+                mean[name] = None if None in shifted else statistics.fmean(shifted)
+        merged.append(mean | ({"label": common_label(group)} if "label" in mean else {}))
     return merged
+
+
+def is_unreached(row: Row) -> bool:
+    """Whether this row of a summary is of a curve that stays above the target at all its SNRs."""
+    value, low, high = (row.get(REQUIRED + end) for end in ("", "_low", "_high"))
+    return value is None and high is None and low is not None
 
 
 def needed_text(row: Row) -> str:
     """Of a row of the summary."""
     if row.get("seeds"):
         if row[REQUIRED] is None:
-            return f"not found for all {row['seeds']} seeds"
+            return f"not {'reached' if is_unreached(row) else 'found'} for all {row['seeds']} seeds"
         return f"{row[REQUIRED]:.2f} ± {row[f'{REQUIRED}_std']:.2f} ({row['seeds']} seeds)"
     low, high = row[f"{REQUIRED}_low"], row[f"{REQUIRED}_high"]
     ends = -math.inf if low is None else low, math.inf if high is None else high

@@ -4,10 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from unfolded.errors import UnfoldedError, suggestion
+from unfolded.errors import UnfoldedError, suggestion, warn
 from unfolded.evaluation import results
+from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, SNRS
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import STYLES, common_label, distinct, style_of
+from unfolded.evaluation.plots import COUNTS, RATES, STYLES, common_label, distinct, style_of
 from unfolded.evaluation.summary import Target
 
 RUN = "run"  # The column that holds the label of the results that a row came from.
@@ -20,7 +21,15 @@ WORDS = {
     "snr_db": "{} dB",
     "csi": "{} CSI",
     "channel": "{}",
+    "ebn0_db": "Eb/N0 {} dB",
+    "user_snr_db": "{} dB per user",
+    "code_rate": "code rate {}",
+    "speed": "{} km/h",
+    "layer": "layer {}",
+    CHANNEL_DIGEST: "contents {}",
 }
+USUAL = {"channel": DEFAULT_CHANNEL, "layers": 10}  # A caption leaves these out.
+LEVELS = ("layers", "layer", "multiplications", "word_length")  # A baseline need have none of them.
 # The baselines that are the same beside tables of any depth.
 ANY_DEPTH = {name for name in STYLES if not re.match("learned|adaptive|.*same_depth", name)}
 
@@ -37,28 +46,31 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     """A series for each run, detector and value of any other setting that varies apart from x."""
     rows = [row | {"detector": row.get("kind") or row.get("detector") or ""} for row in rows]
     settings = [RUN, *_swept(rows)]
-    if results.REQUIRED in (x, y) and not any(results.REQUIRED in row for row in rows):
-        _check_columns(rows, "snr_db", target.rate, f"{target.rate}_low")
-        rows = results.summarized(rows, target, settings)
-    _check_columns(rows, x, y)
-    along = "snr_db" in (x, y) or x in ("ebn0_db", "ber", "ser", "bler")
-    settings = list(dict.fromkeys([*settings, *results.SYSTEM, *["snr_db"] * (not along)]))
-    rows = results.over_seeds(rows, y, [*settings, "snr_db" if along else x])
+    runs = [_checked(run, x, y, target, settings) for run in results.grouped(rows, [RUN])]
+    rows = [row for run in runs for row in run]
+    along = bool({x, y} & set(SNRS)) or x in RATES
+    snr = x if x in SNRS else _snr_measure(rows)
+    settings = list(dict.fromkeys([*settings, *results.SYSTEM, "layer", *[snr] * (not along)]))
+    rows = results.over_seeds(rows, y, [*settings, snr if along else x])
     apart = [column for column in settings if column != x and _sets_apart(rows, column, x)]
     found, styles = {}, {}
     detectors = results.grouped(rows, ["detector"])
-    for own in detectors:
-        if "layers" in apart and own[0]["detector"] in ANY_DEPTH and not own[0].get("kind"):
-            same = results.grouped(own, [column for column in apart if column != "layers"])
-            own = [r | {"layers": None} for g in same for r in g if r["layers"] == g[0]["layers"]]
-        for number, curve in enumerate(results.grouped(own, apart)):
+    for measured in detectors:
+        name = measured[0]["detector"]
+        if "layers" in apart and name in ANY_DEPTH and not measured[0].get("kind"):
+            measured = _at_one_depth(measured, apart)
+        for number, curve in enumerate(results.grouped(measured, apart)):
+            if y != results.REQUIRED and all(row.get(y) is None for row in curve):
+                warn(f"{name} has no value of {y}, and is left out.")
+                continue
+            _check_curve(curve, x, y)
             words = [common_label(curve)] * (len(detectors) > 1 or RUN not in apart)
             words += [in_words(curve[0], column) for column in apart if column != RUN]
             if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
                 mark = f"trained for {trained.pop()}"
                 words += [mark] * (mark not in "".join(words))
-            label = ", ".join(dict.fromkeys(filter(None, words)))
-            label = ": ".join(filter(None, [curve[0].get(RUN), label]))
+            label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
+            label = ": ".join(filter(None, [curve[0].get(RUN), label])) or y
             label += f" ({curve[0]['detector']})" * (label in found)
             found[label] = sorted(curve, key=lambda row: _order(row.get(x)))
             style = style_of(curve[0]["detector"])
@@ -70,6 +82,68 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     ]
 
 
+def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
+    """By column, the words for what holds for all points and is not the default."""
+    rows, words = [row for series in found for row in series.rows], {}
+    for column in (*results.SYSTEM, _snr_measure(rows)):
+        values = {row.get(column) for row in rows} - ({None} if column == "layers" else set())
+        is_shared = len(values) == 1 and values != {USUAL.get(column)}
+        if is_shared and column not in (x, CHANNEL_DIGEST):
+            words[column] = in_words({column: values.pop()}, column)
+    sizes_vary = x in ("antennas", "users") and not {"antennas", "users"} & words.keys()
+    if sizes_vary and (ratio := _antennas_per_user(rows)):
+        words["antennas"] = f"{ratio:g} antenna{'s' * (ratio != 1)} per user"
+    return {column: text for column, text in words.items() if text}
+
+
+def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence[str]) -> list[Row]:
+    """One run's rows, or their summary for the SNR needed. They must have both columns."""
+    if results.REQUIRED in (x, y) and not any(results.REQUIRED in row for row in rows):
+        rates = [target.rate + end for end in ("", "_low", "_high")]
+        _check_columns(rows, "snr_db", *rates)
+        complete = [row for row in rows if all(row.get(c) is not None for c in ("snr_db", *rates))]
+        rows = results.summarized(complete, target, settings)
+    elif any(name.startswith("required_") for name in (x, y)):
+        for other in {Target.recorded(row) for row in rows} - {None, target}:
+            raise UnfoldedError(
+                f"{rows[0].get(RUN) or 'The summary'} has the SNRs needed for {other}, not for "
+                f"{target}. Give the evaluation's folder, whose results.csv serves any target."
+            )
+    is_unreached = y == results.REQUIRED and any(map(results.is_unreached, rows))
+    _check_columns(rows, x, *[y] * (not is_unreached))
+    for value in (row[y] for row in rows if isinstance(row.get(y), str)):
+        raise UnfoldedError(f"y={y} holds text, such as {value!r}. Use a column of numbers.")
+    return rows
+
+
+def _check_curve(curve: Sequence[Row], x: str, y: str) -> None:
+    name = ": ".join(filter(None, [curve[0].get(RUN), curve[0]["detector"]])) or "The curve"
+    if x not in LEVELS and any(row.get(x) is None for row in curve):
+        raise UnfoldedError(f"{name} has a point without {x}. Fill that in, or choose another x.")
+    if x in (*SNRS, *COUNTS, "iteration"):
+        for place in results.grouped(curve, [x]):
+            if len({row.get(y) for row in place}) > 1:
+                raise UnfoldedError(
+                    f"{name} has several values of {y} at {x}={place[0].get(x)}. Keep one of them "
+                    "with where, or give each its own name in the column detector."
+                )
+
+
+def _at_one_depth(rows: list[Row], apart: Sequence[str]) -> list[Row]:
+    """A baseline's rows, which are the same beside tables of any depth."""
+    groups = results.grouped(rows, [column for column in apart if column != "layers"])
+    first = [
+        row for group in groups for row in group if row.get("layers") == group[0].get("layers")
+    ]
+    return [row | {"layers": None} for row in first]
+
+
+def _snr_measure(rows: Sequence[Row]) -> str:
+    """The one that takes the fewest values. At one Eb/N0, each system has an SNR of its own."""
+    known = [name for name in SNRS if all(row.get(name) is not None for row in rows)]
+    return min(known, key=lambda name: len({row[name] for row in rows}), default="snr_db")
+
+
 def _swept(rows: Sequence[Row]) -> list[str]:
     """The settings that a sweep.csv has between its first column, `job`, and its results."""
     columns = list(rows[0])
@@ -79,10 +153,42 @@ def _swept(rows: Sequence[Row]) -> list[str]:
 
 
 def _sets_apart(rows: Sequence[Row], column: str, x: str) -> bool:
-    """Whether it varies other than in step with x, as the antennas of square systems do."""
-    pairs = {(str(row.get(column)), str(row.get(x))) for row in rows if row.get(column) is not None}
-    values, places = {pair[0] for pair in pairs}, {pair[1] for pair in pairs}
-    return len(values) > 1 and (column == RUN or not len(pairs) == len(values) == len(places))
+    """Whether rows that differ in this column belong to different curves."""
+    if column == "layers":  # A detector's label has its depth, unless it has several.
+        groups = results.grouped(rows, ["detector"])
+    else:
+        groups = results.grouped(rows, ["channel"] if column == CHANNEL_DIGEST else [])
+    unnamed = DEFAULT_CHANNEL if column == "channel" else None
+    varies = any(len(_values(group, column, unnamed)) > 1 for group in groups)
+    return varies and not _follows(rows, column, x)
+
+
+def _values(rows: Sequence[Row], column: str, default: Any) -> set[str]:
+    found = (default if row.get(column) is None else row[column] for row in rows)
+    return {str(value) for value in found if value is not None}
+
+
+def _follows(rows: Sequence[Row], column: str, x: str) -> bool:
+    """Whether the column only says what x says, and so has to vary along a curve."""
+    if {column, x} == {"antennas", "users"}:
+        return _antennas_per_user(rows) is not None
+    names = {name.partition(".")[0] for name in (column, x)}
+    is_about_channel = names <= {"channel", "impairments"} and "channel" in (column, x)
+    is_settled = column.partition(".")[0] in ("table", "detectors", "budget")  # In a multirun.
+    if not (is_about_channel or is_settled or (column, x) == ("layers", "multiplications")):
+        return False
+    if column == "channel":
+        return True  # Each of its settings that is swept has a column too.
+    with_value = [row for row in rows if row.get(column) is not None]
+    places = results.grouped(with_value, ["detector", x])
+    return all(len({row[column] for row in place}) == 1 for place in places)
+
+
+def _antennas_per_user(rows: Sequence[Row]) -> float | None:
+    """If that is the same in all rows, as it is for square systems."""
+    sizes = [(row.get("antennas"), row.get("users")) for row in rows]
+    ratios = {b / u if isinstance(b, int) and isinstance(u, int) and u else None for b, u in sizes}
+    return ratios.pop() if len(ratios) == 1 else None
 
 
 def in_words(row: Row, column: str) -> str:
@@ -97,14 +203,16 @@ def _order(value: Any) -> tuple[bool, Any]:
 
 def _check_columns(rows: Sequence[Row], *wanted: str) -> None:
     known = dict.fromkeys(key for row in rows for key, value in row.items() if value is not None)
+    run = f" of {rows[0][RUN]}" if rows and rows[0].get(RUN) else ""
     for column in (column for column in wanted if column not in known):
-        if any(column in row for row in rows):
+        if column == results.REQUIRED:
             raise UnfoldedError(
-                f"No row has a value of {column}. For the SNR needed, evaluate at SNRs that lie "
-                "closely around the target, or leave snr_db out."
+                f"No row{run} has a value of {column}. Evaluate at SNRs that lie closely around "
+                "the target, or leave snr_db out."
             )
         names = [*(name for name in known if name != RUN), results.REQUIRED]
+        lack = "no value of" if any(column in row for row in rows) else "no column"
         raise UnfoldedError(
-            f"The results have no column {column}.{suggestion(column, names)} Use any of: "
+            f"The results{run} have {lack} {column}.{suggestion(column, names)} Use any of: "
             f"{', '.join(dict.fromkeys(names))}."
         )

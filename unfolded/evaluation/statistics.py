@@ -20,9 +20,14 @@ def rate_interval(
     is taken as a gamma variable with the variance seen between groups, and the upper limit allows
     for one more burst as large as the largest. With no errors there is no burst to go by, so the
     bound is that on the share of `channels` that fail, each at `worst_rate`.
+
+    Above a rate of one half, the successes are the rare events, and they are counted instead.
     """
     errors, trials = errors[trials > 0], trials[trials > 0]
     total, size, groups = errors.sum(), trials.sum(), len(trials)
+    if 2 * total > size:
+        low, high = rate_interval(trials - errors, trials, channels, worst_rate=1.0)
+        return 1 - high, 1 - low
     if total == 0:
         return 0.0, worst_rate * (1 - TAIL ** (1 / channels))
     if groups < 2:

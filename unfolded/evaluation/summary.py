@@ -37,6 +37,12 @@ class Target(NamedTuple):
         check_range(f"target_{target.rate}", target.value if ber is None else ber, 1e-9, 0.4)
         return target
 
+    @staticmethod
+    def recorded(row: Row) -> "Target | None":
+        """The one that a row of results names, if it names one."""
+        ber, ser = row.get("target_ber"), row.get("target_ser")
+        return None if ber is None and ser is None else Target.of(ber, ser)
+
     def __str__(self) -> str:
         return f"{self.rate.upper()} {format_float_scientific(self.value, trim='-', exp_digits=1)}"
 
@@ -64,7 +70,11 @@ def required_snr(curve: Sequence[Row], target: float, rate: str = "ber") -> Row:
 
 def resolves(row: Row, target: float, rate: str) -> bool:
     """A point without errors lies below the target only if that rate would have shown some."""
-    return bool(row[rate]) or row.get("bits", math.inf) * target >= FEWEST_EXPECTED
+    trials = row.get("bits") or math.inf
+    if rate == "ser":  # Earlier releases did not record the symbols.
+        order = max(map(int, str(row.get("qam") or 4).split("/")))
+        trials = row.get("symbols") or trials / math.log2(order)
+    return bool(row[rate]) or trials * target >= FEWEST_EXPECTED
 
 
 class Needed(NamedTuple):

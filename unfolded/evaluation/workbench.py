@@ -8,8 +8,9 @@ from pathlib import Path
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import planning, probe
+from unfolded.evaluation.conditions import TABLE_DIGEST, channel_text, table_digest
 from unfolded.evaluation.journal import Journal
-from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry
+from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry, told_apart
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
 from unfolded.evaluation.names import LEARNED
 from unfolded.evaluation.summary import Target
@@ -52,9 +53,7 @@ class Workbench:
 
     @property
     def title(self) -> str:
-        described = self.link.channel.describe()
-        faults = self.link.impairments.words()
-        return ", ".join([str(self.link), described.get("path", described["kind"]), *faults])
+        return f"{self.link}, {channel_text(self.link)}"
 
     @cached_property
     def journal(self) -> Journal:
@@ -78,8 +77,7 @@ class Workbench:
 
     def single_snr(self) -> float:
         """For studies at one SNR: the user's, or else 2 dB above the reference."""
-        if self.snr_db and len(self.snr_db) > 1:
-            raise UnfoldedError("This study runs at one SNR. Give one, as in snr_db=10.")
+        self.check_single_snr()
         return self.snr_db[0] if self.snr_db else round(self.reference_db + 2)
 
     def table(self) -> Table:
@@ -88,6 +86,16 @@ class Workbench:
 
     def check(self) -> None:
         self.lineup.check(self.link)
+
+    def check_single_snr(self) -> None:
+        if self.snr_db and len(self.snr_db) > 1:
+            raise UnfoldedError("This study runs at one SNR. Give one, as in snr_db=10.")
+
+    def check_shipped(self) -> None:
+        """Refuse a name that stands for a shipped table, if none ships for this system."""
+        for curve in self.lineup.curves.values():
+            if curve and (curve.name.kind == LEARNED or curve.name.depth is not None):
+                self._table_for(curve, train=False)
 
     def entries(
         self,
@@ -110,6 +118,7 @@ class Workbench:
             for name, c in curves.items()
             if c
         }
+        learned = told_apart(learned, {n: c.table for n, c in curves.items() if c and c.table})
         learned |= {
             n: replace(learned[n], label=c.label) for n, c in curves.items() if c and c.label
         }
@@ -202,6 +211,11 @@ class Workbench:
         """What results.csv says about the system and a detector."""
         parameters = " ".join(f"{name}={value:.6g}" for name, value in entry.parameters.items())
         return {**self.link.sizes, "label": entry.label, "parameters": parameters}
+
+    def with_table_digest(self, row: Row) -> Row:
+        """A row of one of the user's tables says which numbers it was measured on."""
+        curve = self.lineup.curves.get(row.get("detector", ""))
+        return row | ({TABLE_DIGEST: table_digest(curve.table)} if curve and curve.table else {})
 
     def _table_for(self, curve: LearnedCurve, train: bool) -> Table:
         name, model, table, _ = curve

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from unfolded.evaluation.results import REQUIRED, is_unreached
 from unfolded.export.latex import ESCAPES
 
 Row = Mapping[str, Any]
 
+UNREACHED = r"--$^\dagger$"
 NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 NAMES += " pi rho sigma tau upsilon phi chi psi omega"
 # pdfLaTeX refuses Greek letters in text.
@@ -29,7 +31,12 @@ def render(curves: Mapping[str, Sequence[Row]], x: str, y: str, heading: str, ca
         first = f"{place:g}" if isinstance(place, float) else "" if place is None else str(place)
         lines.append([_text(first), *(cells[place].get(label, "--") for label in curves)])
     shown = [cell for line in lines[1:] for cell in line[1:]]
-    caption += " A dash marks a value that was not found." * ("--" in shown)
+    caption += " A dash marks a value that was not found." * any(
+        cell.startswith("--") for cell in shown
+    )
+    caption += " With a dagger, the target is not reached at any SNR measured." * (
+        UNREACHED in shown
+    )
     if any(cell.startswith("$<") for cell in shown):
         caption += " Where no error was seen, the table gives a 95% upper bound."
     head, *body = (" & ".join(line) + r" \\" for line in lines)
@@ -52,7 +59,7 @@ def _text(text: str) -> str:
 def _cell(row: Row, y: str) -> str:
     value, spread = row.get(y), row.get(f"{y}_std")
     if value is None:
-        return "--"
+        return UNREACHED if y == REQUIRED and is_unreached(dict(row)) else "--"
     if not isinstance(value, int | float):
         return _text(str(value))
     if value == 0 and row.get(f"{y}_high") and not y.endswith("_db"):

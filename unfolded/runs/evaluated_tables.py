@@ -6,11 +6,13 @@ from typing import Any
 
 from unfolded.errors import UnfoldedError, counted
 from unfolded.evaluation.lineup import TRAINED_FOR
+from unfolded.files import natural_order, user_path
 from unfolded.models import fingerprint
 from unfolded.models.base import Model
 from unfolded.models.registry import as_model, model_for
 from unfolded.models.table_detector import TableDetector
 from unfolded.runs import values
+from unfolded.runs.outputs import TRAINING
 from unfolded.runs.settings import Sizes
 from unfolded.system import System
 from unfolded.tables.table import Table
@@ -41,6 +43,14 @@ def table_of(source: Any, sizes: Sizes, model: Model, mismatch: bool) -> Table:
                 f"{error} To measure it there anyway, pass mismatch=true."
             ) from None
         raise
+
+
+def kept_tables(source: Any) -> list[Path]:
+    """The JSON files of a folder that is no run's, such as `tables` of study=depth."""
+    if not isinstance(source, str | Path) or (user_path(source) / TRAINING.result).exists():
+        return []
+    files = [path for path in user_path(source).glob("*.json") if "unfinished" not in path.name]
+    return sorted(files, key=natural_order)
 
 
 def resized(table: Table, system: System, model: Model) -> Table:

@@ -7,7 +7,7 @@ from unfolded.export import SUFFIXES, collect, library, quantize, rendered
 from unfolded.files import user_path, write_all
 from unfolded.models import registry
 from unfolded.runs import values
-from unfolded.runs.config import compose
+from unfolded.runs.config import Config, compose
 from unfolded.runs.settings import build_model
 from unfolded.tables.shipped import pretrained, shipped
 from unfolded.tables.table import KEYS, Table, listed
@@ -17,6 +17,7 @@ USUAL_LAYERS = 10
 
 def export_tables(**keys: Any) -> None:
     config = compose("export", keys)
+    _refuse_unused(config)
     output = user_path(str(config["output"]))
     overwrite = values.flag("overwrite", config["overwrite"])
     config["model"] = config["model"] and build_model(config["model"]).name
@@ -40,6 +41,17 @@ def export_tables(**keys: Any) -> None:
     print(f"Wrote {counted(len(tables), 'table')} to {output}")
     if sources:
         print(f"Wrote the C library to {output.parent / library.FOLDER}")
+
+
+def _refuse_unused(config: Config) -> None:
+    """Some keys are for golden vectors alone, and others for anything else."""
+    defaults, is_golden = compose("export", {}), config["golden"] is not None
+    for key in ("format", "library") if is_golden else ("word_length", "snr_db", "seed"):
+        if config[key] != defaults[key]:
+            raise UnfoldedError(
+                f"{key} has no effect {'with' if is_golden else 'without'} golden. Leave it out, "
+                f"or {'export the table on its own' if is_golden else 'pass golden=100'}."
+            )
 
 
 def _tables(source: Any, wanted: dict[str, Any]) -> list[Table]:

@@ -25,8 +25,9 @@ ROUNDS_PROGRESS = "unfinished-rounds.json"  # The fit that follows the last epoc
 SYSTEMS, REPORT = (
     "systems",
     "report.txt",
-)  # Each system of a sweep, and what its evaluation printed.
+)  # A sweep's systems, and what each has printed.
 SYSTEM_NAME = re.compile(r".+x.+-QAM-\d+-layers-[0-9a-f]{6}")
+SWEEP_MARKER, SWEEP_RESULT = "unfinished-sweep", "sweep.csv"  # Of a multirun.
 SIZES = ("antennas", "users", "qam", "layers")
 
 

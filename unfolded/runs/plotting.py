@@ -1,32 +1,34 @@
 """`unfolded.plot`, and what `unfolded-plot` does."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from unfolded.errors import UnfoldedError, check_choice, counted, warn
+from unfolded.errors import UnfoldedError, check_choice, counted, shortened, warn
+from unfolded.evaluation.conditions import SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import AXES, COUNTS, draw_curves
-from unfolded.evaluation.results import REQUIRED, SUMMARY, read_rows
-from unfolded.evaluation.series import RUN, Series, in_words, series_of
+from unfolded.evaluation.results import REQUIRED, grouped, is_unreached
+from unfolded.evaluation.series import RUN, Series, series_of, shared_conditions
 from unfolded.evaluation.summary import Target
 from unfolded.export import latex_results
-from unfolded.figures import new_figure, render
+from unfolded.figures import literal, new_figure, render
 from unfolded.files import refuse_existing, user_path, write_all
 from unfolded.runs import values
 from unfolded.runs.config import compose
-from unfolded.runs.evaluated_tables import labels_of
-from unfolded.tables.table import SIZES
+from unfolded.runs.stored_results import read_results
 
 COLUMN_INCHES, FONT_SIZE, LINE_INCHES = 3.5, 8, 0.15
 LEGEND_WIDTH = 52  # The characters that fit beside a legend's line.
 MOST_CURVES = 24
 SUFFIXES = (".pdf", ".svg", ".png", ".tex")
-FILES = ("results.csv", "sweep.csv")
+MARK_HEIGHT = 0.06  # Of the axes.
 
 
 def plot(
@@ -66,35 +68,43 @@ def plot(
     Raises:
         UnfoldedError: If the results or a column are missing, or an output exists.
     """
-    paths = [user_path(path) for path in values.as_list(output)]
+    paths = [user_path(str(path)) for path in values.as_list(output)]
     for path in paths:
         check_choice("the suffix of output", path.suffix.lower(), SUFFIXES)
         refuse_existing(path, overwrite)
-    rows, target = _read(results, labels)
-    if target_ber is not None or target_ser is not None:
-        target = Target.of(target_ber, target_ser)
-    for column, wanted in (where or {}).items():
-        rows = [row for row in rows if row.get(column) in values.as_list(wanted)]
-        if not rows:
-            raise UnfoldedError(
-                f"No row is left with {column}={wanted}. Check that in results.csv."
-            )
-    if "bler" in rows[0]:
-        target = Target("bler", 0.1)
+    for key, column in (("x", x), ("y", y)):
+        if not isinstance(column, str | None):
+            raise UnfoldedError(f"{key} is {column}. Name one column, and plot each on its own.")
+    rows, target = read_results(results, labels, y)
+    rows = _selected(rows, where)
+    is_coded, is_summary = "bler" in rows[0], REQUIRED in rows[0]
     only_tables = {path.suffix.lower() for path in paths} == {".tex"}
-    y = y or (
-        REQUIRED if only_tables and x in (None, *COUNTS) else "bler" if "bler" in rows[0] else "ber"
-    )
-    x = x or ("snr_db" if y != REQUIRED else _varying_size(rows))
+    if y is None:
+        is_needed = is_summary or (only_tables and x in (None, *COUNTS) and "snr_db" in rows[0])
+        y = REQUIRED if is_needed else "bler" if is_coded else "ber"
+    x = x or (_varying_size(rows) if y.startswith("required_") else _snr_column(rows))
+    if target_ber is not None or target_ser is not None:
+        if is_coded or not any(name.startswith("required_") for name in (x, y)):
+            raise UnfoldedError(
+                "target_ber and target_ser are for y=required_snr_db of uncoded results. Draw "
+                "that, or leave the target out."
+            )
+        target = Target.of(target_ber, target_ser)
+    target = Target("bler", 0.1) if is_coded else target
     found = series_of(rows, x, y, target)
-    _check_series(found, y)
-    name = f"SNR for {target} (dB)" if y == REQUIRED else AXES.get(y, y)
+    _check_series(found, y, target)
     panel = _draw(found, x, y, ax)
-    if y == REQUIRED:
-        panel.set_ylabel(name)
+    needed = f"SNR for {target} (dB)"
+    for column, axis in ((x, panel.xaxis), (y, panel.yaxis)):
+        if column == REQUIRED:
+            axis.set_label_text(needed)
     if x == "detector":  # The legend names them.
         panel.set_xticks([])
+    conditions = shared_conditions(found, x)
+    if "channel" in conditions and not panel.get_title():
+        panel.set_title(literal(", ".join(conditions.values()), LEGEND_WIDTH), fontsize=FONT_SIZE)
     figure: Any = panel.get_figure(root=True)
+    name = needed if y == REQUIRED else AXES.get(y, y)
     write_all({path: _content(path, figure, found, (x, y), name) for path in paths})
     return panel
 
@@ -109,50 +119,54 @@ def plot_command(**keys: Any) -> None:
     print(f"Wrote {', '.join(map(str, values.as_list(config['output'])))}")
 
 
-def _read(results: Any, labels: Any) -> tuple[list[Row], Target]:
-    """All rows, with their run's label if there is one, and the target of the first run."""
-    runs = values.as_list(results)
-    runs = [runs] if runs and isinstance(runs[0], Mapping) else runs
-    names, rows, targets = labels_of(labels, len(runs)), [], []
-    for number, run in enumerate(runs):
-        name = f"run {number + 1}"
-        if isinstance(run, str | Path):
-            name, path = str(run), user_path(run)
-            if path.is_dir():
-                targets += read_rows(path / SUMMARY)[:1] if (path / SUMMARY).exists() else []
-                path = next(
-                    (path / file for file in FILES if (path / file).exists()), path / FILES[0]
-                )
-            run = read_rows(path)
-        if not (isinstance(run, Sequence) and all(isinstance(row, Mapping) for row in run)):
-            raise UnfoldedError(
-                "results must be an evaluation's rows or folder, or a list of those."
-            )
-        label = names[number] if names else name if len(runs) > 1 else None
-        rows += [{**row, RUN: label} for row in run]
-    if not rows:
-        raise UnfoldedError("There are no results. Give the output_dir of an evaluation.")
-    first = (targets or rows)[0]
-    return rows, Target.of(first.get("target_ber"), first.get("target_ser"))
+def _selected(rows: list[Row], where: Any) -> list[Row]:
+    if not isinstance(where, Mapping | None):
+        raise UnfoldedError(
+            f"where is {where}. Give columns with values, as in where={{users:16}}."
+        )
+    for column, wanted in (where or {}).items():
+        found = dict.fromkeys(str(row[column]) for row in rows if row.get(column) is not None)
+        rows = [row for row in rows if row.get(column) in values.as_list(wanted)]
+        if not rows:
+            remedy = f"Use any of: {shortened(list(found), 12)}." if found else "No row has it."
+            raise UnfoldedError(f"No row is left with {column}={wanted}. {remedy}")
+    return rows
+
+
+def _snr_column(rows: Sequence[Row]) -> str:
+    """The first measure of the SNR that all runs have."""
+    runs = grouped(rows, [RUN])
+    shared = (name for name in SNRS if all(run[0].get(name) is not None for run in runs))
+    return next(shared, "snr_db")
 
 
 def _varying_size(rows: Sequence[Row]) -> str:
+    curves = grouped(rows, ["detector"])
     sizes = ("users", "antennas", "layers", "qam", "channel")
-    varying = (size for size in sizes if len({str(row.get(size)) for row in rows}) > 1)
-    return next(varying, "detector")
+    varying = (size for size in sizes if any(len(grouped(curve, [size])) > 1 for curve in curves))
+    return next((size for size in varying if all(size in row for row in rows)), "detector")
 
 
-def _check_series(found: Sequence[Series], y: str) -> None:
+def _check_series(found: Sequence[Series], y: str, target: Target) -> None:
     if len(found) > MOST_CURVES:
         raise UnfoldedError(
             f"That would be {len(found)} curves, such as '{found[0].label}'. Keep some rows only, "
             "as with where={snr_db:10}, or draw y=required_snr_db."
         )
-    if y == REQUIRED and (gaps := [s.label for s in found for r in s.rows if r[y] is None]):
-        warn(
-            f"The SNR needed was not found at {counted(len(gaps), 'point')}, of "
-            f"{'; '.join(dict.fromkeys(gaps))}. Evaluate with that target and enough bits."
-        )
+    if y != REQUIRED:
+        return
+    gaps = [row for series in found for row in series.rows if row[y] is None]
+    unreached = [row for row in gaps if is_unreached(row)]
+    too_high = (
+        f"The error rate stays above {target} there. That is an error floor, unless you gave "
+        "snr_db and it ends too low."
+    )
+    too_coarse = "Evaluate with that target, at SNRs that lie closer or with more bits."
+    others = [row for row in gaps if not is_unreached(row)]
+    for rows, advice in ((unreached, too_high), (others, too_coarse)):
+        if names := "; ".join(dict.fromkeys(row["detector"] for row in rows)):
+            count = counted(len(rows), "point")
+            warn(f"The SNR needed was not found at {count}, of {names}. {advice}")
 
 
 def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None) -> Axes:
@@ -164,6 +178,8 @@ def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None) -> Axes:
         _, (panel,) = new_figure(size=(COLUMN_INCHES, height))
     styles = {series.label: series.style for series in found}
     lines = draw_curves(panel, [row for s in found for row in s.rows], labels, y, x, styles)
+    if y == REQUIRED and (marks := _mark_unreached(panel, found, x)):
+        lines, texts = [*lines, marks], [*texts, "target not reached"]
     below: Any = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "frameon": False}
     legend = panel.legend(lines, texts, fontsize=FONT_SIZE - 1, **({} if ax else below))
     for text in legend.get_texts():
@@ -175,14 +191,33 @@ def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None) -> Axes:
     return panel
 
 
+def _mark_unreached(panel: Axes, found: Sequence[Series], x: str) -> Line2D | None:
+    """A triangle above all curves for each point that stays above the target. Returns their key."""
+    taken: Counter[Any] = Counter()
+    at: Any
+    style: Any = {"marker": "^", "markerfacecolor": "none", "markersize": 5, "linestyle": "none"}
+    for series in found:
+        for place in (row.get(x) for row in series.rows if is_unreached(row)):
+            height = 0.96 - MARK_HEIGHT * taken[place]
+            at, transform = place, panel.get_xaxis_transform()
+            if place is None:  # A baseline that would have been a level line.
+                at, transform = 0.02, panel.transAxes
+            panel.plot([at], [height], color=series.style["color"], transform=transform, **style)
+            taken[place] += 1
+    if not taken:
+        return None
+    low, high = panel.get_ylim()
+    panel.set_ylim(low, low + (high - low) / max(0.97 - MARK_HEIGHT * max(taken.values()), 0.5))
+    return Line2D([], [], color="black", **style)
+
+
 def _content(
     path: Path, figure: Figure, found: Sequence[Series], columns: tuple[str, str], name: str
 ) -> str | bytes:
     if (suffix := path.suffix.lower()) != ".tex":
         return render(figure, suffix[1:], dpi=300)
     rows = [row for series in found for row in series.rows]
-    shared = [size for size in SIZES if len({str(row.get(size)) for row in rows}) == 1]
-    caption = ", ".join(filter(None, [name, *(in_words(rows[0], size) for size in shared)])) + "."
+    caption = ", ".join([name, *shared_conditions(found, columns[0]).values()]) + "."
     if seeds := sorted({row["seeds"] for row in rows if row.get("seeds")}):
         caption += f" A spread is the standard deviation over {' or '.join(map(str, seeds))} seeds."
     curves = {name: rows} if columns[0] == "detector" else {s.label: s.rows for s in found}

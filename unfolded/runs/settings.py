@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded.errors import UnfoldedError, check_range, warn
+from unfolded.evaluation.conditions import ebn0_offset
 from unfolded.link.impairments import Impairments
 from unfolded.link.models import ChannelModel
 from unfolded.link.simulation import Link
@@ -155,12 +155,6 @@ def snrs(config: Config, link: Link, rate: float = 1.0) -> list[float] | None:
     factors = "bits per vector" if rate == 1 else f"bits per vector x code rate {rate:g}"
     say(f"SNR = Eb/N0 + 10 log10({factors}) = Eb/N0 + {offset:.2f} dB.")
     return [value + offset for value in config["ebn0_db"]]
-
-
-def ebn0_offset(link: Link, rate: float) -> float:
-    """The SNR counts all users' symbol energy, and Eb/N0 that of one information bit."""
-    bits = int(link.qam.carried(torch.ones(link.system.users)).sum())
-    return 10 * math.log10(rate * bits)
 
 
 def report_split(channel: ChannelModel) -> None:

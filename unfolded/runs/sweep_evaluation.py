@@ -4,172 +4,174 @@ import hashlib
 import io
 import json
 import re
-import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, redirect_stdout
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from unfolded.errors import UnfoldedError, counted
+from unfolded.errors import UnfoldedError, counted, warn
 from unfolded.evaluation import results
+from unfolded.evaluation.conditions import CHANNEL_DIGEST, DIGEST_LENGTH
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.summary import Target
-from unfolded.files import csv_text, user_path, write_atomic
+from unfolded.evaluation.result_files import read_rows
+from unfolded.files import csv_text, user_path, write_all, write_atomic
 from unfolded.models.identity import DEFINED
 from unfolded.runs import conf_files, settings
 from unfolded.runs.config import Config, described
+from unfolded.runs.evaluation_plan import EvaluationPlan, plan_of, target_of
 from unfolded.runs.folder import TRANSIENT_KEYS, claim
-from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, TRAINING, read_record
-from unfolded.tables.seeds import OUTCOMES
+from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, read_record, remove
+from unfolded.runs.sweep_jobs import Job, doubts, jobs_of
+from unfolded.runs.trained_channel import asks_for_trained, lone_task, trained_keys
 from unfolded.tables.table import SIZES, Table
 
 # The settings of a training that make no other curve.
-NO_OTHER_CURVE = (*SIZES, "layers", "seed", "device", "channel", *TRANSIENT_KEYS)
+NO_OTHER_CURVE = (*SIZES, "layers", "seed", "device", *TRANSIENT_KEYS)
+# These make another curve even between systems. Others, such as the SNRs, follow the system.
+METHOD = ("model._target_", "learn", "share_rho", "priors", "rounds", "branches", "paths")
 WEAKNESS = re.compile(r"loses to MMSE|error floor|are worse than")
 
-
-class Trained(NamedTuple):
-    """A table, where it lies in the sweep, and the settings of its training under dotted keys."""
-
-    name: str
-    table: Table
-    settings: dict[str, Any]
+Run = Callable[[EvaluationPlan], list[Row]]
 
 
-def evaluate_sweep(config: Config, target: Target, run: Callable[[Config], list[Row]]) -> list[Row]:
-    """`run` does one ordinary evaluation."""
-    if (
-        config["labels"] is not None
-        or config["study"] != conf_files.option("study", "ber")["study"]
-    ):
+def evaluate_sweep(
+    config: Config, folder: Path, names_channel: bool, impairments: Config, run: Run
+) -> list[Row]:
+    """Evaluate each system in a folder of its own, and merge the results.
+
+    Args:
+        names_channel: Whether the user has given `channel`.
+        impairments: Those that the user has set.
+        run: Does one ordinary evaluation.
+    """
+    usual_study = conf_files.option("study", "ber")["study"]
+    if config["labels"] is not None or config["study"] != usual_study:
         raise UnfoldedError(
             "A sweep's folder takes neither labels nor another study than ber. Give one table, or "
             "a list of them."
         )
-    jobs = _jobs(user_path(config["table"]), config)
-    groups: dict[str, list[Trained]] = {}
+    jobs = jobs_of(sweep := user_path(config["table"]), config)
+    follows_tables = asks_for_trained(config) or not (names_channel or config["mismatch"])
+    systems: dict[str, tuple[Config, list[Job]]] = {}
     for job in jobs:
-        groups.setdefault(json.dumps(described(_keys_of(job, config))), []).append(job)
-    varied = sorted({key for group in groups.values() for key in _varying(group)})
-    folder, rows = config["output_dir"] and user_path(config["output_dir"]), []
-    with ExitStack() as stack:
-        place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        inputs = settings.digests([], [job.table for job in jobs])
-        stack.enter_context(claim(place, EVALUATION, described(config), inputs))
-        for number, (text, group) in enumerate(groups.items(), start=1):
-            own = config | _keys_of(group[0], config)
-            name = "{antennas}x{users}-{qam}-QAM-{layers}-layers-".format(**own)
-            name += hashlib.sha256(text.encode()).hexdigest()[:6]
+        keys = _sizes_of(job, config) | {"channel": config["channel"]}
+        if asks_for_trained(config) or (follows_tables and lone_task(job.table.training)):
+            keys |= trained_keys(job.table, job.path, config, impairments)
+        systems.setdefault(_system_name(keys, config), (config | keys, []))[1].append(job)
+    groups = {name: group for name, (_, group) in systems.items()}
+    plans = {name: _plan(*system, folder / SYSTEMS / name) for name, system in systems.items()}
+
+    record, inputs = described(config), settings.digests([], [job.table for job in jobs])
+    # Earlier releases recorded the default channel here. An unfinished run of theirs goes on so.
+    began_earlier = read_record(folder / EVALUATION.marker).get("inputs") == inputs
+    if not began_earlier:
+        channels = [plan.inputs["channel"] for plan in plans.values()]
+        inputs |= {"channel": "".join(dict.fromkeys(channels)), "systems": " ".join(plans)}
+        is_implied = follows_tables and not asks_for_trained(config)
+        if is_implied and all(lone_task(job.table.training) for job in jobs):
+            record["channel"] = conf_files.option("channel", "trained")
+    varied = {key for group in groups.values() for key in _varying(group)}
+    varied |= _varying(jobs) & set(METHOD)
+    rows, target = [], target_of(config)
+    with claim(folder, EVALUATION, record, inputs):
+        for number, (name, group) in enumerate(groups.items(), start=1):
             print(f"System {number} of {len(groups)}: {name}, {counted(len(group), 'table')}")
-            rows += _rows_of(group, own | {"output_dir": place / SYSTEMS / name}, varied, run)
+            plan = plans.pop(name)  # Its data is freed before the next system's is drawn.
+            rows += _named(_measured(plan, run), group, sorted(varied), plan.record)
         summary = results.summarized(rows, target)
-        write_atomic(place / results.SUMMARY, csv_text(summary))
-        write_atomic(place / EVALUATION.result, csv_text(rows))
+        files = {results.SUMMARY: summary, EVALUATION.result: rows}
+        write_all({folder / name: csv_text(content) for name, content in files.items()})
     print(f"\n{results.summary_text(summary, target)}")
-    if folder:
+    for doubt in doubts(sweep, jobs):
+        warn(doubt)
+    if config["output_dir"]:
         print(f"\nWrote {folder / results.SUMMARY} and {EVALUATION.result}. See unfolded-plot.")
     return rows
 
 
-def _jobs(sweep: Path, config: Config) -> list[Trained]:
-    """Without `mismatch`, the sizes that the user gives pick among the tables."""
-    paths = sorted(sweep.rglob(TRAINING.result), key=lambda path: (len(str(path)), path))
-    picking = ("qam", "layers") if config["mismatch"] else (*SIZES, "layers")
-    wanted, jobs = {name: config[name] for name in picking if isinstance(config[name], int)}, []
-    for path in paths:
-        if (table := Table.load(path)).fits(**wanted):
-            record = read_record(path.with_name(TRAINING.record)) or {
-                key: own for key, own in table.training.items() if key not in OUTCOMES
-            }
-            name = path.parent.relative_to(sweep).as_posix()
-            jobs.append(Trained(name, table, conf_files.flattened(record)))
-    if not jobs:
-        raise UnfoldedError(
-            f"No table below {sweep} has those sizes. Leave them out, or pass mismatch=true."
-        )
-    return jobs
-
-
-def _keys_of(job: Trained, config: Config) -> Config:
-    """Those that say on which system and channel the table is evaluated."""
-    keys = {name: config[name] or getattr(job.table, name) for name in SIZES}
-    if None in keys.values():
+def _sizes_of(job: Job, config: Config) -> Config:
+    sizes = {name: config[name] or getattr(job.table, name) for name in SIZES}
+    if None in sizes.values():
         raise UnfoldedError(
             f"The table in {job.name} serves any system. Pass antennas, users and qam."
         )
-    keys |= {"layers": job.table.layers, "channel": config["channel"]}
-    trained = job.table.training.get("channel")
-    by_default = config["channel"] == conf_files.option("channel", "rayleigh")
-    if isinstance(trained, dict) and by_default and not config["mismatch"]:
-        # Only plain values are taken from the files, and never a `_target_`.
-        if trained.get("kind") not in conf_files.options("channel"):
-            raise UnfoldedError(
-                f"{job.name} was trained on a channel of your own. Pass it as channel."
-            )
-        node = conf_files.option("channel", trained["kind"])
-        own = {key: job.settings.get(f"channel.{key}", trained.get(key, node[key])) for key in node}
-        plain = {key: value for key, value in own.items() if "_target_" not in f"{key}{value}"}
-        keys["channel"] = node | plain
-    return keys
+    return sizes | {"layers": job.table.layers}
 
 
-def _varying(group: Sequence[Trained]) -> list[str]:
-    keys = {key for job in group for key in job.settings if key.split(".")[0] not in NO_OTHER_CURVE}
-    return [key for key in keys if len({str(job.settings.get(key)) for job in group}) > 1]
+def _system_name(keys: Config, config: Config) -> str:
+    """That of its folder. The digest stands for the channel, and for impairments of its own."""
+    distinct = {k: v for k, v in keys.items() if k != "impairments" or v != config[k]}
+    digest = hashlib.sha256(json.dumps(described(distinct)).encode()).hexdigest()[:6]
+    return "{antennas}x{users}-{qam}-QAM-{layers}-layers-".format(**keys) + digest
 
 
-def _curve_name(job: Trained, varied: Sequence[str], config: Config) -> str:
-    """Such as "learned learn=[rho]". Of a model's class, its name is enough."""
-    words = [f"model={job.table.model}"] * any(key.startswith("model._target_") for key in varied)
-    for key in (key for key in varied if job.settings.get(key) is not None):
-        value = re.sub(r"[ ']", "", str(job.settings[key]))
-        if not key.endswith("_target_"):
-            words.append(f"{key}={value}")
-        elif key != "model._target_":
-            words.append(f"{key.removesuffix('._target_')}={value.rpartition('.')[2]}")
-    if not job.table.fits(antennas=config["antennas"], users=config["users"]):
-        words.append(f"trained for {job.table.antennas}x{job.table.users}")
-    return " ".join(["learned", *words])
-
-
-def _rows_of(
-    group: Sequence[Trained],
-    config: Config,
-    varied: Sequence[str],
-    run: Callable[[Config], list[Row]],
-) -> list[Row]:
-    """One system's evaluation, unless it has finished. Its rows are named by their curves."""
-    folder, labels = config["output_dir"], [f"job {job.name}" for job in group]
+def _plan(config: Config, group: Sequence[Job], folder: Path) -> EvaluationPlan:
+    keys: Config = {"table": [job.table for job in group], "labels": list(map(_label, group))}
+    keys |= {"output_dir": folder, "overwrite": False}
     if config["detectors"] is None and all(job.table.version == 1 for job in group):
-        config["detectors"] = ["learned", "fixed_tuned", "mmse"]  # The same on every system.
-    if not (folder / REPORT).exists():
-        finished = (folder / EVALUATION.record).exists()  # Then only its report is missing.
-        own = {"table": [job.table for job in group], "labels": labels, "overwrite": finished}
+        keys["detectors"] = ["learned", "fixed_tuned", "mmse"]  # The same on every system.
+    return plan_of(config | keys, folder, {})
+
+
+def _measured(plan: EvaluationPlan, run: Run) -> list[Row]:
+    """One system's rows. It is evaluated unless that has finished, on the same channel file."""
+    folder, report = plan.bench.folder, plan.bench.folder / REPORT
+    if (folder / EVALUATION.record).exists():
+        first = read_rows(folder / EVALUATION.result)[0] if report.exists() else None
+        digest = plan.inputs["channel"][:DIGEST_LENGTH] or None
+        if first is None or first.get(CHANNEL_DIGEST) != digest:
+            report.unlink(missing_ok=True)
+            remove(EVALUATION.written(folder), folder)
+    if not report.exists():
         with redirect_stdout(printed := io.StringIO()):
-            run(config | own)
-        write_atomic(folder / REPORT, printed.getvalue())
-    if WEAKNESS.search(" ".join((folder / REPORT).read_text("utf-8").split())):
-        print(f"  A table loses to MMSE or has an error floor at some SNR. See {folder / REPORT}")
-    names = [(_curve_name(job, varied, config), job.table.training.get("seed")) for job in group]
-    rows = results.read_rows(folder / EVALUATION.result)
-    channel = _channel_name(config["channel"])
+            run(plan)
+        write_atomic(report, printed.getvalue())
+    if WEAKNESS.search(" ".join(report.read_text("utf-8").split())):
+        print(f"  A table loses to MMSE or has an error floor at some SNR. See {report}")
+    rows = read_rows(folder / EVALUATION.result)
+    return [plan.study.with_conditions(row, plan.bench.link) for row in rows]
+
+
+def _named(rows: list[Row], group: Sequence[Job], varied: Sequence[str], keys: Config) -> list[Row]:
+    """The rows of each table get the name of its curve, which its other seeds share."""
+    names = [(_curve_name(job, varied, keys), job.table.training.get("seed")) for job in group]
     for row in rows:
-        row["channel"] = channel
-        for job, label, (name, seed) in zip(group, labels, names, strict=True):
-            if suffix := re.fullmatch(rf"{re.escape(label)}((?:_[a-z]\d+)*)", row["detector"]):
+        for job, (name, seed) in zip(group, names, strict=True):
+            if suffix := re.fullmatch(
+                rf"{re.escape(_label(job))}((?:_[a-z]\d+)*)", row["detector"]
+            ):
                 name += f" ({job.name})" * (names.count((name, seed)) > 1) + suffix[1]
                 shown = name.replace("learned", f"learned {_title(job.table)}", 1)
                 row |= {"detector": name, "label": shown, "job": job.name, results.SEED: seed}
     return rows
 
 
-def _channel_name(node: Any) -> str:
-    """Its kind, and the settings that are not its defaults."""
-    plain = described(node)
-    for kind in conf_files.options("channel"):
-        if (usual := conf_files.option("channel", kind))["_target_"] == plain["_target_"]:
-            return " ".join([kind, *(f"{k}={v}" for k, v in plain.items() if v != usual.get(k))])
-    return str(plain["_target_"].rpartition(".")[2])
+def _label(job: Job) -> str:
+    return f"job {job.name}"
+
+
+def _varying(jobs: Iterable[Job]) -> set[str]:
+    recorded = [job.settings for job in jobs]
+    keys = {key for one in recorded for key in one if key.split(".")[0] not in NO_OTHER_CURVE}
+    return {key for key in keys if len({str(one.get(key)) for one in recorded}) > 1}
+
+
+def _curve_name(job: Job, varied: Sequence[str], config: Config) -> str:
+    """Such as "learned learn=[rho]". Of a model's class, its name is enough."""
+    words = [f"model={job.table.model}"] * ("model._target_" in varied)
+    counts = job.table.training.get("users") or job.settings.get("users")
+    shown: dict[str, Any] = {key: job.settings.get(key) for key in varied}
+    shown |= {"users": counts} if isinstance(counts, list) else {}
+    for key in (key for key, value in shown.items() if value is not None):
+        value = re.sub(r"[ ']", "", str(shown[key]))
+        if not key.endswith("_target_"):
+            words.append(f"{key}={value}")
+        elif key != "model._target_":
+            words.append(f"{key.removesuffix('._target_')}={value.rpartition('.')[2]}")
+    sizes = {name: config[name] for name in ("antennas", "users") if isinstance(config[name], int)}
+    if not job.table.fits(**sizes):
+        words.append(f"trained for {job.table.antennas}x{job.table.users}")
+    return " ".join(["learned", *words])
 
 
 def _title(table: Table) -> str:

@@ -209,5 +209,6 @@ def _describe(tasks: Sequence[Task], ranges: Sequence[Range], serves_any: bool) 
         for task, snrs in zip(tasks, ranges, strict=True)
     ]
     if len(tasks) == 1 and not serves_any:
-        return parts[0]
+        counts = list(tasks[0].link.user_counts)
+        return parts[0] | ({"users": counts} if counts else {})
     return {"mixture": [task.link.sizes | part for task, part in zip(tasks, parts, strict=True)]}

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
+from unfolded.evaluation import conditions
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.workbench import Workbench
 from unfolded.link.simulation import Link
@@ -22,6 +23,7 @@ class Study(ABC):
     uses_channel: ClassVar[bool] = True  # False if it draws channels of its own.
     varied_users: ClassVar[bool] = False  # Whether it takes a list for users.
     mixed_orders: ClassVar[bool] = False  # Whether it takes a list for qam.
+    pools_tables: ClassVar[bool] = False  # Whether the given tables are the points of one curve.
 
     def detectors(self, link: Link, model: Model) -> list[str]:
         """The detectors to compare if the user names none."""
@@ -30,6 +32,15 @@ class Study(ABC):
     def check(self, bench: Workbench) -> None:
         """Refuse, before any work, what the study cannot measure."""
         bench.check()
+
+    def with_conditions(self, row: Row, link: Link) -> Row:
+        """A row with the columns that say what it was measured on."""
+        if self.uses_channel:
+            row = row | ({"speed": speed} if (speed := getattr(self, "speed", 0)) else {})
+            return conditions.with_conditions(row, link, getattr(self, "rate", 1.0))
+        if "link" in row:  # A 5G link has a name, and its SNR is that of one user.
+            return row | {"channel": row["link"], "ebn0_db": None, "user_snr_db": row["snr_db"]}
+        return row
 
     @abstractmethod
     def run(self, bench: Workbench) -> Outcome:

@@ -23,11 +23,20 @@ SCAN_SYMBOLS = 2**19
 class Ber(Study):
     varied_users = mixed_orders = True
 
+    def check(self, bench: Workbench) -> None:
+        bench.check()
+        bench.check_shipped()
+
     def run(self, bench: Workbench) -> Outcome:
         entries = bench.entries(soft=True)
         rows, labels = bench.measure(entries, soft=True), labels_of(entries)
         facts = _about_tables(bench)
-        rows = [row | {"layers": bench.layers} | facts.get(row["detector"], {}) for row in rows]
+        rows = [
+            self.with_conditions(row, bench.link)
+            | {"layers": _layers(bench, row["detector"])}
+            | facts.get(row["detector"], {})
+            for row in rows
+        ]
         plot_curves(rows, labels, bench.title, bench.folder / "ber")
         summary = results.summarized(rows, target := bench.target)
         parts = [bench.title, report(rows, labels, target.value, target.rate)]
@@ -36,6 +45,15 @@ class Ber(Study):
             parts.append(f"The mean and the standard deviation over the tables' seeds:\n{table}")
         parts += [ber_table(rows)] if bench.snr_db else []
         return Outcome(rows, "\n\n".join([*parts, *_beside_mmse(bench, entries, rows)]), summary)
+
+
+def _layers(bench: Workbench, name: str) -> int | None:
+    """A table's own depth. A baseline has that of the tables beside it, if they have one."""
+    if curve := bench.lineup.curves[name]:
+        depth = curve.table.layers if curve.table else curve.name.depth
+        return bench.layers if depth is None else depth
+    is_mixed = len({table.layers for table in bench.given}) > 1
+    return None if is_mixed and not name.endswith("same_depth") else bench.layers
 
 
 def _about_tables(bench: Workbench) -> dict[str, Row]:

@@ -38,6 +38,10 @@ class Convergence(Study):
         if not self.rho or len(self.rho) != len(self.alpha):
             raise UnfoldedError("study.rho and study.alpha form pairs. Give as many of each.")
 
+    def check(self, bench: Workbench) -> None:
+        bench.check_single_snr()
+        bench.check()
+
     def run(self, bench: Workbench) -> Outcome:
         snr_db, link = bench.single_snr(), bench.link
         pairs = list(zip(self.rho, self.alpha, strict=True))
@@ -53,6 +57,7 @@ class Convergence(Study):
             traces = torch.cat([_trace(detector, one, start, rng) for one in seen], dim=-1)
             for k, (residuals, errors) in enumerate(traces, start=1):
                 row = {"rho": rho, "alpha": alpha, "start": start, "iteration": k}
+                row |= {"snr_db": snr_db, **link.sizes}
                 row["residual"] = float(residuals.median())
                 row["converged"] = float((residuals < paper.TOLERANCE).float().mean())
                 row["ber"] = float(errors.mean()) / link.system.bits_per_vector

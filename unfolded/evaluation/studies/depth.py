@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from unfolded.detectors.base import Entry
-from unfolded.errors import check_range
+from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.lineup import learned_entry
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import common_label, draw_curves
@@ -28,6 +28,7 @@ class Depth(Study):
     A detector whose depth is its own, such as MMSE or learned_30, is a level line.
     """
 
+    pools_tables = True
     layers: tuple[int, ...] = (3, 5, 7, 10, 15, 30)
 
     def __post_init__(self) -> None:
@@ -36,6 +37,18 @@ class Depth(Study):
 
     def detectors(self, link: Link, model: Model) -> list[str]:
         return ["learned", *(name for name in SAME_DEPTH[:1] if name in model.fixed_forms), "mmse"]
+
+    def check(self, bench: Workbench) -> None:
+        bench.check_single_snr()
+        depths = [(table.model, table.layers) for table in bench.given]
+        if len(set(depths)) < len(depths):
+            raise UnfoldedError("study=depth takes one table of each depth. Leave the others out.")
+        if depths and all(depth not in self.layers for _, depth in depths):
+            raise UnfoldedError(
+                f"The table has {depths[0][1]} layers, so this study would not run it. Add that "
+                "depth to study.layers, or leave table out."
+            )
+        bench.check()
 
     def run(self, bench: Workbench) -> Outcome:
         snr_db = bench.single_snr()

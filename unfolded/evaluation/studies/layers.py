@@ -27,6 +27,10 @@ class LayersStudy(Study):
     def detectors(self, link: Link, model: Model) -> list[str]:
         return ["learned", *(name for name in model.rivals if name != "fixed_same_depth")]
 
+    def check(self, bench: Workbench) -> None:
+        bench.check_single_snr()
+        bench.check()
+
     def run(self, bench: Workbench) -> Outcome:
         snr_db = bench.single_snr()
         whole = bench.entries(snr_db=snr_db)

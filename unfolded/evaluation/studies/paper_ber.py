@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 
+from unfolded.evaluation import conditions
 from unfolded.evaluation.lineup import labels_of
+from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import report
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import new_figure, save_figure
+from unfolded.figures import literal, new_figure, save_figure
+from unfolded.link.simulation import Link
 from unfolded.progress import progress_bar
 from unfolded.system import System
 
@@ -22,22 +25,26 @@ class PaperBer(Study):
     users: tuple[int, ...] = (16, 32, 64, 128)
     qams: tuple[int, ...] = (4, 16, 64)
 
+    def with_conditions(self, row: Row, link: Link) -> Row:
+        return row  # It has those of its own system.
+
     def run(self, bench: Workbench) -> Outcome:
         antennas = bench.link.system.antennas
         systems = [System(antennas, users, qam) for qam in self.qams for users in self.users]
         size = (max(3.3, 7 / len(self.users)), 3 + 0.8 / len(self.qams))
         figure, panels = new_figure(len(self.qams), len(self.users), size)
-        rows, reports = [], []
+        rows, reports, target = [], [], bench.target
         for system, panel in zip(progress_bar("Systems", systems), panels, strict=True):
             one = replace(bench, link=replace(bench.link, system=system), given=())
             entries = one.entries()
             measured, labels = one.measure(entries), labels_of(entries)
             draw_curves(panel, measured, labels)
-            panel.set_title(str(system), fontsize=10)
+            is_usual = conditions.channel_text(one.link) == conditions.DEFAULT_CHANNEL
+            panel.set_title(str(system) if is_usual else literal(one.title, 36), fontsize=10)
             left, right = panel.get_xlim()
             panel.set(xlim=(left, min(right, left + WIDEST_DB)), ylim=(1e-5, 0.6))
-            rows += measured
-            reports.append(f"{system}\n{report(measured, labels)}")
+            rows += [conditions.with_conditions(row, one.link) for row in measured]
+            reports.append(f"{system}\n{report(measured, labels, target.value, target.rate)}")
         columns = math.floor(figure.get_figwidth() / 3.2)
         handles = panels[0].get_legend_handles_labels()
         figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)

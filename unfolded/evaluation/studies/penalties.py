@@ -31,6 +31,10 @@ class PenaltiesStudy(Study):
     alpha: tuple[float, ...] = (0, 20, 40, 60, 70, 80, 100, 140)
     max_iterations: int = 100
 
+    def check(self, bench: Workbench) -> None:
+        bench.check_single_snr()
+        bench.check()
+
     def run(self, bench: Workbench) -> Outcome:
         snr_db = bench.single_snr()
         pairs = {f"rho={r:g} alpha={a:g}": (r, a) for r in self.rho for a in self.alpha if a < r}

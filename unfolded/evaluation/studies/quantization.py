@@ -8,13 +8,14 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import Needed, by, text_table
+from unfolded.evaluation.summary import Needed, Target, by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.tables.fixed_point import quantize
 
 OFFSETS_DB = (-1.0, 0.0, 1.0, 2.5)
 SATURATION_BATCHES = 8
+SIGNAL_BITS = (7, 8, 9, 10, 12, 16)
 
 
 @dataclass
@@ -27,10 +28,24 @@ class Quantization(Study):
 
     mixed_orders = True
     bits: tuple[int, ...] = (3, 4, 5, 6, 8, 10, 12)
-    signal_bits: tuple[int, ...] = (7, 8, 9, 10, 12, 16)
+    signal_bits: tuple[int, ...] = SIGNAL_BITS
+
+    def check(self, bench: Workbench) -> None:
+        if len(bench.given) > 1 or bench.lineup.has_several_options:
+            raise UnfoldedError(
+                "study=quantization measures one table, with one value of branches and of paths. "
+                "Give one, or sweep over them with -m."
+            )
+        model = bench.lineup.model_for(bench.table())
+        if not model.has_bit_true_form and tuple(self.signal_bits) not in ((), SIGNAL_BITS):
+            raise UnfoldedError(
+                f"model={model.name} has no bit-true form for study.signal_bits to apply to. Leave "
+                "that key out, or use model=adaptive."
+            )
+        bench.check()
 
     def run(self, bench: Workbench) -> Outcome:
-        table = bench.table()
+        table, target = bench.table(), bench.target
         entries = {"float": bench.learned(table)}
         facts: dict[str, tuple[str | None, int | None]] = {"float": (None, None)}
         for bits in sorted(self.bits):
@@ -43,11 +58,14 @@ class Quantization(Study):
             facts[f"{bits}-bit signals"] = "signals", bits
         centre = probe.operating_snr(entries["float"].detector, bench.validation)
         saturations = _saturations(bench, entries, centre)
-        rows = bench.measure(entries, bench.snr_db or [round(centre + d, 1) for d in OFFSETS_DB])
-        needed = {n: Needed.of(c, probe.TARGET_BER) for n, c in by(rows, "detector").items()}
+        # The probe knows only the default target. For another, each curve is followed down to it.
+        around = [round(centre + offset, 1) for offset in OFFSETS_DB] if target == Target() else []
+        rows = bench.measure(entries, bench.snr_db or around)
+        curves = by(rows, "detector")
+        needed = {name: Needed.of(c, target.value, target.rate) for name, c in curves.items()}
         if (exact := needed["float"].value) is None:
             raise UnfoldedError(
-                "The table does not cross BER 1e-3 between two close SNRs that both have errors. "
+                f"The table does not cross {target} between two close SNRs that both have errors. "
                 "Give such snr_db, or leave that key out."
             )
         loss = {n: None if s.value is None else s.value - exact for n, s in needed.items()}
@@ -57,6 +75,7 @@ class Quantization(Study):
                 "quantized": facts[name][0],
                 "word_length": facts[name][1],
                 "loss_db": loss[name],
+                f"target_{target.rate}": target.value,
             }
             row |= {f"saturated_{signal}": v for signal, v in saturations.get(name, {}).items()}
         _plot(rows, f"{bench.title}, {table.layers} layers", bench)
@@ -65,7 +84,7 @@ class Quantization(Study):
             [name, str(snr), "" if loss[name] is None else f"{loss[name]:+.3f}"]
             for name, snr in needed.items()
         ]
-        report = text_table([["quantised", "SNR at BER 1e-3", "loss in dB"], *lines])
+        report = text_table([["quantised", f"SNR at {target}", "loss in dB"], *lines])
         if saturations:
             columns = [
                 [name.split()[0], *(f"{v:.1e}" if v else "0" for v in own.values())]
@@ -92,7 +111,7 @@ def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
     for kind, own in by(known, "quantized").items():
         losses = {row["word_length"]: row["loss_db"] for row in own}
         panel.plot(list(losses), list(losses.values()), "o-", label=kind)
-    panel.set(xlabel="word length (bits)", ylabel="loss at BER $10^{-3}$ (dB)")
+    panel.set(xlabel="word length (bits)", ylabel=f"loss at {bench.target} (dB)")
     panel.set_title(literal(title, 46), fontsize=10)
     if known:
         panel.legend(fontsize=8)

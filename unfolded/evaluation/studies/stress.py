@@ -12,6 +12,7 @@ from unfolded.detectors.base import Detector
 from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation import probe
+from unfolded.evaluation.conditions import with_conditions
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import style_of
 from unfolded.evaluation.studies import Outcome, Study
@@ -71,7 +72,8 @@ class Stress(Study):
             link, progress = replace(link, device=bench.link.device), f"{kind}-{number}"
             own = replace(bench, link=link, progress=bench.progress / progress)
             found = bench.journal.remember(progress, partial(self._measure, own))
-            rows += [row | {"impaired": kind == "impaired", "number": number} for row in found]
+            facts = {"impaired": kind == "impaired", "number": number}
+            rows += [with_conditions(row | facts, link) for row in found]
         rows.sort(key=_badness, reverse=True)
         _plot(rows, bench)
         return Outcome(rows, _report(rows))

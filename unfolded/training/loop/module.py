@@ -23,6 +23,9 @@ from unfolded.training.optimization import NO_GRADIENT, Optimization
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
 
+GUESSING = 0.45  # A BER above this is no improvement on any other, since chance gives 0.5.
+HUGE_LOSS = 1e4  # Far above the MSE of any estimate within the constellation.
+
 
 def needed_snr(detector: Detector, validation: Sequence[Batch]) -> float:
     """The SNR for a BER of 1e-3 on a quarter of the validation data, which is quick to find."""
@@ -204,7 +207,7 @@ class RunModule(lightning.LightningModule, ABC):
         no_loss = self.trainer.strategy.reduce_boolean_decision(bool(losses.isnan().all()), False)
         no_gradient = bool(stepped) and not any(stepped)
         bers = [] if no_loss or no_gradient else [self._validate(i, losses) for i in self.survivors]
-        if not any(map(math.isfinite, bers)):
+        if not any(map(math.isfinite, bers)) or self._has_exploded(losses):
             self._stop_for_divergence(no_gradient and not no_loss)
         lowest = min(bers, default=math.inf)
         metrics = {"validation_ber": lowest, "best_ber": float(self.best_ber)}
@@ -218,7 +221,7 @@ class RunModule(lightning.LightningModule, ABC):
             self.racing[start] = False
             return math.inf
         if self.best_ber.new_tensor(ber) <= self.best_ber:
-            self.has_improved |= self.best_ber.new_tensor(ber) < self.best_ber
+            self.has_improved |= self.best_ber.new_tensor(ber) < self.best_ber.clamp(max=GUESSING)
             self.keep(start)
             self.best_ber.fill_(ber)
         row = [float(losses[start]), ber, self.snr_db]
@@ -226,6 +229,13 @@ class RunModule(lightning.LightningModule, ABC):
         if self.plotted:
             self.needed_db[self.current_epoch, start] = self._needed_snr(table)
         return ber
+
+    def _has_exploded(self, losses: Tensor) -> bool:
+        """Whether the run ends no better than guessing, with a loss that is huge but finite."""
+        if self.current_epoch + 1 < self.preset.epochs or self.best_ber < GUESSING:
+            return False
+        is_huge = bool(losses.nan_to_num(math.inf).min() > HUGE_LOSS)
+        return self.trainer.strategy.reduce_boolean_decision(is_huge, False)
 
     def _stop_for_divergence(self, of_gradient_alone: bool) -> None:
         """The run ends with its best table, or with an error if that is the untrained start."""

@@ -1,8 +1,11 @@
 """The options of Lightning's Trainer that a run can honour."""
 
+import re
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +69,9 @@ class TrainerOptions:
         check_whole("trainer.devices", devices := given.get("devices", 1), 1, 256)
         if given.get("max_steps", -1) not in (-1, None):
             check_whole("trainer.max_steps", given["max_steps"], 0, 1e12)
+        for name in {"min_epochs", "min_steps", "accumulate_grad_batches"} & given.keys():
+            check_whole(f"trainer.{name}", given[name] or 0, 0, 1e12)
+        _check_time(given.get("max_time"))
         forks = str(given.get("strategy")).startswith(("ddp_notebook", "ddp_fork"))
         if forks or (self.distributed and not launch and _interactive()):
             raise UnfoldedError(
@@ -89,6 +95,18 @@ class TrainerOptions:
                 f"trainer.num_nodes={given['num_nodes']}, but no launcher has started this run on "
                 "so many nodes. Use trainer=ddp under torchrun or srun, which set the number."
             )
+
+
+def _check_time(limit: Any) -> None:
+    with suppress(TypeError):
+        limit = timedelta(**limit)  # From a dict such as {hours: 2}.
+    if limit is None or isinstance(limit, timedelta):
+        return
+    if not re.fullmatch(r"\d+:\d\d:\d\d:\d\d", str(limit).strip()):
+        raise UnfoldedError(
+            f"trainer.max_time={limit} is no duration. Write DD:HH:MM:SS, such as 00:00:01:30 for "
+            "90 seconds."
+        )
 
 
 def _interactive() -> bool:

@@ -1,0 +1,157 @@
+"""A figure or a LaTeX table shows what was measured, or is refused."""
+
+import math
+from pathlib import Path
+
+import pytest
+from matplotlib.figure import Figure
+
+import unfolded
+from unfolded import UnfoldedError, UnfoldedWarning
+from unfolded.evaluation.result_files import read_rows
+from unfolded.evaluation.results import summarized
+from unfolded.evaluation.summary import Target
+from unfolded.files import csv_text
+
+NEEDED = "required_snr_db"
+PLAIN = "detector,snr_db,ber\na,-1.5,0.25\na,10,0.001\n"
+FORMS = {
+    "semicolons": PLAIN.replace(",", ";").replace(".", ","),
+    "tabs": PLAIN.replace(",", "\t"),
+    "separator line": "sep=;\n" + PLAIN.replace(",", ";"),
+    "spaces": PLAIN.replace(",", " , "),
+    "capitals": PLAIN.replace("detector,snr_db,ber", "Detector,SNR_dB,BER"),
+    "empty rows": f"\n{PLAIN},,\n\n",
+    "trailing commas": PLAIN.replace("\n", ",,\n"),
+    "comments": f"# From the paper\n{PLAIN}# The end\n",
+    "percent": PLAIN.replace("0.25", "25%").replace("0.001", "0.1%"),
+    "quoted decimal commas": PLAIN.replace("0.25", '"0,25"').replace("-", "\N{MINUS SIGN}"),
+    "second header": PLAIN.replace("a,10", "detector,snr_db,ber\na,10"),
+    "old line ends": PLAIN.replace("\n", "\r"),
+    "index column": ",detector,snr_db,ber\n0,a,-1.5,0.25\n1,a,10,1E-03\n",
+    "wide": "snr_db,a_ber\n-1.5,0.25\n10,0.001\n",
+}
+DAMAGED = {
+    "": "has no results",
+    "detector,snr_db,ber\n": "has no results",
+    "PK\3\4": "Save the results as CSV",
+    PLAIN.replace("0.25", "#DIV/0!"): "Line 2 has '#DIV/0!' as ber",
+    PLAIN.replace("10", "10 dB"): "Line 3 has '10 dB' as snr_db",
+    PLAIN.replace("0.25", "0,25"): "Line 2 has more cells",
+    PLAIN.replace("10", ""): "a point without snr_db",
+    PLAIN.replace("detector", "ber"): "Two columns",
+    PLAIN + "a,10,0.5\n": "several values of ber at snr_db=10",
+}
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def curve(needed, detector="a", **columns):
+    """It falls by a decade in 2 dB, and crosses 1e-3 at `needed`."""
+    bers = {snr: 1e-3 * 10 ** ((needed - snr) / 2) for snr in range(8, 17)}
+    about = {"detector": detector, "antennas": 8, "users": 4, "qam": 16} | columns
+    return [about | {"snr_db": s, "ber": b, "ber_low": b, "ber_high": b} for s, b in bers.items()]
+
+
+def drawn(results, **keys):
+    panel = unfolded.plot(results, ax=Figure().subplots(), **keys)
+    lines = (line for line in panel.lines if not line.get_label().startswith("_"))
+    return {line.get_label(): line.get_xydata().round(6).tolist() for line in lines}
+
+
+def latex(results, **keys):
+    unfolded.plot(results, output="t.tex", overwrite=True, **keys)
+    return Path("t.tex").read_text("utf-8")
+
+
+def saved(name, text):
+    Path(name).write_text(text, "utf-8", newline="")
+    return name
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_file_is_drawn_as_people_save_it(form):
+    assert drawn(saved("r.csv", FORMS[form])) == {"a": [[-1.5, 0.25], [10, 0.001]]}
+
+
+@pytest.mark.parametrize("text", DAMAGED)
+def test_a_damaged_file_is_refused(text):
+    with pytest.raises(UnfoldedError, match=DAMAGED[text]):
+        drawn(saved("r.csv", text))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"where": "users"}, "where={users:16}"),
+        ({"where": {"users": 5}}, "Use any of: 4"),
+        ({"y": ["ber", "ser"]}, "Name one column"),
+        ({"x": 3}, "Name one column"),
+        ({"y": "label"}, "holds text"),
+        ({"target_ber": 0.01}, "are for y=required_snr_db"),
+    ],
+)
+def test_a_key_that_cannot_be_honoured_is_refused(keys, message):
+    with pytest.raises(UnfoldedError, match=message):
+        drawn(curve(11, label="ours"), **keys)
+
+
+def test_a_summary_keeps_its_target():
+    for name, target in (("a.csv", 1e-2), ("b.csv", 1e-3)):
+        saved(name, csv_text(summarized(curve(12), Target("ber", target))))
+    assert "BER 1e-2" in (text := latex("a.csv")) and "$10.00$" in text
+    for results, keys in (("b.csv", {"target_ber": 1e-2}), (["a.csv", "b.csv"], {})):
+        with pytest.raises(UnfoldedError, match="for BER 1e-3, not for BER 1e-2"):
+            latex(results, **keys)
+    assert read_rows(Path("b.csv"))[0][NEEDED] == pytest.approx(12)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"qam": 4}, {"channel": "file h.npy"}, {"antennas": 9}, {"layers": 5}, {"code_rate": 0.5}],
+)
+def test_points_share_a_curve_only_if_all_else_is_equal(other):
+    usual = {"channel": "rayleigh", "layers": 3, "code_rate": 0.75}
+    rows = curve(10, users=2, **usual) + curve(12, **usual | other)
+    assert list(drawn(rows, x="users", y=NEEDED).values()) == [[[2, 10]], [[4, 12]]]
+
+
+def test_two_files_of_one_name_are_two_channels():
+    rows = [r for u in (2, 4) for r in curve(8 + u, users=u, channel="h", channel_digest=f"{u}")]
+    assert list(drawn(rows, x="users", y=NEEDED)) == ["a, contents 2", "a, contents 4"]
+
+
+def test_a_run_without_ebn0_is_converted_or_refused():
+    theirs = saved("theirs.csv", "detector,ebn0_db,ber\ntheirs,-2,0.01\ntheirs,0,0.001\n")
+    ours, other = drawn([curve(12), theirs]).values()
+    assert ours[4] == [round(12 - 10 * math.log10(4 * 4), 6), 0.001]
+    assert other == [[-2, 0.01], [0, 0.001]]
+    with pytest.raises(UnfoldedError, match=r"theirs\.csv have no column snr_db"):
+        drawn([curve(12), theirs], x="snr_db")
+
+
+def test_a_target_that_is_never_reached_is_marked_without_advising_more_bits():
+    rows = curve(10, users=2) + curve(30, users=4)
+    with pytest.warns(UnfoldedWarning, match="error floor") as caught:
+        panel = unfolded.plot(rows, y=NEEDED, output="t.tex")
+    assert "bits" not in str(caught[0].message)
+    assert (panel.lines[1].get_marker(), list(panel.lines[1].get_xdata())) == ("^", [4])
+    assert r"4 & --$^\dagger$" in Path("t.tex").read_text("utf-8")
+
+
+def test_a_seed_without_a_value_leaves_no_mean():
+    rows = [r for seed, snr in enumerate((10, 11, 30)) for r in curve(snr, training_seed=seed)]
+    (row,) = summarized(rows, Target())
+    assert (row[NEEDED], row["seeds"], row[f"{NEEDED}_high"]) == (None, 3, None)
+
+
+def test_a_caption_and_a_title_name_what_is_not_the_default():
+    rows = curve(12, channel="kronecker 0.7", layers=5)
+    text = latex(rows, x="users", y="ber", where={"snr_db": 13})
+    assert "{BER, 8 antennas, 16-QAM, 5 layers, kronecker 0.7, 13 dB.}" in text
+    assert r"4 & $3.2 \cdot 10^{-4}$" in text
+    assert "kronecker 0.7" in unfolded.plot(rows).get_title()
+    assert not unfolded.plot(curve(12, channel="rayleigh")).get_title()

@@ -1,0 +1,50 @@
+"""The 95% intervals, near rates of zero and of one."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
+from unfolded.evaluation.statistics import rate_interval
+from unfolded.evaluation.summary import Needed
+
+FRAMES, USERS, RUNS = 24, 8, 300
+LOSSES = {
+    "blocks fail alone": lambda rng, rate: rng.binomial(USERS, rate, FRAMES),
+    "frames fail whole": lambda rng, rate: USERS * rng.binomial(1, rate, FRAMES),
+    "fading": lambda rng, rate: rng.binomial(USERS, rng.beta(2 * rate, 2 * (1 - rate), FRAMES)),
+}
+
+
+@pytest.mark.parametrize("lost", [0, FRAMES])
+def test_none_or_all_lost_is_clopper_and_pearsons_interval(lost):
+    found = rate_interval(np.full(FRAMES, lost / FRAMES), np.ones(FRAMES), FRAMES, worst_rate=1.0)
+    assert found == pytest.approx(tuple(stats.binomtest(lost, FRAMES).proportion_ci()))
+
+
+@pytest.mark.parametrize("kind", LOSSES)
+def test_the_block_error_rate_is_covered(kind):
+    rng, blocks = np.random.default_rng(0), np.full(FRAMES, USERS)
+    for rate in (0.01, 0.1, 0.5, 0.9, 0.99):
+        draws = (1.0 * LOSSES[kind](rng, rate) for _ in range(RUNS))
+        low, high = np.transpose([rate_interval(lost, blocks, FRAMES, 1.0) for lost in draws])
+        assert np.mean((low <= rate) & (rate <= high)) >= 0.93, rate
+
+
+@pytest.mark.parametrize("ser", [1e-3, 0.1, 0.98])
+def test_the_symbol_error_rate_is_covered(ser):
+    rng, symbols, covered = np.random.default_rng(0), 32, 0
+    for _ in range(RUNS):
+        wrong = rng.binomial(symbols, rng.beta(5 * ser, 5 * (1 - ser), GROUPS))
+        bit_errors = (wrong + rng.binomial(3 * wrong, ser / 3)).tolist()
+        bits = [4 * symbols] * GROUPS
+        row = ErrorCounter(bit_errors, bits, wrong.sum(), symbols * GROUPS, GROUPS).summary(None)
+        covered += row["ser_low"] <= ser <= row["ser_high"]
+    assert covered >= 0.93 * RUNS
+
+
+@pytest.mark.parametrize("counts", [{"symbols": 5000}, {"qam": 256}])
+def test_a_target_for_the_symbol_error_rate_counts_symbols(counts):
+    curve = [{"snr_db": 20, "ber": 0, "ser": 0, "bits": 40000} | counts]
+    assert Needed.of(curve, 1e-3, "ber").high == 20
+    assert Needed.of(curve, 1e-3, "ser").high == np.inf  # It would have given only five errors.
