@@ -2,9 +2,9 @@ defaults:
   - command
   - _self_
 
-results: ???  # required: the output_dir of an evaluation, or a list of them
+results: ???  # required: the output_dir of an evaluation, a CSV file, or a list of them
 output: ???  # required: the file to write, or a list of them: .pdf, .svg, .png, or .tex for a table
-x: null  # a column of results.csv. null is snr_db, or for the SNR needed the size that varies
+x: null  # a column of results.csv. null is snr_db or else ebn0_db, or for the SNR needed the size that varies
 y: null  # a column, or required_snr_db for the SNR needed. null is ber, or the SNR needed if the output is only LaTeX
 labels: null  # a list with a label for each entry of results
 where: null  # keep only some rows, as in 'where={qam:16,detector:[learned,mmse]}'

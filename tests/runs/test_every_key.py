@@ -13,6 +13,7 @@ from support import TINY, random_table
 
 import unfolded
 from unfolded import UnfoldedError, UnfoldedWarning
+from unfolded.cli.score import score
 from unfolded.files import csv_text
 from unfolded.runs import conf_files, evaluation
 from unfolded.runs.exporting import export_tables
@@ -39,7 +40,7 @@ STUDIES = {
     "layers": ONE,
     "depth": ONE | {"study.layers": [2]},
     "quantization": {"table": TABLE, "study.bits": [4], "snr_db": "-6:3:12"},
-    "penalties": SYSTEM | {"study.rho": [4], "study.alpha": [1], "study.max_iterations": 2},
+    "penalties": SYSTEM | {"study.rho": [4], "study.alpha": [1], "snr_db": 0},
     "convergence": SYSTEM | {"study.rho": [4], "study.alpha": [1], "study.iterations": 2},
     "paper_ber": {"study.users": [16], "study.qams": [4], "detectors": "learned", "snr_db": -6},
     "stress": {"table": TABLE, "study.systems": 1, "study.impaired": 0, "study.symbols": 256},
@@ -113,6 +114,16 @@ def test_keys_that_depend_on_the_model_or_only_set_the_effort(monkeypatch):
         unfolded.evaluate(study="penalties", preset="thorough")
     with warnings.catch_warnings(action="error", category=UnfoldedWarning):
         assert unfolded.evaluate(study="penalties") == []
+
+
+@pytest.mark.parametrize(
+    ("target", "needed"), [("{}", 2), ("target_ber: 0.01", 1), ("target_ser: 0.01", 2)]
+)
+def test_the_score_of_a_sweeps_job_is_at_its_target(target, needed):
+    rows = [{"snr_db": snr, "ber": 0.1 ** (snr + 1), "ser": 0.1**snr} for snr in range(4)]
+    Path("results.csv").write_text(csv_text(rows), "utf-8")
+    Path("evaluation.yaml").write_text(target, "utf-8")
+    assert score("evaluate", Path(), at_given_snrs=False) == pytest.approx(needed)
 
 
 def test_each_key_of_training():

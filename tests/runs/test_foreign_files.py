@@ -1,11 +1,13 @@
 """A run removes and replaces only what a run has written, and only once its keys are valid."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
-from support import QUICK_BUDGET, QUICK_TRAINING
+from support import QUICK_BUDGET, TINY_RUN
 
+import unfolded
 from unfolded.runs import folder
 
 QUICK = ["snr_db=8", *QUICK_BUDGET, "output_dir=o"]
@@ -15,21 +17,20 @@ FIGURES = [f"{stem}.{kind}" for stem in ("ber", "depth", "layers") for kind in (
 EVALUATION = ["results.csv", "evaluation.yaml", "unfinished-evaluation.yaml", ".lock"]
 NAMES = {
     "train": (
-        ["train", *QUICK_TRAINING, "output_dir=o"],
+        partial(unfolded.train, **TINY_RUN),
         [
             *("table.json", "config.yaml", "unfinished-config.yaml", "last.ckpt", "metrics.csv"),
             *("learning.png", "learning.pdf", "table.png", "table.pdf", ".lock"),
             *("unfinished-loggers.json", "unfinished-rounds.json"),
         ],
     ),
-    "ber": (EVALUATE, [*EVALUATION, "summary.csv", "ber.png", "ber.pdf"]),
-    "depth": (
-        ["evaluate", "study=depth", "antennas=4", *QUICK],
-        ["depth.png", "tables/learned_3.json", "tables/fixed_30.json"],
+    "ber": (
+        partial(unfolded.evaluate, antennas=4, detectors="mmse"),
+        [*EVALUATION, "summary.csv", "ber.png", "ber.pdf"],
     ),
-    "multirun": (
-        [*EVALUATE, "users=1,2", "-m"],
-        ["sweep.csv", "sweep.png", "sweep.pdf", "multirun.yaml", "unfinished-sweep/overrides.json"],
+    "depth": (
+        partial(unfolded.evaluate, study="depth", antennas=4),
+        ["depth.png", "tables/learned_3.json", "tables/fixed_30.json"],
     ),
 }
 
@@ -51,13 +52,24 @@ def systems(cli, table):
 
 
 @pytest.mark.parametrize("kind", NAMES)
-def test_a_foreign_file_under_a_name_that_the_run_needs_is_refused(refusal, kind):
-    command, names = NAMES[kind]
+def test_a_foreign_file_under_a_name_that_the_run_needs_is_refused(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run, names = NAMES[kind]
     for name in names:
         put(name)
-        assert "no run in that folder has written" in refusal(*command, "overwrite=true"), name
+        with pytest.raises(unfolded.UnfoldedError, match="no run in that folder has written"):
+            run(output_dir="o", overwrite=True)
         assert contents() == {Path("o", name): b"mine: true"}
         Path("o", name).unlink()
+
+
+@pytest.mark.parametrize(
+    "name", ["sweep.csv", "sweep.png", "multirun.yaml", "unfinished-sweep/overrides.json"]
+)
+def test_so_is_one_that_a_multirun_needs(refusal, name):
+    put(name)
+    assert "no run in that folder" in refusal(*EVALUATE, "users=1,2", "-m", "overwrite=true")
+    assert contents() == {Path("o", name): b"mine: true"}
 
 
 def test_foreign_files_outlive_each_kind_of_evaluation(cli, systems):
@@ -68,8 +80,8 @@ def test_foreign_files_outlive_each_kind_of_evaluation(cli, systems):
     foreign = {path: text for path, text in contents().items() if text == b"mine: true"}
     foreign |= {path: path.read_bytes() for path in Path("o").rglob("table.json")}
     cli(*SWEEP, "overwrite=true")
-    for _ in range(2):
-        cli(*EVALUATE, "-m", "users=1,2", "overwrite=true")
+    for users in ("1,2", "3"):
+        cli(*EVALUATE, "-m", f"users={users}", "overwrite=true")
     study = ["study=convergence", "study.rho=[8]", "study.alpha=[4]", "study.iterations=2"]
     cli("evaluate", "antennas=2", *study, "output_dir=o", "overwrite=true")
     assert len(foreign) == 15 and foreign.items() <= contents().items()

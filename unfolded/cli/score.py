@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from unfolded.runs.outputs import EVALUATION, TRAINING
+from unfolded.runs.outputs import EVALUATION, TRAINING, read_record
 
 UNREACHED_DB = 100.0
 
@@ -17,7 +17,7 @@ def training_record(folder: Path) -> dict[str, Any]:
 
 
 def score(command: str, folder: Path, at_given_snrs: bool) -> float:
-    """The SNR that a trained table, or an evaluation's first detector, needs for a BER of 1e-3.
+    """The SNR that a trained table, or an evaluation's first detector, needs for its target.
 
     At the user's SNRs, an evaluation gives the mean log10 of that detector's error rate instead.
     """
@@ -30,7 +30,8 @@ def score(command: str, folder: Path, at_given_snrs: bool) -> float:
         return -min(float(row["information_gain"] or 0) for row in rows)
     if "required_db" in rows[0] and not at_given_snrs:
         return float(rows[0]["required_db"] or UNREACHED_DB)
-    rate = "bler" if "bler" in rows[0] else "ber"
+    record = read_record(folder / EVALUATION.record)
+    rate = "bler" if "bler" in rows[0] else "ser" if record.get("target_ser") else "ber"
     rates = [float(row[rate]) or float(row.get(f"{rate}_high", 1e-12)) for row in rows]
     if at_given_snrs or len({row.get("snr_db") for row in rows}) == 1:
         return sum(map(math.log10, rates)) / len(rates)
@@ -38,5 +39,6 @@ def score(command: str, folder: Path, at_given_snrs: bool) -> float:
     from unfolded.evaluation.probe import TARGET_BER  # It loads torch.
     from unfolded.evaluation.statistics import crossing
 
-    found = crossing([float(row["snr_db"]) for row in rows], rates, TARGET_BER)
+    target = float(record.get(f"target_{rate}") or TARGET_BER)
+    found = crossing([float(row["snr_db"]) for row in rows], rates, target)
     return UNREACHED_DB if found is None else found

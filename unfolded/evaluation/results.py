@@ -22,6 +22,8 @@ SYSTEM = (
     "code_rate",
     "speed",
 )
+# The columns of a summary that hold what is needed for the target, with their measure of the SNR.
+NEEDED = {REQUIRED: "SNR", "required_ebn0_db": "Eb/N0", "required_user_snr_db": "One user's SNR"}
 NAMES = ("detector", "label", "curve")
 SEED = "training_seed"
 
@@ -76,10 +78,9 @@ def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Ro
             spread[1] = None if None in bounds else min(bounds)
         names = (column, *(f"{column}_{end}" for end in ("low", "high", "std")))
         mean = group[0] | dict(zip(names, spread, strict=True)) | {SEED: None, "seeds": len(seeds)}
-        for name in (f"required_{measure}" for measure in SNRS[1:]):
-            if name in mean and name != column:
-                shifted = [row[name] for row in group]
-                mean[name] = None if None in shifted else statistics.fmean(shifted)
+        for name in NEEDED.keys() & mean.keys() - {column}:
+            shifted = [row[name] for row in group]
+            mean[name] = None if None in shifted else statistics.fmean(shifted)
         merged.append(mean | ({"label": common_label(group)} if "label" in mean else {}))
     return merged
 

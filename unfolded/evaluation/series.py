@@ -90,6 +90,11 @@ def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
         is_shared = len(values) == 1 and values != {USUAL.get(column)}
         if is_shared and column not in (x, CHANNEL_DIGEST):
             words[column] = in_words({column: values.pop()}, column)
+    if x.startswith(("channel.", "impairments.")):  # The text of the channel varies with x.
+        first, *others = (str(row.get("channel")).split(", ") for row in rows)
+        shared = [part for part in first if all(part in other for other in others)]
+        kind = [] if first[0] in shared else first[0].split()[:1]
+        words["channel"] = ", ".join([*kind, *shared])
     sizes_vary = x in ("antennas", "users") and not {"antennas", "users"} & words.keys()
     if sizes_vary and (ratio := _antennas_per_user(rows)):
         words["antennas"] = f"{ratio:g} antenna{'s' * (ratio != 1)} per user"
@@ -98,12 +103,18 @@ def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
 
 def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence[str]) -> list[Row]:
     """One run's rows, or their summary for the SNR needed. They must have both columns."""
-    if results.REQUIRED in (x, y) and not any(results.REQUIRED in row for row in rows):
+    is_needed = bool({x, y} & results.NEEDED.keys())
+    if is_needed and not any(results.REQUIRED in row for row in rows):
+        if len({Target.recorded(row) for row in rows}) > 1:
+            raise UnfoldedError(
+                "The jobs of this sweep have different targets. Keep one of them, as with "
+                "where={target_ber:0.01} and target_ber=0.01."
+            )
         rates = [target.rate + end for end in ("", "_low", "_high")]
         _check_columns(rows, "snr_db", *rates)
         complete = [row for row in rows if all(row.get(c) is not None for c in ("snr_db", *rates))]
         rows = results.summarized(complete, target, settings)
-    elif any(name.startswith("required_") for name in (x, y)):
+    elif is_needed:
         for other in {Target.recorded(row) for row in rows} - {None, target}:
             raise UnfoldedError(
                 f"{rows[0].get(RUN) or 'The summary'} has the SNRs needed for {other}, not for "

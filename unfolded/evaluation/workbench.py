@@ -214,8 +214,10 @@ class Workbench:
 
     def with_table_digest(self, row: Row) -> Row:
         """A row of one of the user's tables says which numbers it was measured on."""
-        curve = self.lineup.curves.get(row.get("detector", ""))
-        return row | ({TABLE_DIGEST: table_digest(curve.table)} if curve and curve.table else {})
+        tables = {name: c.table for name, c in self.lineup.curves.items() if c and c.table}
+        table = tables.get(row.get("detector", ""))
+        digest = table_digest(table) if table else ""
+        return row | ({TABLE_DIGEST: digest} if tables else {})
 
     def _table_for(self, curve: LearnedCurve, train: bool) -> Table:
         name, model, table, _ = curve

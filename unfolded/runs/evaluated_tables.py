@@ -25,6 +25,10 @@ def table_of(source: Any, sizes: Sizes, model: Model, mismatch: bool) -> Table:
     if isinstance(network := as_model(source), Model):
         source = network.own_table(as_it_is=True)
     if isinstance(source, Table):
+        if sizes.layers not in (None, source.layers):
+            raise UnfoldedError(
+                f"The table has {source.layers} layers, not {sizes.layers}. Leave layers out."
+            )
         return source
     if not isinstance(source, str | Path):
         raise UnfoldedError(f"table is {source!r}. Give a table, its path, or a network's object.")

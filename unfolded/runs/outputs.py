@@ -59,7 +59,8 @@ class Outputs(ABC):
     def settings(self, path: Path) -> dict[str, Any]:
         """Those of a record or a marker. Another program's file of that name gives none."""
         found = read_record(path)
-        return found if {"antennas", "users", "qam", "channel"} <= found.keys() else {}
+        keys = {"preset"} if path.name == self.marker else {"preset", "tuning", "antennas"}
+        return found if keys <= found.keys() else {}
 
     def written(self, folder: Path) -> list[Path]:
         """The files of the finished and the unfinished run in `folder`. Their records come last."""

@@ -14,7 +14,7 @@ from unfolded.errors import UnfoldedError, check_choice, counted, shortened, war
 from unfolded.evaluation.conditions import SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import AXES, COUNTS, draw_curves
-from unfolded.evaluation.results import REQUIRED, grouped, is_unreached
+from unfolded.evaluation.results import NEEDED, REQUIRED, grouped, is_unreached
 from unfolded.evaluation.series import RUN, Series, series_of, shared_conditions
 from unfolded.evaluation.summary import Target
 from unfolded.export import latex_results
@@ -82,9 +82,9 @@ def plot(
     if y is None:
         is_needed = is_summary or (only_tables and x in (None, *COUNTS) and "snr_db" in rows[0])
         y = REQUIRED if is_needed else "bler" if is_coded else "ber"
-    x = x or (_varying_size(rows) if y.startswith("required_") else _snr_column(rows))
+    x = x or (_varying_size(rows) if y in NEEDED else _snr_column(rows))
     if target_ber is not None or target_ser is not None:
-        if is_coded or not any(name.startswith("required_") for name in (x, y)):
+        if is_coded or not {x, y} & NEEDED.keys():
             raise UnfoldedError(
                 "target_ber and target_ser are for y=required_snr_db of uncoded results. Draw "
                 "that, or leave the target out."
@@ -93,18 +93,17 @@ def plot(
     target = Target("bler", 0.1) if is_coded else target
     found = series_of(rows, x, y, target)
     _check_series(found, y, target)
-    panel = _draw(found, x, y, ax)
-    needed = f"SNR for {target} (dB)"
+    conditions = shared_conditions(found, x)
+    title = ", ".join(conditions.values()) if "channel" in conditions else ""
+    panel = _draw(found, x, y, ax, literal(title, LEGEND_WIDTH))
+    needed = {column: f"{measure} for {target} (dB)" for column, measure in NEEDED.items()}
     for column, axis in ((x, panel.xaxis), (y, panel.yaxis)):
-        if column == REQUIRED:
-            axis.set_label_text(needed)
+        if column in needed:
+            axis.set_label_text(needed[column])
     if x == "detector":  # The legend names them.
         panel.set_xticks([])
-    conditions = shared_conditions(found, x)
-    if "channel" in conditions and not panel.get_title():
-        panel.set_title(literal(", ".join(conditions.values()), LEGEND_WIDTH), fontsize=FONT_SIZE)
     figure: Any = panel.get_figure(root=True)
-    name = needed if y == REQUIRED else AXES.get(y, y)
+    name = needed.get(y) or AXES.get(y, y)
     write_all({path: _content(path, figure, found, (x, y), name) for path in paths})
     return panel
 
@@ -169,13 +168,17 @@ def _check_series(found: Sequence[Series], y: str, target: Target) -> None:
             warn(f"The SNR needed was not found at {count}, of {names}. {advice}")
 
 
-def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None) -> Axes:
+def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None, title: str) -> Axes:
     labels = {series.label: series.label for series in found}
     texts = [textwrap.fill(label, LEGEND_WIDTH) if ax is None else label for label in labels]
     panel = ax
     if panel is None:
-        height = 2.4 + LINE_INCHES * sum(1 + text.count("\n") for text in texts)
+        has_marks = y == REQUIRED and any(is_unreached(row) for s in found for row in s.rows)
+        lines_of_text = sum(len(text.splitlines()) for text in [*texts, title]) + has_marks
+        height = 2.4 + LINE_INCHES * lines_of_text
         _, (panel,) = new_figure(size=(COLUMN_INCHES, height))
+    if title and not panel.get_title():
+        panel.set_title(title, fontsize=FONT_SIZE)
     styles = {series.label: series.style for series in found}
     lines = draw_curves(panel, [row for s in found for row in s.rows], labels, y, x, styles)
     if y == REQUIRED and (marks := _mark_unreached(panel, found, x)):

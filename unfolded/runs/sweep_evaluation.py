@@ -75,8 +75,9 @@ def evaluate_sweep(
     rows, target = [], target_of(config)
     with claim(folder, EVALUATION, record, inputs):
         for number, (name, group) in enumerate(groups.items(), start=1):
-            print(f"System {number} of {len(groups)}: {name}, {counted(len(group), 'table')}")
             plan = plans.pop(name)  # Its data is freed before the next system's is drawn.
+            tables = counted(len(group), "table")
+            print(f"System {number} of {len(groups)}: {plan.bench.title}, {tables}")
             rows += _named(_measured(plan, run), group, sorted(varied), plan.record)
         summary = results.summarized(rows, target)
         files = {results.SUMMARY: summary, EVALUATION.result: rows}

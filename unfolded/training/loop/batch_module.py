@@ -26,6 +26,8 @@ from unfolded.training.task import Task
 class BatchModule(RunModule):
     """`starts` come from the model's `Stages`."""
 
+    guessing = 0.45  # Its score is the BER.
+
     def __init__(
         self,
         tasks: Sequence[Task],

@@ -23,7 +23,6 @@ from unfolded.training.optimization import NO_GRADIENT, Optimization
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task, common_sizes
 
-GUESSING = 0.45  # A BER above this is no improvement on any other, since chance gives 0.5.
 HUGE_LOSS = 1e4  # Far above the MSE of any estimate within the constellation.
 
 
@@ -43,6 +42,7 @@ class RunModule(lightning.LightningModule, ABC):
         snr_range: The lowest and highest training SNR of each task.
     """
 
+    guessing = math.inf  # A score this high is no better than chance, and so no improvement.
     racing: Tensor  # Which starts are still trained. These names are the checkpoint's keys.
     snr_range: Tensor
     best_ber: Tensor
@@ -221,7 +221,9 @@ class RunModule(lightning.LightningModule, ABC):
             self.racing[start] = False
             return math.inf
         if self.best_ber.new_tensor(ber) <= self.best_ber:
-            self.has_improved |= self.best_ber.new_tensor(ber) < self.best_ber.clamp(max=GUESSING)
+            self.has_improved |= self.best_ber.new_tensor(ber) < self.best_ber.clamp(
+                max=self.guessing
+            )
             self.keep(start)
             self.best_ber.fill_(ber)
         row = [float(losses[start]), ber, self.snr_db]
@@ -232,7 +234,7 @@ class RunModule(lightning.LightningModule, ABC):
 
     def _has_exploded(self, losses: Tensor) -> bool:
         """Whether the run ends no better than guessing, with a loss that is huge but finite."""
-        if self.current_epoch + 1 < self.preset.epochs or self.best_ber < GUESSING:
+        if self.current_epoch + 1 < self.preset.epochs or self.best_ber < self.guessing:
             return False
         is_huge = bool(losses.nan_to_num(math.inf).min() > HUGE_LOSS)
         return self.trainer.strategy.reduce_boolean_decision(is_huge, False)
