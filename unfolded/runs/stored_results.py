@@ -66,7 +66,9 @@ def _rows_in(folder: Path) -> list[Row]:
         warn(f"The sweep in {folder} has not finished, so {path} may be incomplete or old.")
     rows = read_rows(path)
     measured = {row.get(TABLE_DIGEST) for row in rows} - {None}
-    sources = evaluated_paths(folder) if path.name == EVALUATION.result else []
+    jobs = [folder / str(job) for job in dict.fromkeys(row.get("job") for row in rows)]
+    runs = [folder] if path.name == EVALUATION.result else jobs
+    sources = list(dict.fromkeys(source for run in runs for source in evaluated_paths(run)))
     if measured and sources and (current := _digests(sources)) and not measured <= current:
         changed = f"A table in {', '.join(map(str, sources))} has changed since {path} was written."
         if any(source.resolve().is_relative_to(folder.resolve()) for source in sources):

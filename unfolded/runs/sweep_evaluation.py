@@ -21,7 +21,7 @@ from unfolded.runs.config import Config, described
 from unfolded.runs.evaluation_plan import EvaluationPlan, plan_of, target_of
 from unfolded.runs.folder import TRANSIENT_KEYS, claim
 from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, read_record, remove
-from unfolded.runs.sweep_jobs import Job, doubts, jobs_of
+from unfolded.runs.sweep_jobs import SweepTable, doubts, jobs_of
 from unfolded.runs.trained_channel import asks_for_trained, lone_task, trained_keys
 from unfolded.tables.table import SIZES, Table
 
@@ -52,7 +52,7 @@ def evaluate_sweep(
         )
     jobs = jobs_of(sweep := user_path(config["table"]), config)
     follows_tables = asks_for_trained(config) or not (names_channel or config["mismatch"])
-    systems: dict[str, tuple[Config, list[Job]]] = {}
+    systems: dict[str, tuple[Config, list[SweepTable]]] = {}
     for job in jobs:
         keys = _sizes_of(job, config) | {"channel": config["channel"]}
         if asks_for_trained(config) or (follows_tables and lone_task(job.table.training)):
@@ -90,7 +90,7 @@ def evaluate_sweep(
     return rows
 
 
-def _sizes_of(job: Job, config: Config) -> Config:
+def _sizes_of(job: SweepTable, config: Config) -> Config:
     sizes = {name: config[name] or getattr(job.table, name) for name in SIZES}
     if None in sizes.values():
         raise UnfoldedError(
@@ -106,7 +106,7 @@ def _system_name(keys: Config, config: Config) -> str:
     return "{antennas}x{users}-{qam}-QAM-{layers}-layers-".format(**keys) + digest
 
 
-def _plan(config: Config, group: Sequence[Job], folder: Path) -> EvaluationPlan:
+def _plan(config: Config, group: Sequence[SweepTable], folder: Path) -> EvaluationPlan:
     keys: Config = {"table": [job.table for job in group], "labels": list(map(_label, group))}
     keys |= {"output_dir": folder, "overwrite": False}
     if config["detectors"] is None and all(job.table.version == 1 for job in group):
@@ -133,7 +133,9 @@ def _measured(plan: EvaluationPlan, run: Run) -> list[Row]:
     return [plan.study.with_conditions(row, plan.bench.link) for row in rows]
 
 
-def _named(rows: list[Row], group: Sequence[Job], varied: Sequence[str], keys: Config) -> list[Row]:
+def _named(
+    rows: list[Row], group: Sequence[SweepTable], varied: Sequence[str], keys: Config
+) -> list[Row]:
     """The rows of each table get the name of its curve, which its other seeds share."""
     names = [(_curve_name(job, varied, keys), job.table.training.get("seed")) for job in group]
     for row in rows:
@@ -147,17 +149,17 @@ def _named(rows: list[Row], group: Sequence[Job], varied: Sequence[str], keys: C
     return rows
 
 
-def _label(job: Job) -> str:
+def _label(job: SweepTable) -> str:
     return f"job {job.name}"
 
 
-def _varying(jobs: Iterable[Job]) -> set[str]:
+def _varying(jobs: Iterable[SweepTable]) -> set[str]:
     recorded = [job.settings for job in jobs]
     keys = {key for one in recorded for key in one if key.split(".")[0] not in NO_OTHER_CURVE}
     return {key for key in keys if len({str(one.get(key)) for one in recorded}) > 1}
 
 
-def _curve_name(job: Job, varied: Sequence[str], config: Config) -> str:
+def _curve_name(job: SweepTable, varied: Sequence[str], config: Config) -> str:
     """Such as "learned learn=[rho]". Of a model's class, its name is enough."""
     words = [f"model={job.table.model}"] * ("model._target_" in varied)
     counts = job.table.training.get("users") or job.settings.get("users")

@@ -15,7 +15,7 @@ from unfolded.tables.seeds import OUTCOMES
 from unfolded.tables.table import SIZES, Table
 
 
-class Job(NamedTuple):
+class SweepTable(NamedTuple):
     """A table, where it lies in the sweep, and the settings of its training under dotted keys."""
 
     name: str
@@ -31,7 +31,7 @@ def is_sweep(source: Any) -> bool:
     return not (folder / TRAINING.result).exists() and any(folder.rglob(TRAINING.result))
 
 
-def jobs_of(sweep: Path, config: Config) -> list[Job]:
+def jobs_of(sweep: Path, config: Config) -> list[SweepTable]:
     """Without `mismatch`, the sizes that the user gives pick among the tables."""
     paths = sorted(sweep.rglob(TRAINING.result), key=lambda path: (len(str(path)), path))
     picking = ("qam", "layers") if config["mismatch"] else (*SIZES, "layers")
@@ -43,7 +43,7 @@ def jobs_of(sweep: Path, config: Config) -> list[Job]:
                 key: value for key, value in table.training.items() if key not in OUTCOMES
             }
             name = path.parent.relative_to(sweep).as_posix()
-            jobs.append(Job(name, path, table, conf_files.flattened(record)))
+            jobs.append(SweepTable(name, path, table, conf_files.flattened(record)))
     if not jobs:
         fixed = {name: wanted.get(name) for name in ("qam", "layers")}
         may_resize = any(table.fits(**fixed) for table in tables.values())
@@ -54,7 +54,7 @@ def jobs_of(sweep: Path, config: Config) -> list[Job]:
     return jobs
 
 
-def doubts(sweep: Path, jobs: list[Job]) -> Iterator[str]:
+def doubts(sweep: Path, jobs: list[SweepTable]) -> Iterator[str]:
     """Warnings of the jobs that are missing from an evaluation, or whose training went wrong."""
     markers = sorted(sweep.rglob(TRAINING.marker), key=natural_order)
     unfinished = [marker.parent for marker in markers]
