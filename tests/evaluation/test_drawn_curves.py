@@ -148,6 +148,11 @@ def test_a_seed_without_a_value_leaves_no_mean():
     assert (row[NEEDED], row["seeds"], row[f"{NEEDED}_high"]) == (None, 3, None)
 
 
+def test_an_snr_that_a_seed_was_not_measured_at_is_not_drawn_as_the_mean():
+    (points,) = drawn(curve(10, training_seed=0) + curve(12, training_seed=1)[:3]).values()
+    assert points == [[8, 0.055], [9, 0.017393], [10, 0.0055]]
+
+
 def test_a_caption_and_a_title_name_what_is_not_the_default():
     rows = curve(12, channel="kronecker 0.7", layers=5)
     text = latex(rows, x="users", y="ber", where={"snr_db": 13})

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from unfolded.evaluation import paired
 from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
 from unfolded.evaluation.statistics import rate_interval
 from unfolded.evaluation.summary import Needed
@@ -29,6 +30,23 @@ def test_the_block_error_rate_is_covered(kind):
         draws = (1.0 * LOSSES[kind](rng, rate) for _ in range(RUNS))
         low, high = np.transpose([rate_interval(lost, blocks, FRAMES, 1.0) for lost in draws])
         assert np.mean((low <= rate) & (rate <= high)) >= 0.93, rate
+
+
+def test_the_snr_for_a_block_error_rate_is_covered(monkeypatch):
+    """Each frame fails whole, below an SNR that is Gaussian."""
+    monkeypatch.setattr(paired, "RESAMPLES", 40)
+    rng, blocks, covered = np.random.default_rng(0), np.full(FRAMES, USERS), 0
+    for _ in range(100):
+        needs, rows = rng.normal(size=FRAMES), []
+        for snr_db in np.arange(-0.5, 3, 0.5):
+            lost = USERS * (needs > snr_db)
+            low, high = rate_interval(1.0 * lost, blocks, FRAMES, 1.0)
+            row = {"detector": "a", "snr_db": snr_db, "blocks": blocks.sum(), "frame_errors": lost}
+            rows.append(row | {"bler": lost.mean() / USERS, "bler_low": low, "bler_high": high})
+        found = paired.compare(rows, {"a": "a"}, 0.1)[0][0]
+        ends = found["required_db_low"] or -np.inf, found["required_db_high"] or np.inf
+        covered += ends[0] <= stats.norm.isf(0.1) <= ends[1]
+    assert covered >= 96
 
 
 @pytest.mark.parametrize("ser", [1e-3, 0.1, 0.98])

@@ -9,6 +9,9 @@ from unfolded.evaluation.statistics import TAIL, bracket, crossing
 from unfolded.evaluation.summary import by, legend, text_table
 
 RESAMPLES = 1000
+EDGES = ("low", "high")
+
+Interval = tuple[float, float, float]  # A value, and the ends of its 95% interval.
 
 
 def resampled_snrs(curve: Sequence[Row], target: float) -> np.ndarray:
@@ -37,13 +40,28 @@ def gap(curve: Sequence[Row], target: float) -> tuple[float, float] | None:
     return curve[i]["snr_db"], curve[i + 1]["snr_db"]
 
 
-def interval(values: np.ndarray) -> tuple[float, float, float]:
+def interval(values: np.ndarray) -> Interval:
     """The measured value, and the bootstrap's 95% interval. An unknown value widens both ends."""
     low = np.quantile(np.where(np.isnan(values[1:]), -np.inf, values[1:]), TAIL, method="lower")
     high = np.quantile(
         np.where(np.isnan(values[1:]), np.inf, values[1:]), 1 - TAIL, method="higher"
     )
     return float(values[0]), float(low), float(high)
+
+
+def widened(found: Interval, curve: Sequence[Row], target: float) -> Interval:
+    """Out to where the curve's confidence band crosses `target`, or else to the curve's end.
+
+    The bootstrap draws only frames that were seen, so its interval lacks the rare bad ones. They
+    matter less to a gain, since they hit both detectors.
+    """
+    value, low, high = found
+    if not np.isfinite(value) or "bler_low" not in curve[0]:
+        return found
+    snrs = [row["snr_db"] for row in curve]
+    left, right = (crossing(snrs, [row[f"bler_{e}"] for row in curve], target) for e in EDGES)
+    left, right = snrs[0] if left is None else left, snrs[-1] if right is None else right
+    return value, min(low, left), max(high, right)
 
 
 def printed(value: float, low: float, high: float, sign: str = "") -> str:
@@ -63,14 +81,15 @@ def compare(rows: list[Row], labels: Mapping[str, str], target: float) -> tuple[
     lines = [["detector", f"SNR in dB at BLER {target:g} (95%)", f"gain of {leader} (paired 95%)"]]
     for name, curve in curves.items():
         with np.errstate(invalid="ignore"):
-            own, gain = interval(needed[name]), interval(needed[name] - needed[leader])
+            snr = widened(interval(needed[name]), curve, target)
+            gain = interval(needed[name] - needed[leader])
         shown = "" if name == leader or not np.isfinite(gain[0]) else printed(*gain, "+")
-        below = f"below {curve[0]['snr_db']:g}" if own[0] == -np.inf else ""
+        below = f"below {curve[0]['snr_db']:g}" if snr[0] == -np.inf else ""
         between = "between {:g} and {:g}".format(*ends) if (ends := gap(curve, target)) else ""
-        lines.append([name, below or between or printed(*own), shown])
+        lines.append([name, below or between or printed(*snr), shown])
         columns = {
             f"{kind}_db{edge}": round(value, 3) if np.isfinite(value) else None
-            for kind, values in (("required", own), ("gain", gain))
+            for kind, values in (("required", snr), ("gain", gain))
             for edge, value in zip(("", "_low", "_high"), values, strict=True)
         }
         results += [

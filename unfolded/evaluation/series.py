@@ -52,6 +52,7 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     snr = x if x in SNRS else _snr_measure(rows)
     settings = list(dict.fromkeys([*settings, *results.SYSTEM, "layer", *[snr] * (not along)]))
     rows = results.over_seeds(rows, y, [*settings, snr if along else x])
+    rows = _with_all_seeds(rows, [column for column in settings if column not in SNRS])
     apart = [column for column in settings if column != x and _sets_apart(rows, column, x)]
     found, styles = {}, {}
     detectors = results.grouped(rows, ["detector"])
@@ -138,6 +139,15 @@ def _check_curve(curve: Sequence[Row], x: str, y: str) -> None:
                     f"{name} has several values of {y} at {x}={place[0].get(x)}. Keep one of them "
                     "with where, or give each its own name in the column detector."
                 )
+
+
+def _with_all_seeds(rows: Sequence[Row], settings: Sequence[str]) -> list[Row]:
+    """Without the SNRs at which only some seeds of a curve were measured, which have no mean."""
+    kept = []
+    for curve in results.grouped(rows, ["detector", *settings]):
+        most = max(row.get("seeds") or 1 for row in curve)
+        kept += [row for row in curve if (row.get("seeds") or 1) == most]
+    return kept
 
 
 def _at_one_depth(rows: list[Row], apart: Sequence[str]) -> list[Row]:

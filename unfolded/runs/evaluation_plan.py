@@ -25,7 +25,7 @@ from unfolded.runs.evaluated_tables import kept_tables, labels_of, resized, tabl
 from unfolded.runs.outputs import EVALUATION, read_record, study_name
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.provenance import match_training, warn_of_shipped_tables
-from unfolded.runs.trained_channel import asks_for_trained, common_keys, trained_keys
+from unfolded.runs.trained_channel import asks_for_trained, common_keys, lone_task, trained_keys
 from unfolded.tables.table import Table
 from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
 from unfolded.training.fixed import FixedTuner
@@ -68,6 +68,8 @@ def plan_of(config: Config, folder: Path, impairments: Config) -> EvaluationPlan
     mismatch = config["mismatch"]
     if asks_for_trained(config) and sources:
         found = [(table_of(s, settings.Sizes.of(config), model, mismatch), s) for s in sources]
+        # A table that records no channel, such as a tuned fixed one, goes with the others.
+        found = [pair for pair in found if lone_task(pair[0].training)] or found
         config = config | common_keys([trained_keys(*f, config, impairments) for f in found])
     channel, sizes = settings.channel_of(config)
     tables = [table_of(each, sizes, model, mismatch) for each in sources]
