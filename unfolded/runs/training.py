@@ -17,14 +17,8 @@ from unfolded.models.base import Model
 from unfolded.models.registry import as_model
 from unfolded.runs import settings
 from unfolded.runs.config import Config, described
-from unfolded.runs.folder import (
-    LOGGER_RUNS,
-    ROUNDS_PROGRESS,
-    TRAINING,
-    Claim,
-    claim,
-    remove_evaluation_of,
-)
+from unfolded.runs.folder import Claim, claim, remove_evaluation_of
+from unfolded.runs.outputs import LOGGER_RUNS, ROUNDS_PROGRESS, TRAINING
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
 from unfolded.training.fixed import FixedTuner
@@ -125,7 +119,7 @@ def _run(plan: Plan) -> Table:
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
             levels = _needed_snrs(baselines, plan, found.snr_db[0])
-            _write(found, levels, str(plan.tasks[0].aim), folder)
+            _write(found, levels, folder, plan)
         if folder and run.is_finished:
             for name in (LOGGER_RUNS, ROUNDS_PROGRESS):
                 (folder / name).unlink(missing_ok=True)
@@ -259,13 +253,13 @@ def _needed_snrs(
     return {entry.label: needed_snr(entry.detector, batches, aim, near_db) for entry in baselines}
 
 
-def _write(found: "Fit", baselines: dict[str, float], aim: str, folder: Path) -> None:
+def _write(found: "Fit", baselines: dict[str, float], folder: Path, plan: Plan) -> None:
     from unfolded.training.plots import plot_learning, plot_table
 
     result = folder / TRAINING.result
-    if result.exists():
+    if plan.config["overwrite"] and result.exists():
         remove_evaluation_of(result)
     write_atomic(folder / "metrics.csv", csv_text(found.metrics))
-    plot_learning(found.metrics, folder / "learning", baselines, aim)
+    plot_learning(found.metrics, folder / "learning", baselines, str(plan.tasks[0].aim))
     plot_table(found.table, folder / "table")
     found.table.save(result, overwrite=True)

@@ -15,8 +15,8 @@ from unfolded.models import registry
 from unfolded.models.ps_admm.model import is_paper_model
 from unfolded.runs import mixture, settings, values
 from unfolded.runs.config import Config, build, compose
-from unfolded.runs.folder import TRAINING, read_record
 from unfolded.runs.method import Method, method
+from unfolded.runs.outputs import TRAINING, read_record
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.estimators import Minibatch
