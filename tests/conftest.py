@@ -14,8 +14,8 @@ from unfolded.cli import main
 from unfolded.detectors.vamp import VAMP
 from unfolded.figures import render
 from unfolded.kernel import native
-from unfolded.models.ps_admm import search
 from unfolded.tables.table import Readout
+from unfolded.training.tuning import by_snr, equal_layers
 
 settings.register_profile(
     "seeded",
@@ -71,7 +71,11 @@ def blank_figures(monkeypatch):
 
 @pytest.fixture
 def brief_searches(monkeypatch):
-    """Shortens the tuning of VAMP, the fit of the demapper and the scan for weak SNRs."""
+    """Shortens the tuning of VAMP, the fits after training, and the scan for weak SNRs."""
+    monkeypatch.setattr(by_snr, "BELOW_DB", (8,))
+    monkeypatch.setattr(by_snr, "ABOVE_DB", (20,))
+    monkeypatch.setattr(by_snr, "ROUNDS", 0)
+    monkeypatch.setattr(by_snr, "DEMAPPER_ITERATIONS", 2)
     monkeypatch.setattr(VAMP, "tunable", {"damping": (0.2, 0.4)})
     monkeypatch.setattr("unfolded.training.demapper.ITERATIONS", 3)
     monkeypatch.setattr("unfolded.evaluation.weaknesses.SCANNED_DB", (20, 50, 80))
@@ -80,8 +84,9 @@ def brief_searches(monkeypatch):
 @pytest.fixture
 def brief_fixed_search(monkeypatch):
     """Leaves out the descent from the search for fixed PS-ADMM's penalties."""
-    monkeypatch.setattr(search, "_descend", lambda errors, best, *_: best)
-    monkeypatch.setattr(search, "SOME_EVENTS", 0)
+    monkeypatch.setattr(equal_layers, "BASIN_ROUNDS", 0)
+    monkeypatch.setattr(equal_layers, "FINE_ROUNDS", 0)
+    monkeypatch.setattr(equal_layers, "FEW_EVENTS", 0)
 
 
 @pytest.fixture

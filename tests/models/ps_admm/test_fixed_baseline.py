@@ -91,9 +91,9 @@ def test_each_snr_has_penalties_of_its_own():
 def test_training_tunes_the_baseline_at_the_users_snr(monkeypatch):
     asked, tune = [], FixedTuner.__call__
 
-    def spy(self, model, link, layers, snr_db):
+    def spy(self, model, link, layers, snr_db, aim):
         asked.append((layers, snr_db))
-        return tune(self, model, link, layers, snr_db)
+        return tune(self, model, link, layers, snr_db, aim)
 
     monkeypatch.setattr(FixedTuner, "__call__", spy)
     unfolded.train(**TINY_RUN, snr_db=[22, 26])
