@@ -35,7 +35,9 @@ def test_the_coded_link_fails_at_low_snr_and_works_at_high(cli, rows, table):
     table.save("t.json")
     sizes = ["study.frames=2", "study.channels=4", "snr_db=[0,20]", *QUICK_PRESET]
     cli("evaluate", "study=coded", "table=t.json", *sizes, "output_dir=o")
-    assert [float(row["bler"]) for row in rows("o/results.csv")] == [1, 0] * 3
+    names = ["learned", "fixed_tuned_same_depth", "sionna_lmmse", "sionna_ep"]
+    found = [(row["detector"], float(row["bler"])) for row in rows("o/results.csv")]
+    assert found == [(name, bler) for name in names for bler in (1, 0)]
 
 
 def test_passes_through_the_decoder_pay(cli, rows):

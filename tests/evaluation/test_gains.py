@@ -226,10 +226,11 @@ MMSE_CURVE = {5: 0.257, 20: 3e-2, 30: 5e-3, 40: 5e-4, 50: 2e-5, 60: 0}
         (
             [0.332, 1e-2, 1e-3, 2e-4, 2e-4, 2e-4],
             [
-                "It loses to MMSE at 5 dB. There its BER is 3.32e-01, and MMSE's is 2.57e-01.",
+                "It loses to MMSE at 5 dB. There its BER is 3.32e-01, and MMSE has 2.57e-01.",
                 "It loses to MMSE from 50 to 60 dB. At 60 dB its BER is 2.00e-04, and MMSE made "
                 "no errors.",
-                "It has an error floor: its BER stays near 2.0e-04 from 40 to 60 dB.",
+                "It has an error floor from 40 to 60 dB. At 60 dB its BER is 2.0e-04",
+                "(95%: 1.9e-04 to 2.1e-04).",
             ],
         ),
         (

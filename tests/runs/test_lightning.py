@@ -51,7 +51,7 @@ def test_callbacks_resume_with_their_state(monkeypatch, rows, interruption):
     if interruption == "between epochs":
         fail_at(monkeypatch, SaveAndStop, "on_train_epoch_start", 3)
     else:
-        fail_at(monkeypatch, fit, "fit_demapper", 1)
+        fail_at(monkeypatch, fit, "fit_by_snr", 1)
     with pytest.raises((KeyboardInterrupt, SystemExit)):
         train("broken")
     assert train("broken") == whole

@@ -193,7 +193,9 @@ def test_a_floor_counts_against_a_table_in_the_choice_of_the_best():
         def estimate(self, observation):
             return observation.sent * torch.where(torch.arange(16) == 0, -1, 1)
 
-    task = SimpleNamespace(detector=lambda table: Floored(4), model=MODEL, priors=False)
+    task = SimpleNamespace(
+        detector=lambda table: Floored(4), model=MODEL, priors=False, aim=TASK.aim
+    )
     batches = LINK.batches(Stream.TEST, "test", 1024)
     assert TableModule.task_score(None, None, task, batches, 10.0) == pytest.approx(11 / 16)
 

@@ -15,6 +15,7 @@ from unfolded.adaptive.model import Adaptive
 from unfolded.adaptive.training.guard import fit_guard
 from unfolded.detectors.bound import Bound
 from unfolded.evaluation import probe
+from unfolded.evaluation.aim import TargetBER
 from unfolded.evaluation.error_counter import ErrorCounter
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -64,7 +65,7 @@ def test_training_ends_at_the_snr_where_its_table_works():
 @pytest.mark.parametrize(("epoch", "moves"), [(0, True), (2, False), (5, True), (7, False)])
 def test_the_training_range_moves_only_while_the_race_settles(epoch, moves):
     data = SimpleNamespace(
-        tasks=[SimpleNamespace(detector=lambda table: Bound(4))],
+        tasks=[SimpleNamespace(detector=lambda table: Bound(4), aim=TargetBER())],
         validation=[LINK.batches(Stream.VALIDATION, "validation", 2**16)],
     )
     module = SimpleNamespace(

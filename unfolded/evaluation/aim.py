@@ -23,7 +23,7 @@ SOFT_SYMBOLS = 2**13  # Enough to find the SNR for a mutual information to about
 
 
 @dataclass(frozen=True)
-class Uncoded:
+class TargetBER:
     """The fewest bit errors, around the SNR at which the BER is `target`."""
 
     target: float = probe.TARGET_BER
@@ -38,7 +38,7 @@ class Uncoded:
     @property
     def record(self) -> dict[str, float]:
         """What a table says of it."""
-        return {} if self == Uncoded() else {"target_ber": self.target}
+        return {} if self == TargetBER() else {"target_ber": self.target}
 
     @property
     def rarity(self) -> float:
@@ -63,7 +63,7 @@ class Uncoded:
 
 
 @dataclass(frozen=True)
-class Coded:
+class CodeRate:
     """The best LLRs, around the SNR at which a code of this `rate` starts to work."""
 
     rate: float
@@ -111,4 +111,4 @@ class Coded:
         return round((best + linear) / 2, 1)
 
 
-Aim = Uncoded | Coded
+Aim = TargetBER | CodeRate

@@ -13,7 +13,7 @@ import torch
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation import paired, probe
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.evaluation.coding import Code, Detect, Message
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.statistics import rate_interval
@@ -51,7 +51,7 @@ def receivers_of(bench: Workbench, rate: float, passes: Sequence[int]) -> dict[s
     PS-ADMM is trained, and fixed PS-ADMM is tuned, for the best LLRs at the SNR at which a code of
     this `rate` starts to work with it.
     """
-    receivers, aim = {}, Coded(rate)
+    receivers, aim = {}, CodeRate(rate)
     for name, entry in replace(bench, aim=aim).entries(soft=True, train=True).items():
         if entry.tuned_for and name in bench.lineup.fixed_forms:
             entry = entry.at(aim.operating_snr(entry.detector, bench.validation))

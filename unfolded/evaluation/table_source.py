@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Protocol
 
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation.aim import Aim, Coded, Uncoded
+from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.evaluation.journal import Journal
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
@@ -61,7 +61,9 @@ class TableSource:
     def tuned(self, model: Model, link: Link, layers: int, snr_db: float) -> Table:
         """The best table of equal layers at an SNR."""
         aim = self._aim_of(model)
-        name = _journal_name("coded" if isinstance(aim, Coded) else "fixed", model, layers, snr_db)
+        name = _journal_name(
+            "coded" if isinstance(aim, CodeRate) else "fixed", model, layers, snr_db
+        )
         return self._made(name, self.trainer.tune, model, link, layers, snr_db, aim)
 
     def with_demapper(self, name: str, model: Model, table: Table, snr_db: float | None) -> Table:
@@ -73,7 +75,7 @@ class TableSource:
 
     def _aim_of(self, model: Model) -> Aim:
         """Only PS-ADMM can be made for a code."""
-        return self.aim if is_paper_model(model) else Uncoded()
+        return self.aim if is_paper_model(model) else TargetBER()
 
     def _serves(self, shipped: Table, snr_db: float | None) -> bool:
         """Whether it was trained on this channel and at this SNR, or on a mixture."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from unfolded.detectors.base import Entry
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import planning, probe
-from unfolded.evaluation.aim import Aim, Coded, Uncoded
+from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.evaluation.conditions import TABLE_DIGEST, channel_text, table_digest
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry, told_apart
@@ -48,7 +48,7 @@ class Workbench:
     progress: Path
     trainer: Trainer
     target: Target = planning.DEFAULT_TARGET
-    aim: Aim = field(default_factory=Uncoded)
+    aim: Aim = field(default_factory=TargetBER)
 
     @property
     def model(self) -> Model:
@@ -138,7 +138,7 @@ class Workbench:
 
     def _first_snr(self) -> float:
         """One that is going to be measured, or for a code one near where it starts to work."""
-        if isinstance(self.aim, Coded):
+        if isinstance(self.aim, CodeRate):
             return self.aim.reference_snr(self.validation)
         if self.snr_db:
             return float(self.snr_db[0])

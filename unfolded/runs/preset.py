@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from unfolded.errors import check_range
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.runs.config import Config, build
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
@@ -43,7 +43,7 @@ def completed(
     )
     defaults: dict[str, Any] = OF_TABLES | (BRISK if brisk else FULL)
     defaults |= tasks[0].model.preset_defaults
-    if isinstance(aim := tasks[0].aim, Coded):
+    if isinstance(aim := tasks[0].aim, CodeRate):
         defaults |= FOR_CODES
     elif aim.rarity > RARE:
         symbols = defaults["validation_symbols"] * aim.rarity / RARE

@@ -8,7 +8,7 @@ from typing import Any
 
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation.aim import Aim, Coded, Uncoded
+from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.files import user_path
 from unfolded.link.streams import Stream
 from unfolded.models import registry
@@ -76,7 +76,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     _check(given, tasks, layers, init)
     chosen = method(given, tasks[0], layers)
     batches = isinstance(chosen.estimator, Minibatch)
-    if batches and isinstance(aim, Coded):
+    if batches and isinstance(aim, CodeRate):
         raise UnfoldedError("code_rate has its own loss. Leave out loss and estimator=batch.")
     preset_node = completed(given["preset"], tasks, unfinished.get("preset"), batches)
     preset, tuning = build("preset", preset_node, Preset), tuning_of(given)
@@ -90,7 +90,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
         ablation = Ablation(tasks, given["learn"], tuning)
         tasks = [replace(task, ablation=ablation) for task in tasks]
     rounds = registry.load("training rounds")(tasks, given["rounds"]) if given["rounds"] else None
-    snr_db = settings.snrs(given, tasks[0].link, aim.rate if isinstance(aim, Coded) else 1.0)
+    snr_db = settings.snrs(given, tasks[0].link, aim.rate if isinstance(aim, CodeRate) else 1.0)
     finished = None
     if not (layers and preset.epochs):
         kept = init if given["rounds"] or by_snr else None
@@ -147,13 +147,13 @@ def _aim_of(config: Config, tasks: Sequence[Task]) -> Aim:
     if target is not None and (config["snr_db"] or config["ebn0_db"]):
         raise UnfoldedError("target_ber chooses the training SNRs. Give it or the SNRs, not both.")
     if rate is None:
-        return Uncoded() if target is None else Uncoded(values.number("target_ber", target))
+        return TargetBER() if target is None else TargetBER(values.number("target_ber", target))
     if not all(is_paper_model(task.model) for task in tasks) or config["priors"]:
         raise UnfoldedError(
             "code_rate is for model=ps_admm itself. Leave it out, and give the SNRs of your code "
             "as snr_db."
         )
-    return Coded(values.fraction("code_rate", rate))
+    return CodeRate(values.fraction("code_rate", rate))
 
 
 def _wants_by_snr(config: Config, tasks: Sequence[Task]) -> bool:

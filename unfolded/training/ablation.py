@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.models.parameters import Layout, Parameter, Values
 from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.training.fixed import FixedTuner
@@ -29,7 +29,7 @@ class Ablation:
     ) -> tuple[Layout, Tensor]:
         """The layout and the raw starts [S, P] of those parameters alone."""
         learned = list(self.learned)
-        if isinstance(task.aim, Coded):  # The demapper always trains.
+        if isinstance(task.aim, CodeRate):  # The demapper always trains.
             learned += [name for name, known in whole.parameters.items() if not known.per_layer]
         if len(learned) == len(whole.parameters):
             return whole, starts

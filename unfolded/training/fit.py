@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded.errors import warn
 from unfolded.evaluation import probe
-from unfolded.evaluation.aim import Aim, Coded, Uncoded
+from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.tables.table import SIZES, Table
@@ -32,7 +32,7 @@ from unfolded.training.task import Task
 from unfolded.training.tuning.by_snr import fit_by_snr
 from unfolded.version import __version__
 
-HALF_RANGE_DB = Uncoded.half_range_db
+HALF_RANGE_DB = TargetBER.half_range_db
 PROBE_SYMBOLS = 2**15
 SCORE_SYMBOLS = 2**17
 BY_SNR_SYMBOLS = 2**16
@@ -108,7 +108,7 @@ def fit(
         )
     if by_snr:
         table = _with_by_snr(table, tasks[0], module.centres_db[0], preset)
-    elif soft and not isinstance(tasks[0].aim, Coded):
+    elif soft and not isinstance(tasks[0].aim, CodeRate):
         print("Fitting the LLRs.", flush=True)
         symbols = min(DEMAPPER_SYMBOLS, preset.validation_symbols) // min(len(tasks), 4)
         table = fit_demapper(table, tasks, max(symbols, 1))
@@ -171,7 +171,7 @@ def _with_by_snr(table: Table, task: Task, snr_db: float, preset: Preset) -> Tab
 
 
 def _score_name(task: Task) -> str:
-    return "validation_cross_entropy" if isinstance(task.aim, Coded) else "validation_ber"
+    return "validation_cross_entropy" if isinstance(task.aim, CodeRate) else "validation_ber"
 
 
 def _probed(tasks: Sequence[Task], snr_db: Sequence[float] | None, preset: Preset) -> Iterator[Any]:
@@ -184,7 +184,7 @@ def training_range(
     link: Link, snr_db: Sequence[float] | None, symbols: int = PROBE_SYMBOLS, aim: Aim | None = None
 ) -> tuple[float, tuple[float, float]]:
     """The centre and the ends of the SNRs to start at: the user's, or else those of a probe."""
-    aim = aim or Uncoded()
+    aim = aim or TargetBER()
     symbols = min(symbols, int(PROBE_SYMBOLS * aim.rarity))
     batches = link.batches(Stream.VALIDATION, "probe", symbols)
     if trouble := probe.inseparable(batches):

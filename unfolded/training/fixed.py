@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from unfolded.evaluation.aim import Aim, Coded
+from unfolded.evaluation.aim import Aim, CodeRate
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
 from unfolded.models.ps_admm.model import is_paper_model
@@ -30,7 +30,7 @@ class FixedTuner:
     ) -> Table:
         """The best table at an SNR. For a code, PS-ADMM's demapper is tuned with its layers."""
         if is_paper_model(model):
-            score = Score.NATS if isinstance(aim, Coded) else Score.BIT_ERRORS
+            score = Score.NATS if isinstance(aim, CodeRate) else Score.BIT_ERRORS
             table = model.table(self._search(link, layers, score).values(snr_db), vars(link.system))
             return replace(table, training={"snr_db": [snr_db] * 2}) if table.readout else table
         from unfolded.training.fit import fit  # Lightning takes seconds to load.

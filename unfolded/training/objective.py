@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.link.channel import Observation
 from unfolded.link.information import cross_entropy, soft_symbol_errors
 from unfolded.link.qam import QAM
@@ -102,7 +102,7 @@ class Objective:
 
         The logarithm keeps the few vectors that fail altogether from ruling the gradient.
         """
-        if isinstance(self.task.aim, Coded):
+        if isinstance(self.task.aim, CodeRate):
             bits = self.task.link.qam.carried(self.x).sum((-2, -1))[..., None]
             return self._scores(parameters, Score.NATS) / bits.clamp(min=1)
         if self._in_trials:
@@ -131,7 +131,7 @@ class Objective:
 
     def hardest(self, parameters: Tensor, miner: Miner) -> "Objective":
         """The vectors that the table with `parameters` [P] finds hardest."""
-        if isinstance(self.task.aim, Coded):  # There, every vector has something to teach.
+        if isinstance(self.task.aim, CodeRate):  # There, every vector has something to teach.
             return self
         if self._in_trials:
             table = parameters[:, None, None, None]

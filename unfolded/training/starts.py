@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.parameters import Layout
@@ -33,7 +33,7 @@ def raw_starts(
     else:
         starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
     parameters = model.trained(link.system.qam)
-    if isinstance(task.aim, Coded):  # The demapper trains with the layers.
+    if isinstance(task.aim, CodeRate):  # The demapper trains with the layers.
         parameters = {**parameters, **COEFFICIENTS}
         usual = {name: parameter.initial(layers) for name, parameter in COEFFICIENTS.items()}
         starts = [usual | dict(start) for start in starts]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from unfolded.evaluation.aim import Aim, Uncoded
+from unfolded.evaluation.aim import Aim, TargetBER
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
 from unfolded.models.registry import options_of
@@ -24,7 +24,7 @@ class Task:
     model: Model
     priors: bool = False
     ablation: Any = None
-    aim: Aim = field(default_factory=Uncoded)
+    aim: Aim = field(default_factory=TargetBER)
 
     def detector(self, table: Table) -> TableDetector:
         return self.model.detector(table, self.link.order)

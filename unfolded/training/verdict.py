@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.evaluation import planning, probe, weaknesses
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.link.information import cross_entropy
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
@@ -25,7 +25,7 @@ def verdict(
     batches = task.link.batches(Stream.VALIDATION, "verdict", symbols)
     if trouble := probe.inseparable(batches):
         return f"{trouble}\nNo table can do well here, so this one is not compared."
-    coded, bits = isinstance(task.aim, Coded), sum(batch.bits for batch in batches)
+    coded, bits = isinstance(task.aim, CodeRate), sum(batch.bits for batch in batches)
     measure = "mutual information" if coded else "BER"
 
     def losses(detector: Detector) -> Tensor:
@@ -47,7 +47,7 @@ def verdict(
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
         lines.append(f"  The learned table is {outcome} {baseline.label},")
         lines.append(f"    whose {measure} is {shown(theirs.sum())}{close}")
-    study = f"study=coded study.rate={task.aim.rate:g} " if isinstance(task.aim, Coded) else ""
+    study = f"study=coded study.rate={task.aim.rate:g} " if isinstance(task.aim, CodeRate) else ""
     lines.append(f"This comparison is for one SNR. Use unfolded-evaluate {study}for whole curves.")
     (curves,) = weaknesses.scan([task.detector(table)], batches)
     return "\n".join([*lines, weaknesses.describe("the table", *curves)])

@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.progress import progress_bar
 
 
@@ -64,7 +64,7 @@ class Progress(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         status = f"best BER near {float(module.best_ber):.0e}"
-        if isinstance(module.data.tasks[0].aim, Coded):
+        if isinstance(module.data.tasks[0].aim, CodeRate):
             status = f"mutual information {1 - float(module.best_ber):.3f}"
         self.bar.set_postfix_str(f"{status} at {module.snr_db:.0f} dB", refresh=False)
 

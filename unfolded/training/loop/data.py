@@ -7,7 +7,7 @@ from typing import Any
 import lightning
 import torch
 
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.training.estimators import Estimator, Minibatch
@@ -63,7 +63,7 @@ class LinkData(lightning.LightningDataModule):
         symbols *= self.estimator.batch_factor
         if task.model.noise_per_channel:
             return ChannelMiner(task.link, symbols)
-        kind = EvenMiner if isinstance(task.aim, Coded) else VectorMiner
+        kind = EvenMiner if isinstance(task.aim, CodeRate) else VectorMiner
         return kind(task.link, symbols, self.preset.steps, rank)
 
     def step(self, number: int, rank: int) -> Step:

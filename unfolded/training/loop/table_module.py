@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.evaluation import probe
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.models import fingerprint
@@ -91,7 +91,7 @@ class TableModule(RunModule):
         """The validation BER plus a multiple of any floor. With priors, the BER with feedback."""
         if task.priors:
             return ber_with_feedback(table, task, batches, snr_db)
-        if isinstance(task.aim, Coded):
+        if isinstance(task.aim, CodeRate):
             return super().task_score(table, task, batches, snr_db)
         detector = task.detector(table)
         floor = probe.ber(detector, batches[::2], snr_db + FLOOR_DISTANCE_DB)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.link.channel import Observation
 from unfolded.link.information import cross_entropy
 from unfolded.models.parameters import Values
@@ -147,7 +147,7 @@ class _Fit:
             return np.median(tied, axis=0), not (first.totals[0] or losses.totals[0])
 
         bits = self.sampler.symbols * 2 * self.task.link.qam.planes
-        if isinstance(self.task.aim, Coded) and first.totals[0] > HIGHEST_CODED_BER * bits:
+        if isinstance(self.task.aim, CodeRate) and first.totals[0] > HIGHEST_CODED_BER * bits:
             score = Score.NATS
         grid = [(expected[0] + step, angle) for step, angle in product(LOG_STEPS, ANGLES)]
         candidates = np.array([expected, (0, 0), *grid])
