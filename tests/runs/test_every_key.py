@@ -130,7 +130,7 @@ def test_the_score_of_a_sweeps_job_is_at_its_target(target, needed):
 def test_each_key_of_training():
     def outcome(**keys):
         plan = plan_of(keys)
-        tasks = [(task.link, task.model.name, task.settings, task.ablation) for task in plan.tasks]
+        tasks = [(t.link, t.model.name, t.settings, t.ablation, t.aim) for t in plan.tasks]
         return replace(plan, config={}, tasks=tasks, method=plan.method.keys)
 
     usual = {"antennas": 8, "users": 2, "qam": 4, "layers": 2}
