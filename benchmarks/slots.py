@@ -5,13 +5,28 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from runs import Curves, rows_of
+from runs import Curves, rows_of, train
 
 from unfolded.evaluation.summary import by
 
 FEW_FRAMES = 24
 WITH_PATHS = ["adaptive_p8", "adaptive_0_p8", "kbest_p8", "adaptive"]
 WITH_PRIORS = ["sionna_mmse_pic", "adaptive", "adaptive_p8"]
+CODED_FRAMES = 64
+TALL = {"antennas": 32, "users": 16}
+# The code's rate, and the keys of the link.
+CODED_LINKS: dict[str, tuple[float, dict[str, Any]]] = {
+    "32x16, rate 1/2": (0.5, TALL),
+    "32x16, rate 3/4": (0.75, TALL),
+    "32x16, rate 3/4, 64-QAM": (0.75, TALL | {"qam": 64}),
+    "32x16, rate 3/4, correlation 0.7": (
+        0.75,
+        TALL | {"channel": {"name": "kronecker", "correlation": 0.7}},
+    ),
+    "16x16, rate 3/4": (0.75, {"antennas": 16, "users": 16}),
+    "24x12, rate 5/6, QPSK": (5 / 6, {"antennas": 24, "users": 12, "qam": 4}),
+    "8x8, rate 2/3": (2 / 3, {"antennas": 8, "users": 8}),
+}
 
 
 def slot(folder: Path, **keys: Any) -> Curves:
@@ -30,8 +45,13 @@ def perfect(detectors: list[str], keys: dict[str, Any], folder: Path) -> Curves:
     return slot(folder, detectors=detectors, **{"study.csi": "perfect"} | keys)
 
 
-def coded(folder: Path) -> Curves:
-    return by(rows_of(folder, study="coded"), "detector")
+def coded(link: str, folder: Path) -> Curves:
+    """Tables of 10 and 5 layers that were trained for the code, beside their rivals."""
+    rate, keys = CODED_LINKS[link]
+    tables = [train(folder / f"{n}-layers", **keys, layers=n, code_rate=rate) for n in (10, 5)]
+    study = {"name": "coded", "rate": rate, "frames": CODED_FRAMES}
+    names = ["learned", "fixed_tuned_same_depth", "sionna_ep", "sionna_lmmse"]
+    return by(rows_of(folder, table=tables, **keys, study=study, detectors=names), "detector")
 
 
 CASES: dict[str, Callable[[Path], Curves]] = {
@@ -41,5 +61,5 @@ CASES: dict[str, Callable[[Path], Curves]] = {
     "slot paths, 256-QAM": partial(perfect, WITH_PATHS, {"qam": 256, "study.frames": 32}),
     "slot paths, rate 1/2": partial(perfect, WITH_PATHS, {"study.rate": 0.5, "study.frames": 32}),
     "slot bit-true": partial(perfect, ["adaptive", "adaptive_w12"], {"study.frames": FEW_FRAMES}),
-    "coded 64x32": coded,
+    **{f"coded {link}": partial(coded, link) for link in CODED_LINKS},
 }

@@ -11,6 +11,7 @@ from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.demapper import COEFFICIENTS
+from unfolded.models.ps_admm.starts import as_values, soft
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
 
@@ -28,10 +29,13 @@ def raw_starts(
 ) -> tuple[Layout, Tensor]:
     """Where a table's values lie in a raw vector, and such a vector for each start: [S, P]."""
     model, link = task.model, task.link
+    wanted = link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts")
     if init:
         starts: Any = [model.values(init)]
+    elif isinstance(task.aim, CodeRate):
+        starts = as_values(soft(*wanted))
     else:
-        starts = model.starts(link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts"))
+        starts = model.starts(*wanted)
     parameters = model.trained(link.system.qam)
     if isinstance(task.aim, CodeRate):  # The demapper trains with the layers.
         parameters = {**parameters, **COEFFICIENTS}

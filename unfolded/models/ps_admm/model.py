@@ -123,8 +123,7 @@ class PSADMMModel(Model):
     def starts(
         self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
     ) -> list[Values]:
-        raws = starts.fresh(system, layers, snr_db, count, rng)
-        return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in raws]
+        return starts.as_values(starts.fresh(system, layers, snr_db, count, rng))
 
     def settles_early(self, system: System) -> bool:
         return system.antennas >= 4 * system.users

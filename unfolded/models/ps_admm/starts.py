@@ -1,11 +1,12 @@
 """Starting tables. The loss has separate basins: soft or hard planes, steady or alternating ρ."""
 
 import math
+from itertools import cycle
 
 import torch
 from torch import Tensor
 
-from unfolded.models.parameters import stretch
+from unfolded.models.parameters import Values, stretch
 from unfolded.system import System
 
 # Logits of α_1, α_2, ... at evenly spaced depths. A large logit makes a plane decide hard. All end
@@ -21,6 +22,10 @@ SHAPES = (
 ALTERNATING_SHAPES = 2
 ALTERNATION = ((1.0, -1.0, -1.2, -1.0, -1.0), (-1.0, 0.7, 3.8, 1.5, 1.5))
 STEADY_SHARE = 0.3
+# For the best LLRs: ρ over MMSE's regulariser, and the logit of all α_q. The last layers have
+# the logits below, of α_1 and of the other planes.
+SOFT_SHAPES = ((5.0, -2.0), (2.5, -2.0), (5.0, -4.0), (10.0, -1.0))
+LAST_SOFT_LOGITS = (0.5, -1.0)
 
 
 def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
@@ -35,6 +40,23 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
     repeats = starts[len(SHAPES) :]
     repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
     return starts
+
+
+def soft(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
+    """As `fresh`, for a decoder. A plane that decides hard early on would make the LLRs worse."""
+    noise = system.users / 10 ** (snr_db / 10)
+    starts = torch.empty(count, layers, 1 + system.planes)
+    for start, (factor, logit) in zip(starts, cycle(SOFT_SHAPES)):
+        start[:, 0], start[:, 1:] = math.log(factor * noise), logit
+    starts[:, -2:, 1], starts[:, -2:, 2:] = LAST_SOFT_LOGITS
+    repeats = starts[len(SOFT_SHAPES) :]
+    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
+    return starts
+
+
+def as_values(starts: Tensor) -> list[Values]:
+    """The values of each table in [count, layers, 1 + Q]."""
+    return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in starts]
 
 
 def _alternation(layers: int) -> Tensor:
