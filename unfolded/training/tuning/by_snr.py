@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,7 +41,14 @@ WIDTHS = np.array([0.25, 0.15])
 # The share of the sampler's symbols in each stage of a race, and the most candidates in it.
 STAGES = ((1 / 16, 64), (1 / 8, 20), (1 / 2, 10), (1, 6), (2, 4))
 FEW_EVENTS, MANY_EVENTS, ROUNDS = 12, 300, 3
+STANDARD_ERRORS = 1.3  # By which a candidate must lead the expected one, to take its place.
+CLEAN_POINTS = 3  # The search ends after so many SNRs without an error.
 LEAST_RHO = 2e-7  # Times B. Below that, single precision does not resolve the eigenvalues of HᴴH.
+
+# The factors are checked at these parts of the way between two points, on this share of the data.
+CHECKED_PARTS, CHECK_SHARE = (1 / 4, 1 / 2, 3 / 4), 1 / 4
+TOLERATED = 0.015  # The share of errors that they may add to those of either point's factors.
+JUMP_DB, LEAST_GAP_DB = 0.02, 0.5
 
 DEMAPPER_SHARE, DEMAPPER_ITERATIONS = 1 / 4, 20
 # Where the data has no errors to go by, the demapper leans to MMSE's filter around x_0. That one
@@ -62,12 +70,12 @@ def fit_by_snr(table: Table, task: Task, snr_db: float, symbols: int) -> Table:
     with progress_bar("Fitting each SNR", total=1 + len(below) + len(above), leave=False) as bar:
         rows = [fit.row(snr_db, np.zeros(2), fit.trained)]
         for side in (below, above):
-            for row in fit.outwards(side, rows[0]):
-                rows.append(row)
+            for more in fit.outwards(side, rows[0]):
+                rows += more
                 bar.update()
     points = np.array(sorted(rows))
     # An error in the channel's estimate limits the SNR that the receiver sees.
-    points = points[np.diff(points[:, 0], prepend=-math.inf) > 0.1]
+    points = points[np.diff(points[:, 0], prepend=-math.inf) > 0.75 * JUMP_DB]
     section = {by_snr.SECTION: by_snr.section_of(points)}
     return replace(table, readout=Readout(*rows[0][3:]), extra=table.extra | section)
 
@@ -80,6 +88,12 @@ def _snrs(centre_db: float, direction: int) -> list[float]:
     return snrs[1:]
 
 
+class _Point(NamedTuple):
+    snr_db: float
+    candidate: np.ndarray
+    row: list[float]
+
+
 class _Fit:
     """A row has the section's columns. `values` are those of a table for `centre_db`."""
 
@@ -90,18 +104,48 @@ class _Fit:
         self.least_log = min(math.log(LEAST_RHO * task.link.system.antennas) - typical_log_rho, 0)
         self._draws, self._rng = count(), np.random.default_rng(task.link.seed)
 
-    def outwards(self, snrs: list[float], row: list[float]) -> Iterator[list[float]]:
-        """The rows for these SNRs. Each search starts from the result before it."""
-        last_db, best, clean_points = self.centre_db, np.zeros(2), 0
+    def outwards(self, snrs: list[float], row: list[float]) -> Iterator[list[list[float]]]:
+        """The rows for each of these SNRs. Each search starts from the result before it."""
+        last, slope, clean_points = _Point(self.centre_db, np.zeros(2), row), 0.0, 0
         for snr_db in snrs:
-            # Far above the training SNR, the best ρ falls as N0 does.
-            best = best - [NEPERS_PER_DB * max(snr_db - last_db, 0), 0]
-            if clean_points < 2:
-                best, is_clean = self._factors(snr_db, best, row[3:])
+            # Where errors are too rare to go by, ρ keeps its trend. Far above, it falls as N0 does.
+            rise = max(snr_db - last.snr_db, 0)
+            slope = slope if clean_points < CLEAN_POINTS else NEPERS_PER_DB
+            best = last.candidate - [rise * slope, 0]
+            if clean_points < CLEAN_POINTS:
+                best, is_clean = self._factors(snr_db, best, last.row[3:])
                 clean_points = clean_points + 1 if is_clean else 0
             best[0] = max(best[0], self.least_log)
-            last_db, row = snr_db, self.row(snr_db, best, row[3:])
-            yield row
+            slope = np.clip((last.candidate[0] - best[0]) / (rise or math.inf), 0, NEPERS_PER_DB)
+            point = _Point(snr_db, best, self.row(snr_db, best, last.row[3:]))
+            yield [point.row, *(self._jump(last, point) if clean_points < CLEAN_POINTS else ())]
+            last = point
+
+    def _jump(self, one: _Point, other: _Point) -> list[list[float]]:
+        """Two rows that jump from one point's factors to the other's, if those between are worse.
+
+        That happens where the points lie in different basins, such as soft and hard planes.
+        """
+        ends = np.stack([one.candidate, other.candidate])
+        shares, is_worse, nearer_wins = np.cos(ends[:, 1]) ** 2, False, 0
+        for part in CHECKED_PARTS:
+            weights = np.array([1 - part, part])
+            mixed = weights @ ends[:, 0], np.arccos(np.sqrt(min(weights @ shares, 1)))
+            snr_db = weights @ [one.snr_db, other.snr_db]
+            losses = self._measure(snr_db, np.array([*ends, mixed]), CHECK_SHARE)
+            lead, error = losses.lead_over(2)
+            is_worse |= (lead - 2 * error > TOLERATED * losses.totals).any()
+            nearer_wins += losses.totals[0] <= losses.totals[1]
+        if not is_worse or abs(other.row[0] - one.row[0]) < LEAST_GAP_DB:
+            return []
+        part = (nearer_wins + 0.5) / (len(CHECKED_PARTS) + 1)
+        snr_db = one.snr_db + part * (other.snr_db - one.snr_db)
+        seen_db = round(one.row[0] + part * (other.row[0] - one.row[0]), 2)
+        return [
+            [seen_db + math.copysign(JUMP_DB / 2, end.row[0] - seen_db)]
+            + self.row(snr_db, end.candidate, end.row[3:])[1:]
+            for end in (one, other)
+        ]
 
     def row(self, snr_db: float, candidate: np.ndarray, start: list[float]) -> list[float]:
         """With the demapper that does best behind these factors, from the coefficients `start`."""
@@ -129,26 +173,24 @@ class _Fit:
         self, snr_db: float, expected: np.ndarray, coefficients: list[float]
     ) -> tuple[np.ndarray, bool]:
         """The best candidate at an SNR, and whether the `expected` one made no errors there."""
-        score = Score.BIT_ERRORS
+        is_soft = False
 
         def measure(candidates: np.ndarray, share: float) -> Losses:
-            draw, values = self._draw(share), self._scaled(candidates)
-            for name, value in zip(demapper.NAMES, coefficients, strict=True):
-                values[name] = torch.full_like(values["rho"][0], value)
-            return draw.losses(self._observed(draw, snr_db), values, score)
+            return self._measure(snr_db, candidates, share, coefficients if is_soft else None)
 
         first = measure(expected[None], 1)
         if first.events[0] < FEW_EVENTS:
             # The factors that make no errors form a range. Its middle is the safest.
             line = np.array([(expected[0] + step, expected[1]) for step in LOG_STEPS[:7]])
             losses = measure(line, 1) + measure(line, 1)
+            if not _clear_leads(losses).any():
+                return expected, not (first.totals[0] or losses.totals[0])
             lead, error = losses.lead_over(int(losses.totals.argmin()))
             tied = line[lead + 0.9 * error >= 0]
-            return np.median(tied, axis=0), not (first.totals[0] or losses.totals[0])
+            return np.median(tied, axis=0), False
 
         bits = self.sampler.symbols * 2 * self.task.link.qam.planes
-        if isinstance(self.task.aim, CodeRate) and first.totals[0] > HIGHEST_CODED_BER * bits:
-            score = Score.NATS
+        is_soft = isinstance(self.task.aim, CodeRate) and first.totals[0] > HIGHEST_CODED_BER * bits
         grid = [(expected[0] + step, angle) for step, angle in product(LOG_STEPS, ANGLES)]
         candidates = np.array([expected, (0, 0), *grid])
         losses = measure(candidates, STAGES[0][0])
@@ -162,8 +204,18 @@ class _Fit:
         share = min(max(MANY_EVENTS / first.events[0] / 8, STAGES[0][0]), 1 / 2)
         for _ in range(ROUNDS):
             descent.step(lambda cloud: measure(cloud, share))
-        finalists = np.stack([winner, descent.centre])
-        return finalists[measure(finalists, 4 * share).totals.argmin()], False
+        finalists = np.stack([expected, winner, descent.centre])
+        return finalists[_clear_leads(measure(finalists, 8 * share)).argmax()], False
+
+    def _measure(
+        self, snr_db: float, candidates: np.ndarray, share: float, soft: list[float] | None = None
+    ) -> Losses:
+        """The bit errors on new data. Given a demapper's coefficients, the cross-entropy."""
+        draw, values = self._draw(share), self._scaled(candidates)
+        for name, value in zip(demapper.NAMES, soft or (), strict=False):
+            values[name] = torch.full_like(values["rho"][0], value)
+        score = Score.NATS if soft else Score.BIT_ERRORS
+        return draw.losses(self._observed(draw, snr_db), values, score)
 
     def _scaled(self, candidates: np.ndarray) -> dict[str, Tensor]:
         log_factor, angle = torch.from_numpy(candidates.T)
@@ -184,6 +236,12 @@ class _Fit:
         """In dB, as a detector finds it from N0 and the channel's power."""
         link = self.task.link
         return 10 * (link.system.users * link.qam.energy / seen.n0).log10()
+
+
+def _clear_leads(losses: Losses) -> np.ndarray:
+    """Each candidate's lead over the first, beyond what chance would give it."""
+    lead, error = losses.lead_over(0)
+    return (lead - STANDARD_ERRORS * error).clip(0)
 
 
 def _raw(coefficients: list[float]) -> Tensor:
