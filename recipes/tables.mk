@@ -3,13 +3,17 @@
 
 WORK ?= outputs/tables
 
-# PS-ADMM: a table for each of the paper's systems, named USERS-QAM-LAYERS.
+# PS-ADMM: a table for each of the paper's systems, named USERS-QAM-LAYERS: the layers, and
+# then the factors and the demapper for each SNR.
 
 PS_ADMM := $(foreach u,128 64 32 16,$(foreach q,64 16 4,$(foreach k,30 10,$u-$q-$k)))
-ps_admm_keys = $(join users= qam= layers=,$(subst -, ,$1)) preset.steps_per_epoch=100
-$(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name))))
+ps_admm_keys = $(join users= qam= layers=,$(subst -, ,$1))
+PS_ADMM_LAYERS := preset.steps_per_epoch=100 by_snr=false
+$(foreach name,$(PS_ADMM),$(eval $(name)-layers := $(call ps_admm_keys,$(name)) $(PS_ADMM_LAYERS)))
+$(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name)) preset.epochs=0))
+$(foreach name,$(PS_ADMM),$(eval $(name).init := $(name)-layers))
 # From nothing, this one ends with a floor of 2e-6.
-16-64-10.init := 32-64-10
+16-64-10-layers.init := 32-64-10-layers
 
 # The adaptive model, for any system. `general` learns its layers without a guard, and then gets a
 # rough one, behind which they learn to take priors. The other tables with layers start from it,
