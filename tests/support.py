@@ -152,3 +152,15 @@ def noisy_prior(x, qam, seed=0, deviation=2.0):
     return deviation * (
         deviation / 2 * signs + np.random.default_rng(seed).normal(size=signs.shape)
     )
+
+
+def with_by_snr(table, seed=0):
+    """A PS-ADMM table with a section `by_snr`, in which every number has an effect."""
+    rng = np.random.default_rng(seed)
+    rho_factor = rng.uniform(0.3, 3, 4)
+    section = {"snr_db": np.array([-2.0, 9, 16, 30]), "rho_factor": rho_factor}
+    section["alpha_factor"] = rho_factor * rng.permutation([0, 0.3, 0.8, 1])
+    usual = {"symbol_weight": 0.5, "estimate_weight": 0.5, "dual_weight": 0.2}
+    usual |= {"rho_scale": 4, "noise_weight": 1, "correction_weight": 0.3}
+    section |= {name: value * rng.uniform(0.7, 1.3, 4) for name, value in usual.items()}
+    return replace(table, extra={"by_snr": {name: x.tolist() for name, x in section.items()}})

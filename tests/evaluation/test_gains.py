@@ -18,7 +18,7 @@ from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import paired, planning, weaknesses
 from unfolded.evaluation.monte_carlo import Budget, simulate
 from unfolded.evaluation.statistics import rate_interval
-from unfolded.evaluation.summary import Needed, report
+from unfolded.evaluation.summary import Needed, Target, report, snr_limits
 from unfolded.link.information import cross_entropy
 from unfolded.link.models import Twins
 from unfolded.link.simulation import Link
@@ -338,3 +338,26 @@ def test_the_stress_study_runs_a_table_with_its_own_model(cli, rows):
     for model in ([], ["model._target_=unfolded.models.oampnet2.OAMPNet2"]):
         cli("evaluate", "study=stress", "table=other.json", *model, *keys, "output_dir=o")
         assert {row["detector"] for row in rows("o/results.csv")} == {"learned"}
+
+
+def test_a_loss_that_a_short_check_cannot_prove_is_no_all_clear():
+    own, mmse = (curve(name, {5: ber}, bits=2e3) for name, ber in (("own", 0.03), ("mmse", 0.025)))
+    assert "too short to tell" in " ".join(weaknesses.describe("it", own, mmse).split())
+
+
+def test_each_baseline_gets_a_sentence():
+    own, ahead, behind = (
+        curve("x", {10: 10 * ber, 12: ber}, bits=5e6) for ber in (1e-3, 5e-4, 2e-3)
+    )
+    text = weaknesses.beside_baselines("it", own, {"fixed": ahead, "zf": behind})
+    assert "It loses to fixed from 10 to 12 dB." in text
+    assert "It has no measurable loss to zf from 10 to 12 dB." in text
+
+
+def test_a_distant_rival_runs_off_the_axis():
+    def falling(name, needed_db):
+        snrs = range(14, needed_db + 3, 2)
+        return curve(name, {snr: 1e-3 * 0.8 ** (snr - needed_db) for snr in snrs}, bits=5e6)
+
+    rows = falling("learned", 18) + falling("fixed", 20) + falling("mmse", 36)
+    assert snr_limits(rows, Target.of(1e-3, None)) == (13.5, 22.5)

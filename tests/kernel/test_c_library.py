@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from support import ROOT, needs, problem, random_guarded, random_table
+from support import ROOT, needs, problem, random_guarded, random_table, with_by_snr
 
 from unfolded import PSADMM, AdaptivePSADMM, Table, pretrained
 from unfolded.adaptive.model import Adaptive
@@ -59,6 +59,7 @@ def test_each_header_compiles_alone():
 
 def test_one_channel_at_a_time(sanitized, table, tmp_path):
     tables = [random_guarded(0, name="any"), table, random_table(0, 12, 6, 256, shared=True)]
+    tables.append(with_by_snr(random_table(0, 12, 6, 64)))
     export(tables, tmp_path / "table.h")
     detectors = [AdaptivePSADMM(tables[0], 4, qam=1024), *map(PSADMM, tables[1:])]
     assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), detectors)
@@ -75,6 +76,12 @@ def test_a_header_of_layout_3(sanitized, tmp_path):
     shutil.copy(ROOT / "tests/fixtures/layout-3.h", tmp_path / "table.h")
     detectors = [AdaptivePSADMM(random_guarded(0), 4, qam=1024), PSADMM(random_table(0, 12, 6, 16))]
     assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), detectors)
+
+
+def test_a_header_of_layout_4(sanitized, tmp_path):
+    shutil.copy(ROOT / "tests/fixtures/layout-4.h", tmp_path / "table.h")
+    detector = PSADMM(Table.load(ROOT / "tests/fixtures/release-0.5-ps-admm.json"))
+    assert_prints_the_llrs_of(sanitized("library_test.c", tmp_path), [detector])
 
 
 def test_batches_misuse_and_the_inputs_of_the_bit_true_model(sanitized, tmp_path):

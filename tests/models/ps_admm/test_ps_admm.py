@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import algorithm_1, each, gaussian, problem, random_table
+from support import algorithm_1, each, gaussian, problem, random_table, with_by_snr
 
 from unfolded import PSADMM, Table, UnfoldedError, pretrained
 from unfolded.detectors import inputs
@@ -167,3 +167,31 @@ def test_imports_stay_light():
         "unfolded.train, unfolded.evaluate; assert 'lightning' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("form", ["torch", "kernel", "factorized"])
+@pytest.mark.parametrize("by_snr", [False, True])
+def test_idle_users_leave_the_llrs_of_the_others_right(monkeypatch, form, by_snr):
+    if form == "torch":
+        monkeypatch.setenv("UNFOLDED_KERNEL", "torch")
+    table = pretrained(128, 32, 16)
+    detector = PSADMM(table if by_snr else replace(table, extra={}))
+    _, h, x = problem(0, 128, 32, 16, count=20)
+    h[..., ::2] = 0
+    r, h = (h @ x[..., None])[..., 0].astype("c8"), h.astype("c8")
+    llr = detector.llr(r, detector.factorize(h) if form == "factorized" else h, 1e-3)
+    assert ((llr > 0) == detector.qam.bits(x))[:, 1::2].all()
+
+
+@given(st.sampled_from([4, 16, 256]), st.sampled_from(["c8", "c16"]), st.booleans())
+def test_unit_energy_only_changes_the_scale(qam, dtype, by_snr):
+    table = random_table(0, 12, 6, qam)
+    table = with_by_snr(table) if by_snr else table
+    r, h, x = problem(2, 12, 6, qam)
+    energy = np.mean(np.arange(1, qam**0.5, 2) ** 2) * 2
+    unit, integer = PSADMM(table, unit_energy=True), PSADMM(table)
+    arguments = (r / energy**0.5).astype(dtype), h.astype(dtype), 0.5 / energy
+    assert_allclose(unit(*arguments) * energy**0.5, integer(r, h, 0.5), atol=5e-3)
+    assert_allclose(unit.llr(*arguments), integer.llr(r, h, 0.5), 1e-2, 1e-2)
+    assert_allclose(unit.qam.modulate(integer.qam.bits(x)), x / energy**0.5, atol=1e-6)
+    assert_allclose(unit.qam.slice(1.02 * x / energy**0.5), x / energy**0.5, atol=1e-6)
