@@ -27,4 +27,4 @@ budget:
 
 hydra:
   callbacks:
-    merge: {_target_: unfolded.cli.sweep.Merge, record: evaluation.yaml, results: results.csv}
+    merge: {_target_: unfolded.runs.sweeps.callback.Merge, record: evaluation.yaml, results: results.csv}

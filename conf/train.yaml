@@ -27,4 +27,4 @@ output_dir: outputs/train/${oc.env:UNFOLDED_RUN,run}  # by default, a new folder
 
 hydra:
   callbacks:
-    merge: {_target_: unfolded.cli.sweep.Merge, record: config.yaml, results: metrics.csv}
+    merge: {_target_: unfolded.runs.sweeps.callback.Merge, record: config.yaml, results: metrics.csv}

@@ -21,7 +21,7 @@ import unfolded
 from unfolded import Table, UnfoldedError, UnfoldedWarning
 from unfolded.models.oampnet2 import OAMPNet2
 from unfolded.runs import conf_files
-from unfolded.runs.preset import FULL, OF_TABLES
+from unfolded.runs.preset import FULL_SCHEDULE
 
 BUDGET = {"max_bits": 2e4, "min_channels": 16}
 pytestmark = pytest.mark.usefixtures("shortcuts")
@@ -80,9 +80,10 @@ def test_a_channel_is_a_name_a_path_or_an_array():
 
 
 def test_every_yaml_default_is_its_dataclasss():
+    sizes = {"starts": 4, "batch_symbols": 4096, "validation_symbols": 524288}  # As --help says.
     nodes = [
         conf_files.read(conf_files.CONF / "evaluate.yaml")["budget"],
-        conf_files.option("preset", "default") | FULL | OF_TABLES,
+        conf_files.option("preset", "default") | FULL_SCHEDULE | sizes,
     ]
     nodes += [conf_files.option("loss", name) for name in ("layers", "cross_entropy")]
     for group in ("channel", "estimator", "study"):

@@ -13,11 +13,11 @@ from support import TINY, random_table
 
 import unfolded
 from unfolded import UnfoldedError, UnfoldedWarning
-from unfolded.cli.score import score
 from unfolded.files import csv_text
 from unfolded.runs import conf_files, evaluation
 from unfolded.runs.exporting import export_tables
 from unfolded.runs.plotting import plot_command
+from unfolded.runs.sweeps.score import score
 from unfolded.runs.training_plan import plan_of
 
 TABLE = random_table(0, 8, 2, 4, layers=2)
@@ -130,7 +130,7 @@ def test_each_key_of_training():
     def outcome(**keys):
         plan = plan_of(keys)
         tasks = [(task.link, task.model.name, task.settings, task.ablation) for task in plan.tasks]
-        return replace(plan, config={}, tasks=tasks, method=plan.method.keys)
+        return replace(plan, settings=None, tasks=tasks, method=plan.method.keys)
 
     usual = {"antennas": 8, "users": 2, "qam": 4, "layers": 2}
     assert outcome(**usual) == outcome(**usual)

@@ -12,7 +12,7 @@ from unfolded import Table, UnfoldedError, UnfoldedWarning
 from unfolded.estimation import training as rounds_training
 from unfolded.link.tr38901 import UMi
 from unfolded.networks.model import NetworkModel
-from unfolded.runs import training
+from unfolded.runs import training_report
 
 RUN = TINY_RUN | {"preset": TINY | {"starts": 2}}
 NETWORK = TINY_RUN | {"model": "detnet", "preset": TINY | {"learning_rate": 0.02}}
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("shortcuts")
 @pytest.fixture(autouse=True)
 def without_baselines(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(training, "_compare", lambda *_: ("", []))
+    monkeypatch.setattr(training_report, "compare", lambda *_: ("", []))
 
 
 def cut(keys, **limit):

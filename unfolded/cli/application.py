@@ -20,13 +20,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded.cli import messages, sweep_state
+from unfolded.cli import messages
 from unfolded.cli.arguments import Arguments
 from unfolded.cli.command import Command, loading
+from unfolded.cli.help import help_text
+from unfolded.compat import schema
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion, warn
 from unfolded.files import print_any_text
 from unfolded.runs import conf_files
 from unfolded.runs.conf_files import CONF
+from unfolded.runs.config import compose
+from unfolded.runs.sweeps import state as sweep_state
 
 EXPECTED = (UnfoldedError, HydraException, OmegaConfBaseException, OSError)
 
@@ -50,12 +54,8 @@ def run(command: Command, words: Sequence[str]) -> None:
         with loading():
             arguments = Arguments.parse(words, command)
             if arguments.reads_own_files:
-                from unfolded.compat import schema
-
                 schema.register(lambda name: conf_files.read(CONF / name))
             if arguments.wants_help:
-                from unfolded.cli.help import help_text
-
                 print(help_text(command, arguments.overrides, arguments.choices))
                 return
         # With HYDRA_FULL_ERROR, Hydra hands errors on, and does not print them.
@@ -76,7 +76,7 @@ def run(command: Command, words: Sequence[str]) -> None:
 def _job(
     command: Command, config: DictConfig, sweeps: Sequence[Path], has_own_config: bool
 ) -> float | None:
-    """In a sweep, it returns the job's score, or NaN if the job fails."""
+    """Call the command's function. In a sweep, this returns the job's score."""
     hydra_config = HydraConfig.get()
     with contextlib.chdir(hydra_config.runtime.cwd), warnings.catch_warnings():
         warnings.simplefilter("always", UnfoldedWarning)
@@ -84,38 +84,38 @@ def _job(
         keys = _keywords(command, config)
         with loading():
             function = pkgutil.resolve_name(command.function)
-        if command.name == "evaluate" and not has_own_config:
-            function = partial(_call_without_defaults, function, hydra_config.overrides.task)
+        if command.has_folder and not has_own_config:
+            function = partial(_call_with_given, function, command, hydra_config.overrides.task)
         if hydra_config.mode != RunMode.MULTIRUN or "output_dir" not in keys:
             function(**keys)
             return None
-        from unfolded.cli.sweep_job import run_job  # Most runs are no sweep.
+        from unfolded.runs.sweeps.job import run_job  # It loads torch.
 
         return run_job(command.name, function, keys, sweeps)
 
 
-def _call_without_defaults(
-    evaluate: Callable[..., Any], overrides: Sequence[str], **keys: Any
+def _call_with_given(
+    function: Callable[..., Any], command: Command, overrides: Sequence[str], /, **keys: Any
 ) -> Any:
-    """Pass on a default channel or impairment only if it was typed. It then outranks a table's."""
+    """Pass on only the keys that were typed or differ from their defaults, as Python would."""
     typed = {text.lstrip("+").partition("=")[0] for text in overrides}
-    names_channel = any(key.partition(".")[0] == "channel" for key in typed)
-    if not names_channel and keys["channel"] == conf_files.option("channel", "rayleigh"):
-        del keys["channel"]
-    defaults = conf_files.read(CONF / "evaluate.yaml")["impairments"].items()
-    if isinstance(keys["impairments"], dict) and "impairments" not in typed:
-        keys["impairments"] = {
+    typed_groups = {key.partition(".")[0] for key in typed}
+    defaults = compose(command.name, {})
+    given = {k: v for k, v in keys.items() if k in typed_groups or v != defaults[k]}
+    if isinstance(given.get("impairments"), dict) and "impairments" not in typed:
+        given["impairments"] = {
             name: value
-            for name, value in keys["impairments"].items()
-            if f"impairments.{name}" in typed or (name, value) not in defaults
+            for name, value in given["impairments"].items()
+            if f"impairments.{name}" in typed
+            or (name, value) not in defaults["impairments"].items()
         }
-    return evaluate(**keys)
+    return function(**given)
 
 
 def _keywords(command: Command, config: DictConfig) -> dict[str, Any]:
     """The resolved config. A key added with + may serve an interpolation, unless it is a typo."""
     keys: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    known = conf_files.read(CONF / f"{command.name}.yaml")
+    known = conf_files.command(command.name)
     for key in sorted(keys.keys() - known.keys()):
         if close := suggestion(key, known):
             raise UnfoldedError(f"There is no key {key}.{close}")
@@ -142,4 +142,7 @@ def _process(words: Sequence[str], **variables: str) -> Iterator[None]:
     finally:
         sys.argv = argv
         for name, value in before.items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

@@ -4,10 +4,12 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from unfolded.cli.command import Command
+from unfolded.cli.help import all_keys
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.files import matching, user_path
 from unfolded.runs import conf_files
@@ -141,8 +143,6 @@ def _unclosed(word: str) -> bool:
 
 
 def _not_a_flag(flag: str, value: str, command: Command) -> UnfoldedError:
-    from unfolded.cli.help import all_keys
-
     key, known = flag.lstrip("-").replace("-", "_"), all_keys(command)
     if key not in known:
         close = suggestion(key, known).removeprefix(" Did you mean ").removesuffix("?")
@@ -185,9 +185,9 @@ def _globbed(key: str, value: str, sweep: bool) -> list[str]:
         )
     texts = re.split(r",\s*exclude=", value[5:-1].removeprefix("include="))
     lists = (text[1:-1].split(",") if text[:1] + text[-1:] == "[]" else [text] for text in texts)
-    include, *exclude = ([pattern.strip().strip("'\"") for pattern in own] for own in lists)
+    include, *exclude = ([pattern.strip().strip("'\"") for pattern in items] for items in lists)
     paths = [path for pattern in include for path in matching(user_path(pattern))]
-    for pattern in (pattern for own in exclude for pattern in own):
+    for pattern in chain(*exclude):
         paths = [path for path in paths if not path.match(pattern)]
     if not paths:
         raise UnfoldedError(

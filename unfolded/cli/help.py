@@ -42,7 +42,7 @@ def help_text(command: Command, overrides: list[str], choices: dict[str, str]) -
 
 def all_keys(command: Command) -> list[str]:
     """The keys of the command under any choice of options."""
-    keys = [*flattened(conf_files.read(CONF / f"{command.name}.yaml"))]
+    keys = [*flattened(conf_files.command(command.name))]
     for group in _groups(command):
         for name in conf_files.options(group):
             keys += _comments(CONF / group / f"{name}.yaml", group)
@@ -50,7 +50,7 @@ def all_keys(command: Command) -> list[str]:
 
 
 def _groups(command: Command) -> dict[str, str | None]:
-    config = conf_files.read(CONF / f"{command.name}.yaml")
+    config = conf_files.command(command.name)
     top = _comments(CONF / f"{command.name}.yaml", "")
     return {k: v for k, v in config.items() if (CONF / k).is_dir() and k not in top}
 

@@ -9,6 +9,7 @@ from hydra.errors import HydraException
 from omegaconf.errors import MissingMandatoryValue
 
 from unfolded.cli.command import Command
+from unfolded.cli.help import all_keys
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion
 
 WIDTH = 80
@@ -46,8 +47,6 @@ def _cause_and_remedy(error: BaseException, command: Command) -> str:
         return f"{error}. Check the path, its permissions and the free space."
     text = str(error).split("\nConfig search path")[0].strip()
     if unknown := re.match(r"Could not override '([^']*)'\.", text):
-        from unfolded.cli.help import all_keys
-
         key, known = unknown[1], all_keys(command)
         if key in known or key.startswith(("trainer.", "detector.")):
             group = key.partition(".")[0]

@@ -14,6 +14,11 @@ PREFIX = "unfolded."
 # From a released MODULE or MODULE:NAME to where that is now, by the last release that used it.
 MOVED = {
     "0.5": {
+        "cli.optuna_sweep": "runs.sweeps.search",
+        "cli.score": "runs.sweeps.score",
+        "cli.sweep": "runs.sweeps.callback",
+        "cli.sweep_report": "runs.sweeps.report",
+        "cli.sweep_state": "runs.sweeps.state",
         "link.interpolation": "estimation.interpolation",
         "link.ofdm": "estimation.ofdm",
     },
@@ -104,10 +109,7 @@ MOVED = {
 _PRESENT = {PREFIX + old: PREFIX + new for moves in MOVED.values() for old, new in moves.items()}
 _LAST_RELEASE = {PREFIX + old: release for release, moves in MOVED.items() for old in moves}
 _MODULES = {path.partition(":")[0] for path in _PRESENT}
-_IN_RELEASE_4 = {
-    (PREFIX + new).replace(":", "."): (PREFIX + old).replace(":", ".")
-    for old, new in MOVED["0.4"].items()
-}
+_TARGETS = {old.replace(":", "."): new.replace(":", ".") for old, new in _PRESENT.items()}
 
 
 def install() -> None:
@@ -115,10 +117,14 @@ def install() -> None:
     sys.meta_path.insert(0, _Finder())
 
 
-def as_in_release_4(target: str) -> str:
-    """Return a config's `_target_` as release 0.4 spelled it. Runs are told apart by that text."""
-    module, dot, name = target.rpartition(".")
-    return _IN_RELEASE_4.get(target) or _IN_RELEASE_4.get(module, module) + dot + name
+def with_present_targets(config: Any) -> Any:
+    """Return a config with today's name for each class in it. Configs are compared as text."""
+    if isinstance(config, dict):
+        return {key: with_present_targets(value) for key, value in config.items()}
+    if not isinstance(config, str):
+        return config
+    module, dot, name = config.rpartition(".")
+    return _TARGETS.get(config) or _TARGETS.get(module, module) + dot + name
 
 
 class _Finder(MetaPathFinder):

@@ -5,9 +5,8 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from unfolded.compat.paths import as_in_release_4
-from unfolded.compat.runs import as_in_release_3
-
+FORMER_NAMES = {"Preset": "Recipe", "PenaltiesStudy": "Penalties"}
+FORMER_PRESET = {"starts": 4, "batch_symbols": 4096, "validation_symbols": 524288}  # Now null.
 OPTIONS = {
     "channel": ("rayleigh", "kronecker", "rician", "file", "umi", "uma"),
     "estimator": ("smoothed", "backprop"),
@@ -26,8 +25,9 @@ def register(read: Callable[[str], dict[str, Any]]) -> None:
         files = (read(f"{group}/{name}.yaml") for name in names)
         nodes += [file.get(group, file) for file in files]
     for node in nodes:
-        name = as_in_release_4(node["_target_"]).rpartition(".")[2]
-        node = as_in_release_3(node, "preset.") if name == "Preset" else node
-        store.store(group="schema", name="Recipe" if name == "Preset" else name, node=node)
+        name = node["_target_"].rpartition(".")[2]
+        if name == "Preset":
+            node |= FORMER_PRESET
+        store.store(group="schema", name=FORMER_NAMES.get(name, name), node=node)
     for name in ("TrainConfig", "EvaluateConfig", "ExportConfig"):
         store.store(group="schema", name=name, node={}, package="_global_")

@@ -14,8 +14,8 @@ from unfolded.errors import UnfoldedError, check_whole, warn
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM, power
 from unfolded.link.streams import Stream
-from unfolded.runs import settings
-from unfolded.runs.config import compose
+from unfolded.runs import links
+from unfolded.runs.settings import TrainSettings
 from unfolded.training.fit import training_range
 from unfolded.training.loop.data import placed
 from unfolded.training.mining import PlainBatches
@@ -125,10 +125,10 @@ class LinkDataModule(lightning.LightningDataModule):
         check_whole("validation_symbols", validation_symbols, 1, 2**24)
         keys = {"antennas": antennas, "users": users, "qam": qam, "snr_db": snr_db}
         keys |= {"channel": channel, "impairments": impairments, "seed": seed}
-        config = settings.normalized(compose("train", keys))
-        model, sizes = settings.channel_of(config)
-        self.link = settings.link_of(config, model, sizes.filled(model))
-        snrs = config["snr_db"] or training_range(self.link, None)[1]
+        settings = TrainSettings.of(keys)
+        model, sizes = links.channel_of(settings)
+        self.link = links.link_of(settings, model, sizes.filled(model))
+        snrs = settings.snr_db or training_range(self.link, None)[1]
         self.snr_range = min(snrs), max(snrs)
         self.batch_symbols, self.vectors_per_channel = batch_symbols, vectors_per_channel
         self.steps_per_epoch, self.validation_symbols = steps_per_epoch, validation_symbols

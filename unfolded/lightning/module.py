@@ -19,11 +19,11 @@ from unfolded.models import fingerprint, identity, outputs, registry
 from unfolded.models.table_detector import TableDetector
 from unfolded.runs.config import compose
 from unfolded.runs.method import build_loss, build_optimization
-from unfolded.runs.preset import FULL
 from unfolded.tables.reading.checkpoint import is_torch_file, read_checkpoint
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import match_precision
 from unfolded.training.optimization import NO_GRADIENT
+from unfolded.training.preset import Preset
 
 HALVES = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
 SETTINGS = "detector_module"  # The key of a checkpoint that holds what rebuilds the module.
@@ -70,8 +70,8 @@ class DetectorModule(lightning.LightningModule):
         config = compose("train", self._settings)
         self.loss = build_loss(config["loss"])
         self.optimization = build_optimization(config["optimizer"])
-        usual = {**FULL, **self._its_model().preset_defaults}
-        self.learning_rate = usual["learning_rate"] if learning_rate is None else learning_rate
+        usual_rate = self._its_model().preset_defaults.get("learning_rate", Preset.learning_rate)
+        self.learning_rate = usual_rate if learning_rate is None else learning_rate
 
     @property
     def table(self) -> Table:

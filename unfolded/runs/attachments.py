@@ -11,15 +11,16 @@ from lightning.pytorch.loggers import Logger
 from unfolded.errors import UnfoldedError
 from unfolded.files import write_atomic
 from unfolded.runs import conf_files, values
-from unfolded.runs.config import Config, build
+from unfolded.runs.config import build
 from unfolded.runs.outputs import LOGGER_RUNS, read_record
+from unfolded.runs.settings import TrainSettings
 from unfolded.training.loop import loggers
 from unfolded.training.loop.attachments import check_callbacks, restore_urls
 
 
-def callbacks_of(config: Config) -> list[Callback]:
+def callbacks_of(settings: TrainSettings) -> list[Callback]:
     callbacks = [
-        build("callbacks", node, Callback) for node in _nodes("callbacks", config["callbacks"])
+        build("callbacks", node, Callback) for node in _nodes("callbacks", settings.callbacks)
     ]
     check_callbacks(callbacks)
     restore_urls(callbacks)
@@ -33,16 +34,16 @@ class Loggers:
         all: In the order in which they were given.
     """
 
-    def __init__(self, config: Config, folder: Path | None) -> None:
-        self._nodes = list(_nodes("logger", config["logger"]))
+    def __init__(self, settings: TrainSettings) -> None:
+        self._nodes = list(_nodes("logger", settings.logger))
         for node in self._nodes:
             if isinstance(node, dict) and node.get("save_dir", "") is None:
-                node["save_dir"] = str(folder or ".")
+                node["save_dir"] = str(settings.folder or ".")
         self.all = [build("logger", node, Logger) for node in self._nodes]
 
     @property
-    def own(self) -> list[Logger]:
-        """Those that were built here, and so are to be finished here."""
+    def built_here(self) -> list[Logger]:
+        """The loggers that this run has built, and so has to finish."""
         return [made for made, node in zip(self.all, self._nodes, strict=True) if made is not node]
 
     def follow(self, folder: Path, resumed: bool) -> None:
@@ -73,10 +74,10 @@ def _nodes(group: str, value: Any) -> Iterator[Any]:
             yield dict(item)
         elif isinstance(item.get("name"), str):
             option = conf_files.resolved(conf_files.option(group, item["name"]))
-            keys = {key: own for key, own in item.items() if key != "name"}
+            keys = {key: argument for key, argument in item.items() if key != "name"}
             yield option.get(item["name"], option) | keys
-        elif all(_is_entry(group, own) for own in item.values()):
-            yield from _nodes(group, [own for own in item.values() if own is not None])
+        elif all(_is_entry(group, entry) for entry in item.values()):
+            yield from _nodes(group, [entry for entry in item.values() if entry is not None])
         else:
             raise UnfoldedError(
                 f"{group} has the keys {', '.join(item)}, but no name. Add one of "

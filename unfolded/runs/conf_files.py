@@ -14,6 +14,28 @@ PACKAGE = Path(__file__).resolve().parents[1]
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 # Groups that are null by default, with the option that a lone key such as optimizer.lr implies.
 OPTIONAL_GROUPS = {"loss": "layers", "optimizer": "adam"}
+# The study comes first, since it may choose the options of the other groups.
+GROUPS = ("study", "model", "channel", "estimator", "preset", "trainer", *OPTIONAL_GROUPS)
+
+
+def command(name: str) -> dict[str, Any]:
+    """The keys of a command, with their defaults. A group stands as its option's name."""
+    return read(CONF / f"{name}.yaml")
+
+
+def with_defaults(name: str, config: dict[str, Any]) -> dict[str, Any]:
+    """Return the config of the command `name`, with each key that it lacks at its default."""
+    defaults = command(name)
+    for group in defaults.keys() & set(GROUPS):
+        # A node has the defaults of the option with its `_target_`. The usual option comes first.
+        files = [option(group, each) for each in (defaults[group], *options(group)) if each]
+        nodes = [file.get(group, file) for file in files]
+        chosen = config.get(group, nodes[0] if defaults[group] else None)
+        defaults[group] = chosen
+        if isinstance(chosen, dict):
+            alike = (node for node in nodes if node.get("_target_") == chosen.get("_target_"))
+            defaults[group] = next(alike, {})
+    return merged(defaults, config)
 
 
 def options(group: str) -> list[str]:
@@ -32,9 +54,9 @@ def option(group: str, name: str) -> dict[str, Any]:
 
 def read(path: Path) -> dict[str, Any]:
     """A file over the files beside it that it builds on. A group stands as its option's name."""
-    own = deepcopy(_load(path))
+    content = deepcopy(_load(path))
     inherited: dict[str, Any] = {}
-    for entry in own.pop("defaults", []):
+    for entry in content.pop("defaults", []):
         if isinstance(entry, dict):
             inherited |= {
                 group.removeprefix("override /"): name
@@ -43,8 +65,8 @@ def read(path: Path) -> dict[str, Any]:
             }
         elif entry != "_self_":
             inherited = merged(inherited, read(path.with_name(f"{entry}.yaml")))
-    own.pop("hydra", None)
-    return merged(inherited, own)
+    content.pop("hydra", None)
+    return merged(inherited, content)
 
 
 def resolved(node: dict[str, Any]) -> Any:
@@ -52,9 +74,9 @@ def resolved(node: dict[str, Any]) -> Any:
     return OmegaConf.to_container(OmegaConf.create(node), resolve=True)
 
 
-def merge_callback(command: str) -> dict[str, str]:
+def merge_callback(name: str) -> dict[str, str]:
     """The node of the Hydra callback that looks after the command's sweeps."""
-    return dict(_load(CONF / f"{command}.yaml")["hydra"]["callbacks"]["merge"])
+    return dict(_load(CONF / f"{name}.yaml")["hydra"]["callbacks"]["merge"])
 
 
 def merged(below: dict[str, Any], above: dict[str, Any], afresh: bool = True) -> dict[str, Any]:

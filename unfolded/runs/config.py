@@ -17,11 +17,9 @@ from omegaconf import OmegaConf
 from unfolded.errors import UnfoldedError, suggestion
 from unfolded.files import print_any_text
 from unfolded.runs import conf_files, values
-from unfolded.runs.conf_files import CONF, OPTIONAL_GROUPS, merged
+from unfolded.runs.conf_files import GROUPS, OPTIONAL_GROUPS, merged
 
 Config = dict[str, Any]
-
-GROUPS = ("study", "model", "channel", "estimator", "preset", "trainer")  # A study may pick others.
 
 
 def compose(command: str, keywords: Mapping[str, Any]) -> Config:
@@ -31,10 +29,11 @@ def compose(command: str, keywords: Mapping[str, Any]) -> Config:
     keywords reach into it as on the command line.
     """
     print_any_text()
-    config = conf_files.read(CONF / f"{command}.yaml") | {"output_dir": None}
+    config = conf_files.command(command) | {"output_dir": None}
     asked = {key.partition(".")[0] for key, value in keywords.items() if value is not None}
-    config |= {group: own for group, own in OPTIONAL_GROUPS.items() if group in asked & set(config)}
-    groups = [name for name in (*GROUPS, *OPTIONAL_GROUPS) if config.get(name)]
+    for group in asked & config.keys() & OPTIONAL_GROUPS.keys():
+        config[group] = OPTIONAL_GROUPS[group]
+    groups = [name for name in GROUPS if config.get(name)]
     given: Config = {}
     for key, value in sorted(keywords.items(), key=lambda item: "." in item[0]):
         head, *path = key.split(".")
@@ -120,8 +119,9 @@ def described(value: Any) -> Any:
     if hasattr(value, "purpose"):
         return f"a table for {value.purpose}"
     cls = value if isinstance(value, type) or inspect.isroutine(value) else type(value)
-    own = dataclasses.is_dataclass(value) and not isinstance(value, type)
-    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)} if own else {}
+    fields = {}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return {"_target_": f"{cls.__module__}.{cls.__qualname__}", **described(fields)}
 
 
@@ -149,9 +149,10 @@ def _as_node(group: str, value: Any) -> Any:
 
 def _instantiate(key: str, node: Config, arguments: Config) -> Any:
     target = target_of(key, node)
-    settings = {name: value for name, value in node.items() if name != "_target_"}
-    for name in (n for n, value in settings.items() if isinstance(value, str) and value == "???"):
-        raise UnfoldedError(f"{key}.{name} has no default. Pass {key}.{name}=VALUE.")
+    settings = arguments_of(node)
+    for name, value in settings.items():
+        if isinstance(value, str) and value == "???":
+            raise UnfoldedError(f"{key}.{name} has no default. Pass {key}.{name}=VALUE.")
     try:
         nested = any(isinstance(value, dict) or name[0] == "_" for name, value in settings.items())
         if nested:
@@ -177,8 +178,7 @@ def _typed(key: str, cls: Any, name: str, value: Any) -> Any:
         if value is None:
             return None
         kind = typing.get_args(kind)[0]
-    convert: Any = {int: values.whole, float: values.number, bool: values.flag}
-    convert[str] = lambda _, text: str(text)
+    convert: Any = {int: values.whole, float: values.number, bool: values.flag, str: values.text}
     if typing.get_origin(kind) is tuple and (item := typing.get_args(kind)[0]) in convert:
         return tuple(convert[item](full, one) for one in values.as_list(value))
     return convert[kind](full, value) if kind in convert else value

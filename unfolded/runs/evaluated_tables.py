@@ -12,8 +12,8 @@ from unfolded.models.base import Model
 from unfolded.models.registry import as_model, model_for
 from unfolded.models.table_detector import TableDetector
 from unfolded.runs import values
+from unfolded.runs.links import Sizes
 from unfolded.runs.outputs import TRAINING
-from unfolded.runs.settings import Sizes
 from unfolded.system import System
 from unfolded.tables.table import Table
 
@@ -59,12 +59,12 @@ def kept_tables(source: Any) -> list[Path]:
 
 def resized(table: Table, system: System, model: Model) -> Table:
     """For `mismatch`: the table for the antennas and users of `system`, marked with its own."""
-    own = table.antennas or system.antennas, table.users or system.users
-    if own == (system.antennas, system.users):
+    trained_for = table.antennas or system.antennas, table.users or system.users
+    if trained_for == (system.antennas, system.users):
         return table
     model_for(table, model).detector(table)  # Its fingerprint holds at its own size alone.
     extra = {name: section for name, section in table.extra.items() if name != fingerprint.SECTION}
-    extra[TRAINED_FOR] = "{}x{}".format(*own)
+    extra[TRAINED_FOR] = "{}x{}".format(*trained_for)
     if table.serves_any_users and table.antennas == system.antennas:
         return replace(table, extra=extra)
     return replace(table, antennas=system.antennas, users=system.users, extra=extra)

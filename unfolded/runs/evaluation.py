@@ -14,14 +14,14 @@ from unfolded.evaluation import probe
 from unfolded.evaluation.journal import saved_files
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.results import SUMMARY
-from unfolded.files import csv_text, user_path, write_all
-from unfolded.runs import settings
-from unfolded.runs.config import Config, compose
+from unfolded.files import csv_text, write_all
+from unfolded.runs import links
 from unfolded.runs.evaluation_plan import EvaluationPlan, plan_of
 from unfolded.runs.folder import claim
 from unfolded.runs.outputs import EVALUATION, remove
-from unfolded.runs.sweep_evaluation import evaluate_sweep
-from unfolded.runs.sweep_jobs import is_sweep
+from unfolded.runs.settings import EvaluateSettings
+from unfolded.runs.sweeps.evaluation import evaluate_sweep
+from unfolded.runs.sweeps.tables import is_sweep
 from unfolded.tables.table import Table
 from unfolded.training.loop.cluster import requeue_on_signal
 
@@ -69,38 +69,28 @@ def evaluate(
         keys["labels"], table = list(table), list(table.values())
     keys |= {"table": table, "model": model, "channel": channel, "detectors": detectors}
     keys |= {"snr_db": snr_db, "output_dir": output_dir}
-    config = settings.normalized(compose("evaluate", keys), keys)
-    given = {key: value for key, value in keys.items() if value is not None}
-    impairments = _given_impairments(given)
+    settings = EvaluateSettings.of(keys)
     with ExitStack() as stack:
-        folder = config["output_dir"] and user_path(config["output_dir"])
-        place = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        if not is_sweep(config["table"]):
-            return _run(plan_of(config, place, impairments))
-        names_channel = any(key.partition(".")[0] == "channel" for key in given)
-        return evaluate_sweep(config, place, names_channel, impairments, _run)
-
-
-def _given_impairments(keywords: Config) -> Config:
-    """Those that the caller has set, in a dict or under dotted keys."""
-    node, prefix = keywords.get("impairments"), "impairments."
-    dotted = {k.removeprefix(prefix): v for k, v in keywords.items() if k.startswith(prefix)}
-    return (dict(node) if isinstance(node, Mapping) else {}) | dotted
+        folder = settings.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if is_sweep(settings.table):
+            return evaluate_sweep(settings, folder, _run)
+        return _run(plan_of(settings, folder))
 
 
 def _run(plan: EvaluationPlan) -> list[Row]:
-    study, bench, record = plan
-    folder, is_kept = bench.folder, bool(record["output_dir"])
+    study, bench, settings = plan
+    folder, is_kept = bench.folder, settings.folder is not None
     with ExitStack() as stack:
         if is_kept:
             stack.enter_context(requeue_on_signal())
-            stack.enter_context(claim(folder, EVALUATION, record, plan.inputs))
+            stack.enter_context(claim(folder, EVALUATION, settings.record(), plan.inputs))
             if compat.has_earlier_tuning(journal := saved_files(bench.progress)):
                 print("The fixed baseline is now tuned for each SNR, so the counting starts again.")
                 remove(journal, folder)
-            settings.say(f"Evaluating in {folder}")
+            links.say(f"Evaluating in {folder}")
         outcome = study.run(bench)
-        rows = [bench.with_table_digest(study.with_conditions(r, bench.link)) for r in outcome.rows]
+        rows = [study.with_conditions(row, bench.link) for row in outcome.rows]
+        rows = [bench.with_table_digest(row) for row in rows]
         files = {folder / EVALUATION.result: csv_text(rows)}
         if outcome.summary:
             files[folder / SUMMARY] = csv_text(outcome.summary)
@@ -109,7 +99,7 @@ def _run(plan: EvaluationPlan) -> list[Row]:
     print(f"\n{outcome.report}")
     if "validation" in vars(bench) and (trouble := probe.inseparable(bench.validation)):
         warn(trouble)
-    settings.remind([bench.link])
+    links.repeat_channel_warnings([bench.link])
     if is_kept:
         print(f"\nWrote {folder / EVALUATION.result}, and the other results beside it.")
     return rows

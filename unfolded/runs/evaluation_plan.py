@@ -21,15 +21,19 @@ from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.ps_admm.model import is_paper_model
 from unfolded.models.registry import DEFAULT_MODEL, is_default, model_for
-from unfolded.runs import conf_files, settings, study_keys, values
-from unfolded.runs.config import Config, build, described
+from unfolded.runs import conf_files, links, study_keys, values
+from unfolded.runs.config import build
 from unfolded.runs.evaluated_tables import kept_tables, labels_of, resized, table_of
+from unfolded.runs.method import default_estimator
+from unfolded.runs.models import build_model, check_layers, option_values
 from unfolded.runs.outputs import EVALUATION, read_record, study_name
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.provenance import match_training, warn_of_shipped_tables
+from unfolded.runs.settings import EvaluateSettings
 from unfolded.runs.trained_channel import asks_for_trained, common_keys, lone_task, trained_keys
 from unfolded.tables.table import Table
 from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
+from unfolded.training.estimators import Minibatch
 from unfolded.training.fixed import FixedTuner
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
@@ -40,41 +44,32 @@ TRAINING_STUDIES = ("depth", "coded", "slot", "penalties", "convergence")
 
 
 class EvaluationPlan(NamedTuple):
-    """A study and what it works with. `record` has the keys, with none left open."""
+    """A study, what it works with, and the user's settings with the open ones filled in."""
 
     study: Study
     bench: Workbench
-    record: Config
+    settings: EvaluateSettings
 
     @property
     def inputs(self) -> dict[str, str]:
-        """Digests of the files that it reads."""
-        return settings.digests([self.bench.link], self.bench.given)
+        """Digests of the files that the evaluation reads."""
+        return links.digests([self.bench.link], self.bench.given)
 
 
-def target_of(config: Config) -> Target:
-    keys = "target_ber", "target_ser"
-    return Target.of(*(config[key] and values.number(key, config[key]) for key in keys))
-
-
-def plan_of(config: Config, folder: Path, impairments: Config) -> EvaluationPlan:
-    """For an evaluation that writes to `folder`. `impairments` are those that the user has set."""
-    study = build("study", config["study"], Study)
-    study_keys.check_keys(config)
-    model = settings.build_model(_model_node(config, study))
-    source = model.own_table(as_it_is=True) if config["table"] is None else config["table"]
-    sources, labels = values.as_list(source), config["labels"]
+def plan_of(settings: EvaluateSettings, folder: Path) -> EvaluationPlan:
+    """Settle all that the settings leave open, for an evaluation that writes to `folder`."""
+    study = build("study", settings.study, Study)
+    study_keys.check_keys(settings)
+    model = build_model(_model_node(settings, study))
+    source = model.own_table(as_it_is=True) if settings.table is None else settings.table
+    sources, labels = values.as_list(source), settings.labels
     if kept := kept_tables(source):
         sources = [path for path in kept if not (study.pools_tables and "fixed" in path.stem)]
         labels = labels if labels or study.pools_tables else [path.stem for path in sources]
-    mismatch = config["mismatch"]
-    if asks_for_trained(config) and sources:
-        found = [(table_of(s, settings.Sizes.of(config), model, mismatch), s) for s in sources]
-        # A table that records no channel, such as a tuned fixed one, goes with the others.
-        found = [pair for pair in found if lone_task(pair[0].training)] or found
-        config = config | common_keys([trained_keys(*f, config, impairments) for f in found])
-    channel, sizes = settings.channel_of(config)
-    tables = [table_of(each, sizes, model, mismatch) for each in sources]
+    if asks_for_trained(settings) and sources:
+        settings = _on_trained_channel(settings, sources, model)
+    channel, sizes = links.channel_of(settings)
+    tables = [table_of(each, sizes, model, settings.mismatch) for each in sources]
     labels = labels_of(labels, len(tables))
     if tables:
         if not is_default(model) and all(table.model != model.name for table in tables):
@@ -83,41 +78,42 @@ def plan_of(config: Config, folder: Path, impairments: Config) -> EvaluationPlan
             )
         model = model_for(tables[0], model)
     if not study.uses_channel and model.mixed_orders:  # Then it draws its own systems too.
-        study_keys.refuse_keys(config, study_keys.SYSTEM)
+        study_keys.refuse_keys(settings, study_keys.SYSTEM)
     if sizes.antennas is None and sizes.users is None and not (tables and tables[0].antennas):
         sizes = sizes._replace(**study.sizes)
     sizes = sizes.filled(channel, tables[0] if tables else None)
-    link = settings.link_of(config, channel, sizes)
-    settings.check_layers(sizes.layers, model)
-    tables = [resized(table, link.system, model) for table in tables] if mismatch else tables
+    link = links.link_of(settings, channel, sizes)
+    check_layers(sizes.layers, model)
+    if settings.mismatch:
+        tables = [resized(table, link.system, model) for table in tables]
     _check_system(link, tables, study)
 
-    names = config["detectors"]
+    names = settings.detectors
     if names is None:
         unfinished = read_record(folder / EVALUATION.marker)
         names = compat.default_detectors(study.detectors(link, model), unfinished)
     names = list(dict.fromkeys(map(str, values.as_list(names))))
     # A study that pools tables has one curve for each model, whatever the number of tables.
     curves = list({t.model: t for t in tables}.values()) if study.pools_tables else tables
-    baselines = {name: partial(_detector, name, node) for name, node in config["detector"].items()}
-    lineup = DetectorSet(names, model, curves, settings.options(config, model), baselines, labels)
-    trains = study_name(config["study"]) in TRAINING_STUDIES
+    baselines = {name: partial(_detector, name, node) for name, node in settings.detector.items()}
+    lineup = DetectorSet(names, model, curves, option_values(settings, model), baselines, labels)
     if study.uses_channel:
         match_training(link, [table.training for table in tables])
-    if study.uses_channel and is_default(model) and _runs_shipped_table(lineup, trains):
-        warn_of_shipped_tables(link)
+        trains = study_name(settings.study) in TRAINING_STUDIES
+        if is_default(model) and _runs_shipped_table(lineup, trains):
+            warn_of_shipped_tables(link)
     channel.check(link.system.users, Stream.TEST)
-    settings.report_split(channel)
-    target = target_of(config)
-    budget = _budget(config, link, target)
-    trainer = _Trainer(config["preset"], tuning_of(config))
+    links.report_split(channel)
+    target = Target.of(settings.target_ber, settings.target_ser)
+    budget = _budget(settings, link, target)
+    trainer = _Trainer(settings.preset, tuning_of(settings))
     trainer.preset_for(Task(link, model))  # It may refuse the keys.
     bench = Workbench(
         link=link,
         layers=sizes.layers,
         lineup=lineup,
         given=tables,
-        snr_db=settings.snrs(config, link, getattr(study, "rate", 1.0)),
+        snr_db=links.snrs(settings, link, getattr(study, "rate", 1.0)),
         budget=budget,
         folder=folder,
         progress=folder / EVALUATION.progress,
@@ -125,8 +121,20 @@ def plan_of(config: Config, folder: Path, impairments: Config) -> EvaluationPlan
         target=target,
     )
     study.check(bench)
-    settled = sizes._asdict() | {"table": source, "detectors": names, "budget": budget}
-    return EvaluationPlan(study, bench, described(config | settled))
+    settled = replace(settings, table=source, detectors=names, budget=budget, **sizes._asdict())
+    return EvaluationPlan(study, bench, settled)
+
+
+def _on_trained_channel(
+    settings: EvaluateSettings, sources: Sequence[Any], model: Model
+) -> EvaluateSettings:
+    """Replace channel=trained by the channel and the impairments that the tables record."""
+    sizes = links.Sizes.of(settings)
+    found = [(table_of(source, sizes, model, settings.mismatch), source) for source in sources]
+    # A table that records no channel, such as a tuned fixed one, goes with the others.
+    found = [(table, source) for table, source in found if lone_task(table.training)] or found
+    keys = [trained_keys(table, source, settings) for table, source in found]
+    return replace(settings, **common_keys(keys))
 
 
 def _check_system(link: Link, tables: Sequence[Table], study: Study) -> None:
@@ -145,13 +153,13 @@ def _check_system(link: Link, tables: Sequence[Table], study: Study) -> None:
 
 
 def _runs_shipped_table(lineup: DetectorSet, trains: bool) -> bool:
-    """Whether one runs whatever the channel is."""
+    """Whether some curve runs a shipped table, whatever the channel is."""
     names = [curve.name for curve in lineup.curves.values() if curve and not curve.table]
     return any(name.kind == LEARNED and (name.depth is not None or not trains) for name in names)
 
 
-def _budget(config: Config, link: Link, target: Target) -> Budget:
-    budget = build("budget", config["budget"], Budget)
+def _budget(settings: EvaluateSettings, link: Link, target: Target) -> Budget:
+    budget = build("budget", settings.budget, Budget)
     bits_per_trial = 2 * link.system.planes if target.rate == "ser" else 1
     needed = FEWEST_ERRORS * bits_per_trial / target.value
     if target != Target() and budget.max_bits < 0.999 * needed:
@@ -160,13 +168,13 @@ def _budget(config: Config, link: Link, target: Target) -> Budget:
     return replace(budget, vectors_per_channel=vectors)
 
 
-def _model_node(config: Config, study: Study) -> Any:
-    """Without what the study's default model has put there, where the user has another."""
-    node = config["model"]
+def _model_node(settings: EvaluateSettings, study: Study) -> Any:
+    """The node `model`, without the keys of the study's default model if another one is used."""
+    node = settings.model
     if study.default_model is None or not isinstance(node, dict):
         return node
     default = conf_files.option("model", study.default_model)
-    if node == default and config["table"] is not None:
+    if node == default and settings.table is not None:
         return conf_files.option("model", DEFAULT_MODEL)  # Which gives way to any table's own.
     if node.get("_target_") == default["_target_"]:
         return node
@@ -198,8 +206,6 @@ class _Trainer:
         return FixedTuner(self.tuning)
 
     def train(self, model: Model, link: Link, layers: int, snr_db: float | None, aim: Aim) -> Table:
-        from unfolded.runs.method import default_estimator
-        from unfolded.training.estimators import Minibatch
         from unfolded.training.fit import HALF_RANGE_DB, fit  # Lightning takes seconds to load.
 
         task = Task(link, model, aim=aim)

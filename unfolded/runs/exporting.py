@@ -8,7 +8,7 @@ from unfolded.files import user_path, write_all
 from unfolded.models import registry
 from unfolded.runs import values
 from unfolded.runs.config import Config, compose
-from unfolded.runs.settings import build_model
+from unfolded.runs.models import build_model
 from unfolded.tables.shipped import pretrained, shipped
 from unfolded.tables.table import KEYS, Table, listed
 

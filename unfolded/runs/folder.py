@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path, write_atomic
-from unfolded.runs.conf_files import flattened
+from unfolded.runs.marker import differences, new_marker
 from unfolded.runs.outputs import (
     EVALUATION,
     LOGGER_RUNS,
@@ -24,10 +24,6 @@ from unfolded.runs.outputs import (
     remove,
 )
 from unfolded.runs.values import as_list
-
-# Keys that change no result.
-TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
-LIMITS = ("trainer.max_steps", "trainer.max_time")  # They only decide how far one command gets.
 
 
 @contextmanager
@@ -72,15 +68,16 @@ def claim(
         config: In plain values.
         inputs: Digests of the files that the run reads, which must not change under a resume.
     """
-    marker = folder / outputs.marker
-    settings = {key: value for key, value in config.items() if key not in TRANSIENT_KEYS}
-    identity = {**settings, "inputs": dict(inputs), "overwrite": config["overwrite"]}
+    marker, identity = folder / outputs.marker, new_marker(config, inputs)
     with locked(folder):
         outputs.refuse_foreign(folder, config)
         saved, earlier = read_record(marker), outputs.written(folder)
+        changed = []
+        if saved:
+            changed = differences(outputs.command, compat.migrated(saved, identity), identity)
         # Adding overwrite=true to a command starts it again. Repeating it does not.
         restarts = config["overwrite"] and not saved.get("overwrite")
-        if resumes := _same_run(saved, identity) and not restarts:
+        if resumes := bool(saved) and not (changed or restarts):
             print(f"Resuming the unfinished run in {folder}.")
             identity["overwrite"] = bool(saved.get("overwrite"))
         elif config["overwrite"]:
@@ -92,7 +89,7 @@ def claim(
         ]:
             raise UnfoldedError(
                 f"{taken[0]} exists, from a run that has finished or had other "
-                f"settings{_differences(saved, identity)}. Choose another output_dir, or "
+                f"settings{_in_words(changed)}. Choose another output_dir, or "
                 "pass overwrite=true."
             )
         write_atomic(marker, _yaml(identity))
@@ -142,27 +139,10 @@ def _work(folder: Path, outputs: Outputs) -> list[Path]:
     return [path for path in outputs.saved_work(folder) if path.name != LOGGER_RUNS]
 
 
-def without_limits(settings: Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(trainer := settings.get("trainer"), dict):
-        return dict(settings)
-    kept = {name: value for name, value in trainer.items() if f"trainer.{name}" not in LIMITS}
-    return {**settings, "trainer": kept}
-
-
-def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
-    before, now = _comparable(saved), _comparable(identity)
-    return compat.same_run(before, now) if compat.is_earlier(saved) else before == now
-
-
-def _differences(saved: dict[str, Any], identity: dict[str, Any]) -> str:
-    before, now = _comparable(saved), _comparable(identity)
+def _in_words(changed: list[str]) -> str:
     names = {"inputs.channel": "the channel files or their split", "inputs.table": "the table"}
-    keys = [names.get(key, key) for key in before | now if before.get(key) != now.get(key)]
-    return f" (it differs in {', '.join(keys[:5])})" if saved and keys else ""
-
-
-def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    return flattened(compat.as_in_release_3(without_limits(settings) | {"overwrite": None}))
+    shown = [names.get(key, key) for key in changed[:5]]
+    return f" (it differs in {', '.join(shown)})" if shown else ""
 
 
 def _yaml(content: dict[str, Any]) -> str:

@@ -10,8 +10,11 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.runs import conf_files
+from unfolded.runs.conf_files import OPTIONAL_GROUPS
 from unfolded.runs.config import Config, arguments_of, build, described, target_of
+from unfolded.runs.settings import TrainSettings
 from unfolded.training.estimators import Estimator, Minibatch
+from unfolded.training.losses import as_loss
 from unfolded.training.objective import takes_values_by_vector
 from unfolded.training.optimization import Optimization
 from unfolded.training.task import Task
@@ -35,8 +38,6 @@ class Method(NamedTuple):
 
 def build_loss(node: Any) -> Callable[..., Tensor]:
     """From a node, a class or a function."""
-    from unfolded.training.losses import as_loss  # The default estimator has a loss of its own.
-
     function = target_of("loss", node)
     if inspect.isroutine(function):
         return as_loss(partial(function, **arguments_of(node)))
@@ -48,19 +49,19 @@ def build_optimization(node: Any) -> Optimization:
     if isinstance(node, Optimization):
         return node
     arguments = arguments_of(node)
-    own = {key: arguments.pop(key) for key in OPTIMIZATION_KEYS if key in arguments}
-    return Optimization(target_of("optimizer", node), arguments, **own)
+    schedule = {key: arguments.pop(key) for key in OPTIMIZATION_KEYS if key in arguments}
+    return Optimization(target_of("optimizer", node), arguments, **schedule)
 
 
-def method(config: Config, task: Task, layers: int) -> Method:
-    node, loss, optimizer = config["estimator"], config["loss"], config["optimizer"]
+def method_of(settings: TrainSettings, task: Task, layers: int) -> Method:
+    node, loss, optimizer = settings.estimator, settings.loss, settings.optimizer
     need = _need_of_batches(task, layers, has_loss=loss is not None)
     if need and node == conf_files.option("estimator", "smoothed"):  # The default.
         node = conf_files.option("estimator", "batch")
     estimator = build("estimator", node)
     if isinstance(estimator, Minibatch):
-        loss = loss or conf_files.option("loss", "layers")
-        optimizer = optimizer or conf_files.option("optimizer", "adam")
+        loss = loss or conf_files.option("loss", OPTIONAL_GROUPS["loss"])
+        optimizer = optimizer or conf_files.option("optimizer", OPTIONAL_GROUPS["optimizer"])
     elif not isinstance(estimator, Estimator):
         raise UnfoldedError("estimator needs a _target_ that subclasses Estimator, or its name.")
     elif need:

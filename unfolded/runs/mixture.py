@@ -11,8 +11,10 @@ from unfolded.files import decoded, user_path
 from unfolded.models.base import Model
 from unfolded.models.options import OPTIONS
 from unfolded.models.registry import varied
-from unfolded.runs import conf_files, settings, values
+from unfolded.runs import conf_files, links, values
 from unfolded.runs.config import Config, compose
+from unfolded.runs.models import check_layers, option_values
+from unfolded.runs.settings import TrainSettings
 from unfolded.tables import named
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
@@ -25,7 +27,7 @@ class Mixture(NamedTuple):
 
     name: str | None
     tasks: list[Task]  # Each as often as its weight.
-    keys: Config  # Those that are settled on the way.
+    keys: Config  # The settings that were open, and that the mixture settles.
 
 
 def read(mixture: Any) -> tuple[str | None, list[Config]]:
@@ -57,9 +59,9 @@ def _load(path: Path) -> Any:
         cause = str(error).splitlines()[0] if str(error) else "it holds no list"
         if mark := getattr(error, "problem_mark", None):
             start = getattr(error, "context_mark", None) or mark
-            where = f"line {start.line + 1}" + (
-                f" to {mark.line + 1}" if mark.line > start.line else ""
-            )
+            where = f"line {start.line + 1}"
+            if mark.line > start.line:
+                where += f" to {mark.line + 1}"
             cause = f"{where}: {error.problem}"  # type: ignore[attr-defined]
         raise UnfoldedError(
             f"mixture={path} cannot be read ({cause}). Give a YAML file, or one of: "
@@ -73,38 +75,41 @@ def _load(path: Path) -> Any:
 
 
 def of(
-    config: Config, model: Model, first_parts: int | None = None, init: Table | None = None
+    settings: TrainSettings, model: Model, first_parts: int | None = None, init: Table | None = None
 ) -> Mixture:
-    """All parts of the config's mixture, or only so many. `init` fills the sizes that are null."""
-    if config["mixture"] is None:
-        tasks, sizes = _part(config, model, init)
+    """Build the tasks of all parts, or of only so many. `init` fills the sizes that are null."""
+    if settings.mixture is None:
+        tasks, sizes = _part(settings, model, init)
         return Mixture(None, tasks, sizes._asdict())
-    name, parts = read(config["mixture"])
+    name, parts = read(settings.mixture)
     tasks = []
     for part in parts[: first_parts or None]:
-        own = config | {key: value for key, value in part.items() if key != "weight"}
-        for key in part.keys() & {"channel", "impairments"}:
-            own[key] = compose("train", {key: part[key]})[key]
-        check_whole("weight", weight := part.get("weight", 1), 1, 100)
-        found, sizes = _part(settings.normalized(own), model, init)
+        keys = dict(part)
+        weight = keys.pop("weight", 1)
+        check_whole("weight", weight, 1, 100)
+        for key in keys.keys() & {"channel", "impairments"}:
+            keys[key] = compose("train", {key: keys[key]})[key]
+        found, sizes = _part(settings.with_keys(keys), model, init)
         tasks += weight * found
-    # A mixture that has no name is recorded in full.
-    keys = {"mixture": config["mixture"] if name else parts, "layers": sizes.layers}
-    return Mixture(name, tasks, keys)
+    recorded = settings.mixture if name else parts  # A mixture without a name is recorded in full.
+    return Mixture(name, tasks, {"mixture": recorded, "layers": sizes.layers})
 
 
-def _part(config: Config, model: Model, init: Table | None) -> tuple[list[Task], settings.Sizes]:
-    channel, sizes = settings.channel_of(config)
+def _part(
+    settings: TrainSettings, model: Model, init: Table | None
+) -> tuple[list[Task], links.Sizes]:
+    channel, sizes = links.channel_of(settings)
     sizes = sizes.filled(channel, init)
-    link = settings.link_of(config, channel, sizes)
-    settings.check_layers(sizes.layers, model)
+    link = links.link_of(settings, channel, sizes)
+    check_layers(sizes.layers, model)
     model.check(link)
-    options = settings.options(config, model)
-    if config["priors"]:
+    if settings.priors:
         model.check_priors()
-    choices = (dict(zip(options, own, strict=True)) for own in product(*options.values()))
-    links = [link]
+    task_links = [link]
     if model.any_users and link.user_counts:  # It is to meet smaller matrices, and no idle users.
-        links = [settings.link_of(config, channel, sizes._replace(users=n)) for n in sizes.users]
-    variants = [varied(model, own) for own in choices]
-    return [Task(*pair, config["priors"]) for pair in product(links, variants)], sizes
+        task_sizes = [sizes._replace(users=count) for count in sizes.users]
+        task_links = [links.link_of(settings, channel, each) for each in task_sizes]
+    options = option_values(settings, model)
+    choices = [dict(zip(options, choice, strict=True)) for choice in product(*options.values())]
+    variants = [varied(model, choice) for choice in choices]
+    return [Task(*pair, settings.priors) for pair in product(task_links, variants)], sizes

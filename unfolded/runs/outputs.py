@@ -13,6 +13,7 @@ from typing import Any
 
 import yaml
 
+from unfolded.compat.paths import with_present_targets
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.journal import saved_files
 from unfolded.runs.conf_files import options
@@ -22,10 +23,7 @@ Settings = Mapping[str, Any]
 
 LOGGER_RUNS = "unfinished-loggers.json"
 ROUNDS_PROGRESS = "unfinished-rounds.json"  # The fit that follows the last epoch.
-SYSTEMS, REPORT = (
-    "systems",
-    "report.txt",
-)  # A sweep's systems, and what each has printed.
+SYSTEMS, REPORT = "systems", "report.txt"  # A sweep's systems, and what each has printed.
 SYSTEM_NAME = re.compile(r".+x.+-QAM-\d+-layers-[0-9a-f]{6}")
 SWEEP_MARKER, SWEEP_RESULT = "unfinished-sweep", "sweep.csv"  # Of a multirun.
 SIZES = ("antennas", "users", "qam", "layers")
@@ -35,11 +33,13 @@ class Outputs(ABC):
     """What one kind of run leaves in its folder.
 
     Attributes:
+        command: The name of the command, and of its file in conf/.
         record: The resolved config, which is written last.
         result: The main output.
         progress: The file or folder that an unfinished run resumes from.
     """
 
+    command: str
     record: str
     result: str
     progress: str
@@ -57,7 +57,7 @@ class Outputs(ABC):
         """The existing files that an unfinished run would resume from."""
 
     def settings(self, path: Path) -> dict[str, Any]:
-        """Those of a record or a marker. Another program's file of that name gives none."""
+        """The settings in a record or a marker. Another program's file of that name gives none."""
         found = read_record(path)
         keys = {"preset"} if path.name == self.marker else {"preset", "tuning", "antennas"}
         return found if keys <= found.keys() else {}
@@ -79,6 +79,7 @@ class Outputs(ABC):
 
 
 class _Training(Outputs):
+    command = "train"
     record, result, progress = "config.yaml", "table.json", "last.ckpt"
 
     def results(self, folder: Path, settings: Settings) -> list[Path]:
@@ -89,6 +90,7 @@ class _Training(Outputs):
 
 
 class _Evaluation(Outputs):
+    command = "evaluate"
     record, result, progress = "evaluation.yaml", "results.csv", "unfinished-points"
 
     def results(self, folder: Path, settings: Settings) -> list[Path]:
@@ -97,12 +99,11 @@ class _Evaluation(Outputs):
         is_sweep = _systems(folder) or any(settings.get(size, 0) is None for size in SIZES)
         if not (is_sweep and study == "ber"):
             names += figures(study) if study else figures(*options("study"))
-        return existing(folder, names) + (
-            _depth_tables(folder, settings) if study == "depth" else []
-        )
+        tables = _depth_tables(folder, settings) if study == "depth" else []
+        return existing(folder, names) + tables
 
     def saved_work(self, folder: Path) -> list[Path]:
-        """That of a sweep is the evaluation of each system."""
+        """The saved work of a sweep's evaluation is the evaluation of each system."""
         files = saved_files(folder / self.progress)
         for system in _systems(folder):
             if written := self.written(system):
@@ -114,17 +115,17 @@ TRAINING, EVALUATION = _Training(), _Evaluation()
 
 
 def study_name(node: Any) -> str | None:
-    """That of the option in conf/study, or None for a user's study."""
+    """The name of the study's file in conf/study, or None for a user's study."""
     parts = str(node.get("_target_")).split(".") if isinstance(node, Mapping) else []
     is_shipped = len(parts) > 2 and parts[0] == "unfolded" and parts[-2] in options("study")
     return parts[-2] if is_shipped else None
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """A record or a marker, or nothing if there is none that can be read."""
+    """Read a record or a marker, with today's names of classes. One that is unreadable is empty."""
     with suppress(OSError, ValueError, yaml.YAMLError):
         if isinstance(content := yaml.safe_load(path.read_text("utf-8")), dict):
-            return content
+            return with_present_targets(content)
     return {}
 
 

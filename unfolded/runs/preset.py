@@ -1,25 +1,27 @@
 """The effort of a run: `tuning`, and `preset` with the keys that may depend on the task."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 from unfolded.errors import check_range
 from unfolded.evaluation.aim import Coded
-from unfolded.runs.config import Config, build
+from unfolded.runs.config import build
+from unfolded.runs.settings import RunSettings
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
 
-FULL = {"steps_per_epoch": 100, "learning_rate": 0.06}
-BRISK = {"steps_per_epoch": 40, "learning_rate": 0.09}
-OF_TABLES = {"starts": 4, "batch_symbols": 4096, "validation_symbols": 524288}
-FOR_CODES = FULL | {"validation_symbols": 65536}  # A cross-entropy settles long before a BER does.
+# A key of `preset` that is null takes the default of `Preset`, unless one of these applies.
+SHORT_SCHEDULE = {"steps_per_epoch": 40, "learning_rate": 0.09}  # If the model settles early.
+FULL_SCHEDULE = {key: getattr(Preset, key) for key in SHORT_SCHEDULE}
+FOR_CODES = FULL_SCHEDULE | {"validation_symbols": 65536}  # A cross-entropy settles before a BER.
 RARE = 10  # A target BER that is further below 1e-3 than this factor needs more validation data.
 MOST_VALIDATION_SYMBOLS = 2**22
 
 
-def tuning_of(config: Config) -> Preset:
+def tuning_of(settings: RunSettings) -> Preset:
     """The effort that goes into fixed parameters, which have no guard to fit in place of epochs."""
-    tuning: Preset = build("tuning", config["tuning"], Preset)
+    tuning: Preset = build("tuning", settings.tuning, Preset)
     check_range("tuning.epochs", tuning.epochs, 1, 1e6)
     return tuning
 
@@ -30,18 +32,19 @@ def completed(
     """A preset with its nulls filled in.
 
     Args:
-        unfinished: The preset of the run that is resumed. That of a full run keeps it full.
-        batches: Whether the estimator is `batch`, which is never brisk.
+        unfinished: The preset of the run that is resumed, which keeps a full schedule.
+        batches: Whether the estimator is `batch`, which never takes the short schedule.
     """
     if not isinstance(node, dict):
         return node
-    brisk = (
+    began_full = isinstance(unfinished, dict) and FULL_SCHEDULE.items() <= unfinished.items()
+    is_short = (
         node.get("steps_per_epoch") is None
         and not batches
         and all(task.model.settles_early(task.link.system) for task in tasks)
-        and not (isinstance(unfinished, dict) and FULL.items() <= unfinished.items())
+        and not began_full
     )
-    defaults: dict[str, Any] = OF_TABLES | (BRISK if brisk else FULL)
+    defaults = asdict(Preset()) | (SHORT_SCHEDULE if is_short else {})
     defaults |= tasks[0].model.preset_defaults
     if isinstance(aim := tasks[0].aim, Coded):
         defaults |= FOR_CODES

@@ -19,7 +19,7 @@ from unfolded.runs import values
 from unfolded.runs.evaluated_tables import kept_tables, labels_of
 from unfolded.runs.folder import evaluated_paths
 from unfolded.runs.outputs import EVALUATION, SWEEP_MARKER, SWEEP_RESULT, TRAINING, existing
-from unfolded.runs.sweep_jobs import is_sweep
+from unfolded.runs.sweeps.tables import is_sweep
 from unfolded.tables.table import Table
 
 

@@ -4,8 +4,9 @@ from typing import Any
 
 from unfolded.errors import UnfoldedError, warn
 from unfolded.runs import conf_files
-from unfolded.runs.config import Config, compose, described
+from unfolded.runs.config import Config
 from unfolded.runs.outputs import study_name
+from unfolded.runs.settings import EvaluateSettings
 
 TARGETS = ("target_ber", "target_ser")
 TABLES = ("table", "labels", "mismatch")
@@ -44,32 +45,33 @@ UNUSED_EFFORT = {
 }
 
 
-def check_keys(config: Config) -> None:
+def check_keys(settings: EvaluateSettings) -> None:
     """Refuse the keys that the study would ignore, unless they are at their defaults."""
-    if config["mismatch"] and config["table"] is None:
+    if settings.mismatch and settings.table is None:
         raise UnfoldedError("mismatch=true is for your own table. Give table, or leave it out.")
-    study = study_name(config["study"]) or ""
-    refuse_keys(config, UNUSED.get(study, ()))
-    if unused := _changed(config, UNUSED_EFFORT.get(study, ())):
+    study = study_name(settings.study) or ""
+    refuse_keys(settings, UNUSED.get(study, ()))
+    if unused := _changed(settings, UNUSED_EFFORT.get(study, ())):
         warn(f"study={study} does not use {' or '.join(unused)}.")
 
 
-def refuse_keys(config: Config, keys: tuple[str, ...]) -> None:
-    study = study_name(config["study"]) or ""
-    for key in _changed(config, keys):
+def refuse_keys(settings: EvaluateSettings, keys: tuple[str, ...]) -> None:
+    study = study_name(settings.study) or ""
+    for key in _changed(settings, keys):
         remedy = REMEDIES.get((study, key), f"Leave {key} out, or use study=ber.")
         raise UnfoldedError(f"study={study} does not use {key}. {remedy}")
 
 
-def _changed(config: Config, keys: tuple[str, ...]) -> list[str]:
+def _changed(settings: EvaluateSettings, keys: tuple[str, ...]) -> list[str]:
+    """Those of the `keys` that are not at the study's defaults."""
     if not keys:
         return []
-    defaults = compose("evaluate", {"study": study_name(config["study"])})
-    return [key for key in keys if _values(config, key) != _values(defaults, key)]
+    record = settings.record()
+    defaults = EvaluateSettings.of({"study": study_name(settings.study)}).record()
+    return [key for key in keys if _values(record, key) != _values(defaults, key)]
 
 
-def _values(config: Config, key: str) -> dict[str, Any]:
-    """Those of a key and of all below it."""
-    head = key.partition(".")[0]
-    leaves = conf_files.flattened({head: described(config[head])})
+def _values(record: Config, key: str) -> dict[str, Any]:
+    """The values of a dotted key, and of all keys below it."""
+    leaves = conf_files.flattened(record)
     return {name: value for name, value in leaves.items() if f"{name}.".startswith(f"{key}.")}

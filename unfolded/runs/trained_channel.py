@@ -1,6 +1,6 @@
 """`channel=trained`: from the record of a table's training to the keys of an evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from unfolded.files import user_path
 from unfolded.runs import conf_files
 from unfolded.runs.config import Config, arguments_of
 from unfolded.runs.outputs import TRAINING, read_record
+from unfolded.runs.settings import EvaluateSettings
 from unfolded.tables.table import Table
 
 
@@ -26,9 +27,9 @@ class TrainedChannel:
         )
 
 
-def asks_for_trained(config: Config) -> bool:
+def asks_for_trained(settings: EvaluateSettings) -> bool:
     target = conf_files.option("channel", "trained")["_target_"]
-    return isinstance(node := config["channel"], dict) and node.get("_target_") == target
+    return isinstance(node := settings.channel, dict) and node.get("_target_") == target
 
 
 def lone_task(training: dict[str, Any]) -> dict[str, Any]:
@@ -38,11 +39,10 @@ def lone_task(training: dict[str, Any]) -> dict[str, Any]:
     return task if isinstance(task, dict) and isinstance(task.get("channel"), dict) else {}
 
 
-def trained_keys(table: Table, source: Any, config: Config, given: Config) -> Config:
+def trained_keys(table: Table, source: Any, settings: EvaluateSettings) -> Config:
     """The nodes `channel` and `impairments`, for a table that was read from `source`.
 
-    Args:
-        given: The impairments that the user has set, which take the place of the table's.
+    An impairment that the user has set takes the place of the table's.
     """
     name = source if isinstance(source, str | Path) else "The table"
     if not (task := lone_task(table.training)):
@@ -57,16 +57,17 @@ def trained_keys(table: Table, source: Any, config: Config, given: Config) -> Co
     # The run's config has a file's whole path, and the table only its name.
     found = trained | (recorded if recorded.get("_target_") == node["_target_"] else {})
     node |= _plain(found, node)
-    asked = arguments_of(config["channel"]) if asks_for_trained(config) else {}
+    asked = arguments_of(settings.channel) if asks_for_trained(settings) else {}
     node |= {key: value for key, value in asked.items() if value is not None}
     if trained["kind"] == "file" and asked.get("path") is None and not _may_exist(node["path"]):
         raise UnfoldedError(
             f"{name} was trained on {node['path']}, which is not found from here. Pass "
             "channel=trained with channel.path=FILE, or name another channel."
         )
-    impairments = config["impairments"]
+    impairments = settings.impairments
     if isinstance(impairments, dict):
-        impairments = impairments | _plain(task.get("impairments") or {}, impairments) | given
+        open_keys = {name for name in impairments if f"impairments.{name}" not in settings.given}
+        impairments = impairments | _plain(task.get("impairments") or {}, open_keys)
     return {"channel": node, "impairments": impairments}
 
 
@@ -81,7 +82,7 @@ def common_keys(found: Sequence[Config]) -> Config:
 
 
 def _recorded_channel(source: Any) -> Config:
-    """That in the config of the run, if the table still lies in the run's folder."""
+    """The channel in the config of the run, if the table still lies in the run's folder."""
     if not isinstance(source, str | Path):
         return {}
     path = user_path(source)
@@ -90,7 +91,7 @@ def _recorded_channel(source: Any) -> Config:
     return node if isinstance(node, dict) else {}
 
 
-def _plain(values: Config, known: Config) -> Config:
+def _plain(values: Config, known: Collection[str]) -> Config:
     """Only plain values are taken from a file, and never a `_target_`, which would run code."""
     return {k: v for k, v in values.items() if k in known and "_target_" not in f"{k}{v}"}
 

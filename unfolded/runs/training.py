@@ -5,29 +5,24 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unfolded.detectors.base import LabelledDetector
-from unfolded.errors import Diverged, UnfoldedError, warn
-from unfolded.files import csv_text, write_atomic
-from unfolded.link.streams import Stream
+from unfolded.errors import Diverged, UnfoldedError
 from unfolded.models.base import Model
 from unfolded.models.registry import as_model
-from unfolded.runs import settings
-from unfolded.runs.config import Config, described
-from unfolded.runs.folder import Claim, claim, remove_evaluation_of
+from unfolded.runs import links
+from unfolded.runs.config import Config
+from unfolded.runs.folder import Claim, claim
 from unfolded.runs.outputs import LOGGER_RUNS, ROUNDS_PROGRESS, TRAINING
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
-from unfolded.training.fixed import FixedTuner
 from unfolded.training.loop.cluster import requeue_on_signal
 from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.stages import Stages
-from unfolded.training.verdict import verdict
 
-if TYPE_CHECKING:  # It loads Lightning, which takes seconds, and so waits until the keys are valid.
+# Lightning takes seconds to load, so what needs it is imported only once the keys are valid.
+if TYPE_CHECKING:
     from unfolded.training.fit import Fit
 
 
@@ -82,28 +77,29 @@ def train(
     """
     keys |= {"antennas": antennas, "users": users, "qam": qam, "layers": layers, "model": model}
     keys |= {"channel": channel, "preset": preset, "output_dir": output_dir}
-    keys |= {"loss": loss, "optimizer": optimizer}
+    keys |= {"loss": loss, "optimizer": optimizer, "logger": logger, "callbacks": callbacks}
     if isinstance(given := as_model(model), Model) and (start := given.own_table()):
         keys |= _keys_of(start, keys)
-    return _run(plan_of(keys | {"logger": logger, "callbacks": callbacks}))
+    return _run(plan_of(keys))
 
 
 def _run(plan: Plan) -> Table:
     """Claim the folder, fit the table, compare it with its baselines, and write it."""
+    from unfolded.runs import training_report
     from unfolded.runs.attachments import Loggers, callbacks_of
     from unfolded.training.loop.loggers import finishing, log_result
 
-    folder, loggers = plan.folder, Loggers(plan.config, plan.folder)
-    record = described(plan.config)
-    options = replace(plan.options, callbacks=callbacks_of(plan.config), settings=record)
-    with _workplace(plan, record) as (checkpoint, leads, run), ExitStack() as stack:
+    settings = plan.settings
+    folder, loggers, record = settings.folder, Loggers(settings), settings.record()
+    options = replace(plan.options, callbacks=callbacks_of(settings), settings=record)
+    with _claim_output_dir(plan, record) as (checkpoint, leads, run), ExitStack() as stack:
         if folder and leads:
             loggers.follow(folder, run.is_resumed)
-        stack.enter_context(finishing(loggers.own))
+        stack.enter_context(finishing(loggers.built_here))
         place = f" in {folder}" if folder and leads else ""
-        mixed = plan.config["mixture"] is not None
+        mixed = settings.mixture is not None
         subject = f"a mixture of {len(plan.tasks)} tasks" if mixed else plan.tasks[0].link
-        settings.say(f"Training {subject} with {plan.layers} layers{place}")
+        links.say(f"Training {subject} with {plan.layers} layers{place}")
 
         try:
             found = _fit(plan, checkpoint, replace(options, logger=loggers.all))
@@ -115,39 +111,20 @@ def _run(plan: Plan) -> Table:
         run.is_finished = stop.get("cause") not in ("max_steps", "max_time")
         if not leads:
             return found.table
-        report, baselines = _compare(found.table, plan, found.snr_db)
+        report, baselines = training_report.compare(found.table, plan, found.snr_db)
         log_result(loggers.all, record, found.table.training["validation_snr_db"])
         if folder:
-            levels = _needed_snrs(baselines, plan, found.snr_db[0])
-            _write(found, levels, folder, plan)
+            training_report.write(found, baselines, folder, plan)
         if folder and run.is_finished:
             for name in (LOGGER_RUNS, ROUNDS_PROGRESS):
                 (folder / name).unlink(missing_ok=True)
     print(report)
     if stop:
-        _report_stop(stop, plan, found.rate_advice)
-    settings.remind([task.link for task in plan.tasks])
+        training_report.report_stop(stop, plan, found.rate_advice)
+    links.repeat_channel_warnings([task.link for task in plan.tasks])
     if folder:
         print(f"Wrote {folder / TRAINING.result}")
     return found.table
-
-
-def _report_stop(stop: Config, plan: Plan, rate_advice: str) -> None:
-    place = f"step {stop['steps']} of {plan.preset.steps}"
-    if stop["cause"] == "callback":
-        print(f"A callback stopped the training early, after {place}.")
-    elif stop["cause"] == "diverged":
-        warn(
-            f"Training had diverged by {place}. The table is that of the best epoch. {rate_advice}"
-        )
-    else:
-        remedy = "With an output_dir, such a run can be continued."
-        if plan.folder:
-            remedy = f"The same command, with the same output_dir, continues it in {plan.folder}."
-        warn(
-            f"trainer.{stop['cause']} stopped the training early, after {place}. The table is the "
-            f"best so far. {remedy}"
-        )
 
 
 def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
@@ -174,8 +151,8 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
             by_snr=plan.by_snr,
         )
     table, record = found.table, found.table.training | plan.method.record
-    if plan.config["learn"]:
-        record["learn"] = plan.config["learn"]
+    if plan.settings.learn:
+        record["learn"] = plan.settings.learn
     if plan.rounds:
         progress = checkpoint and checkpoint.with_name(ROUNDS_PROGRESS)
         table, record["rounds"] = plan.rounds.fit(table, plan.preset.steps_per_epoch, progress)
@@ -185,18 +162,19 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
 
 def _keys_of(table: Table, keys: Config) -> Config:
     """A model that holds its own `table` has settled its sizes, and that table is the start."""
-    own = {**vars(table.system), "layers": table.layers}
+    sizes = {**vars(table.system), "layers": table.layers}
     if table.serves_any_users and keys["users"] is not None:
-        del own["users"]
-    for key in (key for key, value in own.items() if keys[key] not in (None, value)):
-        raise UnfoldedError(f"The network has {key}={own[key]}, not {keys[key]}. Leave {key} out.")
-    return own | {"init": keys.get("init") or table}
+        del sizes["users"]
+    for key, size in sizes.items():
+        if keys[key] not in (None, size):
+            raise UnfoldedError(f"The network has {key}={size}, not {keys[key]}. Leave {key} out.")
+    return sizes | {"init": keys.get("init") or table}
 
 
 @contextmanager
-def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, Claim]]:
+def _claim_output_dir(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, Claim]]:
     """The checkpoint's path, whether this process leads the run, and its hold on the folder."""
-    folder, launch = plan.folder, plan.options.launch
+    folder, launch = plan.settings.folder, plan.options.launch
     with ExitStack() as stack:
         stack.enter_context(requeue_on_signal())
         if launch:
@@ -221,45 +199,3 @@ def _workplace(plan: Plan, record: Config) -> Iterator[tuple[Path | None, bool, 
         if refusal:
             raise UnfoldedError(refusal)
         yield checkpoint, leads, run
-
-
-def _compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[LabelledDetector]]:
-    """What to print, and the baselines that it names."""
-    tasks = plan.tasks
-    if len({str(task) for task in tasks}) > 1:
-        from unfolded.evaluation.summary import text_table
-
-        lines = {str(task): f"{snr_db:.1f}" for task, snr_db in zip(tasks, snrs, strict=True)}
-        summary = text_table([("task", "trained near (dB)"), *lines.items()])
-        return f"{summary}\nUse unfolded-evaluate to compare the table with other detectors.", []
-    print("Tuning the baselines for the comparison.", flush=True)
-    task = tasks[0]
-    tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0], aim=task.aim)
-    baselines = task.model.training_baselines(task.link, table.layers, tune)
-    return verdict(table, baselines, task, snrs[0], plan.preset.validation_symbols), baselines
-
-
-def _needed_snrs(
-    baselines: Sequence[LabelledDetector], plan: Plan, near_db: float
-) -> dict[str, float]:
-    """For the learning curve, on the data of that curve."""
-    from unfolded.training.loop.module import needed_snr
-
-    if not baselines:
-        return {}
-    symbols = max(plan.preset.validation_symbols // len(plan.tasks), 1)
-    batches = plan.tasks[0].link.batches(Stream.VALIDATION, "selection", symbols)
-    aim = plan.tasks[0].aim
-    return {entry.label: needed_snr(entry.detector, batches, aim, near_db) for entry in baselines}
-
-
-def _write(found: "Fit", baselines: dict[str, float], folder: Path, plan: Plan) -> None:
-    from unfolded.training.plots import plot_learning, plot_table
-
-    result = folder / TRAINING.result
-    if plan.config["overwrite"] and result.exists():
-        remove_evaluation_of(result)
-    write_atomic(folder / "metrics.csv", csv_text(found.metrics))
-    plot_learning(found.metrics, folder / "learning", baselines, str(plan.tasks[0].aim))
-    plot_table(found.table, folder / "table")
-    found.table.save(result, overwrite=True)

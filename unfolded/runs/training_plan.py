@@ -3,22 +3,23 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.aim import Aim, Coded, Uncoded
-from unfolded.files import user_path
 from unfolded.link.streams import Stream
 from unfolded.models import registry
 from unfolded.models.ps_admm.model import is_paper_model
-from unfolded.runs import mixture, settings, values
-from unfolded.runs.config import Config, build, compose
-from unfolded.runs.method import Method, method
+from unfolded.runs import links, mixture
+from unfolded.runs.config import build
+from unfolded.runs.method import Method, method_of
+from unfolded.runs.models import build_model
 from unfolded.runs.outputs import TRAINING, read_record
 from unfolded.runs.preset import completed, tuning_of
+from unfolded.runs.settings import TrainSettings
 from unfolded.tables.table import SIZES, Table
+from unfolded.training.ablation import Ablation
 from unfolded.training.estimators import Minibatch
 from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.preset import Preset
@@ -31,15 +32,14 @@ class Plan:
     """All that a training run is to do.
 
     Attributes:
-        name: The table's, which is that of its mixture.
+        name: The table's name, which is the name of its mixture.
         tuning: The effort that goes into the fixed baseline.
         tied: What is equal in all layers.
         snr_db: The user's training SNRs, if any.
         by_snr: Whether the table gets the section of that name.
         finished: The table to finish, if the run trains no layers.
         rounds: What trains the rounds of channel estimation, if there are any.
-        config: The keys with nothing left open. They are the run's record, and name its loggers
-            and callbacks.
+        settings: The user's settings, with those that were open filled in.
         inputs: Digests of the files that the run reads.
     """
 
@@ -56,73 +56,70 @@ class Plan:
     finished: Table | None
     rounds: Any
     options: TrainerOptions
-    folder: Path | None
-    config: Config
+    settings: TrainSettings
     inputs: dict[str, str]
 
 
 def plan_of(keywords: dict[str, Any]) -> Plan:
-    """From the keywords of `train`, over the defaults in conf/train.yaml."""
-    given = settings.normalized(compose("train", keywords), keywords)
-    folder = given["output_dir"] and user_path(given["output_dir"])
-    unfinished = read_record(folder / TRAINING.marker) if folder else {}
-    model_node, released_parts = compat.go_on_without_guard(given, unfinished)
+    """Check the keywords of `train`, and settle all that they leave open."""
+    settings = TrainSettings.of(keywords)
+    unfinished = read_record(settings.folder / TRAINING.marker) if settings.folder else {}
+    released_parts = None
+    if compat.began_without_guard(unfinished, settings.model, settings.overwrite):
+        settings = replace(settings, model=settings.model | {"guard": False})
+        released_parts = compat.MIXTURE_PARTS.get(str(settings.mixture), 0)
 
-    parts = mixture.of(given, settings.build_model(model_node), released_parts, _lone_start(given))
-    aim, layers = _aim_of(given, parts.tasks), parts.keys["layers"]
+    parts = mixture.of(settings, build_model(settings.model), released_parts, _lone_start(settings))
+    aim, layers = _aim_of(settings, parts.tasks), parts.keys["layers"]
     tasks = [replace(task, aim=aim) for task in parts.tasks]
-    by_snr = _wants_by_snr(given, tasks)
-    init = _initial_table(given["init"], tasks[0])
-    _check(given, tasks, layers, init)
-    chosen = method(given, tasks[0], layers)
-    batches = isinstance(chosen.estimator, Minibatch)
+    by_snr = _wants_by_snr(settings, tasks)
+    init = _initial_table(settings.init, tasks[0])
+    _check(settings, tasks, layers, init)
+    method = method_of(settings, tasks[0], layers)
+    batches = isinstance(method.estimator, Minibatch)
     if batches and isinstance(aim, Coded):
         raise UnfoldedError("code_rate has its own loss. Leave out loss and estimator=batch.")
-    preset_node = completed(given["preset"], tasks, unfinished.get("preset"), batches)
-    preset, tuning = build("preset", preset_node, Preset), tuning_of(given)
-    options = TrainerOptions(given["trainer"], folder=folder)
-    options.check(given["device"])
+    preset_node = completed(settings.preset, tasks, unfinished.get("preset"), batches)
+    preset, tuning = build("preset", preset_node, Preset), tuning_of(settings)
+    options = TrainerOptions(settings.trainer, folder=settings.folder)
+    options.check(settings.device)
 
-    if given["learn"] is not None:
-        from unfolded.training.ablation import Ablation  # Most runs learn all.
-
-        given["learn"] = sorted(map(str, values.as_list(given["learn"])))
-        ablation = Ablation(tasks, given["learn"], tuning)
+    if settings.learn is not None:
+        ablation = Ablation(tasks, settings.learn, tuning)
         tasks = [replace(task, ablation=ablation) for task in tasks]
-    rounds = registry.load("training rounds")(tasks, given["rounds"]) if given["rounds"] else None
-    snr_db = settings.snrs(given, tasks[0].link, aim.rate if isinstance(aim, Coded) else 1.0)
+    rounds = registry.load("training rounds")(tasks, settings.rounds) if settings.rounds else None
+    snr_db = links.snrs(settings, tasks[0].link, settings.code_rate or 1.0)
     finished = None
     if not (layers and preset.epochs):
-        kept = init if given["rounds"] or by_snr else None
+        kept = init if settings.rounds or by_snr else None
         finished = _to_finish(tasks, layers, init, kept)
-    inputs = settings.digests([task.link for task in tasks], [init] if init else [])
+    inputs = links.digests([task.link for task in tasks], [init] if init else [])
     return Plan(
         name=finished.name if finished and finished.name else parts.name,
         tasks=tasks,
         layers=layers,
-        method=chosen,
+        method=method,
         preset=preset,
         tuning=tuning,
-        tied="rho" if given["share_rho"] else "nothing",
+        tied="rho" if settings.share_rho else "nothing",
         snr_db=snr_db,
         by_snr=by_snr,
         init=init,
         finished=finished,
         rounds=rounds,
         options=options,
-        folder=folder,
-        config=given | parts.keys | chosen.keys | {"model": model_node, "preset": preset_node},
-        inputs=inputs if released_parts is None else inputs | {"release": "0.2"},
+        settings=replace(settings, preset=preset_node, **parts.keys, **method.keys),
+        inputs=inputs if released_parts is None else inputs | compat.WITHOUT_GUARD,
     )
 
 
-def _lone_start(config: Config) -> Table | None:
+def _lone_start(settings: TrainSettings) -> Table | None:
     """The table of `init`, which fills the sizes that are null, if the keys pick out just one."""
-    if config["init"] is None or isinstance(config["init"], Table):
-        return config["init"]
-    sizes = {name: config[name] for name in SIZES if isinstance(config[name], int)}
+    if settings.init is None or isinstance(settings.init, Table):
+        return settings.init
+    sizes = settings.single_sizes(SIZES)
     with suppress(UnfoldedError):  # It may lack its sizes. Any other fault is reported later.
-        tables = Table.load_all(config["init"], **sizes)
+        tables = Table.load_all(settings.init, **sizes)
         fitting = tables if len(tables) == 1 else [t for t in tables if t.fits(**sizes)]
         return fitting[0] if len(fitting) == 1 else None
     return None
@@ -140,25 +137,25 @@ def _initial_table(source: Any, task: Task) -> Table | None:
     return table
 
 
-def _aim_of(config: Config, tasks: Sequence[Task]) -> Aim:
-    target, rate = config["target_ber"], config["code_rate"]
+def _aim_of(settings: TrainSettings, tasks: Sequence[Task]) -> Aim:
+    target, rate = settings.target_ber, settings.code_rate
     if target is not None and rate is not None:
         raise UnfoldedError("target_ber is for a link without a code. Give it or code_rate.")
-    if target is not None and (config["snr_db"] or config["ebn0_db"]):
+    if target is not None and (settings.snr_db or settings.ebn0_db):
         raise UnfoldedError("target_ber chooses the training SNRs. Give it or the SNRs, not both.")
     if rate is None:
-        return Uncoded() if target is None else Uncoded(values.number("target_ber", target))
-    if not all(is_paper_model(task.model) for task in tasks) or config["priors"]:
+        return Uncoded() if target is None else Uncoded(target)
+    if not all(is_paper_model(task.model) for task in tasks) or settings.priors:
         raise UnfoldedError(
             "code_rate is for model=ps_admm itself. Leave it out, and give the SNRs of your code "
             "as snr_db."
         )
-    return Coded(values.fraction("code_rate", rate))
+    return Coded(rate)
 
 
-def _wants_by_snr(config: Config, tasks: Sequence[Task]) -> bool:
+def _wants_by_snr(settings: TrainSettings, tasks: Sequence[Task]) -> bool:
     possible = len(tasks) == 1 and is_paper_model(tasks[0].model)
-    wanted = possible if config["by_snr"] is None else values.flag("by_snr", config["by_snr"])
+    wanted = possible if settings.by_snr is None else settings.by_snr
     if wanted and not possible:
         raise UnfoldedError("by_snr is for model=ps_admm itself, on one link. Leave it out.")
     return wanted
@@ -175,11 +172,11 @@ def _to_finish(tasks: Sequence[Task], layers: int, init: Table | None, kept: Tab
     return table
 
 
-def _check(config: Config, tasks: Sequence[Task], layers: int, init: Table | None) -> None:
+def _check(settings: TrainSettings, tasks: Sequence[Task], layers: int, init: Table | None) -> None:
     model, system = tasks[0].model, tasks[0].link.system
     parameters = model.parameters_for(system.qam)
     stages = stages_of(model)
-    if config["share_rho"] and "rho" not in parameters:
+    if settings.share_rho and "rho" not in parameters:
         raise UnfoldedError(f"model={model.name} has no rho. Leave share_rho out.")
     if init and layers and not init.layers:
         raise UnfoldedError("init has no layers to start from. Pass layers=0, or another table.")
@@ -187,4 +184,4 @@ def _check(config: Config, tasks: Sequence[Task], layers: int, init: Table | Non
     for link in {id(task.link.channel): task.link for task in tasks}.values():
         for stream in (Stream.TRAIN, Stream.VALIDATION):
             link.channel.check(link.system.users, stream)
-        settings.report_split(link.channel)
+        links.report_split(link.channel)

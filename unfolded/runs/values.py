@@ -1,4 +1,4 @@
-"""Single settings, in the spellings that people use."""
+"""Checks and converts single settings. A function takes the key's name and the user's value."""
 
 import math
 import re
@@ -58,18 +58,41 @@ def flag(name: str, value: Any) -> bool:
 
 def order(value: Any) -> int:
     """16, "16QAM", "16-QAM", "QAM16" or "QPSK"."""
-    text = re.sub(r"(?i)[-_ ]?qam[-_ ]?", "", str(value)) if isinstance(value, str) else value
-    found = 4 if str(text).upper() == "QPSK" else text
+    found = re.sub(r"(?i)[-_ ]?qam[-_ ]?", "", value) if isinstance(value, str) else value
+    if str(found).upper() == "QPSK":
+        return 4
     with suppress(UnfoldedError):
         found = whole("qam", found)
     check_choice("qam", found, QAM_ORDERS)
     return int(found)
 
 
-def decibels(name: str, value: Any) -> list[float] | None:
+def text(name: str, value: Any) -> str:
+    return str(value)
+
+
+def sorted_names(name: str, value: Any) -> list[str]:
+    return sorted(map(str, as_list(value)))
+
+
+def counts(name: str, value: Any) -> int | list[int]:
+    """A whole number, or a list of different ones."""
+    return _one_or_several(name, [whole(name, item) for item in as_list(value)])
+
+
+def orders(name: str, value: Any) -> int | list[int]:
+    """A QAM order, or a list of different ones."""
+    return _one_or_several(name, [order(item) for item in as_list(value)])
+
+
+def _one_or_several(name: str, numbers: list[int]) -> int | list[int]:
+    if not numbers:
+        raise UnfoldedError(f"{name} is an empty list. Give a number, or leave it out.")
+    return numbers if len(set(numbers)) > 1 else numbers[0]
+
+
+def decibels(name: str, value: Any) -> list[float]:
     """A number, FIRST:STEP:LAST or FIRST:LAST as in MATLAB, or a list of those."""
-    if value is None:
-        return None
     points = [point for item in as_list(value) for point in _points(name, item)]
     if not points:
         raise UnfoldedError(f"{name} is empty. Leave it out, or give a list such as [12,14].")
@@ -88,4 +111,5 @@ def _points(name: str, item: Any) -> list[float]:
             f"{name}={item} is no range of 1 to {MAX_POINTS} points. Write FIRST:STEP:LAST, "
             "as in 0:2:20."
         )
-    return [round(first + i * step, 9) for i in range(math.floor((last - first) / step + 1e-9) + 1)]
+    steps = math.floor((last - first) / step + 1e-9)
+    return [round(first + i * step, 9) for i in range(steps + 1)]

@@ -19,6 +19,7 @@ from unfolded.tables.table import SIZES, Table
 from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
 from unfolded.training.estimators import Estimator, Minibatch
 from unfolded.training.loop import trainer
+from unfolded.training.loop.batch_module import BatchModule
 from unfolded.training.loop.callbacks import FollowSnr, SuccessiveHalving
 from unfolded.training.loop.data import LinkData
 from unfolded.training.loop.module import RunModule
@@ -84,8 +85,6 @@ def fit(
     first = max(tasks, key=lambda task: task.link.system.users * task.model.any_users)
     beginning = first, layers, preset.starts, init, tied, centres[0]
     if isinstance(estimator, Minibatch):
-        from unfolded.training.loop.batch_module import BatchModule  # Most runs need none of it.
-
         starts = stages.starts(*beginning)
         optimization = optimization or Optimization(clip_norm=1.0)
         module = BatchModule(tasks, starts, ranges, preset, loss, optimization)
@@ -233,8 +232,8 @@ def _recorded(
 
 def _of_start(init: Table, table: Table) -> dict[str, Any]:
     """The record of `init`, with its system if that is another than the table's."""
-    sizes, own = ({name: getattr(each, name) for name in SIZES} for each in (init, table))
-    if init.antennas is None or sizes == own:
+    sizes = {name: getattr(init, name) for name in SIZES}
+    if init.antennas is None or sizes == {name: getattr(table, name) for name in SIZES}:
         return dict(init.training)
     return {**init.training, "system": sizes}
 

@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,17 @@ from unfolded.evaluation import results
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, DIGEST_LENGTH
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.result_files import read_rows
+from unfolded.evaluation.summary import Target
 from unfolded.files import csv_text, user_path, write_all, write_atomic
 from unfolded.models.identity import DEFINED
-from unfolded.runs import conf_files, settings
+from unfolded.runs import conf_files, links
 from unfolded.runs.config import Config, described
-from unfolded.runs.evaluation_plan import EvaluationPlan, plan_of, target_of
-from unfolded.runs.folder import TRANSIENT_KEYS, claim
+from unfolded.runs.evaluation_plan import EvaluationPlan, plan_of
+from unfolded.runs.folder import claim
+from unfolded.runs.marker import TRANSIENT_KEYS
 from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, read_record, remove
-from unfolded.runs.sweep_jobs import SweepTable, doubts, jobs_of
+from unfolded.runs.settings import EvaluateSettings
+from unfolded.runs.sweeps.tables import SweepTable, doubts, jobs_of
 from unfolded.runs.trained_channel import asks_for_trained, lone_task, trained_keys
 from unfolded.tables.table import SIZES, Table
 
@@ -34,64 +38,59 @@ WEAKNESS = re.compile(r"loses to MMSE|error floor|are worse than")
 Run = Callable[[EvaluationPlan], list[Row]]
 
 
-def evaluate_sweep(
-    config: Config, folder: Path, names_channel: bool, impairments: Config, run: Run
-) -> list[Row]:
-    """Evaluate each system in a folder of its own, and merge the results.
-
-    Args:
-        names_channel: Whether the user has given `channel`.
-        impairments: Those that the user has set.
-        run: Does one ordinary evaluation.
-    """
+def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[Row]:
+    """Evaluate each system below `folder`, and merge the results. `run` does one evaluation."""
     usual_study = conf_files.option("study", "ber")["study"]
-    if config["labels"] is not None or config["study"] != usual_study:
+    if settings.labels is not None or settings.study != usual_study:
         raise UnfoldedError(
             "A sweep's folder takes neither labels nor another study than ber. Give one table, or "
             "a list of them."
         )
-    jobs = jobs_of(sweep := user_path(config["table"]), config)
-    follows_tables = asks_for_trained(config) or not (names_channel or config["mismatch"])
-    systems: dict[str, tuple[Config, list[SweepTable]]] = {}
+    sweep = user_path(settings.table)
+    jobs = jobs_of(sweep, settings)
+    is_asked = asks_for_trained(settings)
+    is_implied = not (is_asked or "channel" in settings.given or settings.mismatch)
+    systems: dict[str, EvaluateSettings] = {}
+    groups: dict[str, list[SweepTable]] = {}
     for job in jobs:
-        keys = _sizes_of(job, config) | {"channel": config["channel"]}
-        if asks_for_trained(config) or (follows_tables and lone_task(job.table.training)):
-            keys |= trained_keys(job.table, job.path, config, impairments)
-        systems.setdefault(_system_name(keys, config), (config | keys, []))[1].append(job)
-    groups = {name: group for name, (_, group) in systems.items()}
-    plans = {name: _plan(*system, folder / SYSTEMS / name) for name, system in systems.items()}
+        keys = _sizes_of(job, settings) | {"channel": settings.channel}
+        if is_asked or (is_implied and lone_task(job.table.training)):
+            keys |= trained_keys(job.table, job.path, settings)
+        name = _system_name(keys, settings)
+        systems.setdefault(name, replace(settings, **keys))
+        groups.setdefault(name, []).append(job)
+    plans = {name: _plan(systems[name], groups[name], folder / SYSTEMS / name) for name in groups}
 
-    record, inputs = described(config), settings.digests([], [job.table for job in jobs])
+    record, inputs = settings.record(), links.digests([], [job.table for job in jobs])
     # Earlier releases recorded the default channel here. An unfinished run of theirs goes on so.
     began_earlier = read_record(folder / EVALUATION.marker).get("inputs") == inputs
     if not began_earlier:
         channels = [plan.inputs["channel"] for plan in plans.values()]
         inputs |= {"channel": "".join(dict.fromkeys(channels)), "systems": " ".join(plans)}
-        is_implied = follows_tables and not asks_for_trained(config)
         if is_implied and all(lone_task(job.table.training) for job in jobs):
             record["channel"] = conf_files.option("channel", "trained")
     varied = {key for group in groups.values() for key in _varying(group)}
     varied |= _varying(jobs) & set(METHOD)
-    rows, target = [], target_of(config)
+    rows, target = [], Target.of(settings.target_ber, settings.target_ser)
     with claim(folder, EVALUATION, record, inputs):
         for number, (name, group) in enumerate(groups.items(), start=1):
             plan = plans.pop(name)  # Its data is freed before the next system's is drawn.
             tables = counted(len(group), "table")
             print(f"System {number} of {len(groups)}: {plan.bench.title}, {tables}")
-            rows += _named(_measured(plan, run), group, sorted(varied), plan.record)
+            rows += _named(_measured(plan, run), group, sorted(varied), plan.settings)
         summary = results.summarized(rows, target)
         files = {results.SUMMARY: summary, EVALUATION.result: rows}
         write_all({folder / name: csv_text(content) for name, content in files.items()})
     print(f"\n{results.summary_text(summary, target)}")
     for doubt in doubts(sweep, jobs):
         warn(doubt)
-    if config["output_dir"]:
+    if settings.output_dir:
         print(f"\nWrote {folder / results.SUMMARY} and {EVALUATION.result}. See unfolded-plot.")
     return rows
 
 
-def _sizes_of(job: SweepTable, config: Config) -> Config:
-    sizes = {name: config[name] or getattr(job.table, name) for name in SIZES}
+def _sizes_of(job: SweepTable, settings: EvaluateSettings) -> Config:
+    sizes = {name: getattr(settings, name) or getattr(job.table, name) for name in SIZES}
     if None in sizes.values():
         raise UnfoldedError(
             f"The table in {job.name} serves any system. Pass antennas, users and qam."
@@ -99,19 +98,22 @@ def _sizes_of(job: SweepTable, config: Config) -> Config:
     return sizes | {"layers": job.table.layers}
 
 
-def _system_name(keys: Config, config: Config) -> str:
-    """That of its folder. The digest stands for the channel, and for impairments of its own."""
-    distinct = {k: v for k, v in keys.items() if k != "impairments" or v != config[k]}
+def _system_name(keys: Config, settings: EvaluateSettings) -> str:
+    """The name of a system's folder. The digest stands for the channel, and for its impairments."""
+    distinct = dict(keys)
+    if "impairments" in keys and keys["impairments"] == settings.impairments:
+        del distinct["impairments"]
     digest = hashlib.sha256(json.dumps(described(distinct)).encode()).hexdigest()[:6]
     return "{antennas}x{users}-{qam}-QAM-{layers}-layers-".format(**keys) + digest
 
 
-def _plan(config: Config, group: Sequence[SweepTable], folder: Path) -> EvaluationPlan:
-    keys: Config = {"table": [job.table for job in group], "labels": list(map(_label, group))}
-    keys |= {"output_dir": folder, "overwrite": False}
-    if config["detectors"] is None and all(job.table.version == 1 for job in group):
-        keys["detectors"] = ["learned", "fixed_tuned", "mmse"]  # The same on every system.
-    return plan_of(config | keys, folder, {})
+def _plan(settings: EvaluateSettings, group: Sequence[SweepTable], folder: Path) -> EvaluationPlan:
+    tables, labels = [job.table for job in group], [_label(job) for job in group]
+    settings = replace(settings, table=tables, labels=labels, output_dir=folder, overwrite=False)
+    if settings.detectors is None and all(table.version == 1 for table in tables):
+        # These are the same on every system.
+        settings = replace(settings, detectors=["learned", "fixed_tuned", "mmse"])
+    return plan_of(settings, folder)
 
 
 def _measured(plan: EvaluationPlan, run: Run) -> list[Row]:
@@ -134,18 +136,19 @@ def _measured(plan: EvaluationPlan, run: Run) -> list[Row]:
 
 
 def _named(
-    rows: list[Row], group: Sequence[SweepTable], varied: Sequence[str], keys: Config
+    rows: list[Row], group: Sequence[SweepTable], varied: Sequence[str], settings: EvaluateSettings
 ) -> list[Row]:
     """The rows of each table get the name of its curve, which its other seeds share."""
-    names = [(_curve_name(job, varied, keys), job.table.training.get("seed")) for job in group]
-    for row in rows:
-        for job, (name, seed) in zip(group, names, strict=True):
-            if suffix := re.fullmatch(
-                rf"{re.escape(_label(job))}((?:_[a-z]\d+)*)", row["detector"]
-            ):
-                name += f" ({job.name})" * (names.count((name, seed)) > 1) + suffix[1]
-                shown = name.replace("learned", f"learned {_title(job.table)}", 1)
-                row |= {"detector": name, "label": shown, "job": job.name, results.SEED: seed}
+    curves = [(_curve_name(job, varied, settings), job.table.training.get("seed")) for job in group]
+    for job, (name, seed) in zip(group, curves, strict=True):
+        if curves.count((name, seed)) > 1:
+            name += f" ({job.name})"
+        pattern = re.compile(rf"{re.escape(_label(job))}(?P<options>(_[a-z]\d+)*)")
+        for row in rows:
+            if match := pattern.fullmatch(row["detector"]):
+                detector = name + match["options"]
+                label = detector.replace("learned", f"learned {_title(job.table)}", 1)
+                row |= {"detector": detector, "label": label, "job": job.name, results.SEED: seed}
     return rows
 
 
@@ -159,9 +162,9 @@ def _varying(jobs: Iterable[SweepTable]) -> set[str]:
     return {key for key in keys if len({str(one.get(key)) for one in recorded}) > 1}
 
 
-def _curve_name(job: SweepTable, varied: Sequence[str], config: Config) -> str:
+def _curve_name(job: SweepTable, varied: Sequence[str], settings: EvaluateSettings) -> str:
     """Such as "learned learn=[rho]". Of a model's class, its name is enough."""
-    words = [f"model={job.table.model}"] * ("model._target_" in varied)
+    words = [f"model={job.table.model}"] if "model._target_" in varied else []
     counts = job.table.training.get("users") or job.settings.get("users")
     shown: dict[str, Any] = {key: job.settings.get(key) for key in varied}
     shown |= {"users": counts} if isinstance(counts, list) else {}
@@ -171,8 +174,7 @@ def _curve_name(job: SweepTable, varied: Sequence[str], config: Config) -> str:
             words.append(f"{key}={value}")
         elif key != "model._target_":
             words.append(f"{key.removesuffix('._target_')}={value.rpartition('.')[2]}")
-    sizes = {name: config[name] for name in ("antennas", "users") if isinstance(config[name], int)}
-    if not job.table.fits(**sizes):
+    if not job.table.fits(**settings.single_sizes(["antennas", "users"])):
         words.append(f"trained for {job.table.antennas}x{job.table.users}")
     return " ".join(["learned", *words])
 

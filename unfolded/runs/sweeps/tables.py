@@ -9,8 +9,8 @@ from unfolded.errors import UnfoldedError, shortened
 from unfolded.evaluation.result_files import read_rows
 from unfolded.files import natural_order, user_path
 from unfolded.runs import conf_files
-from unfolded.runs.config import Config
 from unfolded.runs.outputs import SWEEP_MARKER, SWEEP_RESULT, TRAINING, read_record
+from unfolded.runs.settings import EvaluateSettings
 from unfolded.tables.seeds import OUTCOMES
 from unfolded.tables.table import SIZES, Table
 
@@ -31,11 +31,11 @@ def is_sweep(source: Any) -> bool:
     return not (folder / TRAINING.result).exists() and any(folder.rglob(TRAINING.result))
 
 
-def jobs_of(sweep: Path, config: Config) -> list[SweepTable]:
+def jobs_of(sweep: Path, settings: EvaluateSettings) -> list[SweepTable]:
     """Without `mismatch`, the sizes that the user gives pick among the tables."""
     paths = sorted(sweep.rglob(TRAINING.result), key=lambda path: (len(str(path)), path))
-    picking = ("qam", "layers") if config["mismatch"] else (*SIZES, "layers")
-    wanted = {name: config[name] for name in picking if isinstance(config[name], int)}
+    picking = ("qam", "layers") if settings.mismatch else (*SIZES, "layers")
+    wanted = settings.single_sizes(picking)
     tables, jobs = {path: Table.load(path) for path in paths}, []
     for path, table in tables.items():
         if table.fits(**wanted):

@@ -7,8 +7,6 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded.cli.score import score, training_record
-from unfolded.cli.sweep_state import EndedJob
 from unfolded.evaluation.conditions import DEFAULT_CHANNEL
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import draw_curves, plot_curves
@@ -19,6 +17,8 @@ from unfolded.evaluation.summary import Target, by
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.files import csv_text, write_atomic
 from unfolded.runs.outputs import TRAINING, figures, remove
+from unfolded.runs.sweeps.score import score, training_record
+from unfolded.runs.sweeps.state import EndedJob
 
 SETTLED = ("preset.steps_per_epoch", "preset.learning_rate")  # They may follow the system.
 
@@ -37,8 +37,8 @@ def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) ->
     named = [{key: one.get(key) for key in varying} for one in settings]
     outcomes = [_outcome(job) if record == TRAINING.record else {} for job in jobs]
     merged = [
-        {"job": job.name, **own, **row, **outcome}
-        for job, own, rows, outcome in zip(jobs, named, runs, outcomes, strict=True)
+        {"job": job.name, **varied, **row, **outcome}
+        for job, varied, rows, outcome in zip(jobs, named, runs, outcomes, strict=True)
         for row in rows
     ]
     if len(jobs) < len(ended):
@@ -70,18 +70,18 @@ def _plot_trainings(jobs: Sequence[Path], named: Sequence[Row], stem: Path) -> N
     """The SNR that each table needs on validation data, against the first number that is swept."""
     chosen = sorted((key for key in named[0] if key != "seed"), key=SETTLED.__contains__)
     chosen = chosen or list(named[0])
-    numbers = (k for k in chosen if all(type(own[k]) in (int, float) for own in named))
+    numbers = (k for k in chosen if all(type(varied[k]) in (int, float) for varied in named))
     x = next(numbers, chosen[0] if chosen else "job")
     rows = []
-    for job, own in zip(jobs, named, strict=True):
+    for job, varied in zip(jobs, named, strict=True):
         others = [
             key
             for key in chosen
             if key != x and len(grouped(named, [x, key])) > len(grouped(named, [x]))
         ]
-        place = own.get(x, job.name)
-        row: Row = {"detector": _title({key: own[key] for key in others}) or "learned"}
-        row |= {x: place if type(place) in (int, float) else str(place), SEED: own.get("seed")}
+        place = varied.get(x, job.name)
+        row: Row = {"detector": _title({key: varied[key] for key in others}) or "learned"}
+        row |= {x: place if type(place) in (int, float) else str(place), SEED: varied.get("seed")}
         rows.append(row | {REQUIRED: score("train", job, at_given_snrs=False)})
     found = series_of(rows, x, REQUIRED, Target())
     labels, title = {s.label: s.label for s in found}, f"At {Target()}, on validation data"
@@ -92,12 +92,12 @@ def _plot_evaluations(runs: Sequence[list[Row]], named: Sequence[Row], stem: Pat
     """A panel for each job, all on the same axes."""
     columns = math.ceil(math.sqrt(len(runs)))
     figure, panels = new_figure(math.ceil(len(runs) / columns), columns, (4.2, 3.4))
-    for rows, own, panel in zip(runs, named, panels, strict=False):
+    for rows, varied, panel in zip(runs, named, panels, strict=False):
         labels = {row["detector"]: row["detector"] for row in rows}
         draw_curves(panel, rows, labels, "bler" if "bler" in rows[0] else "ber")
         panel.legend(fontsize=7)
         channel = rows[0].get("channel", DEFAULT_CHANNEL)
-        title = _title(own) + ("" if channel == DEFAULT_CHANNEL else f", {channel}")
+        title = _title(varied) + ("" if channel == DEFAULT_CHANNEL else f", {channel}")
         panel.set_title(literal(title, 50), fontsize=9)
     used = panels[: len(runs)]
     for axis in "xy":

@@ -8,31 +8,37 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
-from unfolded.cli import sweep_state
-from unfolded.cli.score import score
 from unfolded.errors import UnfoldedError, warn
+from unfolded.runs.outputs import EVALUATION, TRAINING
+from unfolded.runs.sweeps.score import score
+from unfolded.runs.sweeps.state import FAILED_TRIAL, Job, is_search
 
 
 def run_job(
     command: str, function: Callable[..., Any], keys: dict[str, Any], sweeps: Sequence[Path]
 ) -> float:
-    """The job's score, or NaN if it fails. The last of `sweeps` is the sweep's folder."""
+    """Run a job, and return its score. The last of `sweeps` is the sweep's folder.
+
+    The score of a job that fails is NaN, or `FAILED_TRIAL` under Optuna.
+    """
     config = HydraConfig.get()
     folder = Path(config.sweep.dir, str(config.sweep.subdir))
     # The two differ where the folder's name depends on a key that is swept.
     sweep = sweeps[-1] if sweeps else Path(config.sweep.dir)
-    keys["output_dir"], job = str(folder), os.path.relpath(folder, sweep)
-    failure = sweep_state.divergence(sweep, job, keys)
-    if failure or sweep_state.is_finished(sweep, job, command, keys):
+    keys["output_dir"] = str(folder)
+    outputs = TRAINING if command == TRAINING.command else EVALUATION
+    job = Job(sweep, os.path.relpath(folder, sweep), outputs, keys, list(config.overrides.task))
+    failure = job.divergence()
+    if failure or job.is_finished():
         print(f"The job in {folder} has {'failed' if failure else 'finished'} before.")
     else:
         try:
             function(**keys)
         except UnfoldedError as error:
             failure = error
-    sweep_state.mark_ended(sweep, job, keys, list(config.overrides.task), failure)
+    job.mark_ended(failure)
     if failure:
         warn(f"The job in {folder} failed, and the sweep goes on. {failure}")
-        return math.nan
     at_given_snrs = any(keys.get(key) is not None for key in ("snr_db", "ebn0_db"))
-    return score(command, folder, at_given_snrs)
+    figure = math.nan if failure else score(command, folder, at_given_snrs)
+    return FAILED_TRIAL if math.isnan(figure) and is_search(config) else figure

@@ -6,13 +6,15 @@ import math
 from pathlib import Path
 from typing import Any
 
+from unfolded.evaluation.probe import TARGET_BER
+from unfolded.evaluation.statistics import crossing
 from unfolded.runs.outputs import EVALUATION, TRAINING, read_record
 
 UNREACHED_DB = 100.0
 
 
 def training_record(folder: Path) -> dict[str, Any]:
-    """That of a job's table. `Table.load` would also decode and check all its numbers."""
+    """The record in a job's table. `Table.load` would also decode and check all its numbers."""
     return json.loads((folder / TRAINING.result).read_text("utf-8")).get("training", {})
 
 
@@ -35,10 +37,6 @@ def score(command: str, folder: Path, at_given_snrs: bool) -> float:
     rates = [float(row[rate]) or float(row.get(f"{rate}_high", 1e-12)) for row in rows]
     if at_given_snrs or len({row.get("snr_db") for row in rows}) == 1:
         return sum(map(math.log10, rates)) / len(rates)
-
-    from unfolded.evaluation.probe import TARGET_BER  # It loads torch.
-    from unfolded.evaluation.statistics import crossing
-
     target = float(record.get(f"target_{rate}") or TARGET_BER)
     found = crossing([float(row["snr_db"]) for row in rows], rates, target)
     return UNREACHED_DB if found is None else found
