@@ -29,6 +29,7 @@ EVALUATE |= {"detectors": "zf", "target_ber": 0.02, "target_ser": 0.02}
 TRAIN = SHARED | {"estimator": "backprop", "loss": "mse", "optimizer": "sgd", "preset": "quick"}
 TRAIN |= {"priors": True, "mixture": "small", "share_rho": True, "learn": ["rho"], "rounds": 1}
 TRAIN |= {"init": TABLE, "tuning": {"epochs": 1}, "trainer": {"max_steps": 3}}
+TRAIN |= {"target_ber": 1e-4, "code_rate": 0.5, "by_snr": False}
 # These have tests of their own. They say where results go, or what effort or risk is allowed.
 ELSEWHERE = {"output_dir", "output", "overwrite", "logger", "callbacks", "study", "mismatch"}
 ELSEWHERE |= {"budget", "detector", "preset", "tuning"}
@@ -129,7 +130,7 @@ def test_the_score_of_a_sweeps_job_is_at_its_target(target, needed):
 def test_each_key_of_training():
     def outcome(**keys):
         plan = plan_of(keys)
-        tasks = [(task.link, task.model.name, task.settings, task.ablation) for task in plan.tasks]
+        tasks = [(t.link, t.model.name, t.settings, t.ablation, t.aim) for t in plan.tasks]
         return replace(plan, settings=None, tasks=tasks, method=plan.method.keys)
 
     usual = {"antennas": 8, "users": 2, "qam": 4, "layers": 2}

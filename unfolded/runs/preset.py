@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from unfolded.errors import check_range
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.runs.config import build
 from unfolded.runs.settings import RunSettings
 from unfolded.training.preset import Preset
@@ -46,7 +46,7 @@ def completed(
     )
     defaults = asdict(Preset()) | (SHORT_SCHEDULE if is_short else {})
     defaults |= tasks[0].model.preset_defaults
-    if isinstance(aim := tasks[0].aim, Coded):
+    if isinstance(aim := tasks[0].aim, CodeRate):
         defaults |= FOR_CODES
     elif aim.rarity > RARE:
         symbols = defaults["validation_symbols"] * aim.rarity / RARE

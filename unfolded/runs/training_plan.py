@@ -7,7 +7,7 @@ from typing import Any
 
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation.aim import Aim, Coded, Uncoded
+from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.link.streams import Stream
 from unfolded.models import registry
 from unfolded.models.ps_admm.model import is_paper_model
@@ -77,7 +77,7 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     _check(settings, tasks, layers, init)
     method = method_of(settings, tasks[0], layers)
     batches = isinstance(method.estimator, Minibatch)
-    if batches and isinstance(aim, Coded):
+    if batches and isinstance(aim, CodeRate):
         raise UnfoldedError("code_rate has its own loss. Leave out loss and estimator=batch.")
     preset_node = completed(settings.preset, tasks, unfinished.get("preset"), batches)
     preset, tuning = build("preset", preset_node, Preset), tuning_of(settings)
@@ -144,13 +144,13 @@ def _aim_of(settings: TrainSettings, tasks: Sequence[Task]) -> Aim:
     if target is not None and (settings.snr_db or settings.ebn0_db):
         raise UnfoldedError("target_ber chooses the training SNRs. Give it or the SNRs, not both.")
     if rate is None:
-        return Uncoded() if target is None else Uncoded(target)
+        return TargetBER() if target is None else TargetBER(target)
     if not all(is_paper_model(task.model) for task in tasks) or settings.priors:
         raise UnfoldedError(
             "code_rate is for model=ps_admm itself. Leave it out, and give the SNRs of your code "
             "as snr_db."
         )
-    return Coded(rate)
+    return CodeRate(rate)
 
 
 def _wants_by_snr(settings: TrainSettings, tasks: Sequence[Task]) -> bool:

@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from unfolded.errors import UnfoldedError, warn
 from unfolded.runs.outputs import EVALUATION, TRAINING
 from unfolded.runs.sweeps.score import score
-from unfolded.runs.sweeps.state import FAILED_TRIAL, Job, is_search
+from unfolded.runs.sweeps.state import FAILED_TRIAL, SweepJob, is_search
 
 
 def run_job(
@@ -27,7 +27,9 @@ def run_job(
     sweep = sweeps[-1] if sweeps else Path(config.sweep.dir)
     keys["output_dir"] = str(folder)
     outputs = TRAINING if command == TRAINING.command else EVALUATION
-    job = Job(sweep, os.path.relpath(folder, sweep), outputs, keys, list(config.overrides.task))
+    job = SweepJob(
+        sweep, os.path.relpath(folder, sweep), outputs, keys, list(config.overrides.task)
+    )
     failure = job.divergence()
     if failure or job.is_finished():
         print(f"The job in {folder} has {'failed' if failure else 'finished'} before.")

@@ -90,7 +90,7 @@ def begin(sweep: Path, config: Mapping[str, Any], overwrite: bool, outputs: Outp
 
 
 @dataclass(frozen=True)
-class Job:
+class SweepJob:
     """One job of a sweep. When it ends, a stamp in the sweep's marker says what it ran with.
 
     Attributes:
