@@ -15,7 +15,7 @@ import unfolded
 from unfolded import QAM, AdaptivePSADMM, UnfoldedError, pretrained
 from unfolded.adaptive.baselines import CompiledMMSE, KBest
 from unfolded.adaptive.model import Adaptive
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.detectors.ml import ML
 from unfolded.detectors.vamp import VAMP
@@ -294,7 +294,7 @@ def test_an_evaluation_with_mostly_idle_users_runs():
 def test_a_curve_far_ahead_of_the_reference_still_starts_above_the_target():
     link = Link(System(8, 2, 4))
     grid = planning.find_grid(
-        {"ml": Entry(ML(4), "ML", {})}, link.batches(Stream.VALIDATION, "t", 2**11), 30.0
+        {"ml": LabelledDetector(ML(4), "ML", {})}, link.batches(Stream.VALIDATION, "t", 2**11), 30.0
     )
     assert probe.ber(ML(4), link.batches(Stream.TEST, "t", 2**12), min(grid)) > 5e-3
 

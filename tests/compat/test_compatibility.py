@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from numpy.testing import assert_allclose
 from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TRAINING, QUICK_TUNING, ROOT, TINY_RUN
 
@@ -97,6 +98,25 @@ def test_a_sweep_that_release_0_4_left_unfinished_resumes(cli):
     printed = cli("train", "-m", *keys, "seed=0,1", *QUICK_PRESET, "output_dir=sweep")
     assert printed.count("has finished before") == printed.count("Resuming") == 1
     assert "| 0/12" not in printed and Path("sweep/sweep.csv").exists()
+
+
+@pytest.mark.parametrize(("epochs", "is_kept"), [(3, True), (4, False)])
+def test_its_finished_job_counts_only_if_the_config_files_are_unchanged(
+    cli, refusal, epochs, is_kept
+):
+    shutil.copytree(FIXTURES / "release-0.4-runs/sweep", "sweep")
+    keys = ["model=detnet", "model.hidden=1", "model.memory=1", "antennas=2", "layers=1", "qam=4"]
+    then = yaml.safe_load(cli("train", *keys, *QUICK_PRESET, "--cfg=job"))
+    then["preset"]["epochs"] = epochs
+    then["model"]["_target_"] = "unfolded.models.detnet.DetNet"
+    then["hydra"] = {"callbacks": {"merge": {"_target_": "unfolded.cli.sweep.Merge"}}}
+    del then["by_snr"]
+    Path("sweep/multirun.yaml").write_text(yaml.safe_dump(then), "utf-8")
+    command = ["train", "-m", *keys, "seed=0,1", *QUICK_PRESET, "output_dir=sweep"]
+    if is_kept:
+        assert "has finished before" in cli(*command)
+    else:
+        assert "had other settings" in refusal(*command)
 
 
 def test_its_evaluation_resumes_with_the_detectors_that_it_began_with(cli, rows):

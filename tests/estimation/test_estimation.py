@@ -93,6 +93,7 @@ def lone_path(rng, delay):
     return in_frequency[:, None, None, None] * gaussian(rng, 1, 6) * np.ones((14, 1, 1))
 
 
+# The manual lets a user be early or late by 1/8 of a symbol.
 @pytest.mark.parametrize("delay", [-0.1, -0.035, -0.005, 0.01, 0.06, 0.11])
 def test_a_lone_path_needs_few_terms_whether_it_is_early_or_late(delay):
     rng = np.random.default_rng(0)

@@ -134,6 +134,7 @@ def test_rounds_serve_in_a_pusch_receiver_with_two_layers_a_user():
         receiver = phy.nr.PUSCHReceiver(sender, mimo_detector=detector, stream_management=streams)
         return int((receiver(y, 0.7) != bits).any(-1).sum())
 
+    # Of 64 such blocks, 10 fail with the rounds and 56 without. That is 1.25 and 7 of these 8.
     assert failures(2) <= 2 < 6 <= failures(0)
 
 

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from support import QUICK_PRESET, ROOT
 
 from unfolded import Table, pretrained
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.estimation.ofdm import DATA_SYMBOLS, Slot
 from unfolded.evaluation import paired
@@ -96,7 +96,7 @@ def test_a_rivals_noise_scale_and_its_own_setting_are_tuned_together():
     frame = SimpleNamespace(symbols=batch.x.flatten(0, 1)), None
     bench = SimpleNamespace(link=link, snr_db=None, validation=[batch])
     trial = Trial(bench, "t", code, 0.94, 1, 1.0, lambda *_: frame, detect)
-    plan = trial._plan(Receiver(Entry(Misled(16), "misled", {})), tune=True)
+    plan = trial._plan(Receiver(LabelledDetector(Misled(16), "misled", {})), tune=True)
     assert plan["settings"] == {"noise_scale": 2.0, "size": 0.5}
 
 
@@ -115,7 +115,7 @@ def test_a_curve_closes_in_on_a_point_without_errors_and_gives_up_24_db_above_it
     journal = SimpleNamespace(remember=lambda key, measure: measure())
     bench = SimpleNamespace(snr_db=None, validation=[], journal=journal, columns=lambda entry: {})
     trial = Trial(bench, "t", None, 0.75, 1, 1.0, None, None)
-    rows = trial.curves({"mmse": Receiver(Entry(MMSE(16), "MMSE", {}))}, tune=False)
+    rows = trial.curves({"mmse": Receiver(LabelledDetector(MMSE(16), "MMSE", {}))}, tune=False)
     assert [row["snr_db"] for row in rows] == snrs
 
 

@@ -13,7 +13,7 @@ from support import ROOT, TINY_RUN, bound_ber, random_table
 
 import unfolded
 from unfolded import PSADMM, Detector, Table
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import paired, planning, weaknesses
 from unfolded.evaluation.monte_carlo import Budget, simulate
@@ -113,7 +113,7 @@ class Spy(Detector):
 
 
 def measured(spies, budget):
-    entries = {str(i): Entry(spy, "", {}) for i, spy in enumerate(spies)}
+    entries = {str(i): LabelledDetector(spy, "", {}) for i, spy in enumerate(spies)}
     return simulate(LINK, entries, {10.0: list(entries)}, budget)
 
 
@@ -161,7 +161,9 @@ def test_symbol_errors_and_information_are_those_of_a_closed_form():
             return np.log(3) * (2.0 * self.qam.bits(observation.sent) - 1)
 
     budget = Budget(max_bits=1, min_channels=4)
-    (row,) = simulate(LINK, {"a": Entry(Sure(), "", {})}, {10.0: ["a"]}, budget, soft=True)
+    (row,) = simulate(
+        LINK, {"a": LabelledDetector(Sure(), "", {})}, {10.0: ["a"]}, budget, soft=True
+    )
     assert (row["ber"], row["ser"]) == (1 / 4, 1 / 4)
     assert row["mutual_information"] == pytest.approx(1 + np.log2(3 / 4), abs=1e-5)
 
@@ -175,7 +177,7 @@ def test_the_verdict_calls_no_lead_of_a_few_errors_better():
             x[0, 0, 0] = -observation.sent[0, 0, 0].conj()
             return x
 
-    text = verdict(FLOORED, [Entry(Unlucky(FLOORED), "its twin", {})], task, 22.0, 64)
+    text = verdict(FLOORED, [LabelledDetector(Unlucky(FLOORED), "its twin", {})], task, 22.0, 64)
     assert "NO BETTER than its twin" in text and "within sampling error" in text
 
 
@@ -292,7 +294,7 @@ def test_an_evaluation_names_a_loss_and_a_floor_even_if_mmse_is_not_asked_for(ke
 
 def test_the_verdict_does_so_too_and_gives_each_rivals_own_ber():
     task = Task(Link(System(8, 4, 16)), PSADMMModel())
-    text = verdict(FLOORED, [Entry(MMSE(16), "MMSE", {})], task, 22.0, 2**14)
+    text = verdict(FLOORED, [LabelledDetector(MMSE(16), "MMSE", {})], task, 22.0, 2**14)
     ours, theirs = map(float, re.findall(r"\d\.\d\de-\d\d", text)[:2])
     assert ours > 10 * theirs and "NO BETTER than MMSE" in text
     assert "loses to MMSE" in text and "error floor" in text

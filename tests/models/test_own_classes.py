@@ -18,7 +18,7 @@ from toys import Denoiser
 import unfolded
 from unfolded import QAM, System, Table, UnfoldedError, UnfoldedWarning
 from unfolded.adaptive.model import Adaptive
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import ZF
 from unfolded.export import export, quantize
 from unfolded.models.oampnet2 import OAMPNet2
@@ -213,7 +213,7 @@ def test_a_models_own_fixed_form_is_evaluated(base, name):
         fixed_forms = (name,)
 
         def fixed_form(self, name, link, layers, tune):
-            return Entry(ZF(link.order), "my fixed form", {})
+            return LabelledDetector(ZF(link.order), "my fixed form", {})
 
     keys = POINT | {"antennas": 8, "users": 4, "detectors": [name, "zf"]}
     mine, zf = unfolded.evaluate(model=Mine(), **keys)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from unfolded import PSADMM, UnfoldedError
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import probe
 from unfolded.evaluation.error_counter import ErrorCounter
@@ -47,7 +47,9 @@ def test_training_beats_its_start_and_the_tuned_baseline(learned):
     start = MODEL.table(MODEL.starts(LINK.system, 6, 13.0, 1, torch.Generator())[0], LINK.sizes)
     fixed = FixedTuner(replace(SHORT, validation_symbols=2**13))(MODEL, LINK, 6, 14.0)
     ber = [probe.ber(PSADMM(t), batches, 14.0) for t in (learned.table, start, fixed)]
-    assert ber[0] < 0.9 * min(ber[1:])
+    assert ber[0] < 0.8 * ber[1]
+    # The baseline is searched for at this very SNR, and 100 steps get to 0.84 of its BER.
+    assert ber[0] < 0.9 * ber[2]
     assert fixed.shares_rho
     assert (fixed.alpha == fixed.alpha[0]).all()
     assert "NO BETTER" in judged(start, learned.table)
@@ -55,7 +57,7 @@ def test_training_beats_its_start_and_the_tuned_baseline(learned):
 
 
 def judged(table, rival):
-    return verdict(table, [Entry(PSADMM(rival), "its rival", {})], TASK, 14.0, 2**14)
+    return verdict(table, [LabelledDetector(PSADMM(rival), "its rival", {})], TASK, 14.0, 2**14)
 
 
 def test_a_lead_within_sampling_error_is_no_win(learned):
@@ -205,7 +207,7 @@ def test_far_vectors_lean_towards_weak_directions_only_if_there_are_any(users, l
     link, rng = Link(System(64, users, 64)), torch.Generator().manual_seed(0)
     channel = link.sample(Stream.TRAIN, 200, rng).known
     x = link.qam.draw((200, 74, users), rng)
-    mining.lean(x[:, 50:], channel, link.qam, rng)
+    mining.bias_to_weak_directions(x[:, 50:], channel, link.qam, rng)
     weakest = torch.linalg.svd(channel.h).Vh[:, -1:]
     share = (x @ weakest.mT).abs().square() / link.qam.energy
     assert torch.equal(link.qam.slice(x), x)

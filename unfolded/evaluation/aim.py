@@ -54,11 +54,11 @@ class TargetBER:
         return probe.operating_snr(detector, batches, self.target)
 
     def required_snr(self, detector: Detector, batches: Sequence[Batch], within_db: float) -> float:
-        """The same, to compare tables by. It goes on rising with a floor above the `target`."""
+        """The operating SNR, to compare tables by. It rises with a floor above the `target`."""
         return probe.snr_for(partial(self.loss, detector, batches), self.target, within_db)
 
     def reference_snr(self, batches: Sequence[Batch]) -> float:
-        """The same for good detectors that need no training."""
+        """The operating SNR of good detectors that need no training."""
         return probe.reference_snr(batches, self.target)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation import paired, probe
 from unfolded.evaluation.aim import CodeRate
@@ -35,7 +35,7 @@ CODE_MARGIN, CODE_SLOPE = 0.06, 0.02  # In bits: a codeword fails about so far a
 class Receiver:
     """A detector, its `passes` through the decoder, and the factor of the noise that it is told."""
 
-    entry: Entry
+    entry: LabelledDetector
     passes: int = 1
     noise_scale: float = 1.0
 
@@ -58,9 +58,9 @@ def receivers_of(bench: Workbench, rate: float, passes: Sequence[int]) -> dict[s
         counts = list(dict.fromkeys(passes)) if entry.detector.takes_priors else [1]
         for count in counts:
             label = entry.label if count == 1 else f"{entry.label}, {count} passes"
-            own = name if len(counts) == 1 or count == 1 else f"{name}_{count}passes"
+            key = name if len(counts) == 1 or count == 1 else f"{name}_{count}passes"
             shown = {**entry.parameters, "passes": count} if count > 1 else entry.parameters
-            receivers[own] = Receiver(replace(entry, label=label, parameters=shown), count)
+            receivers[key] = Receiver(replace(entry, label=label, parameters=shown), count)
     return receivers
 
 
@@ -155,7 +155,7 @@ class Trial:
         choices = {"noise_scale": NOISE_SCALES, **detector.tunable_for_codes} if tune else {}
         candidates = [dict(zip(choices, own, strict=True)) for own in product(*choices.values())]
         best = min(
-            candidates, key=lambda own: self._expected_bler(_adopt(receiver, own), snr_db + 1)
+            candidates, key=lambda tried: self._expected_bler(_adopt(receiver, tried), snr_db + 1)
         )
         return {"settings": best, "start_db": snr_db, "last_db": last_db}
 

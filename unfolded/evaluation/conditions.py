@@ -76,4 +76,5 @@ def table_digest(table: Table) -> str:
 def _with_unit(name: str, value: object) -> str:
     if isinstance(value, tuple):
         return "/".join(_with_unit(name, item) for item in value)
-    return (f"{value:g}" if isinstance(value, float) else str(value)) + " dB" * name.endswith("_db")
+    text = f"{value:g}" if isinstance(value, float) else str(value)
+    return f"{text} dB" if name.endswith("_db") else text

@@ -62,6 +62,9 @@ class ErrorCounter:
         information = None
         if self.soft_bits:
             information = 1 - self.cross_entropy / self.soft_bits / math.log(2)
+        ser = self.symbol_errors / self.symbols
+        # The SER's interval is the BER's, scaled. Without errors, the SER counts as twice the BER.
+        ratio = ser * bits / errors if errors else 2.0
         return {
             "bits": bits,
             "bit_errors": errors,
@@ -69,9 +72,8 @@ class ErrorCounter:
             "ber_low": low,
             "ber_high": high,
             "symbols": self.symbols,
-            "ser": (ser := self.symbol_errors / self.symbols),
-            # As wide as the BER's. Without errors, a channel that fails has twice the BER as SER.
-            "ser_low": low * (ratio := ser * bits / errors if errors else 2.0),
+            "ser": ser,
+            "ser_low": low * ratio,
             "ser_high": min(high * ratio, 1.0),
             "mutual_information": information,
             "channels": channels,

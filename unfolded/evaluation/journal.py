@@ -30,7 +30,7 @@ class Journal:
 
 
 def saved_files(folder: Path) -> list[Path]:
-    """Those of all journals in a folder, and the drafts that a killed process has left of them."""
+    """The files of all journals in a folder, and the drafts that a killed process has left."""
     names = re.compile(r"\d+x\d+-\d+-QAM-.+\.json|\.[0-9a-f]{32}\.tmp")
     return sorted(path for path in folder.rglob("*") if names.fullmatch(path.name))
 

@@ -5,14 +5,13 @@ from dataclasses import replace
 from itertools import product, zip_longest
 from typing import Any, NamedTuple
 
-from unfolded.detectors.base import Detector, Entry
+from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation.baselines import fixed_forms_of
 from unfolded.evaluation.names import LEARNED, Name
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
-from unfolded.models.identity import is_ours, owner
 from unfolded.models.options import OPTIONS
-from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.models.registry import in_words, model_for, model_named, options_of, varied
 from unfolded.tables.table import Table
 
@@ -38,7 +37,7 @@ class DetectorSet:
     Attributes:
         curves: By name, a `LearnedCurve`, or None for a baseline or a fixed form.
         fixed_forms: By name, the model that builds it.
-        model: That of "learned", before any of the `options` is applied.
+        model: The model of "learned", before any of the `options` is applied.
     """
 
     def __init__(
@@ -54,18 +53,16 @@ class DetectorSet:
             raise UnfoldedError("detectors is empty. Name at least one, as in detectors=mmse.")
         self.model, self.baselines = model, baselines
         self._given, self._options, self._labels = given, options, labels
-        self.fixed_forms: dict[str, Model] = dict.fromkeys(PSADMMModel.fixed_forms, PSADMMModel())
-        for own in [model, *(model_for(table, model) for table in given)]:
-            if not is_ours(owner(type(own), "fixed_form")):
-                self.fixed_forms |= dict.fromkeys(own.fixed_forms, own)
-        for label in (label for label in labels if label in names and label != LEARNED):
-            raise UnfoldedError(f"The label {label} is a detector's name too. Choose another.")
+        self.fixed_forms = fixed_forms_of([model, *(model_for(table, model) for table in given)])
+        for label in labels:
+            if label in names and label != LEARNED:
+                raise UnfoldedError(f"The label {label} is a detector's name too. Choose another.")
         self.curves: dict[str, LearnedCurve | None] = {}
         for text in names:
             learned = text not in baselines and text not in self.fixed_forms
             self.curves |= self._learned_curves(text) if learned else {text: None}
         if not any(c and c.model.option_names for c in self.curves.values()):
-            varied(model, {name: max(own) for name, own in options.items()})  # It may refuse them.
+            varied(model, {name: max(values) for name, values in options.items()})  # It may refuse.
 
     @property
     def has_several_options(self) -> bool:
@@ -96,38 +93,54 @@ class DetectorSet:
         tables = [(table, label) for table, label in given if name.kind in (LEARNED, table.model)]
         for number, (table, label) in enumerate(tables or [(None, None)], start=1):
             model = model_for(table, self.model) if table else self._named(name.kind)
-            choices: dict[str, Sequence[int]]
-            choices = {key: [name.options.get(key) or own.default] for key, own in OPTIONS.items()}
-            if not name.bits:
-                choices |= {
-                    k: self._options[k] for k in model.option_names if k not in name.options
-                }
+            stem = f"{text}{number}" if len(tables) > 1 else text
+            if label:  # What the name adds, such as _p8, is added to the label.
+                stem = label + text.removeprefix(name.kind)
+            choices = self._choices(name, model)
+            listed = [key for key, values in choices.items() if len(values) > 1]
             for values in product(*choices.values()):
                 options = dict(zip(choices, values, strict=True))
-                marks = [f"_{OPTIONS[k].letter}{n}" for k, n in options.items() if choices[k][1:]]
-                own = text + (str(number) if tables[1:] else "") + "".join(marks)
-                if label:  # What the name adds, such as _p8, is added to the label.
-                    own = label + text.removeprefix(name.kind) + "".join(marks)
-                found[own] = LearnedCurve(name, varied(model, options), table, label and own)
+                key = stem + "".join(f"_{OPTIONS[each].letter}{options[each]}" for each in listed)
+                found[key] = LearnedCurve(name, varied(model, options), table, label and key)
         return found
 
+    def _choices(self, name: Name, model: Model) -> dict[str, Sequence[int]]:
+        """The values of each option, from the detector's name or else from the option's key."""
+        choices: dict[str, Sequence[int]] = {}
+        for key, option in OPTIONS.items():
+            is_open = key in model.option_names and key not in name.options and not name.bits
+            named = name.options.get(key) or option.default
+            choices[key] = self._options[key] if is_open else [named]
+        return choices
 
-def learned_entry(model: Model, table: Table, link: Link, word_length: int | None) -> Entry:
+
+def learned_entry(
+    model: Model, table: Table, link: Link, word_length: int | None
+) -> LabelledDetector:
     label, shown = f"learned {model.label}, {table.layers} layers", {"layers": table.layers}
-    label += "".join(f", {_setting(k, v)}" for k in SHOWN_SETTINGS if (v := table.training.get(k)))
-    label += ", share_rho" * (table.training.get("share") == "rho")
+    for key in SHOWN_SETTINGS:
+        if value := table.training.get(key):
+            label += f", {_setting(key, value)}"
+    if table.training.get("share") == "rho":
+        label += ", share_rho"
     if TRAINED_FOR in table.extra:
         label += f", trained for {table.extra[TRAINED_FOR]}"
     if word_length:
         detector = model.bit_true(table, link.order, word_length)
-        return Entry(detector, f"{label}, {word_length}-bit", shown | {"bits": word_length})
+        return LabelledDetector(
+            detector, f"{label}, {word_length}-bit", shown | {"bits": word_length}
+        )
     shown |= {n: OPTIONS[n].default for n in model.option_names if OPTIONS[n].always_recorded}
     detector = model.detector(table, link.order)
     detector.check(link.system.antennas, link.system.users)
-    return Entry(detector, ", ".join([label, *in_words(model)]), shown | options_of(model))
+    return LabelledDetector(
+        detector, ", ".join([label, *in_words(model)]), shown | options_of(model)
+    )
 
 
-def told_apart(entries: Mapping[str, Entry], tables: Mapping[str, Table]) -> dict[str, Entry]:
+def told_apart(
+    entries: Mapping[str, LabelledDetector], tables: Mapping[str, Table]
+) -> dict[str, LabelledDetector]:
     """Where tables would share a label, each gets the settings in which their trainings differ."""
     found = dict(entries)
     for name in tables:
@@ -144,7 +157,7 @@ def told_apart(entries: Mapping[str, Entry], tables: Mapping[str, Table]) -> dic
 
 
 def _training_settings(table: Table) -> dict[str, Any]:
-    """Those that a user chooses, under the names of their keys."""
+    """The settings of a table's training that a user chooses, under the names of their keys."""
     settings = {"seed": table.training.get("seed")}
     for group in ("channel", "impairments", "estimator", "preset"):
         node = table.training.get(group)
@@ -159,7 +172,7 @@ def _setting(key: str, value: Any) -> str:
     return f"{key}=[{','.join(map(str, value))}]" if isinstance(value, list) else f"{key}={value}"
 
 
-def labels_of(entries: Mapping[str, Entry]) -> dict[str, str]:
+def labels_of(entries: Mapping[str, LabelledDetector]) -> dict[str, str]:
     """Legend entries. Detectors that would share one get their names added."""
     labels = [entry.label for entry in entries.values()]
     return {

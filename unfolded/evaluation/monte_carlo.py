@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.error_counter import GROUPS, SINGLE_PRECISION_DB, ErrorCounter
@@ -81,7 +81,7 @@ class _Progress:
 @torch.no_grad()
 def simulate(
     link: Link,
-    entries: Mapping[str, Entry],
+    entries: Mapping[str, LabelledDetector],
     grid: Grid,
     budget: Budget,
     journal: Path | None = None,

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unfolded.detectors.base import Detector, Entry
+from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.evaluation import probe
 from unfolded.evaluation.monte_carlo import Grid, Row
 from unfolded.evaluation.statistics import bracket, crossing
@@ -89,10 +89,12 @@ def parameters(detector: Detector) -> dict[str, float]:
     }
 
 
-def find_grid(entries: Mapping[str, Entry], batches: Sequence[Batch], reference_db: float) -> Grid:
+def find_grid(
+    entries: Mapping[str, LabelledDetector], batches: Sequence[Batch], reference_db: float
+) -> Grid:
     """SNRs on a common lattice that follow each detector down its own curve."""
 
-    def down_to(ber: float, entry: Entry, start: int, reach: int) -> int:
+    def down_to(ber: float, entry: LabelledDetector, start: int, reach: int) -> int:
         def too_high(snr_db: float) -> bool:
             return _ber(entry, batches, snr_db) < ber
 
@@ -137,11 +139,11 @@ def closer_grid(rows: Sequence[Row], target: Target = DEFAULT_TARGET) -> Grid:
     return dict(sorted(grid.items()))
 
 
-def _ber(entry: Entry, batches: Sequence[Batch], snr_db: float) -> float:
+def _ber(entry: LabelledDetector, batches: Sequence[Batch], snr_db: float) -> float:
     return probe.ber(entry.at(float(snr_db)).detector, batches, snr_db)
 
 
-def _follow(entry: Entry, batches: Sequence[Batch], start: int, end: float) -> list[int]:
+def _follow(entry: LabelledDetector, batches: Sequence[Batch], start: int, end: float) -> list[int]:
     """Until the BER is negligible or has stopped falling."""
     snrs, bers = [start], [_ber(entry, batches, start)]
     while bers[-1] > LAST_BER and snrs[-1] < end:

@@ -142,7 +142,7 @@ def distinct(styles: Mapping[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         free = (m for m in (style["marker"], *MARKERS) if (m, style["linestyle"]) not in taken)
         found[name] = style | {"marker": next(free, style["marker"])}
         if style["color"] in OTHER_COLOURS:
-            used = [own["color"] for other, own in found.items() if other != name]
+            used = [style["color"] for other, style in found.items() if other != name]
             found[name]["color"] = min((style["color"], *OTHER_COLOURS), key=used.count)
     return found
 

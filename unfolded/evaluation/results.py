@@ -50,9 +50,10 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
         row = {column: curve[0][column] for column in kept if column in curve[0]}
         row |= {f"target_{target.rate}": target.value, REQUIRED: value}
         row |= dict(zip((f"{REQUIRED}_low", f"{REQUIRED}_high"), ends, strict=True))
-        for measure in (name for name in SNRS[1:] if curve[0].get(name) is not None):
-            shift = curve[0][measure] - curve[0]["snr_db"]
-            row[f"required_{measure}"] = None if value is None else value + shift
+        for measure in SNRS[1:]:
+            if curve[0].get(measure) is not None:
+                shift = curve[0][measure] - curve[0]["snr_db"]
+                row[f"required_{measure}"] = None if value is None else value + shift
         found.append(row)
     return over_seeds(found, REQUIRED, [*SYSTEM, *apart])
 

@@ -50,7 +50,8 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     rows = [row for run in runs for row in run]
     along = bool({x, y} & set(SNRS)) or x in RATES
     snr = x if x in SNRS else _snr_measure(rows)
-    settings = list(dict.fromkeys([*settings, *results.SYSTEM, "layer", *[snr] * (not along)]))
+    settings += [*results.SYSTEM, "layer"]
+    settings = list(dict.fromkeys(settings if along else [*settings, snr]))
     rows = results.over_seeds(rows, y, [*settings, snr if along else x])
     rows = _with_all_seeds(rows, [column for column in settings if column not in SNRS])
     apart = [column for column in settings if column != x and _sets_apart(rows, column, x)]
@@ -65,14 +66,16 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
                 warn(f"{name} has no value of {y}, and is left out.")
                 continue
             _check_curve(curve, x, y)
-            words = [common_label(curve)] * (len(detectors) > 1 or RUN not in apart)
+            words = [common_label(curve)] if len(detectors) > 1 or RUN not in apart else []
             words += [in_words(curve[0], column) for column in apart if column != RUN]
             if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
                 mark = f"trained for {trained.pop()}"
-                words += [mark] * (mark not in "".join(words))
+                if mark not in "".join(words):
+                    words.append(mark)
             label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
             label = ": ".join(filter(None, [curve[0].get(RUN), label])) or y
-            label += f" ({curve[0]['detector']})" * (label in found)
+            if label in found:
+                label += f" ({curve[0]['detector']})"
             found[label] = sorted(curve, key=lambda row: _order(row.get(x)))
             style = style_of(curve[0]["detector"])
             line = LINES[number % len(LINES)] if apart and len(curve) > 1 else style["linestyle"]
@@ -122,9 +125,11 @@ def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence
                 f"{target}. Give the evaluation's folder, whose results.csv serves any target."
             )
     is_unreached = y == results.REQUIRED and any(map(results.is_unreached, rows))
-    _check_columns(rows, x, *[y] * (not is_unreached))
-    for value in (row[y] for row in rows if isinstance(row.get(y), str)):
-        raise UnfoldedError(f"y={y} holds text, such as {value!r}. Use a column of numbers.")
+    _check_columns(rows, x)
+    if not is_unreached:
+        _check_columns(rows, y)
+    if texts := [row[y] for row in rows if isinstance(row.get(y), str)]:
+        raise UnfoldedError(f"y={y} holds text, such as {texts[0]!r}. Use a column of numbers.")
     return rows
 
 
@@ -225,7 +230,9 @@ def _order(value: Any) -> tuple[bool, Any]:
 def _check_columns(rows: Sequence[Row], *wanted: str) -> None:
     known = dict.fromkeys(key for row in rows for key, value in row.items() if value is not None)
     run = f" of {rows[0][RUN]}" if rows and rows[0].get(RUN) else ""
-    for column in (column for column in wanted if column not in known):
+    for column in wanted:
+        if column in known:
+            continue
         if column == results.REQUIRED:
             raise UnfoldedError(
                 f"No row{run} has a value of {column}. Evaluate at SNRs that lie closely around "

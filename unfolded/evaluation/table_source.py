@@ -70,8 +70,8 @@ class TableSource:
         """With a demapper for one SNR, or else for all. One that was tuned for a code has it."""
         if table.readout:
             return table
-        own = f"{name}-{table.layers}-soft{_at(snr_db)}"
-        return self._made(own, self.trainer.fit_demapper, model, self.link, table, snr_db)
+        key = f"{name}-{table.layers}-soft{_at(snr_db)}"
+        return self._made(key, self.trainer.fit_demapper, model, self.link, table, snr_db)
 
     def _aim_of(self, model: Model) -> Aim:
         """Only PS-ADMM can be made for a code."""

@@ -75,11 +75,11 @@ def describe(
             f"{bits:,.0f} bits at each SNR."
         ]
     if poor := [pair for pair in pairs if _information_lost(*pair) > INFORMATION_MARGIN]:
-        own, theirs = max(poor, key=lambda pair: _information_lost(*pair))
+        worst, theirs = max(poor, key=lambda pair: _information_lost(*pair))
         sentences.append(
             f"The LLRs of {subject} are worse than MMSE's at {_listed([p[0] for p in poor])} dB. "
-            f"At {own['snr_db']:g} dB their mutual information is {own['mutual_information']:.3f}, "
-            f"against {theirs['mutual_information']:.3f}."
+            f"At {worst['snr_db']:g} dB their mutual information is "
+            f"{worst['mutual_information']:.3f}, against {theirs['mutual_information']:.3f}."
         )
     if floor := _floor(curve, mmse) or (measured and _floor(measured, measured)):
         last = floor[-1]  # The points before it may still be falling.
@@ -129,8 +129,8 @@ def _may_lose(ours: Row, theirs: Row) -> bool:
     return errors > expected + max(noise, 4) and errors + 2 * noise > MARGIN * expected
 
 
-def _information_lost(own: Row, mmse: Row) -> float:
-    ours, theirs = own.get("mutual_information"), mmse.get("mutual_information")
+def _information_lost(row: Row, mmse: Row) -> float:
+    ours, theirs = row.get("mutual_information"), mmse.get("mutual_information")
     return 0 if ours is None or theirs is None else theirs - ours
 
 

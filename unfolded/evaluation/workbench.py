@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import UnfoldedError
-from unfolded.evaluation import planning, probe
+from unfolded.evaluation import baselines, planning, probe
 from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.evaluation.conditions import TABLE_DIGEST, channel_text, table_digest
 from unfolded.evaluation.journal import Journal
@@ -18,8 +18,6 @@ from unfolded.evaluation.summary import Target
 from unfolded.evaluation.table_source import TableSource, Trainer
 from unfolded.link.simulation import Batch, Link
 from unfolded.models.base import Model
-from unfolded.models.ps_admm.model import PSADMMModel
-from unfolded.models.table_detector import TableDetector
 from unfolded.progress import progress_bar
 from unfolded.tables.table import Table
 
@@ -106,7 +104,7 @@ class Workbench:
         train: bool = False,
         snr_db: float | None = None,
         names: Sequence[str] | None = None,
-    ) -> dict[str, Entry]:
+    ) -> dict[str, LabelledDetector]:
         """The lineup. Tables come first, so that a missing one stops the run at once.
 
         Args:
@@ -115,76 +113,45 @@ class Workbench:
             snr_db: The one SNR to tune the baselines for, if the study has no other.
             names: Those to build, if not all.
         """
-        curves = {n: c for n, c in self.lineup.curves.items() if names is None or n in names}
-        learned = {
-            name: learned_entry(c.model, self._table_for(c, train), self.link, c.name.bits)
-            for name, c in curves.items()
-            if c
-        }
-        learned = told_apart(learned, {n: c.table for n, c in curves.items() if c and c.table})
-        learned |= {
-            n: replace(learned[n], label=c.label) for n, c in curves.items() if c and c.label
-        }
-        return {name: learned.get(name) or self.entry(name, soft, snr_db) for name in curves}
+        wanted = [name for name in self.lineup.curves if names is None or name in names]
+        curves = {name: curve for name in wanted if (curve := self.lineup.curves[name])}
+        learned = {}
+        for name, curve in curves.items():
+            table = self._table_for(curve, train)
+            learned[name] = learned_entry(curve.model, table, self.link, curve.name.bits)
+        learned = told_apart(learned, {name: c.table for name, c in curves.items() if c.table})
+        for name, curve in curves.items():
+            if curve.label:
+                learned[name] = replace(learned[name], label=curve.label)
+        return {name: learned.get(name) or self.entry(name, soft, snr_db) for name in wanted}
 
-    def entry(self, name: str, soft: bool = False, snr_db: float | None = None) -> Entry:
+    def entry(self, name: str, soft: bool = False, snr_db: float | None = None) -> LabelledDetector:
         """A detector without a learned table. It is tuned for `snr_db`, or else for each SNR."""
         if name in self.lineup.baselines:
-            entry = self._baseline(name, each_snr=bool(self.snr_db) or snr_db is not None)
+            detector, label = self.lineup.baselines[name](self.link.order)
+            batches = self.tuning if detector.tunable else []
+            each_snr = bool(self.snr_db) or snr_db is not None
+            entry = baselines.tuned(detector, label, batches, each_snr)
         else:
             first = snr_db if snr_db is not None else self._first_snr()
-            entry = self._fixed_form(name, soft, first)
+            model = self.lineup.fixed_forms[name]
+            entry = baselines.fixed_form(model, name, self.layers, self.tables, first, soft)
         return entry if snr_db is None else replace(entry.at(snr_db), tuned_for=None)
 
     def _first_snr(self) -> float:
-        """One that is going to be measured, or for a code one near where it starts to work."""
+        """An SNR that is going to be measured, or for a code one near where it starts to work."""
         if isinstance(self.aim, CodeRate):
             return self.aim.reference_snr(self.validation)
         if self.snr_db:
             return float(self.snr_db[0])
         return float(planning.STEP_DB * round(self.reference_db / planning.STEP_DB))
 
-    def _baseline(self, name: str, each_snr: bool) -> Entry:
-        detector, label = self.lineup.baselines[name](self.link.order)
-        if not detector.tunable:
-            return Entry(detector, label, planning.parameters(detector))
-        planning.tune(detector, self.tuning)
-
-        @cache
-        def tuned_for(snr_db: float) -> Entry:
-            own = planning.tuned_for(detector, self.tuning, snr_db)
-            return Entry(own, label, planning.parameters(own))
-
-        return Entry(
-            detector, label, planning.parameters(detector), tuned_for if each_snr else None
-        )
-
-    def _fixed_form(self, name: str, soft: bool, first_db: float) -> Entry:
-        model, tunings = self.lineup.fixed_forms[name], []
-        # PS-ADMM's own forms run the paper's iteration, whichever subclass builds them.
-        tuned = PSADMMModel() if name in PSADMMModel.fixed_forms else model
-
-        @cache
-        def tuned_for(snr_db: float) -> Entry:
-            def tune(link: Link, layers: int) -> Table:
-                tunings.append(snr_db)
-                return self.tables.tuned(tuned, link, layers, snr_db)
-
-            entry = model.fixed_form(name, self.link, self.layers, tune)
-            if soft and isinstance(fixed := entry.detector, TableDetector):
-                at = snr_db if tunings else None
-                fixed.table = self.tables.with_demapper(name, fixed.model, fixed.table, at)
-            return entry
-
-        first = tuned_for(first_db)
-        return replace(first, tuned_for=tuned_for) if tunings else first
-
-    def learned(self, table: Table, word_length: int | None = None) -> Entry:
+    def learned(self, table: Table, word_length: int | None = None) -> LabelledDetector:
         return learned_entry(self.lineup.model_for(table), table, self.link, word_length)
 
     def measure(
         self,
-        entries: Mapping[str, Entry],
+        entries: Mapping[str, LabelledDetector],
         snr_db: Sequence[float] | None = None,
         soft: bool = False,
         part: str = "counts",
@@ -212,7 +179,7 @@ class Workbench:
                     rows.sort(key=lambda row: (list(entries).index(row["detector"]), row["snr_db"]))
         return [row | self.columns(entries[row["detector"]].at(row["snr_db"])) for row in rows]
 
-    def columns(self, entry: Entry) -> Row:
+    def columns(self, entry: LabelledDetector) -> Row:
         """What results.csv says about the system and a detector."""
         parameters = " ".join(f"{name}={value:.6g}" for name, value in entry.parameters.items())
         return {**self.link.sizes, "label": entry.label, "parameters": parameters}

@@ -138,8 +138,9 @@ def _on_trained_channel(
 
 
 def _check_system(link: Link, tables: Sequence[Table], study: Study) -> None:
-    for table in (table for table in tables if table.is_for_one_system):
-        if not table.fits(antennas=link.system.antennas, users=link.system.users):
+    for table in tables:
+        fits = table.fits(antennas=link.system.antennas, users=link.system.users)
+        if table.is_for_one_system and not fits:
             raise UnfoldedError(
                 f"A table is for {table.system}, and the evaluation for {link.system}. To measure "
                 "it there anyway, pass mismatch=true. To measure each table on its own system, "

@@ -55,7 +55,7 @@ def _difference(channel: ChannelModel, trained: dict[str, Any] | None) -> str:
 
 
 def _channel_records(training: Any) -> Iterator[dict[str, Any]]:
-    """Those of a training, and then those of the tables that it started from."""
+    """The channels of a training, and then those of the tables that it started from."""
     while isinstance(training, dict):
         mixture = training.get("mixture")
         for part in mixture if isinstance(mixture, list) else [training]:

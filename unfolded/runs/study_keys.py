@@ -63,7 +63,7 @@ def refuse_keys(settings: EvaluateSettings, keys: tuple[str, ...]) -> None:
 
 
 def _changed(settings: EvaluateSettings, keys: tuple[str, ...]) -> list[str]:
-    """Those of the `keys` that are not at the study's defaults."""
+    """List the `keys` that are not at the study's defaults."""
     if not keys:
         return []
     record = settings.record()

@@ -50,7 +50,7 @@ def _parameters_named(tasks: Sequence[Task], learn: Sequence[str]) -> list[str]:
         )
     for name in learn or ["[]"]:
         check_choice("learn", name, known)
-    return [own for name, own in known.items() if name in learn]
+    return [internal for name, internal in known.items() if name in learn]
 
 
 def _narrowed(
@@ -58,7 +58,7 @@ def _narrowed(
 ) -> tuple[Layout, Tensor]:
     """The first of several starts is the `fixed` baseline itself. So training cannot end worse."""
     parameters = {name: whole.parameters[name] for name in learned}
-    rest = {name: own for name, own in whole.parameters.items() if name not in learned}
+    rest = {name: known for name, known in whole.parameters.items() if name not in learned}
     derive = partial(_as_fixed, rest, fixed)
     if isinstance(task.model, PSADMMModel) and "rho" in parameters and "gain" in rest:
         # It is α_q that stays. So the gain follows ρ, and ρ must stay above each α_q / 4^(q-1).
@@ -67,7 +67,7 @@ def _narrowed(
         derive = partial(_with_fixed_alpha, derive, limits)
     layout = Layout(parameters, whole.layers, [tied], whole.frozen, derive)
     values = [whole.values(start) for start in starts]
-    rows = [layout.free(own).nan_to_num(0.0) for own in (fixed, *values)]
+    rows = [layout.free(start).nan_to_num(0.0) for start in (fixed, *values)]
     return layout, torch.stack(rows[1:] if len(starts) == 1 else rows[:-1])
 
 

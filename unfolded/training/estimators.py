@@ -58,8 +58,10 @@ class Smoothed(Estimator):
         shape = (len(parameters), *objective.x.shape[:2], self.pairs)
         noise = drawn(torch.randn, shape, rng, parameters)
         centre, offset = parameters[:, None, None, None], sigma * noise
-        if (own := objective.per_vector) < len(parameters):  # Each sign is another factorisation.
-            noise[own:], offset[own:] = (x[own:, :, :1, :1].clone() for x in (noise, offset))
+        if objective.per_vector < len(parameters):  # Each sign is another factorisation.
+            shared = slice(objective.per_vector, None)
+            noise[shared] = noise[shared, :, :1, :1].clone()
+            offset[shared] = offset[shared, :, :1, :1].clone()
             plus, minus = (objective(centre + x, self.sharpness) for x in (offset, -offset))
         else:
             both = centre + torch.cat([offset, -offset], dim=-1)

@@ -108,7 +108,7 @@ class VectorMiner(Miner):
         Band(48, 5, (0.2, 0.9)),
         Band(24, 1, (1.0, 1.0), (5.0, 20.0)),
     )
-    leaning = 24  # So many of the last vectors lean towards the channel's weak directions.
+    biased_vectors = 24  # So many of the last vectors lean towards the channel's weak directions.
 
     def __init__(self, link: Link, symbols: int, steps: int, rank: int) -> None:
         self.link, self.steps, self.rank = link, steps, rank
@@ -135,8 +135,8 @@ class VectorMiner(Miner):
         first = int(torch.randint(len(self.pool) - self.channels + 1, (), generator=rng))
         channels = self.pool[first : first + self.channels]
         x = link.qam.draw((*shape, link.system.users), rng).to(channels.h)
-        if self.leaning:
-            lean(x[:, -self.leaning :], channels.known, link.qam, rng)
+        if self.biased_vectors:
+            bias_to_weak_directions(x[:, -self.biased_vectors :], channels.known, link.qam, rng)
         batch = link.send(channels, x, rng, self._recorded_noise(rng))
         return batch, torch.rand(*shape, 1, generator=rng).to(link.device)
 
@@ -160,7 +160,7 @@ class EvenMiner(VectorMiner):
     """All vectors are kept, and their SNRs fill the training range evenly."""
 
     bands = (Band(8, 8, (0.0, 1.0)),)
-    leaning = 0
+    biased_vectors = 0
 
 
 class ChannelMiner(Miner):
@@ -191,7 +191,7 @@ class ChannelMiner(Miner):
         channels = link.sample(Stream.TRAIN, count, rng)
         x = link.qam.draw((count, self.vectors, link.system.users), rng).to(channels.h)
         far = slice(-self.bands[-1].drawn, None)
-        lean(x[far], channels.known[far], link.qam, rng)
+        bias_to_weak_directions(x[far], channels.known[far], link.qam, rng)
         return link.send(channels, x, rng), torch.rand(count, 1, 1, generator=rng).to(link.device)
 
     def hardest(self, observation: Observation, errors: Tensor) -> Observation:
@@ -206,7 +206,7 @@ def _strata(low: float, high: float, count: int) -> list[tuple[float, float]]:
     return [(low + (high - low) * i / count, (high - low) / count) for i in range(count)]
 
 
-def lean(x: Tensor, channel: Channel, qam: QAM, rng: torch.Generator) -> None:
+def bias_to_weak_directions(x: Tensor, channel: Channel, qam: QAM, rng: torch.Generator) -> None:
     """Move the symbols x [C, T, U] towards H's weakest directions.
 
     A floor comes from vectors of which H hides much. On a well-conditioned H nothing changes.

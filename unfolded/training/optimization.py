@@ -28,7 +28,7 @@ class Optimization:
 
     Attributes:
         optimizer: A class of `torch.optim`, or whatever is called like one.
-        arguments: Its own, such as `weight_decay`.
+        arguments: The optimiser's arguments, such as `weight_decay`.
         lr: The learning rate, if not the preset's.
         schedule: One of `SCHEDULES`, or such a function.
         warmup_steps: The rate rises evenly over so many steps.

@@ -40,7 +40,7 @@ class Stages:
         return [RawTable(layout, row) for row in rows]
 
     def outputs(self, start: Any, observation: Observation, task: Task) -> Any:
-        """Those of each layer, from one of the `starts`."""
+        """The outputs of each layer, from one of the `starts`."""
         return task.model.by_layer(observation, start.layout.values(start.raw), task.link.qam)
 
     def table_of(self, start: Any, model: Model, sizes: Mapping[str, int | None]) -> Table:

@@ -31,7 +31,7 @@ class Task:
 
     @property
     def settings(self) -> dict[str, int]:
-        """Those that are not the default."""
+        """The model's options and `priors`, where they are not at their defaults."""
         return options_of(self.model) | ({"priors": True} if self.priors else {})
 
     def __str__(self) -> str:

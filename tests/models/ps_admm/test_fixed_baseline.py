@@ -11,7 +11,7 @@ from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, TINY, TINY_RUN, pr
 
 import unfolded
 from unfolded import PSADMM, QAM, Table
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
@@ -70,10 +70,10 @@ def test_the_tuned_baseline_is_within_a_tenth_of_an_independent_search(system, l
 
 @pytest.mark.full_searches
 def test_the_search_finds_the_narrow_valley_of_a_tall_system():
-    system, effort = System(64, 8, 64), Preset(8, 40, validation_symbols=2**13)
+    system, effort = System(64, 8, 64), Preset(8, 40, validation_symbols=2**16)
     table = FixedTuner(effort)(PSADMMModel(), Link(system), 30, 12.5)
     ber = ber_of(system, 30, 12.5, 1, 2**15)
-    assert ber(table.rho[0], table.alpha[0]) < 1.1 * ber(12.6, [7.7, 39.5, 198.6])
+    assert ber(table.rho[0], table.alpha[0]) < 1.04 * ber(12.6, [7.7, 39.5, 198.6])
 
 
 @pytest.mark.full_searches
@@ -132,7 +132,7 @@ def test_on_the_papers_systems_a_tuned_baseline_stands_beside_the_papers():
     link, model = Link(System(128, 16, 16)), PSADMMModel()
     assert model.rivals_on(link) == ["fixed", "fixed_tuned", "fixed_same_depth", "mmse"]
     rivals = model.yardsticks(link, 7, lambda _, n: Table.constant(link.system, 2, [1, 1], n))
-    assert all(isinstance(rival, Entry) for rival in rivals)
+    assert all(isinstance(rival, LabelledDetector) for rival in rivals)
     assert [rival.label.removeprefix("fixed PS-ADMM, ") for rival in rivals] == [
         *("tuned, 7 iterations", "paper, 30 iterations", "MMSE")
     ]

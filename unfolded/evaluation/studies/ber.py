@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.evaluation import results, weaknesses
 from unfolded.evaluation.lineup import TRAINED_FOR, labels_of
@@ -59,23 +59,25 @@ def _layers(bench: Workbench, name: str) -> int | None:
 
 def _about_tables(bench: Workbench) -> dict[str, Row]:
     """Further columns for each given table's detector. Seeds of one training share a `curve`."""
-    given = {name: own for name, own in bench.lineup.curves.items() if own and own.table}
+    given = {name: curve for name, curve in bench.lineup.curves.items() if curve and curve.table}
     facts: dict[str, Row] = {}
     for name, (parts, model, table, label) in given.items():
         assert table is not None
         facts[name] = {TRAINED_FOR: table.extra[TRAINED_FOR]} if TRAINED_FOR in table.extra else {}
         alike = [
             other
-            for other, own in given.items()
-            if (own.name, options_of(own.model)) == (parts, options_of(model)) and own.table
-            if other == name or differ_only_in_seed(table, own.table)
+            for other, curve in given.items()
+            if (curve.name, options_of(curve.model)) == (parts, options_of(model)) and curve.table
+            if other == name or differ_only_in_seed(table, curve.table)
         ]
         if len(alike) > 1 and not label:
             facts[name] |= {"curve": alike[0], results.SEED: table.training["seed"]}
     return facts
 
 
-def _weaknesses(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row]) -> Iterator[str]:
+def _weaknesses(
+    bench: Workbench, entries: Mapping[str, LabelledDetector], rows: list[Row]
+) -> Iterator[str]:
     """Each table beside each baseline. Without the user's SNRs, MMSE gets a scan of all SNRs."""
     names = [name for name, curve in bench.lineup.curves.items() if curve]
     if not names:
@@ -83,7 +85,7 @@ def _weaknesses(bench: Workbench, entries: Mapping[str, Entry], rows: list[Row])
     curves = by(rows, "detector")
     baselines = {name: curve for name, curve in curves.items() if name not in (*names, "mmse")}
     if bench.snr_db:
-        mmse = {"mmse": Entry(MMSE(bench.link.order), "MMSE", {})}
+        mmse = {"mmse": LabelledDetector(MMSE(bench.link.order), "MMSE", {})}
         reference = curves.get("mmse") or bench.measure(mmse, soft=True, part="counts-mmse")
         found = [(curves[name], reference) for name in names]
     else:

@@ -69,8 +69,10 @@ class Coded(Study):
             seen = batch.observe(snr_db)
 
             def llrs(prior: Tensor | None) -> Tensor:
-                own = replace(seen, prior=None if prior is None else prior.unflatten(0, shape))
-                return block_errors.soft_output(receiver, own).flatten(0, 1)
+                with_prior = replace(
+                    seen, prior=None if prior is None else prior.unflatten(0, shape)
+                )
+                return block_errors.soft_output(receiver, with_prior).flatten(0, 1)
 
             return llrs
 

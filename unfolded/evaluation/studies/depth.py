@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.lineup import learned_entry
 from unfolded.evaluation.monte_carlo import Row
@@ -52,7 +52,7 @@ class Depth(Study):
 
     def run(self, bench: Workbench) -> Outcome:
         snr_db = bench.single_snr()
-        entries: dict[str, Entry] = {}
+        entries: dict[str, LabelledDetector] = {}
         facts: dict[str, Row] = {}
         for kind, depth, entry, source in self._points(bench, snr_db):
             name = f"{kind}_{depth}" if depth else kind
@@ -79,7 +79,7 @@ class Depth(Study):
 
     def _points(
         self, bench: Workbench, snr_db: float
-    ) -> Iterator[tuple[str, int | None, Entry, str]]:
+    ) -> Iterator[tuple[str, int | None, LabelledDetector, str]]:
         """Each one's curve, depth, detector and source. A level line has no depth."""
         curves = bench.lineup.curves
         learned = {name: c for name, c in curves.items() if c and c.name.depth is None}
@@ -96,7 +96,7 @@ class Depth(Study):
             yield name, None, entry, "shipped" if curves[name] else _source(entry)
 
 
-def _source(entry: Entry) -> str:
+def _source(entry: LabelledDetector) -> str:
     if isinstance(entry.detector, TableDetector):
         return "tuned" if "tuned" in entry.label else "paper"
     return "tuned" if entry.detector.tunable else ""

@@ -52,7 +52,7 @@ class LayersStudy(Study):
 
 
 class _Outputs:
-    """Those of a detector's layers. They are computed once for each observation."""
+    """The estimates of a detector's layers. They are computed once for each observation."""
 
     def __init__(self, detector: TableDetector) -> None:
         self.detector = detector
@@ -79,8 +79,8 @@ class _After(Detector):
 
 def _table(rows: list[Row]) -> str:
     names, lines = list(by(rows, "detector")), []
-    for layer, own in by(rows, "layer").items():
-        cells = {row["detector"]: format_ber(row) for row in own}
+    for layer, layer_rows in by(rows, "layer").items():
+        cells = {row["detector"]: format_ber(row) for row in layer_rows}
         lines.append([str(layer or "all"), *(cells.get(name, "") for name in names)])
     lines.sort(key=lambda line: line[0] == "all")
     return text_table([["layer", *names], *lines])

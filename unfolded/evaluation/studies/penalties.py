@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import matplotlib
 
-from unfolded.detectors.base import Entry
+from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
 from unfolded.evaluation.studies import Outcome, Study
@@ -48,7 +48,9 @@ class PenaltiesStudy(Study):
             return PSADMM(Table.constant(system, rho, alphas, layers), tolerance=paper.TOLERANCE)
 
         slow = {name: detector(name, self.max_iterations) for name in pairs}
-        entries = {name: Entry(detector(name, paper.ITERATIONS), name, {}) for name in pairs}
+        entries = {
+            name: LabelledDetector(detector(name, paper.ITERATIONS), name, {}) for name in pairs
+        }
         rows = bench.measure(entries, [snr_db])
         seen = draw_test_batch(bench.link, bench.budget, 0)[0].observe(snr_db)
         for row in progress_bar("Counting iterations", rows):

@@ -70,8 +70,8 @@ class Stress(Study):
         for kind, draw, number in progress_bar("Systems", cases):
             link = draw(bench.link.seed, Stream.TEST, number, system)
             link, progress = replace(link, device=bench.link.device), f"{kind}-{number}"
-            own = replace(bench, link=link, progress=bench.progress / progress)
-            found = bench.journal.remember(progress, partial(self._measure, own))
+            system_bench = replace(bench, link=link, progress=bench.progress / progress)
+            found = bench.journal.remember(progress, partial(self._measure, system_bench))
             facts = {"impaired": kind == "impaired", "number": number}
             rows += [with_conditions(row | facts, link) for row in found]
         rows.sort(key=_badness, reverse=True)
@@ -89,8 +89,8 @@ class Stress(Study):
             reference = _counts(MMSE(link.order), exact, snr_db)
             for name, entry in entries.items():
                 about = {"detector": name, "system": describe(link), "snr_db": snr_db}
-                own = _counts(entry.at(snr_db).detector, batches, snr_db)
-                rows.append(about | _compare(own, reference, bits, bool(link.impairments)))
+                counts = _counts(entry.at(snr_db).detector, batches, snr_db)
+                rows.append(about | _compare(counts, reference, bits, bool(link.impairments)))
         return rows
 
     def _snrs(self, bench: Workbench, channels: int) -> list[float]:
@@ -121,10 +121,10 @@ def _counts(detector: Detector, batches: list[Batch], snr_db: float) -> Tensor:
     return torch.cat(columns, 1)
 
 
-def _compare(own: Tensor, mmse: Tensor, bits: int, impaired: bool) -> Row:
+def _compare(counts: Tensor, mmse: Tensor, bits: int, impaired: bool) -> Row:
     """Both saw the same data, so the sampling error is that of their difference by channel."""
-    (errors, entropy), (mmse_errors, mmse_entropy) = own.sum(1).tolist(), mmse.sum(1).tolist()
-    excess = own[0] - ERROR_MARGIN * mmse[0]
+    (errors, entropy), (mmse_errors, mmse_entropy) = counts.sum(1).tolist(), mmse.sum(1).tolist()
+    excess = counts[0] - ERROR_MARGIN * mmse[0]
     margin = STANDARD_ERRORS * math.sqrt((excess - excess.mean()).square().sum() + 1)
     gain = None if math.isnan(entropy) else (mmse_entropy - entropy) / bits
     more_errors = float(excess.sum()) > margin and (gain is None or not impaired)
@@ -157,12 +157,15 @@ def _report(rows: list[Row]) -> str:
             f"against {row['mmse_bit_errors']}{information}{', LOSES' if row['loses'] else ''}",
         ]
     summary = [["detector", "systems", "on which it loses", "least gain in information"]]
-    named = [row | {"detector": row["detector"] + ", impaired" * row["impaired"]} for row in rows]
-    for name, own in sorted(by(named, "detector").items()):
-        lost = {row["number"] for row in own if row["loses"]}
-        gains = [row["information_gain"] for row in own if row["information_gain"] is not None]
+    named = [
+        row | {"detector": f"{row['detector']}, impaired"} if row["impaired"] else row
+        for row in rows
+    ]
+    for name, measured in sorted(by(named, "detector").items()):
+        lost = {row["number"] for row in measured if row["loses"]}
+        gains = [row["information_gain"] for row in measured if row["information_gain"] is not None]
         least = f"{min(gains):+.3f}" if gains else ""
-        summary.append([name, str(len(by(own, "number"))), str(len(lost)), least])
+        summary.append([name, str(len(by(measured, "number"))), str(len(lost)), least])
     rule = (
         f"To lose is to have {INFORMATION_MARGIN} less mutual information per bit than MMSE, or\n"
         f"{ERROR_MARGIN} times its bit errors beyond sampling error. On impaired systems only the\n"
@@ -173,12 +176,12 @@ def _report(rows: list[Row]) -> str:
 
 def _plot(rows: list[Row], bench: Workbench) -> None:
     figure, (information, errors) = new_figure(columns=2)
-    for name, own in sorted(by(rows, "detector").items()):
+    for name, measured in sorted(by(rows, "detector").items()):
         style = style_of(name) | {"linestyle": "none", "markersize": 2.5, "alpha": 0.6}
-        soft = [row for row in own if row["information_gain"] is not None]
+        soft = [row for row in measured if row["information_gain"] is not None]
         columns = ("mmse_mutual_information", "information_gain")
         information.plot(*([row[column] for row in soft] for column in columns), **style)
-        counted = [row for row in own if row["mmse_bit_errors"] >= 100]
+        counted = [row for row in measured if row["mmse_bit_errors"] >= 100]
         bers = [row["mmse_bit_errors"] / row["bits"] for row in counted]
         ratios = [max(row["bit_errors"] / row["mmse_bit_errors"], 0.01) for row in counted]
         errors.plot(bers, ratios, label=literal(name), **style)

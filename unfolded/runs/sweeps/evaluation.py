@@ -168,8 +168,10 @@ def _curve_name(job: SweepTable, varied: Sequence[str], settings: EvaluateSettin
     counts = job.table.training.get("users") or job.settings.get("users")
     shown: dict[str, Any] = {key: job.settings.get(key) for key in varied}
     shown |= {"users": counts} if isinstance(counts, list) else {}
-    for key in (key for key, value in shown.items() if value is not None):
-        value = re.sub(r"[ ']", "", str(shown[key]))
+    for key, setting in shown.items():
+        if setting is None:
+            continue
+        value = re.sub(r"[ ']", "", str(setting))
         if not key.endswith("_target_"):
             words.append(f"{key}={value}")
         elif key != "model._target_":

@@ -1,11 +1,8 @@
 """Merges the jobs of a multirun into one table and one figure."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-from omegaconf import DictConfig, OmegaConf
 
 from unfolded.evaluation.conditions import DEFAULT_CHANNEL
 from unfolded.evaluation.monte_carlo import Row
@@ -16,7 +13,8 @@ from unfolded.evaluation.series import series_of
 from unfolded.evaluation.summary import Target, by
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.files import csv_text, write_atomic
-from unfolded.runs.outputs import TRAINING, figures, remove
+from unfolded.runs.conf_files import flattened
+from unfolded.runs.outputs import TRAINING, figures, read_record, remove
 from unfolded.runs.sweeps.score import score, training_record
 from unfolded.runs.sweeps.state import EndedJob
 
@@ -29,7 +27,7 @@ def merge(folder: Path, ended: Sequence[EndedJob], record: str, results: str) ->
     A job that failed has one row, with the values that the sweep gave it and its `error`.
     """
     jobs = [job.folder for job in ended if not job.error]
-    settings = [dict(_flatten(OmegaConf.load(job / record))) for job in jobs]
+    settings = [_columns(job / record) for job in jobs]
     keys = dict.fromkeys(key for one in settings for key in one if key != "output_dir")
     varying = [key for key in keys if len({str(one.get(key)) for one in settings}) > 1]
 
@@ -113,11 +111,10 @@ def _title(settings: Row) -> str:
     return " ".join(f"{key}={value}" for key, value in settings.items())
 
 
-def _flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in node.items():
-        if isinstance(value, DictConfig):
-            yield from _flatten(value, f"{prefix}{key}.")
-        elif key == "_target_":
-            yield prefix.rstrip("."), value.rpartition(".")[2]
-        else:
-            yield prefix + key, value
+def _columns(record: Path) -> Row:
+    """A job's settings under dotted keys. A node's class stands under the node's key, by name."""
+    columns = {}
+    for key, value in flattened(read_record(record)).items():
+        is_class = key.endswith("._target_")
+        columns[key.removesuffix("._target_")] = value.rpartition(".")[2] if is_class else value
+    return columns

@@ -72,8 +72,9 @@ def doubts(sweep: Path, jobs: list[SweepTable]) -> Iterator[str]:
         )
     for merged in sorted(sweep.rglob(SWEEP_RESULT)):
         with suppress(UnfoldedError):
-            for row in (row for row in read_rows(merged) if row.get("error") and "job" in row):
-                yield f"The job in {merged.parent / str(row['job'])} failed: {row['error']}"
+            for row in read_rows(merged):
+                if row.get("error") and "job" in row:
+                    yield f"The job in {merged.parent / str(row['job'])} failed: {row['error']}"
     for job in jobs:
         stop = job.table.training.get("stopped")
         if isinstance(stop, dict) and stop.get("cause") == "diverged":

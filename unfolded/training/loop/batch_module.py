@@ -60,22 +60,22 @@ class BatchModule(RunModule):
     def trained(self) -> Iterable[Iterable[Tensor]]:
         return self._trained
 
-    def outputs_to_repeat(self) -> dict[str, Any]:
+    def resume_fingerprint(self) -> dict[str, Any]:
         loss = self._losses_of([deepcopy(self.best).eval()], self.data.step(0, rank=0))
-        return super().outputs_to_repeat() | {"loss or the model": float(loss.detach())}
+        return super().resume_fingerprint() | {"loss or the model": float(loss.detach())}
 
     def training_step(self, step: Step) -> Tensor:
         survivors = self.survivors
-        own = self._losses_of([self.candidates[i] for i in survivors], step)
-        if not own.requires_grad:
+        live_losses = self._losses_of([self.candidates[i] for i in survivors], step)
+        if not live_losses.requires_grad:
             raise UnfoldedError(
                 f"The loss has no gradient in the numbers of model={self.model.name}. Keep its "
                 "layers differentiable, or train a Model with estimator=smoothed."
             )
-        losses = own.new_full(self.racing.shape, math.nan)
-        losses[survivors] = own.detach().nan_to_num(math.nan, math.nan, math.nan)
+        losses = live_losses.new_full(self.racing.shape, math.nan)
+        losses[survivors] = live_losses.detach().nan_to_num(math.nan, math.nan, math.nan)
         self.record(losses)
-        return own.sum()
+        return live_losses.sum()
 
     def _losses_of(self, starts: Sequence[nn.Module], step: Step) -> Tensor:
         task = self.data.tasks[step.index]

@@ -132,7 +132,7 @@ class RunModule(lightning.LightningModule, ABC):
             key, rate = "preset.learning_rate", self.preset.learning_rate
         return f"Lower {key}, which is {rate:g}."
 
-    def outputs_to_repeat(self) -> dict[str, Any]:
+    def resume_fingerprint(self) -> dict[str, Any]:
         """A few numbers from each part of the run that may be a user's code.
 
         The settings cannot show that such code has changed. So a checkpoint holds these numbers,
@@ -195,7 +195,7 @@ class RunModule(lightning.LightningModule, ABC):
     def on_train_start(self) -> None:
         if self.global_step == 0:  # So that a warm start is never lost.
             self.best_ber.fill_(self.score(self.table()))
-        found = self.outputs_to_repeat() if self._saved_outputs else {}
+        found = self.resume_fingerprint() if self._saved_outputs else {}
         for part, saved in self._saved_outputs.items():
             if not np.allclose(found.get(part, saved), saved, rtol=1e-3, atol=0, equal_nan=True):
                 raise _not_resumable(f"the {part} no longer gives the outputs that it gave")
@@ -256,18 +256,18 @@ class RunModule(lightning.LightningModule, ABC):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["tables"] = [self.table().to_dict()]
-        checkpoint["outputs"] = self.outputs_to_repeat()
+        checkpoint["outputs"] = self.resume_fingerprint()
         checkpoint["epoch_so_far"] = [self._losses, self._stepped]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved, own = checkpoint.get("state_dict", {}), self.state_dict()
+        saved, built = checkpoint.get("state_dict", {}), self.state_dict()
         # Earlier releases lacked these, and saved only at the end of an epoch.
         steps = (checkpoint.get("epoch", 0) + 1) * self.preset.steps_per_epoch
         saved.setdefault("steps_done", torch.tensor(steps))
         saved.setdefault("has_improved", torch.tensor(True))
-        saved |= {name: saved.get(name, own[name]) for name in ("needed_db", "stopped_by")}
-        for name in own | saved:
-            was, now = (list(x[name].shape) if name in x else "missing" for x in (saved, own))
+        saved |= {name: saved.get(name, built[name]) for name in ("needed_db", "stopped_by")}
+        for name in built | saved:
+            was, now = (list(x[name].shape) if name in x else "missing" for x in (saved, built))
             if was != now:
                 raise _not_resumable(f"{name} is {was} in the checkpoint, and {now} in the model")
         groups = (g for state in checkpoint["optimizer_states"] for g in state["param_groups"])

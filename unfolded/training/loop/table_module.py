@@ -81,9 +81,9 @@ class TableModule(RunModule):
         caution = min(1, math.sqrt(FULL_RATE_PARAMETERS / self.layout.size))
         return self.preset.learning_rate * caution
 
-    def outputs_to_repeat(self) -> dict[str, Any]:
+    def resume_fingerprint(self) -> dict[str, Any]:
         outputs = fingerprint.of(self.table()).get("outputs", [])  # Our own models have none.
-        return super().outputs_to_repeat() | {"model": sum(map(abs, outputs))}
+        return super().resume_fingerprint() | {"model": sum(map(abs, outputs))}
 
     def task_score(
         self, table: Table, task: Task, batches: Sequence[Batch], snr_db: float

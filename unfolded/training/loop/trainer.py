@@ -64,13 +64,13 @@ class _Alone(LightningEnvironment):
 def run(
     module: RunModule,
     data: LinkData,
-    own: Sequence[lightning.Callback],
+    built_in: Sequence[lightning.Callback],
     options: TrainerOptions,
     title: str,
     checkpoint: Path | None,
 ) -> None:
-    """Fit with our `own` callbacks and the user's, resuming from `checkpoint` if it exists."""
-    callbacks = [*own, LogSettings(options.settings), *options.callbacks]
+    """Fit with the `built_in` callbacks and the user's, resuming from `checkpoint` if it exists."""
+    callbacks = [*built_in, LogSettings(options.settings), *options.callbacks]
     module.watched = bool(options.logger or options.callbacks)
 
     def has(kind: type) -> bool:
