@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -124,6 +124,15 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
     """Guard an earlier result."""
     if path.exists() and not overwrite:
         raise UnfoldedError(f"{path} exists. Choose another name, or pass overwrite=true.")
+
+
+def csv_rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the cells of each line that is not empty. A cell may have any length."""
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        if any(cells := [cell.strip() for cell in row]):
+            yield reader.line_num, cells
 
 
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:

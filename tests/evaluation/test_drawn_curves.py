@@ -29,6 +29,12 @@ FORMS = {
     "second header": PLAIN.replace("a,10", "detector,snr_db,ber\na,10"),
     "old line ends": PLAIN.replace("\n", "\r"),
     "index column": ",detector,snr_db,ber\n0,a,-1.5,0.25\n1,a,10,1E-03\n",
+    "title": "BER, measured in May\n\n" + PLAIN.replace(",", ";").replace(".", ","),
+    "header in words": PLAIN.replace("snr_db", "SNR (dB)"),
+    "units": PLAIN.replace("ber\n", "ber\n-,dB,-\n"),
+    "total": f"{PLAIN}Total,8.5,0.251\n",
+    "Markdown fence": f"```csv\n{PLAIN}```\n",
+    "full-width digits": PLAIN.replace("10", "１０"),
     "wide": "snr_db,a_ber\n-1.5,0.25\n10,0.001\n",
 }
 DAMAGED = {
@@ -39,6 +45,7 @@ DAMAGED = {
     PLAIN.replace("10", "10 dB"): "Line 3 has '10 dB' as snr_db",
     PLAIN.replace("0.25", "0,25"): "Line 2 has more cells",
     PLAIN.replace("10", ""): "a point without snr_db",
+    "detector;snr_db;ber;bits\na;1;0,1;8,000\n": "Line 2 has '8,000' as bits",
     PLAIN.replace("detector", "ber"): "Two columns",
     PLAIN + "a,10,0.5\n": "several values of ber at snr_db=10",
 }
@@ -97,6 +104,18 @@ def test_a_damaged_file_is_refused(text):
 def test_a_key_that_cannot_be_honoured_is_refused(keys, message):
     with pytest.raises(UnfoldedError, match=message):
         drawn(curve(11, label="ours"), **keys)
+
+
+@pytest.mark.parametrize("bits", ["19200", "19.200", "19,200", "19\xa0200", "19200,00"])
+def test_counts_stay_whole_however_a_spreadsheet_formats_them(bits):
+    (row,) = read_rows(Path(saved("r.csv", f"Users;Bits;Eb/N0 [dB]\n4,0;{bits};1,250\n")))
+    assert repr(row) == repr({"users": 4, "bits": 19200, "ebn0_db": 1.25})
+
+
+def test_characters_that_the_font_lacks_draw_one_warning():
+    with pytest.warns(UserWarning) as warnings:
+        unfolded.plot(curve(11, "信道信"), output=["a.png", "a.pdf"])
+    assert ["lacks the characters 信道," in str(one.message) for one in warnings] == [True]
 
 
 def test_a_summary_keeps_its_target():

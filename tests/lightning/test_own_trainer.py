@@ -5,6 +5,7 @@ from pathlib import Path
 import lightning
 import pytest
 import torch
+from lightning.fabric.accelerators import MPSAccelerator
 from numpy.testing import assert_allclose
 from support import TINY, TINY_RUN, algorithm_1, problem, random_table
 from torch.utils.data import DataLoader, TensorDataset
@@ -84,6 +85,33 @@ def test_recorded_data_trains_in_any_precision_and_its_checkpoint_opens(name, pr
     ber = (unfolded.QAM(16).bits(decided) != unfolded.QAM(16).bits(x)).numpy().mean()
     tolerance = 0.02 if "16" in precision else 1e-6
     assert float(trainer.callback_metrics["validation_ber"]) == pytest.approx(ber, abs=tolerance)
+
+
+@pytest.mark.parametrize("name", ["own.ckpt", "table.json"])
+def test_a_checkpoint_opens_with_lightnings_arguments(name):
+    module = DetectorModule(DETECTORS["ps_admm"]())
+    trainer = lightning.Trainer(max_steps=1, **QUIET)
+    trainer.fit(module, loader(recording()))
+    trainer.save_checkpoint("own.ckpt")
+    module.table.save("table.json")
+    for again in (
+        DetectorModule.load_from_checkpoint(name, map_location="cpu", learning_rate=0.5),
+        DetectorModule.load_from_checkpoint(name, {"cuda:0": "cpu"}, learning_rate=0.5),
+        DetectorModule.load_from_checkpoint(
+            name, strict=False, weights_only=True, learning_rate=0.5
+        ),
+    ):
+        assert_allclose(again.table.rho, module.table.rho, rtol=1e-6)
+        assert again.learning_rate == 0.5
+    assert DetectorModule.load_from_checkpoint(name, map_location="meta").device.type == "meta"
+
+
+@pytest.mark.parametrize("stage", ["fit", "validate", "test"])
+def test_apples_gpu_is_refused_with_the_remedy(monkeypatch, stage):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    trainer = lightning.Trainer(max_steps=1, **QUIET)
+    with pytest.raises(UnfoldedError, match='accelerator="cpu"'):
+        getattr(trainer, stage)(DetectorModule(DETECTORS["ps_admm"]()), data())
 
 
 def test_simulated_data_and_complex_weights_train_in_double_precision():

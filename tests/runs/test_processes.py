@@ -19,6 +19,7 @@ import torch
 from support import QUICK_BUDGET, QUICK_TRAINING, ROOT, command, not_under_wine, posix_only
 
 from unfolded import Table
+from unfolded.training.loop.cluster import Launch, requeue_on_signal
 
 SIGKILL = 9  # Windows has no name for it.
 # For the processes that a command starts: no figures, as in conftest.py, and a quick exit.
@@ -165,16 +166,33 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
 
 
 @posix_only
-def test_sigusr1_requeues_a_slurm_job(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("array", "job"),
+    [({}, "77"), ({"SLURM_ARRAY_JOB_ID": "77", "SLURM_ARRAY_TASK_ID": "0"}, "77_0")],
+)
+def test_sigusr1_requeues_a_slurm_job_or_one_task_of_an_array(tmp_path, monkeypatch, array, job):
     (tmp_path / "scontrol").write_text(f'#!/bin/sh\necho "$@" > {tmp_path}/asked\n', "utf-8")
     (tmp_path / "scontrol").chmod(0o755)
-    code = (
-        "import signal; from unfolded.training.loop.cluster import requeue_on_signal\n"
-        "with requeue_on_signal(): signal.raise_signal(signal.SIGUSR1)"
-    )
-    env = os.environ | {"SLURM_JOB_ID": "77", "PATH": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", code], env=env, check=True)
-    assert (tmp_path / "asked").read_text("utf-8") == "requeue 77\n"
+    for name, value in {"SLURM_JOB_ID": "77", "PATH": str(tmp_path), **array}.items():
+        monkeypatch.setenv(name, value)
+    with requeue_on_signal():
+        signal.raise_signal(signal.SIGUSR1)
+    assert (tmp_path / "asked").read_text("utf-8") == f"requeue {job}\n"
+
+
+@pytest.mark.parametrize(
+    ("gpu", "nccl", "backend"),
+    [(True, True, "cpu:gloo,cuda:nccl"), (True, False, "gloo"), (False, True, "gloo")],
+)
+def test_the_processes_can_exchange_cpu_tensors_on_any_node(monkeypatch, gpu, nccl, backend):
+    asked = []
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("MASTER_PORT", "0")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: gpu)
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: nccl)
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda x, **_: asked.append(x))
+    with Launch(0, 2, 0, 2).joined():
+        assert asked == [backend]
 
 
 @pytest.mark.parametrize("word", ["--help", "antenas=4", "+antenas=4"])

@@ -2,17 +2,21 @@
 
 import csv
 import json
+import re
+import zipfile
 from dataclasses import replace
 
 import numpy as np
+import openpyxl
 import pytest
-from support import problem, random_adaptive, random_layerless
+from support import TINY_RUN, problem, random_adaptive, random_layerless
 
 import unfolded
 from unfolded import System, Table, UnfoldedError, UnfoldedWarning
 from unfolded.export import export
 from unfolded.networks.detnet import DetNet
 from unfolded.networks.model import NetworkModel
+from unfolded.tables.shipped import shipped
 
 SEARCH = random_layerless(1, name="search")
 pytestmark = pytest.mark.usefixtures("shortcuts")
@@ -51,6 +55,79 @@ def test_damaged_sections_are_refused(tmp_path):
         Table.load(edited(tmp_path / "t.csv", table, "sections", '{"rounds": [1'))
     with pytest.warns(UnfoldedWarning, match="sections is empty"):
         Table.load(edited(tmp_path / "t.csv", table, "sections", ""))
+
+
+def cells_of(path):
+    return list(csv.reader(path.read_text("utf-8").splitlines()))
+
+
+def as_workbook(rows, path):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append([cell[:32767] for cell in row])  # As Excel cuts them.
+    book.save(path)
+    return path
+
+
+@pytest.mark.parametrize("note", ["=", " ", "1", ".", '"', "é"])
+def test_a_long_record_survives_a_spreadsheet(tmp_path, table, note):
+    tables = [replace(SEARCH, training={"note": note * 70_000}), table]
+    export(tables, path := tmp_path / "t.csv")
+    assert Table.load_all(path) == tables
+    assert Table.load_all(as_workbook(cells_of(path), tmp_path / "t.xlsx")) == tables
+    with pytest.raises(UnfoldedError, match="Line 2: the sections cell"):
+        Table.load(edited(path, tables, "sections_2", ""))
+
+
+def test_no_shipped_table_has_a_cell_that_excel_would_cut(tmp_path):
+    export(shipped("adaptive"), path := tmp_path / "t.csv")
+    assert max(len(cell) for row in cells_of(path) for cell in row) <= 32767
+    assert Table.load_all(path) == list(shipped("adaptive"))
+
+
+@pytest.mark.parametrize("length", [50_000, 200_000])
+def test_the_long_cell_of_an_earlier_release_is_read_whole(tmp_path, table, length):
+    training = {"note": "x" * length}
+    edited(tmp_path / "t.csv", table, "sections", json.dumps({"training": training}))
+    assert Table.load(tmp_path / "t.csv") == replace(table, training=training)
+
+
+def test_a_workbook_that_states_a_stale_size_loses_no_layer(tmp_path):
+    rows = [
+        ["layer", "rho", "alpha_1", "alpha_2"],
+        *([str(k), "2", "1", "3"] for k in range(1, 11)),
+    ]
+    with (
+        zipfile.ZipFile(as_workbook(rows, tmp_path / "whole.xlsx")) as whole,
+        zipfile.ZipFile(tmp_path / "t.xlsx", "w") as stale,
+    ):
+        for name in whole.namelist():
+            stale.writestr(name, re.sub(rb'ref="A1:D11"', b'ref="A1:C6"', whole.read(name)))
+    expected = Table(8, 4, 16, [2] * 10, [[1, 3]] * 10)
+    assert Table.load(tmp_path / "t.xlsx", antennas=8, users=4) == expected
+
+
+def test_the_key_model_stands_in_for_the_column(cli, refusal, tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "layer,gamma,theta,phi,xi,table_variance_weight\n1,1,1,1,0,1\n2,0.9,1.1,1,0,1\n", "utf-8"
+    )
+    assert "model=NAME" in refusal("export", "table=t.csv", "output=t.json")
+    cli("export", "table=t.csv", "model=oampnet2", "output=t.json")
+    table = Table.load("t.json")
+    assert (table.model, table.parameters["gamma"].tolist()) == ("oampnet2", [1, 0.9])
+    assert (
+        Table.load(as_workbook(cells_of(tmp_path / "t.csv"), "t.xlsx"), model="oampnet2") == table
+    )
+    keys = {
+        "antennas": 8,
+        "users": 4,
+        "detectors": "learned",
+        "snr_db": 8,
+        "budget": {"max_bits": 1e4},
+    }
+    assert unfolded.evaluate("t.csv", model="oampnet2", **keys) == unfolded.evaluate(table, **keys)
+    start = unfolded.train(**TINY_RUN | {"layers": 2}, model="oampnet2", init="t.csv")
+    assert start.training["warm_start"]
 
 
 @pytest.fixture

@@ -6,7 +6,10 @@ from dataclasses import replace
 from unfolded.export.common import columns, labels, sections, whole_table_numbers
 from unfolded.files import csv_text
 from unfolded.tables.reading.arrays import EMPTY_COLUMNS, SECTIONS
+from unfolded.tables.reading.spreadsheet import CUT
 from unfolded.tables.table import Table
+
+PIECE = 32_000  # Excel cuts a cell at 32,767 characters.
 
 
 def render(tables: Sequence[Table]) -> str:
@@ -20,10 +23,20 @@ def render(tables: Sequence[Table]) -> str:
         if table.layers < 2 and table.version == 2 and tables[1:]:
             foreign = [name for name in blank | every if name not in numbers | whole]
             table = replace(table, extra=table.extra | {EMPTY_COLUMNS: foreign})
-        record = {SECTIONS: sections(table)} if sections(table) else {}
+        record = _in_cells(sections(table))
         if not table.layers:  # Its numbers stand in a row of their own.
             rows.append({"layer": 0, **blank, **common, **record})
         for k in range(table.layers):
             own = {name: values[k] for name, values in numbers.items()}
             rows.append({"layer": k + 1, **blank, **own, **common, **({} if k else record)})
     return csv_text(rows)
+
+
+def _in_cells(text: str) -> dict[str, str]:
+    """The columns `sections`, `sections_2` and so on. The marks keep a piece from being altered."""
+    cells = {}
+    for number, start in enumerate(range(0, len(text), PIECE), start=1):
+        before, after = CUT if start else "", CUT if start + PIECE < len(text) else ""
+        name = f"{SECTIONS}_{number}" if start else SECTIONS
+        cells[name] = before + text[start : start + PIECE] + after
+    return cells

@@ -79,12 +79,23 @@ class DetectorModule(lightning.LightningModule):
         return self._its_model().own_table() if self._is_bare else self.detector.table
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
         """Open a checkpoint without running code from it. Import your network's class first.
 
         Args:
             checkpoint_path: The file that Lightning wrote.
-            *args: As in Lightning.
+            map_location: As in Lightning.
+            hparams_file: As in Lightning, for a checkpoint of this module.
+            strict: As in Lightning.
+            weights_only: It is always true here.
             **kwargs: They replace the saved arguments of the constructor. A loss or an optimiser
                 that was an object is not saved, so give it again to go on training. `model` is as
                 for `unfolded.detector`.
@@ -102,11 +113,12 @@ class DetectorModule(lightning.LightningModule):
             detector = _rebuilt(table, saved, model)
             kwargs = saved.get("arguments", {}) | {"detector": detector} | kwargs
             if not saved:  # It is a table, or a checkpoint of `unfolded.train`.
-                return cls(**kwargs)
+                is_device = isinstance(map_location, str | torch.device)
+                return cls(**kwargs).to(map_location if is_device else "cpu")
             for name in (name for name in ("loss", "optimizer") if name not in kwargs):
                 warn(f"The checkpoint cannot hold your {name}. To train on, pass it as {name}=.")
         return super().load_from_checkpoint(
-            checkpoint_path, *args, **kwargs | {"weights_only": True}
+            checkpoint_path, map_location, hparams_file, strict, weights_only=True, **kwargs
         )
 
     def forward(self, batch: Any) -> list[Tensor]:
@@ -150,6 +162,11 @@ class DetectorModule(lightning.LightningModule):
             warn(f"{skipped} of {len(stepped)} steps had no finite gradient, and were left out.")
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise UnfoldedError(
+                "The Trainer has chosen Apple's mps, which has no double precision. "
+                'Use Trainer(accelerator="cpu").'
+            )
         match_precision(self, self.trainer)
         if stage == "fit":
             try:

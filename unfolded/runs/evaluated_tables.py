@@ -33,9 +33,9 @@ def table_of(source: Any, sizes: Sizes, model: Model, mismatch: bool) -> Table:
     if not isinstance(source, str | Path):
         raise UnfoldedError(f"table is {source!r}. Give a table, its path, or a network's object.")
     key = {name: size for name, size in sizes._asdict().items() if isinstance(size, int)}
-    tables = Table.load_all(source, **key)
+    tables = Table.load_all(source, **key, model=model.name)
     if len(tables) == 1 and not tables[0].is_for_one_system:
-        return Table.load(source, layers=key.get("layers"))
+        return Table.load(source, layers=key.get("layers"), model=tables[0].model)
     preferred = model.name if any(table.model == model.name for table in tables) else None
     if len(tables) == 1 and mismatch:
         key |= {name: getattr(tables[0], name) for name in ("antennas", "users")}

@@ -1,13 +1,15 @@
 """A run's output folder: never shared, never overwritten silently, and resumed if unfinished."""
 
+import errno
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import FileLock, SoftFileLease, Timeout
 
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
@@ -28,30 +30,49 @@ from unfolded.runs.values import as_list
 # Keys that change no result.
 TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
 LIMITS = ("trainer.max_steps", "trainer.max_time")  # They only decide how far one command gets.
+NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+LEASE_SECONDS = 30.0
+WAITING_SECONDS = 45.0  # Long enough to see a lease expire.
+# Without flock, earlier releases left a process number and a host's name in the lock file.
+OUR_LOCK = re.compile(rb"(\d+\n\S+\n(\d+\n)?)?")
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out. The system frees the lock when its process ends, however it ends."""
-    lock = FileLock(folder / ".lock", blocking=False)
+    """Keep other runs out. The lock is freed when its process ends, however it ends."""
+    with ExitStack() as stack:
+        try:
+            locks = existing(folder, [".lock"])
+            refuse_foreign(path for path in locks if not OUR_LOCK.fullmatch(path.read_bytes()))
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_lock(folder))
+        except Timeout:
+            raise UnfoldedError(
+                f"Another run is using {folder}. Wait for it, or choose another output_dir."
+            ) from None
+        except OSError as error:
+            raise UnfoldedError(
+                f"Cannot write {folder}: {error.strerror}. Choose a folder that you can write to."
+            ) from error
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / ".lock").unlink()
+
+
+def _lock(folder: Path) -> AbstractContextManager[Any]:
+    """The system's lock, or else a lease, which expires once its holder stops renewing it."""
     try:
-        refuse_foreign(path for path in existing(folder, [".lock"]) if path.stat().st_size)
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise UnfoldedError(
-            f"Another run is using {folder}. Wait for it, or choose another output_dir."
-        ) from None
+        return FileLock(folder / ".lock", fallback_to_soft=False).acquire(blocking=False)
     except OSError as error:
-        raise UnfoldedError(
-            f"Cannot write {folder}: {error.strerror}. Choose a folder that you can write to."
-        ) from error
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
-        lock.release()
+        if error.errno not in NO_FLOCK:
+            raise
+    lease = SoftFileLease(folder / ".unfolded-lease", lease_duration=LEASE_SECONDS)
+    with suppress(Timeout):
+        return lease.acquire(blocking=False)
+    print(f"Waiting up to {WAITING_SECONDS:.0f} s to see whether the run in {folder} has ended.")
+    return lease.acquire(timeout=WAITING_SECONDS)
 
 
 @dataclass

@@ -134,7 +134,7 @@ def _initial_table(source: Any, task: Task) -> Table | None:
     table = source
     if not isinstance(source, Table):
         sizes = vars(task.link.system)
-        tables = Table.load_all(source, **sizes)
+        tables = Table.load_all(source, **sizes, model=task.model.name)
         table = tables[0] if len(tables) == 1 else Table.load(source, **sizes)
     task.model.check_start(table, task.link.system)
     return table

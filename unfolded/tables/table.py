@@ -204,12 +204,13 @@ class Table:
         return cls(**fields, training=training, extra=rest)
 
     @classmethod
-    def load_all(cls, path: str | Path, **sizes: int | None) -> list[Table]:
+    def load_all(cls, path: str | Path, **sizes: Any) -> list[Table]:
         """Read every table in a file.
 
         Args:
             path: A JSON, CSV, xlsx, npz or mat file, a checkpoint, or a run's folder.
             **sizes: `antennas`, `users` and `qam`, for a PS-ADMM table that does not state them.
+                Likewise `model`, for a spreadsheet without that column.
 
         Returns:
             The tables, in the file's order.
@@ -219,7 +220,7 @@ class Table:
         """
         given = {name: sizes[name] for name in SIZES if sizes.get(name) is not None}
         try:
-            documents = read_documents(user_path(path))
+            documents = read_documents(user_path(path), sizes.get("model"))
             return [cls.from_dict(given | d if d.get("version") == 1 else d) for d in documents]
         except UnfoldedError as error:
             raise UnfoldedError(f"{path}: {error}") from None

@@ -7,18 +7,20 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 import scipy.io
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import QUICK_BUDGET, gaussian, needs
+from support import QUICK_BUDGET, gaussian, needs, posix_only
 
 from unfolded import UnfoldedError
-from unfolded.link.files import memory
+from unfolded.link.files import layouts, memory
 from unfolded.link.files.channels import FileChannels
 from unfolded.link.files.matrix_file import MatrixFile
+from unfolded.link.streams import Stream
 
 H = gaussian(np.random.default_rng(0), 5, 8, 3)
 pytestmark = pytest.mark.usefixtures("shortcuts")
@@ -196,6 +198,42 @@ def test_folders_wildcards_and_lists_in_natural_order(tmp_path):
     scipy.io.savemat(folder / "other.mat", {"H": H[0, :7]})
     with pytest.raises(UnfoldedError, match=r"\[8, 3\] and \[7, 3\]"):
         MatrixFile(folder)
+
+
+@pytest.mark.parametrize("suffix", ["", "/*"])
+def test_subfolders_keep_their_roles(tmp_path, suffix):
+    names = ["train/day 1/H.npy", "train/day 2/H.npy", "valid/H.npy", "eval/H.npy", "plots/H.npy"]
+    for name, h in zip(names, H, strict=True):
+        (tmp_path / name).parent.mkdir(parents=True)
+        np.save(tmp_path / name, h)
+    (tmp_path / "train/README.txt").write_text("notes", "utf-8")
+    channels = FileChannels(path=f"{tmp_path}{suffix}")
+    for stream, expected in zip(Stream, (H[:2], H[2:3], H[3:4]), strict=True):
+        assert_allclose(channels.file.take(channels.members[stream]), expected)
+
+
+def test_the_work_grows_in_proportion_to_the_files(tmp_path, monkeypatch):
+    calls, extent = [], layouts.extent
+    monkeypatch.setattr(layouts, "extent", lambda *shape: calls.append(1) or extent(*shape))
+    work = []
+    for count in (20, 80):
+        for number in range(count):
+            np.save(tmp_path / f"{number}.npy", H[0] * (number + 1))
+        calls.clear()
+        assert len(FileChannels(path=tmp_path).survey.numbers) == count
+        work.append(len(calls))
+    assert work[1] < 5 * work[0]
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.pt"])
+def test_many_files_are_not_kept_open(tmp_path, name):
+    h = gaussian(np.random.default_rng(0), 70, 8, 3)
+    for number, matrix in enumerate(h):
+        FORMATS[name](tmp_path / f"{number}{name}", matrix)
+    before, file = psutil.Process().num_fds(), MatrixFile(tmp_path)
+    assert_allclose(file.take(np.arange(70)), h)
+    assert psutil.Process().num_fds() <= before
 
 
 def test_blocked_users_are_counted_and_can_be_skipped():

@@ -111,7 +111,7 @@ def test_real_text_is_read_with_a_warning_and_a_ragged_one_is_refused(tmp_path):
     assert_allclose(matrices("h.txt"), H[:1].real)
     assert "no imaginary parts" in MatrixFile("h.txt").doubts[0]
     (tmp_path / "h.txt").write_text("1 2\n3", "utf-8")
-    with pytest.raises(UnfoldedError, match="no rows of one matrix"):
+    with pytest.raises(UnfoldedError, match="line 2 has nothing in column 2"):
         MatrixFile("h.txt")
 
 
@@ -132,6 +132,36 @@ def test_a_declared_size_is_checked_before_it_is_read(shape):
     with pytest.raises(UnfoldedError, match=f"limit.*channel.max_matrices={shape[0]}"):
         MatrixFile("h.h5")
     assert len(MatrixFile("h.h5", axes="NBU", max_matrices=1e11)) == shape[0]
+
+
+@pytest.mark.parametrize("stored", ["contiguous", "chunked", "one chunk", "virtual"])
+def test_matrices_that_were_never_written_are_refused_at_once(stored):
+    shape = 8_000_000, 8, 4
+    with h5py.File("h.h5", "w") as file:
+        if stored == "virtual":
+            layout = h5py.VirtualLayout(shape, "c8")
+            layout[:] = h5py.VirtualSource("left-behind.h5", "H", shape)
+            file.create_virtual_dataset("H", layout)
+        else:
+            file.create_dataset(
+                "H", shape, "c8", chunks=(4096, 8, 4) if "chunk" in stored else None
+            )
+        if stored == "one chunk":
+            file["H"][0] = 1
+    with pytest.raises(UnfoldedError, match=r"declares 8000000 matrices.*written whole"):
+        MatrixFile("h.h5")
+
+
+def test_a_large_array_that_lies_in_another_file_is_read():
+    with h5py.File("data.h5", "w") as file:
+        file.create_dataset("H", data=np.tile(H, (4000, 1, 1)), compression="lzf")
+    with h5py.File("h.h5", "w") as file:
+        layout = h5py.VirtualLayout((48000, 6, 4), H.dtype)
+        layout[:] = h5py.VirtualSource("data.h5", "H", layout.shape)
+        file.create_virtual_dataset("H", layout)
+        file["linked"] = h5py.ExternalLink("data.h5", "H")
+    for key in ("H", "linked"):
+        assert_allclose(MatrixFile("h.h5", key).take(np.array([47999])), H[-1:])
 
 
 def test_row_numbers_are_no_user_and_parts_in_columns_are_refused(tmp_path):

@@ -117,3 +117,26 @@ def test_cdf_5_is_read_and_a_truncated_file_is_refused(tmp_path):
     (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-20])
     with pytest.raises(UnfoldedError, match="truncated"):
         MatrixFile(tmp_path / "cut.nc", axes="NBUC").take(np.arange(6))
+
+
+@pytest.mark.parametrize("length", [0, 100, 1000, 4000, 4100, 20000])
+def test_a_small_classic_file_is_read_whatever_its_header_holds(tmp_path, length):
+    classic(path := tmp_path / "h.nc", CODES.astype("i2"), {"notes": "x" * length})
+    assert_allclose(MatrixFile(path, axes="NBUC").take(np.arange(6)), CODES @ [1, 1j])
+    for lacking in (1, 100):
+        (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-lacking])
+        with pytest.raises(UnfoldedError, match="truncated"):
+            MatrixFile(tmp_path / "cut.nc", axes="NBUC")
+
+
+@pytest.mark.parametrize("axes", [[0], [1, 2], [0, 1, 2, 3]])
+def test_hdf5_may_have_a_dimension_scale_on_any_axes(tmp_path, axes):
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file["H"], file["gain"] = CODES.astype("f2"), np.ones((6, 2))
+        for axis in axes:
+            file[f"axis {axis}"] = np.arange(CODES.shape[axis])
+            file[f"axis {axis}"].make_scale()
+            file["H"].dims[axis].attach_scale(file[f"axis {axis}"])
+        file["gain"].dims[0].attach_scale(file[f"axis {axes[0]}"])
+    found = MatrixFile(tmp_path / "h.h5", "H", "NBUC").take(np.arange(6))
+    assert_allclose(found, CODES @ [1, 1j])

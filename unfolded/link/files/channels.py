@@ -202,9 +202,7 @@ class FileChannels(ChannelModel):
                 "validation block, so results on them are too good. Remove the copies."
             )
         for record in self.trained_on:
-            sample = [
-                int(text, 16) for text in re.findall(r"[0-9a-f]{12}", str(record.get("used")))
-            ]
+            sample = [int(x, 16) for x in re.findall(r"[0-9a-f]{12}", str(record.get("used")))]
             if seen := np.isin(test, sample).sum():
                 yield (
                     f"Training has used at least {seen} of the {len(test)} test {unit}, so this "
@@ -242,12 +240,10 @@ class FileChannels(ChannelModel):
         else:
             block = self._block(stream, 1)
             matrices = self.file.take(block[index.numpy() % len(block)])
-        for axis, count, live in (
-            (1, antennas, self.survey.antennas),
-            (2, users, self.survey.users),
-        ):
+        found = self.survey
+        for axis, count, live in (1, antennas, found.antennas), (2, users, found.users):
             matrices = matrices.take(live[:count] if count <= len(live) else range(count), axis)
-        h = torch.from_numpy(matrices / self.survey.rms)
+        h = torch.from_numpy(matrices / found.rms)
         if self.normalize == "dataset":
             return h.to(torch.complex64)
         live_share = (h != 0).any(2, keepdim=True).float().mean(1, keepdim=True)

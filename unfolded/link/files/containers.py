@@ -1,6 +1,7 @@
 """Opens NumPy, MATLAB, Octave, HDF5, netCDF, torch and text files as named arrays."""
 
-import zipfile
+import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,15 @@ from unfolded.errors import UnfoldedError
 from unfolded.files import decoded, refuse_lfs_pointer
 from unfolded.link.files import memory, netcdf, octave_text, text
 from unfolded.link.files.paths import TEXT_SUFFIXES
-from unfolded.link.files.variable import Cell, Variable, Variables, gather
+from unfolded.link.files.variable import Cell, Closed, Variable, Variables, gather
 
 TEXT_OVERHEAD = 8  # Bytes in memory for each one of a text file, while it is parsed.
 
 
-def open_variables(path: Path) -> Variables:
+def open_variables(path: Path, stays_open: bool = True) -> Variables:
     """The numeric arrays in a file, which is recognised by its content."""
     try:
-        variables = _open(path)
+        variables = _open(path, stays_open)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise UnfoldedError(f"Cannot open {path}: {error.strerror}. Check channel.path.") from None
     except UnfoldedError:
@@ -46,18 +47,20 @@ def unreadable(path: Path, error: Exception) -> UnfoldedError:
     )
 
 
-def _open(path: Path) -> Variables:
+def _open(path: Path, stays_open: bool) -> Variables:
     with path.open("rb") as stream:
         start = stream.read(4096)
     refuse_lfs_pointer(start, f"{path} is")
     if start.startswith(b"CDF"):
-        memory.require(path, path.stat().st_size)
+        memory.require(path, 4 * path.stat().st_size)
         return netcdf.open_classic(path)
     if h5py.is_hdf5(path):
         matlab = start.startswith(b"MATLAB")
-        return gather(_hdf5(h5py.File(path, "r"), matlab), "", {}, matlab)
+        return gather(_hdf5(h5py.File(path, "r"), stays_open, matlab), "", {}, matlab)
     if start.startswith(b"\x93NUMPY"):
-        return {path.stem: [Variable(np.load(path, mmap_mode="r", allow_pickle=False))]}
+        h = np.load(path, mmap_mode="r", allow_pickle=False)
+        layout = h.dtype, "r", h.offset, h.shape, "F" if np.isfortran(h) else "C"
+        return {path.stem: [Variable(Closed(h, partial(np.memmap, h.filename, *layout)))]}
     if start.startswith(b"PK"):
         return _open_zip(path)
     if (head := decoded(start).lstrip()).startswith(("#", "%")) and " name: " in head:
@@ -77,52 +80,51 @@ def _open(path: Path) -> Variables:
 
 
 def _open_zip(path: Path) -> Variables:
-    with zipfile.ZipFile(path) as archive:
-        if any(name.endswith("data.pkl") for name in archive.namelist()):
-            return _open_torch(path, mapped=True)
-        memory.require(path, sum(member.file_size for member in archive.infolist()))
     with np.load(path, allow_pickle=False) as arrays:
+        if any(name.endswith("data.pkl") for name in arrays):
+            return _open_torch(path, mapped=True)
+        memory.require(path, sum(member.file_size for member in arrays.zip.infolist()))
         return {name: [Variable(arrays[name])] for name in arrays}
 
 
 def _open_torch(path: Path, mapped: bool) -> Variables:
-    def arrays(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: arrays(item) for name, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [arrays(item) for item in value]
-        if not isinstance(value, torch.Tensor):
-            return None
-        short = value.dtype in (torch.bfloat16, torch.complex32)
-        wide = torch.promote_types(value.dtype, torch.float32) if short else value.dtype
-        return value.to(wide).numpy(force=True)
-
     if not mapped:
         memory.require(path, path.stat().st_size)
     content = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
-    return gather(arrays(content), "" if isinstance(content, dict) else path.stem, {}, matlab=False)
+    return gather(content, "" if isinstance(content, dict) else path.stem, {}, matlab=False)
 
 
-def _hdf5(node: Any, matlab: bool, octave: bool = False) -> Any:
+def _hdf5(node: Any, stays_open: bool, matlab: bool, octave: bool = False) -> Any:
     """A group as a dict, a cell as a `Cell` and a dataset as a `Variable`."""
+    below = partial(_hdf5, stays_open=stays_open, matlab=matlab, octave=octave)
     if isinstance(node, h5py.Group):
         if "OCTAVE_NEW_FORMAT" not in node.attrs:
-            members = {name: node.get(name) for name in node if not name.startswith("#")}
-            return {name: _hdf5(member, matlab, octave) for name, member in members.items()}
+            return {name: below(node.get(name)) for name in node if not name.startswith("#")}
+        below = partial(below, matlab=True, octave=True)
         kind, value = node["type"][()].decode(), node["value"]
         if kind == "cell":
             cells = sorted((name for name in value if name != "dims"), key=lambda n: int(n[1:]))
-            return Cell([_hdf5(value[name], True, True) for name in cells], value["dims"][()][::-1])
-        empty = "OCTAVE_EMPTY_MATRIX" in node.attrs
-        if empty and "string" not in kind:
-            return Variable(np.empty(0))
-        return None if "string" in kind else _hdf5(value, True, True)
-    if getattr(node, "shape", None) is None:
+            return Cell([below(value[name]) for name in cells], value["dims"][()][::-1])
+        if "string" in kind:
+            return None
+        return Variable(np.empty(0)) if "OCTAVE_EMPTY_MATRIX" in node.attrs else below(value)
+    if getattr(node, "shape", None) is None or node.attrs.get("MATLAB_class") == b"char":
         return None
     if node.attrs.get("MATLAB_empty"):
         return Variable(np.empty(0))
     if h5py.check_ref_dtype(node.dtype):
-        return Cell([_hdf5(node.file[r], matlab) for r in node[()].flat if r], node.shape[::-1])
-    if node.attrs.get("MATLAB_class") == b"char":
-        return None
-    return netcdf.variable_of(node) or Variable(node, matlab, reversed=matlab, octave=octave)
+        return Cell([below(node.file[r]) for r in node[()].flat if r], node.shape[::-1])
+    # Before it marked its files, netCDF-4 could be told only by a scale on every axis.
+    has_scales = "DIMENSION_LIST" in node.attrs and all(map(len, node.dims))
+    unpack = netcdf.unpacker(node.attrs, has_scales or "_NCProperties" in node.file.attrs)
+    file, name = Path(node.file.filename).absolute(), node.name
+    data = node if stays_open else Closed(node, lambda: h5py.File(file, "r")[name])
+    return Variable(data, matlab, matlab, octave, unpack, unwritten=_unwritten(node, file.parent))
+
+
+def _unwritten(dataset: h5py.Dataset, folder: Path) -> int:
+    if dataset.chunks:
+        return max(0, dataset.size - dataset.id.get_num_chunks() * math.prod(dataset.chunks))
+    sources = dataset.virtual_sources() if dataset.is_virtual else []
+    is_held = dataset.id.get_storage_size() or any((folder / s.file_name).exists() for s in sources)
+    return 0 if is_held else dataset.size

@@ -34,12 +34,8 @@ def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list
     parts = [variables[name] for name in names if name in variables]
     shapes = {tuple(variable.shape for variable in items) for items in parts}
     if not len(names) == len(parts) <= 2 or len(shapes) > 1:
-        raise _error(
-            path,
-            joined,
-            f"channel.key={key} does not name an array or two of one shape",
-            "Pass channel.key=NAME, or channel.key=REAL+IMAG",
-        )
+        cause = f"channel.key={key} does not name an array or two of one shape"
+        raise _error(path, joined, cause, "Pass channel.key=NAME, or channel.key=REAL+IMAG")
     return key, list(zip(*parts, strict=True))
 
 
@@ -96,12 +92,8 @@ def _error(path: Path, variables: Variables, cause: str, remedy: str) -> Unfolde
 
 def _imaginary_names(name: str) -> set[str]:
     """What the imaginary part would be called if `name` were a real part."""
-    names = set()
-    for pair in PART_WORDS:
-        for style in (str.lower, str.upper, str.title):
-            real, imaginary = map(style, pair)
-            if name.endswith(real):
-                names.add(name.removesuffix(real) + imaginary)
-            if name.startswith(real):
-                names.add(imaginary + name.removeprefix(real))
-    return names
+    pairs = [
+        (case(a), case(b)) for a, b in PART_WORDS for case in (str.lower, str.upper, str.title)
+    ]
+    suffixed = {name.removesuffix(real) + imag for real, imag in pairs if name.endswith(real)}
+    return suffixed | {imag + name[len(real) :] for real, imag in pairs if name.startswith(real)}

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
 
 import numpy as np
@@ -35,7 +36,7 @@ class Reading:
     axes: str
     shapes: Shapes
 
-    @property
+    @cached_property
     def sizes(self) -> set[tuple[int, int]]:
         """The pairs (B, U) that occur among the arrays."""
         return {(extent(s, self.axes, "B"), extent(s, self.axes, "U")) for s in self.shapes}
@@ -120,21 +121,12 @@ def with_positions(shapes: Shapes) -> list[Reading]:
     rank, found = len(shapes[0]), []
     for p, b in permutations(range(rank), 2):
         reading = Reading("".join({p: "P", b: "B"}.get(i, "N") for i in range(rank)), shapes)
-        if (
-            reading.fits
-            and reading.antennas > 1
-            and (p == 0 if len(shapes) > 1 else shapes[0][p] > 1)
-        ):
-            found.append((-shapes[0][p], -reading.antennas, reading))
-    readings = [reading for *_, reading in sorted(found, key=lambda entry: entry[:2])]
-    return [variant for reading in readings for variant in (reading, *_with_layers(reading))]
-
-
-def _with_layers(reading: Reading) -> list[Reading]:
-    """The same with layers, if the axis after the positions has as few entries as they would."""
-    axes = reading.axes.replace("PN", "PU")
-    layered = Reading(axes, reading.shapes)
-    return [layered] if layered.fits and 1 < layered.users <= MOST_LAYERS else []
+        has_positions = p == 0 if len(shapes) > 1 else shapes[0][p] > 1
+        if has_positions and reading.fits and reading.antennas > 1:
+            layered = Reading(reading.axes.replace("PN", "PU"), shapes)  # Layers follow positions.
+            has_layers = layered.fits and 1 < layered.users <= MOST_LAYERS
+            found += [reading, layered] if has_layers else [reading]
+    return sorted(found, key=lambda r: (-extent(shapes[0], r.axes, "P"), -r.antennas))
 
 
 def listed(readings: Sequence[Reading], most: int = 6) -> str:
@@ -232,12 +224,8 @@ def named(axes: str, shapes: Shapes, variable: Variable) -> Reading | None:
         return None
     reading, stored = Reading(letters, shapes), Reading(letters[::-1], shapes)
     # Axes may also name Octave's HDF5 in the order in which h5py shows it.
-    if (
-        variable.octave
-        and "P" not in letters
-        and stored.fits
-        and (not reading.fits or re.fullmatch("N+UB", letters))
-    ):
+    prefers_stored = not reading.fits or re.fullmatch("N+UB", letters)
+    if variable.octave and "P" not in letters and stored.fits and prefers_stored:
         reading = stored
     pairs = [n for n, axis in zip(shapes[0], reading.axes, strict=True) if axis == "C"]
     return reading if pairs in ([], [2]) else None

@@ -45,29 +45,21 @@ def stacked(found: Found, axes: str) -> Found:
 
 def stray_file(found: Found) -> UnfoldedError | None:
     """Return an error that names the first file whose array is unlike most others, if any is."""
-    firsts = {path: (key, parts) for path, key, parts in reversed(found)}
-
-    def traits(key: str, parts: keys.Parts) -> tuple[object, ...]:
-        """The most telling first."""
-        shape = parts[0].shape
-        return len(parts) > 1 or parts[0].is_complex, len(shape), key, shape
-
-    described = {path: traits(*firsts[path]) for path in reversed(firsts)}
-    for trait in range(4):
-        counts = Counter(its_traits[trait] for its_traits in described.values())
-        usual, count = counts.most_common(1)[0]
-        if trait == 0 and True in counts:  # Channels are complex, however few their files.
-            usual = True
-        elif 2 * count <= len(described):
-            continue
-        for path in (path for path, its_traits in described.items() if its_traits[trait] != usual):
-            like = next(
-                other for other, its_traits in described.items() if its_traits[trait] == usual
-            )
-            usual_shape, odd_shape = (list(firsts[p][1][0].shape) for p in (like, path))
+    firsts = {path: next(group)[1:] for path, group in groupby(found, lambda one: one[0])}
+    traits = [  # The most telling first.
+        (len(parts) > 1 or parts[0].is_complex, len(parts[0].shape), key, parts[0].shape)
+        for key, parts in firsts.values()
+    ]
+    for number, values in enumerate(zip(*traits, strict=True)):
+        usual, count = Counter(values).most_common(1)[0]
+        if number == 0 and True in values:  # Channels are complex, however few their files.
+            usual, count = True, len(values)
+        if len(set(values)) > 1 and 2 * count > len(values):
+            like, odd = values.index(usual), [value == usual for value in values].index(False)
+            files, (*_, key, shape) = list(firsts), traits[odd]
             return UnfoldedError(
-                f"{path} is unlike {like.name}: its array is {firsts[path][0]}, and the shapes "
-                f"{usual_shape} and {odd_shape} give no one layout. {STRAY} Otherwise save it as "
-                "the others are."
+                f"{files[odd]} is unlike {files[like].name}: its array is {key}, and the shapes "
+                f"{list(traits[like][3])} and {list(shape)} give no one layout. {STRAY} Otherwise "
+                "save it as the others are."
             )
     return None

@@ -19,7 +19,7 @@ PIECE_ENTRIES = 2**21
 PARALLEL = 0.97  # Users with a higher correlation are probably one user.
 ARRAY = Path("the array")
 MAX_MATRICES = 10**8
-MOST_COMPRESSION = 2000  # Entries for each byte of a file. zlib stays below that.
+OPEN_FILES = 64  # A process may have as few as 256.
 IS_REAL = ", as it is real. Pass channel.key=REAL+IMAG if there are two arrays"
 
 
@@ -46,11 +46,9 @@ class _Block:
         counts, entries = self.counts, self.reading.antennas * self.reading.users
         if 0 in counts:
             return
-        axis = next(
-            (i for i in range(len(counts)) if entries * math.prod(counts[i + 1 :]) < PIECE_ENTRIES),
-            len(counts) - 1,
-        )
-        step = max(1, PIECE_ENTRIES // (entries * math.prod(counts[axis + 1 :])))
+        slices = [entries * math.prod(counts[i + 1 :]) for i in range(len(counts))]
+        axis = sum(size >= PIECE_ENTRIES for size in slices[:-1])  # The first whose slices fit.
+        step = max(1, PIECE_ENTRIES // slices[axis])
         for outer in np.ndindex(*counts[:axis]):
             for start in range(0, counts[axis], step):
                 yield self.read((*outer, slice(start, start + step)))
@@ -107,7 +105,7 @@ class MatrixFile:
         else:
             files = paths.expand(source)
             for path in files:
-                variables = open_variables(path)
+                variables = open_variables(path, stays_open=len(files) <= OPEN_FILES)
                 try:
                     found_key, arrays = keys.select(path, variables, key)
                 except UnfoldedError as error:
@@ -130,7 +128,7 @@ class MatrixFile:
             _Block(path, parts, shape, self.reading, len(shape) - len(self.shape))
             for (path, _, parts), shape in zip(found, self.reading.shapes, strict=True)
         ]
-        self._check_size(max_matrices)
+        self._check_size(max_matrices, [parts[0] for _, _, parts in filled])
         self._is_real_form = self._finds_real_form(found[0][2], axes)
         if self._is_real_form:
             self.antennas, self.users = self.antennas // 2, self.users // 2
@@ -185,12 +183,12 @@ class MatrixFile:
         for block in self._blocks:
             yield from map(self._as_complex, block.pieces())
 
-    def _check_size(self, limit: float | None) -> None:
-        """A header may declare any size, so by default the limit also goes by the files' bytes."""
-        count, entries = self.reading.count, self.antennas * self.users
+    def _check_size(self, limit: float | None, arrays: Sequence[Variable]) -> None:
+        """A header may declare any size, so by default the limit goes by what the files hold."""
+        count, declared = self.reading.count, sum(math.prod(array.shape) for array in arrays)
+        held = declared - sum(array.unwritten for array in arrays)
         if limit is None and self.paths != [ARRAY]:
-            most_entries = MOST_COMPRESSION * sum(path.stat().st_size for path in self.paths)
-            limit = min(MAX_MATRICES, max(most_entries, 2**28) // entries)
+            limit = min(MAX_MATRICES, max(2**20, 100 * held) // (self.antennas * self.users))
         if limit is not None and count > limit:
             raise UnfoldedError(
                 f"{self.name} declares {self.reading}, and the limit for it is {limit:.0f}. Check "
@@ -241,11 +239,7 @@ class MatrixFile:
         rank = max(len(v.shape) for v in variables)
         # MATLAB drops trailing axes of size one.
         shapes = [(*v.shape, *[1] * rank)[:rank] if v.matlab else v.shape for v in variables]
-        if (
-            rank < 1
-            or (rank < 2 and len(shapes) < 2)
-            or any(len(shape) != rank for shape in shapes)
-        ):
+        if rank < (1 if shapes[1:] else 2) or any(len(shape) != rank for shape in shapes):
             raise self._error(shapes, "are not matrices of one layout", "Save them as [N, B, U].")
         return shapes
 

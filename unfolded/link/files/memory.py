@@ -1,12 +1,12 @@
 """Refuses, from its header, a file that would not fit in memory once unpacked."""
 
 import math
-import os
 import struct
 import zlib
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
 from scipy.io import whosmat
 
 from unfolded.errors import UnfoldedError
@@ -16,15 +16,10 @@ MAT_HEADER, MAT_COMPRESSED = 128, 15
 
 def available() -> float:
     """The bytes that this process may still take, as far as the system tells."""
-    limits = [math.inf]
-    with suppress(OSError, ValueError, AttributeError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError, IndexError):
-        free = Path("/proc/meminfo").read_text("utf-8").partition("MemAvailable:")[2]
-        limits.append(1024 * int(free.split()[0]))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text("utf-8")))
-    return min(limits)
+    free = psutil.virtual_memory().available
+    with suppress(OSError, ValueError):  # A container or a cluster's job may have less.
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text("utf-8")))
+    return free
 
 
 def require(path: Path, size: float) -> None:

@@ -1,61 +1,53 @@
 """Leaves netCDF's conventions for packed and missing numbers to the netCDF4 package."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from netCDF4 import Dataset
+from netCDF4 import Dataset, default_fillvals
 
 from unfolded.link.files.variable import Variable, Variables
 
-PACKING = "scale_factor", "add_offset", "missing_value", "valid_range", "valid_min", "valid_max"
-
-
-class Unpacked:
-    """A variable of the netCDF4 package, with NaN for what is missing."""
-
-    def __init__(self, variable: Any) -> None:
-        self.variable, self.shape, self.dtype = variable, variable.shape, np.dtype(float)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        found = np.ma.filled(self.variable[index].astype(float), np.nan)
-        if self.variable.dtype == np.float32:  # The package misses a mark that was rounded.
-            marks = np.ravel(getattr(self.variable, "missing_value", ()))
-            found[np.isin(found, marks.astype(np.float32) if marks.dtype == float else ())] = np.nan
-        return found
+PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+PACKING += ("valid_range", "valid_min", "valid_max")
+READ_AHEAD = 8192  # The package reads a header in blocks, which may end beyond a small file.
 
 
 def open_classic(path: Path) -> Variables:
     """Return the numeric arrays of a file in netCDF's classic format, by name."""
-    # From memory, a truncated file gives an error. From its path, it would give zeros.
-    members = Dataset("classic", memory=path.read_bytes()).variables.items()
-    return {name: [Variable(Unpacked(v))] for name, v in members if v.dtype.kind in "iuf"}
+
+    def padded(filler: bytes) -> dict[str, Variable]:
+        # From its path, the package would read zeros for whatever a truncated file lacks.
+        with Dataset("classic", memory=path.read_bytes() + filler * READ_AHEAD) as file:
+            file.set_auto_maskandscale(False)
+            arrays = file.variables.items()
+            return {name: Variable(v[...], unpack=unpacker(vars(v), True)) for name, v in arrays}
+
+    found, again = padded(b"\0"), padded(b"\1")
+    if any(found[name].data.tobytes() != again[name].data.tobytes() for name in found):
+        raise ValueError("its numbers end too soon")
+    return {name: [variable] for name, variable in found.items()}
 
 
-def variable_of(dataset: Any) -> Variable | None:
-    """Wrap a dataset of an HDF5 file if it follows netCDF's conventions, or else return None."""
-    packing = {name: x for name, x in dataset.attrs.items() if name in (*PACKING, "_FillValue")}
-    is_netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
-    if not (is_netcdf or packing):
-        return None
-    if is_netcdf and dataset.dtype.kind in "iuf" and dataset.ndim > 1:
-        return Variable(Unpacked(Dataset(dataset.file.filename)[dataset.name]))
+def unpacker(attributes: Mapping[str, Any], is_netcdf: bool) -> Callable[..., np.ndarray] | None:
+    """Return `Variable.unpack` for an array. Only netCDF has a default mark for what is missing."""
+    packing = {name: np.ravel(attributes[name]) for name in PACKING if name in attributes}
 
     def unpack(stored: np.ndarray, part: str | None = None) -> np.ndarray:
-        """The package opens no compound types with attributes, so it gets a copy in memory."""
+        """The package cannot open every HDF5 file, so it gets a copy of the numbers in memory."""
         if np.iscomplexobj(stored):  # The offset is real, and so is added once.
             return unpack(stored.real) + 1j * (unpack(stored.imag) - packing.get("add_offset", 0))
-        attributes = {}
-        for name, value in packing.items():
-            numbers = np.ravel(value)
-            of_part = numbers[part] if numbers.dtype.names else numbers.real
-            attributes[name] = of_part.astype(float)
-        with Dataset("copy", "w", memory=0) as copy:
-            size = copy.createDimension("n", stored.size)
-            fill = attributes.pop("_FillValue", np.nan)
-            variable = copy.createVariable("v", float, size, fill_value=fill)
+        own = {name: x[part] if x.dtype.names else x.real for name, x in packing.items()}
+        kind = stored.dtype.str[1:]
+        kind, fill = (kind, None) if is_netcdf and kind in default_fillvals else ("f8", np.nan)
+        if stored.dtype.kind == "f" and "missing_value" in own:  # The mark was rounded as well.
+            own["missing_value"] = own["missing_value"].astype(stored.dtype)
+        with Dataset("copy", "w", memory=0, format="NETCDF3_64BIT_DATA") as copy:
+            size, fill = copy.createDimension("n", stored.size), own.pop("_FillValue", fill)
+            variable = copy.createVariable("v", kind, size, fill_value=fill)
             variable[:] = stored.ravel()
-            variable.setncatts(attributes)
-            return Unpacked(variable)[:].reshape(stored.shape)
+            variable.setncatts({n: x[0] if n == "_Unsigned" else x for n, x in own.items()})
+            return np.ma.filled(variable[:].astype(float), np.nan).reshape(stored.shape)
 
-    return Variable(dataset, unpack=unpack) if packing else None
+    return unpack if packing or is_netcdf else None

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from unfolded.errors import UnfoldedError
 from unfolded.files import matching, natural_order, user_path
+from unfolded.link.files.roles import named_role
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth", ".nc", ".nc4")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")  # They count only in a folder without the others.
@@ -27,16 +28,25 @@ def expand(paths: str | Path | Sequence[str | Path]) -> list[Path]:
 
 def _matches(path: Path) -> list[Path]:
     if path.is_dir():
-        files = [file for file in path.iterdir() if file.name[0] != "."]
-        found = [file for file in files if file.suffix.lower() in SUFFIXES]
-        found = found or [file for file in files if file.suffix.lower() in TEXT_SUFFIXES]
+        found = _channel_files(list(path.iterdir()))
     elif path.exists() or not re.search(r"[*?]|\[.+\]", str(path)):
         return [path]
     else:
-        found = matching(path)
-    if not (found := [file for file in found if file.is_file()]):
+        found = [hit for hit in matching(path) if hit.is_file()] or _channel_files(matching(path))
+    if not found:
         raise UnfoldedError(
             f"No such file: {path} holds or matches no channel file ({', '.join(SUFFIXES)}, .csv). "
             "Check channel.path."
         )
     return sorted(found, key=natural_order)
+
+
+def _channel_files(entries: list[Path]) -> list[Path]:
+    """Those among the entries, and in subfolders with names such as train."""
+    named = [one for one in entries if one.is_dir() and named_role(one.name) is not None]
+    below = [
+        file for folder in named if folder.name[0] != "." for file in matching(folder / "**/*")
+    ]
+    files = [file for file in entries + below if file.name[0] != "." and file.is_file()]
+    found = [file for file in files if file.suffix.lower() in SUFFIXES]
+    return found or [file for file in files if file.suffix.lower() in TEXT_SUFFIXES]

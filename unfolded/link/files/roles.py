@@ -1,6 +1,5 @@
 """Which files hold training, validation or test data, by names such as H_test.npy or val/3.mat."""
 
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,29 +18,24 @@ def roles_of(paths: Sequence[Path]) -> dict[Path, Stream] | None:
 
     Beside files that are named for validation or test, one without such a name is for training.
     """
-    absolute = [path.absolute() for path in paths]
-    try:
-        shared = len(Path(os.path.commonpath(absolute)).parts)
-    except ValueError:  # They are on different drives.
-        shared = 0
-    roles = {path: _role(full.parts[shared:]) for path, full in zip(paths, absolute, strict=True)}
+    parts = {path: path.absolute().parts for path in paths}
+    shared = next((i for i, x in enumerate(zip(*parts.values(), strict=False)) if len({*x}) > 1), 0)
+    roles = {path: _role(parts[path][shared:]) for path in paths}
     return roles if len(set(roles.values())) > 1 else None
 
 
 def all_for_testing(paths: Sequence[Path]) -> bool:
     """Return whether every file's name marks it as test data."""
-    return all(_role([path.name]) is Stream.TEST for path in paths)
+    return all(named_role(path.name) is Stream.TEST for path in paths)
+
+
+def named_role(name: str) -> Stream | None:
+    """Return the role of a file or folder whose name has the `WORDS` of exactly one."""
+    words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)).lower()
+    named = [role for role in WORDS if re.search(rf"\bh?({WORDS[role]})(set|data)?\b", words)]
+    return named[0] if len(named) == 1 else None
 
 
 def _role(parts: Sequence[str]) -> Stream:
-    """By the innermost name that has exactly one of the `WORDS`."""
-    for part in reversed(parts):
-        words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", part)]
-        named = [
-            role
-            for role, pattern in WORDS.items()
-            if any(re.fullmatch(rf"h?({pattern})(set|data)?", word) for word in words)
-        ]
-        if len(named) == 1:
-            return named[0]
-    return Stream.TRAIN
+    """The innermost name that has a role decides."""
+    return next((role for role in map(named_role, parts[::-1]) if role is not None), Stream.TRAIN)

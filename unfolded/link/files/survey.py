@@ -98,19 +98,16 @@ def _scan(
     """Each matrix's power, all-zero columns, NaN and fingerprint, and the digest of all."""
     digest = hashlib.sha256()
     fingerprints: list[int] = []
-    powers = [np.empty(0)]
-    zeros = [np.empty(0, int)]
-    broken = [np.empty(0, bool)]
+    found = [(np.empty(0), np.empty(0, int), np.empty(0, bool))]
     for piece in file.pieces():
         entries = (piece.real**2 + piece.imag**2)[..., users]
         columns = entries.sum(1) / entries.any(2).sum(1, keepdims=True).clip(1)  # By live antenna.
-        broken.append(~np.isfinite(columns).all(1))
-        zeros.append((columns == 0).sum(1))
-        powers.append(columns.mean(1))
-        digest.update(piece[~broken[-1] & ~(skip_zeros & (zeros[-1] > 0))].data)
+        zeros, broken = (columns == 0).sum(1), ~np.isfinite(columns).all(1)
+        found.append((columns.mean(1), zeros, broken))
+        digest.update(piece[~broken & ~(skip_zeros & (zeros > 0))].data)
         with np.errstate(over="ignore"):  # So that a copy in single precision is recognised.
             fingerprints += map(_fingerprint, piece.astype(np.complex64))
-    power, blanks, faults = map(np.concatenate, (powers, zeros, broken))
+    power, blanks, faults = map(np.concatenate, zip(*found, strict=True))
     return power, blanks, faults, np.array(fingerprints, np.int64), digest.hexdigest()
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 NUMERIC_KINDS = "iufc"
 PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))  # Of a compound complex type.
@@ -14,12 +15,13 @@ PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))  # Of a compound compl
 class Variable:
     """An array that can be read in pieces, with its axes in the order that its writer saw."""
 
-    data: Any  # A NumPy array, a memory map or an HDF5 dataset.
+    data: Any  # A NumPy array, an HDF5 dataset, a `Closed` array or a `Stack`.
     matlab: bool = False
     reversed: bool = False  # MATLAB and Octave store the axes backwards in HDF5.
     octave: bool = False  # Whether it is in Octave's HDF5.
     unpack: Callable[..., np.ndarray] | None = None  # From stored numbers, and a part's name.
     cell: tuple[int, ...] = ()  # The shape of the cell or struct array that holds it.
+    unwritten: int = 0  # How many entries the file declares, but does not hold.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,16 +40,22 @@ class Variable:
 
     def read(self, index: tuple[int | slice, ...]) -> np.ndarray:
         """Read the piece at `index`, which has an entry for each axis of `shape`, into memory."""
-        data = self.data
-        if isinstance(data, np.memmap):  # A map that stayed open would keep its pages in memory.
-            order: Any = "F" if np.isfortran(data) else "C"
-            data = np.memmap(str(data.filename), data.dtype, "r", data.offset, data.shape, order)
-        index = index[: len(data.shape)]  # MATLAB drops trailing axes of size one.
-        piece = np.array(data[index[::-1]].T if self.reversed else data[index])
+        index = index[: len(self.shape)]  # MATLAB drops trailing axes of size one.
+        piece = np.array(self.data[index[::-1]].T if self.reversed else self.data[index])
         if names := piece.dtype.names:
             real, imaginary = (self.unpack(piece[n], n) if self.unpack else piece[n] for n in names)
             return real + 1j * imaginary
         return self.unpack(piece) if self.unpack else piece
+
+
+class Closed:
+    """An array whose file is opened for each read, and so takes no handle or memory in between."""
+
+    def __init__(self, array: Any, reopen: Callable[[], Any]) -> None:
+        self.shape, self.dtype, self.reopen = array.shape, array.dtype, reopen
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> np.ndarray:
+        return self.reopen()[index]
 
 
 class Stack:
@@ -110,4 +118,9 @@ def gather(value: Any, name: str, found: Variables, matlab: bool) -> Variables:
         gather(Cell(list(value.ravel("F")), value.shape), name, found, matlab)
     elif isinstance(value, np.ndarray):
         gather(Variable(value, matlab), name, found, matlab)
+    elif isinstance(value, torch.Tensor):
+        lacking = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # In NumPy.
+        gather(
+            value.to(lacking.get(value.dtype, value.dtype)).numpy(force=True), name, found, matlab
+        )
     return found

@@ -17,7 +17,7 @@ from unfolded.tables.reading.json_text import as_typed, parse_json
 from unfolded.tables.reading.spreadsheet import read_csv, read_workbook
 
 
-def read_documents(path: Path) -> list[dict[str, Any]]:
+def read_documents(path: Path, model: str | None = None) -> list[dict[str, Any]]:
     """One document for each table in a file, or in the table.json of a run's folder."""
     if path.is_dir() and not (path := path / "table.json").is_file():
         raise UnfoldedError(
@@ -41,14 +41,14 @@ def read_documents(path: Path) -> list[dict[str, Any]]:
     if suffix in (".npz", ".mat"):
         return read_arrays(content, suffix)
     if suffix in (".xlsx", ".xlsm"):
-        return [{"format": FORMAT, **document} for document in read_workbook(content)]
+        return [{"format": FORMAT, **document} for document in read_workbook(content, model)]
     if len(content) > MAX_BYTES:  # Looking for a person's edits would take long in such a file.
         with suppress(ValueError, RecursionError):
             return _documents(json.loads(content))
         raise UnfoldedError("The file is damaged or cut short. Export it again.")
     text = _decode(content)
     if suffix in (".csv", ".tsv", ".txt") and not text.lstrip().startswith("{"):
-        return [{"format": FORMAT, **document} for document in read_csv(text)]
+        return [{"format": FORMAT, **document} for document in read_csv(text, model)]
     return _documents(parse_json(text))
 
 

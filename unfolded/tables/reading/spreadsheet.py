@@ -5,14 +5,14 @@ import io
 import json
 import re
 import unicodedata
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile, zip_longest
 from typing import Any
 
 from openpyxl import load_workbook
 
 from unfolded.errors import UnfoldedError, warn
+from unfolded.files import csv_rows, natural_order
 from unfolded.tables.named import NUMBERED, RESERVED, WHOLE_TABLE
 from unfolded.tables.reading.arrays import EMPTY_COLUMNS, READOUT_PREFIX, SECTIONS
 
@@ -23,6 +23,8 @@ LIKE_A_NUMBER = re.compile(r"\W*(\d|inf\b|infinity|nan\b)|[#=]", re.IGNORECASE)
 REMARKS = re.compile(r"(remark|note|comment|description)s?")
 TITLE_ROWS = 1000  # The most that may stand above the header.
 GREEK = str.maketrans({"ρ": "rho", "α": "alpha"})
+CUT = "..."  # It ends a cell of `sections` that goes on in the next one, and starts that one.
+CONTINUED = re.compile(rf"{SECTIONS}_\d+")
 GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand and more, or not.
 
 
@@ -72,20 +74,22 @@ class Row:
         return int(value)
 
 
-def read_csv(text: str) -> list[dict[str, Any]]:
-    """One document for each table in the file."""
+def read_csv(text: str, model: str | None) -> list[dict[str, Any]]:
+    """One document for each table in the file. `model` is for rows that name none."""
     tables: dict[tuple[Any, ...], list[Row]] = {}
-    for row in _rows(text):
+    for row in _rows(text, model):
         tables.setdefault(tuple(row.key().items()), []).append(row)
     if not tables:
         raise UnfoldedError("There is a header but no layer. Add a row for each layer.")
     return [_document(dict(key), rows, len(tables) == 1) for key, rows in tables.items()]
 
 
-def read_workbook(content: bytes) -> list[dict[str, Any]]:
+def read_workbook(content: bytes, model: str | None) -> list[dict[str, Any]]:
     """The tables on every sheet that has a `layer` column. A formula counts as its saved value."""
     try:
         book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # The size that the file states may be out of date.
         sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
     except Exception as error:  # The parser raises many kinds of error on a damaged file.
         raise UnfoldedError(f"Not a readable workbook ({error}). Save it again as .xlsx.") from None
@@ -94,66 +98,57 @@ def read_workbook(content: bytes) -> list[dict[str, Any]]:
     for sheet in tabular or sheets[:1]:
         text = io.StringIO()
         csv.writer(text).writerows(sheet)
-        documents += read_csv(text.getvalue())
+        documents += read_csv(text.getvalue(), model)
     return documents
 
 
 def _clean(cell: str) -> str:
     """Without padding, and with full-width digits and typeset signs as plain ones."""
-    if cell.lstrip().startswith("{"):
-        return cell.strip()
-    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
+    plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
+    return cell if cell.startswith(("{", CUT)) else plain
 
 
-def _rows(text: str) -> list[Row]:
+def _rows(text: str, model: str | None) -> list[Row]:
     delimiter, header, body = _split(text)
-    needed = ("layer",) if "model" in header else ("layer", "rho", "alpha_1")
+    is_unnamed = model not in (None, "ps_admm") and not {"rho", "alpha_1"} <= set(header)
+    given = {"model": str(model)} if is_unnamed else {}
+    needed = ("layer",) if given or "model" in header else ("layer", "rho", "alpha_1")
     if missing := [name for name in needed if name not in header]:
-        raise UnfoldedError(f"The header lacks the column {missing[0]}. Add it.")
+        other = ", or pass model=NAME for another model than PS-ADMM" * (missing[0] != "layer")
+        raise UnfoldedError(f"The header lacks the column {missing[0]}. Add it{other}.")
     for name in filter(None, header):
         if header.count(name) > 1:
             raise UnfoldedError(f"The column {name} stands twice. Keep one.")
     mark = _decimal_mark([cell for _, cells in body for cell in cells], delimiter)
+    continued = sorted(filter(CONTINUED.fullmatch, header), key=natural_order)
     rows = []
     for line, cells in body:
-        cells = cells + [""] * (len(header) - len(cells))
         if any(cells[len(header) :]):
             raise UnfoldedError(
                 f"Line {line} has more cells than the header. If numbers have decimal commas, "
                 "separate the cells with semicolons."
             )
-        rows.append(Row(line, dict(zip(header, cells, strict=False)), mark))
+        named = given | dict(zip_longest(header, cells, fillvalue=""))
+        for more in takewhile(bool, [named.pop(name) for name in continued]):
+            if named.get(SECTIONS, "").endswith(CUT):
+                named[SECTIONS] = named[SECTIONS].removesuffix(CUT) + more.removeprefix(CUT)
+        rows.append(Row(line, named, mark))
     return rows
 
 
 def _split(text: str) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
     """The delimiter, the header and the numbered lines below it that are not empty."""
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
-        try:
-            numbered = ((reader.line_num, [_clean(cell) for cell in cells]) for cells in reader)
-            lines = list(islice(numbered, TITLE_ROWS))
-        except csv.Error:
-            continue
-        for index, (_, cells) in enumerate(lines):
+        lines = ((n, [_clean(cell) for cell in cells]) for n, cells in csv_rows(text, delimiter))
+        for _, cells in islice(lines, TITLE_ROWS):
             header = [re.sub(r"[\s-]+", "_", cell.lower().translate(GREEK)) for cell in cells]
             header = [re.sub(r"^alpha(?=\d)", "alpha_", name) for name in header]
-            if len({"layer", "rho", "alpha_1", "model"} & set(header)) > 1:
-                body = [
-                    (n, row)
-                    for n, row in lines[index + 1 :] + _rest(numbered)
-                    if any(row) and row != cells
-                ]
+            names = {name for name in header if name.isidentifier()}
+            if len({"rho", "alpha_1", "model"} & names) > 1 or names > {"layer"}:
+                body = [(n, row) for n, row in lines if row != cells]
                 units = body and not any(re.search(r"\d", cell) for cell in body[0][1])
                 return delimiter, header, body[1:] if units else body
     raise UnfoldedError("No header found. One row must name the columns layer, rho, alpha_1, ...")
-
-
-def _rest(lines: Iterator[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-    try:
-        return list(lines)
-    except csv.Error as error:
-        raise UnfoldedError(f"The file is no valid CSV ({error}). Export it again.") from None
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str:

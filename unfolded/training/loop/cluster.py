@@ -55,7 +55,7 @@ class Launch:
             os.environ.setdefault("MASTER_PORT", str(port))
         try:
             torch.distributed.init_process_group(
-                rank=self.rank, world_size=self.size, timeout=MEETING_TIME
+                _backend(), rank=self.rank, world_size=self.size, timeout=MEETING_TIME
             )
         except RuntimeError as error:
             raise UnfoldedError(
@@ -77,10 +77,19 @@ class Launch:
         return bytes(data.tolist()).decode()
 
 
+def _backend() -> str:
+    """Left to itself on a node with a GPU, torch sets up only NCCL, which takes no CPU tensors."""
+    has_nccl = torch.cuda.is_available() and torch.distributed.is_nccl_available()
+    return "cpu:gloo,cuda:nccl" if has_nccl else "gloo"
+
+
 @contextmanager
 def requeue_on_signal() -> Iterator[None]:
     """In a SLURM job, SIGUSR1 puts the job back in the queue. It then resumes from its folder."""
     job = os.environ.get("SLURM_JOB_ID")
+    array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    if array and task:  # One task has the job number of the whole array.
+        job = f"{array}_{task}"
     main = threading.current_thread() is threading.main_thread()
     if not (
         job and main and os.name == "posix" and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
