@@ -103,7 +103,7 @@ def test_a_checkpoint_opens_with_lightnings_arguments(name):
     ):
         assert_allclose(again.table.rho, module.table.rho, rtol=1e-6)
         assert again.learning_rate == 0.5
-    assert DetectorModule.load_from_checkpoint(name, map_location="meta").device.type == "meta"
+    assert DetectorModule.load_from_checkpoint("table.json", "meta").device.type == "meta"
 
 
 @pytest.mark.parametrize("stage", ["fit", "validate", "test"])

@@ -123,8 +123,8 @@ def test_cdf_5_is_read_and_a_truncated_file_is_refused(tmp_path):
 def test_a_small_classic_file_is_read_whatever_its_header_holds(tmp_path, length):
     classic(path := tmp_path / "h.nc", CODES.astype("i2"), {"notes": "x" * length})
     assert_allclose(MatrixFile(path, axes="NBUC").take(np.arange(6)), CODES @ [1, 1j])
-    for lacking in (1, 100):
-        (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-lacking])
+    for end in (-1, -100, 18):
+        (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:end])
         with pytest.raises(UnfoldedError, match="truncated"):
             MatrixFile(tmp_path / "cut.nc", axes="NBUC")
 

@@ -1,6 +1,7 @@
 """Leaves netCDF's conventions for packed and missing numbers to the netCDF4 package."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ from netCDF4 import Dataset, default_fillvals
 
 from unfolded.link.files.variable import Variable, Variables
 
-PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
-PACKING += ("valid_range", "valid_min", "valid_max")
+MISSING = "_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"
+PACKING = "scale_factor", "add_offset", "_Unsigned", *MISSING
 READ_AHEAD = 8192  # The package reads a header in blocks, which may end beyond a small file.
 
 
@@ -24,10 +25,11 @@ def open_classic(path: Path) -> Variables:
             arrays = file.variables.items()
             return {name: Variable(v[...], unpack=unpacker(vars(v), True)) for name, v in arrays}
 
-    found, again = padded(b"\0"), padded(b"\1")
-    if any(found[name].data.tobytes() != again[name].data.tobytes() for name in found):
-        raise ValueError("its numbers end too soon")
-    return {name: [variable] for name, variable in found.items()}
+    with suppress(PermissionError):  # The package's error for reading past the end.
+        found, again = padded(b"\0"), padded(b"\1")
+        if found and all(x.data.tobytes() == again[n].data.tobytes() for n, x in found.items()):
+            return {name: [variable] for name, variable in found.items()}
+    raise ValueError("it ends too soon")
 
 
 def unpacker(attributes: Mapping[str, Any], is_netcdf: bool) -> Callable[..., np.ndarray] | None:
@@ -44,8 +46,8 @@ def unpacker(attributes: Mapping[str, Any], is_netcdf: bool) -> Callable[..., np
         if stored.dtype.kind == "f" and "missing_value" in own:  # The mark was rounded as well.
             own["missing_value"] = own["missing_value"].astype(stored.dtype)
         with Dataset("copy", "w", memory=0, format="NETCDF3_64BIT_DATA") as copy:
-            size, fill = copy.createDimension("n", stored.size), own.pop("_FillValue", fill)
-            variable = copy.createVariable("v", kind, size, fill_value=fill)
+            size = copy.createDimension("n", stored.size)
+            variable = copy.createVariable("v", kind, size, fill_value=own.pop("_FillValue", fill))
             variable[:] = stored.ravel()
             variable.setncatts({n: x[0] if n == "_Unsigned" else x for n, x in own.items()})
             return np.ma.filled(variable[:].astype(float), np.nan).reshape(stored.shape)
