@@ -131,7 +131,7 @@ class _Fit:
         for part in CHECKED_PARTS:
             weights = np.array([1 - part, part])
             mixed = weights @ ends[:, 0], np.arccos(np.sqrt(min(weights @ shares, 1)))
-            snr_db = weights @ [one.snr_db, other.snr_db]
+            snr_db = one.snr_db + part * (other.snr_db - one.snr_db)
             losses = self._measure(snr_db, np.array([*ends, mixed]), CHECK_SHARE)
             lead, error = losses.lead_over(2)
             is_worse |= (lead - 2 * error > TOLERATED * losses.totals).any()
@@ -141,11 +141,10 @@ class _Fit:
         part = (nearer_wins + 0.5) / (len(CHECKED_PARTS) + 1)
         snr_db = one.snr_db + part * (other.snr_db - one.snr_db)
         seen_db = round(one.row[0] + part * (other.row[0] - one.row[0]), 2)
-        return [
-            [seen_db + math.copysign(JUMP_DB / 2, end.row[0] - seen_db)]
-            + self.row(snr_db, end.candidate, end.row[3:])[1:]
-            for end in (one, other)
-        ]
+        rows = [self.row(snr_db, end.candidate, end.row[3:]) for end in (one, other)]
+        step = math.copysign(JUMP_DB / 2, other.row[0] - one.row[0])
+        rows[0][0], rows[1][0] = seen_db - step, seen_db + step
+        return rows
 
     def row(self, snr_db: float, candidate: np.ndarray, start: list[float]) -> list[float]:
         """With the demapper that does best behind these factors, from the coefficients `start`."""
