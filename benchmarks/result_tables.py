@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from cases import PUBLISHED
 from pages import markdown, rate
-from slots import WITH_PRIORS
+from slots import CODED_LINKS, WITH_PRIORS
 
 from unfolded.evaluation.monte_carlo import Row
 
@@ -91,7 +91,13 @@ ON_DENOISER = {
     "ps_admm": "learned PS-ADMM",
     "fixed": "the paper's 30 iterations",
 }
-ON_CODED = {"learned": "PS-ADMM", "sionna_ep": "EP", "sionna_lmmse": "LMMSE"}
+ON_CODED = {
+    "learned1": "learned, 10 layers",
+    "learned2": "learned, 5 layers",
+    "fixed_tuned_same_depth": "fixed, tuned",
+    "sionna_ep": "EP",
+    "sionna_lmmse": "LMMSE",
+}
 # The label, the Eb/N0 that NVIDIA publishes, and our name.
 ON_NEURAL_RECEIVER = (
     ("perfect CSI and a tree search, which here is exhaustive", "1.72", "perfect"),
@@ -295,7 +301,10 @@ def slot_tables(rows: list[Row]) -> dict[str, str]:
             [[cell("feedback", f"perfect {name}") for name in WITH_PRIORS]],
         ),
         "paths": markdown(["slot", *ON_PATHS.values()], paths),
-        "coded": markdown(list(ON_CODED.values()), [[cell("64x32", name) for name in ON_CODED]]),
+        "coded": markdown(
+            ["link", *ON_CODED.values()],
+            [[link, *(cell(link, name) for name in ON_CODED)] for link in CODED_LINKS],
+        ),
         "neural receiver": markdown(
             ["receiver", "published", "measured here"],
             [

@@ -34,12 +34,13 @@ OF_PAGES = {
     "results": [
         *("channel *", "search *", "stress *", "published *", "oampnet2 *", "gepnet *"),
         *("textbook *", "options *", "paper *", "tuned *", "rivals *", "adaptive *"),
+        *("fixed *", "coded *rate*"),
     ],
     "paper": ["paper *", "rivals *", "baselines *"]
     + [f"study {name}" for name in ("penalties", "convergence", "depth")],
     "networks": ["denoiser *"],
     "reference": ["study signs"],
-    "sionna": ["slot paths*", "slot feedback", "coded 64x32"],
+    "sionna": ["slot paths*", "slot feedback"],
     "estimation": ["slot rounds", "coded neural receiver", "study slot stress"],
     "table-format": ["study table bits"],
     "kernel": ["study signal bits", "slot bit-true"],

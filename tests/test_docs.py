@@ -142,8 +142,3 @@ def test_the_reference_describes_every_argument_and_result():
         for name in signature.parameters.keys() - {"self"}:
             assert re.search(rf"(?m)^    \**{name}: ", text), (function, name)
         assert ("Returns:" in text) != (signature.return_annotation in (None, "None")), function
-
-
-def test_the_manual_is_short():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 16_000

@@ -13,7 +13,11 @@ from numpy.testing import assert_allclose
 from support import ROOT, algorithm_1, needs, problem, random_table, with_by_snr
 
 from unfolded import PSADMM, Table, UnfoldedError, pretrained
+from unfolded.detectors.linear import MMSE
+from unfolded.evaluation import probe
 from unfolded.export import export
+from unfolded.link.simulation import Link
+from unfolded.link.streams import Stream
 from unfolded.models.ps_admm.by_snr import at_noise
 from unfolded.tables.fixed_point import quantize
 from unfolded.tables.table import Readout
@@ -158,3 +162,19 @@ def test_a_shipped_table_keeps_its_layers_at_the_snr_of_its_training():
     row = np.abs(np.array(section["snr_db"]) - np.mean(table.training["snr_db"])).argmin()
     found = [column[row] for name, column in section.items() if name != "snr_db"]
     assert found == pytest.approx([1, 1, *astuple(table.readout)], rel=1e-4)
+
+
+@pytest.mark.parametrize("qam", [16, 64])
+def test_a_shipped_table_holds_its_own_between_its_points(qam):
+    table = pretrained(128, 16, qam)
+    batches = Link(table.system).batches(Stream.TEST, "between", 2**13)
+    for snr_db in np.arange(0, min(table.training["snr_db"]), 0.5):
+        ours, mmse = (probe.ber(each, batches, snr_db) for each in (PSADMM(table), MMSE(qam)))
+        assert ours <= 1.05 * mmse, snr_db
+
+
+def test_the_factors_of_a_tall_system_cost_nothing_just_above_its_training():
+    table = pretrained(128, 16, 64)
+    batches, snr_db = Link(table.system).batches(Stream.TEST, "above", 2**17), 17.0
+    plain = probe.ber(PSADMM(replace(table, extra={})), batches, snr_db)
+    assert 0 < probe.ber(PSADMM(table), batches, snr_db) <= 1.5 * plain
