@@ -82,7 +82,7 @@ def slot_stress(folder: Path) -> Curves:
 
 
 def table_bits(folder: Path) -> Curves:
-    return kept(rows_of(folder, study="quantization"), "loss_db")
+    return kept(rows_of(folder, study={"name": "quantization", "signal_bits": []}), "loss_db")
 
 
 def signal_bits(folder: Path) -> Curves:

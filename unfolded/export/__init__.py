@@ -1,6 +1,7 @@
 """Writes tables for other tools. The formats are specified in tables/README.md."""
 
 import math
+import os
 import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -83,12 +84,12 @@ def _check_networks(tables: Sequence[Table], format: str) -> None:
             )
 
 
-def collect(source: str | Path, **sizes: int | None) -> list[Table]:
-    """Gather the tables of a file or a sweep.
+def collect(source: str | Path | Sequence[str | Path], **sizes: int | None) -> list[Table]:
+    """Gather the tables of files and sweeps.
 
     Args:
-        source: A file, or a folder. Of a folder, each table.json below it is read, or else each
-            JSON file in it.
+        source: A file or a folder, or a list of them. Of a folder, each table.json below it is
+            read, or else each JSON file in it.
         **sizes: `antennas`, `users` and `qam`, for a table that does not state them.
 
     Returns:
@@ -98,15 +99,13 @@ def collect(source: str | Path, **sizes: int | None) -> list[Table]:
     Raises:
         UnfoldedError: If there is no table, or two are for the same system and depth.
     """
-    path = user_path(source)
-    files = [path]
-    if path.is_dir():
-        files = sorted(path.rglob("table.json")) or sorted(path.glob("*.json"))
-    if not files:
-        raise UnfoldedError(f"There is no table.json under {path}. Give a training's output_dir.")
+    sources = [source] if isinstance(source, str | os.PathLike) else source
+    if not sources:
+        raise UnfoldedError("The list of tables is empty. Give at least one file or folder.")
+    files = {file.resolve(): file for each in sources for file in _files(user_path(each))}
     found: dict[tuple, tuple[Path, Table]] = {}
     seeded = set()
-    for file in files:
+    for file in files.values():
         for table in Table.load_all(file, **sizes):
             size = [getattr(table, name) or 0 for name in (*SIZES, "layers")]
             if (key := (table.model, table.name or "", *size)) not in found:
@@ -117,7 +116,7 @@ def collect(source: str | Path, **sizes: int | None) -> list[Table]:
             else:
                 raise UnfoldedError(
                     f"{found[key][0]} and {file} are both for {table.purpose} with {table.layers} "
-                    "layers, and a look-up table holds one for each. Move one away."
+                    "layers, and a look-up table holds one for each. Leave one out."
                 )
     for key in sorted(seeded):
         warn(
@@ -125,6 +124,14 @@ def collect(source: str | Path, **sizes: int | None) -> list[Table]:
             "validation. The others are left out."
         )
     return [found[key][1] for key in sorted(found)]
+
+
+def _files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    if not (files := sorted(path.rglob("table.json")) or sorted(path.glob("*.json"))):
+        raise UnfoldedError(f"There is no table.json under {path}. Give a training's output_dir.")
+    return files
 
 
 def _needed_snr(table: Table) -> float:

@@ -142,7 +142,7 @@ class ModelHooks(RemembersArguments, TracksOverrides, ReleasedMembers):
         Raises:
             UnfoldedError: If the model has no bit-true form.
         """
-        raise UnfoldedError(f"model={self.name} has no bit-true form. Use model=adaptive.")
+        raise UnfoldedError(f"model={self.name} has no bit-true form. Use ps_admm or adaptive.")
 
     def check_priors(self) -> None:
         """Raise an `UnfoldedError` unless the model takes a-priori LLRs."""

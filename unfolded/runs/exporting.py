@@ -4,13 +4,15 @@ from typing import Any
 
 from unfolded.errors import UnfoldedError, counted
 from unfolded.export import SUFFIXES, collect, library, quantize, rendered
+from unfolded.export.golden_ps_admm import write_golden
 from unfolded.files import user_path, write_all
 from unfolded.models import registry
 from unfolded.runs import values
 from unfolded.runs.config import Config, compose
 from unfolded.runs.settings import build_model
+from unfolded.system import System
 from unfolded.tables.shipped import pretrained, shipped
-from unfolded.tables.table import KEYS, Table, listed
+from unfolded.tables.table import KEYS, SIZES, Table, listed
 
 USUAL_LAYERS = 10
 
@@ -26,11 +28,13 @@ def export_tables(**keys: Any) -> None:
         n: values.whole(n, wanted[n]) for n in ("antennas", "users", "layers") if n in wanted
     }
     wanted |= {"qam": values.order(wanted["qam"])} if "qam" in wanted else {}
-    tables = _tables(config["table"], wanted)
+    is_golden = config["golden"] is not None
+    tables = _tables(config["table"], wanted, serving=is_golden)
     if config["bits"] is not None:
         tables = [quantize(table, values.whole("bits", config["bits"])) for table in tables]
-    if config["golden"] is not None:
-        registry.load("golden vectors")(tables, wanted, config, overwrite)
+    if is_golden:
+        write = _write_golden if tables[0].version == 1 else registry.load("golden vectors")
+        write(tables, wanted, config, overwrite)
         return
     sources = {}
     if values.flag("library", config["library"]):
@@ -54,15 +58,39 @@ def _refuse_unused(config: Config) -> None:
             )
 
 
-def _tables(source: Any, wanted: dict[str, Any]) -> list[Table]:
+def _write_golden(
+    tables: list[Table], wanted: dict[str, Any], config: Config, overwrite: bool
+) -> None:
+    """For PS-ADMM. The adaptive model has a function with the same arguments."""
+    if len(tables) > 1:
+        raise UnfoldedError(
+            "Golden vectors need one table. Pick it by antennas, users, qam and layers from: "
+            f"{listed(tables)}."
+        )
+    system = System(*(wanted.get(name, getattr(tables[0], name)) for name in SIZES))
+    vectors, bits, seed = (values.whole(n, config[n]) for n in ("golden", "word_length", "seed"))
+    folder, snr_db = user_path(str(config["output"])), values.number("snr_db", config["snr_db"])
+    write_golden(tables[0], system, folder, vectors, bits, seed, snr_db, overwrite)
+    print(f"Wrote the golden vectors of the table for {tables[0].purpose} to {folder}")
+
+
+def _tables(source: Any, wanted: dict[str, Any], serving: bool) -> list[Table]:
+    """Those that fit. With `serving`, PS-ADMM's for the next higher number of users fit too."""
     model = wanted.get("model", "ps_admm")
     if source is None and model != "ps_admm" and {"antennas", "users"} <= wanted.keys():
         return [pretrained(**{key: value for key, value in wanted.items() if key != "name"})]
-    found = list(shipped(model)) if source is None else collect(str(source), **wanted)
+    if source is None:
+        found = list(shipped(model))
+    else:
+        found = collect([str(path) for path in values.as_list(source)], **wanted)
     if source is None and "layers" not in wanted:  # So that name=general is one table.
         found = [table for table in found if table.layers >= USUAL_LAYERS]
     if not found:
         raise UnfoldedError(f"No table ships for model={model}. Give yours as table=.")
+    if serving and "users" in wanted:
+        others = [t for t in found if t.version == 1 and t.fits(**wanted | {"users": None})]
+        enough = [table.users for table in others if table.users >= wanted["users"]]
+        wanted = wanted | {"users": min(enough, default=wanted["users"])}
     if not (tables := [table for table in found if table.fits(**wanted)]):
         raise UnfoldedError(f"No table has those sizes. Choose from: {listed(found)}.")
     return tables

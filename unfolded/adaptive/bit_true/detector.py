@@ -16,8 +16,9 @@ from unfolded.adaptive.linear import Linear
 from unfolded.adaptive.output import channel_features, within_cells
 from unfolded.detectors.base import Detector
 from unfolded.errors import UnfoldedError, warn
-from unfolded.link.channel import Channel, Observation
+from unfolded.link.channel import Observation
 from unfolded.models import registry
+from unfolded.models.integers import on_cpu
 from unfolded.tables.table import Table
 
 TOLERATED_SATURATION = 0.05
@@ -55,8 +56,7 @@ class BitTrue(Detector):
 
     def saturations(self) -> dict[str, float]:
         """The share of each signal's values that have saturated so far."""
-        a = self.arithmetic
-        return {name: a.saturated[name] / max(a.seen[name], 1) for name in a.formats._fields}
+        return self.arithmetic.saturations()
 
     def warn_of_saturation(self) -> None:
         """Warn if the word length is too short for the signals seen so far."""
@@ -112,10 +112,10 @@ class BitTrue(Detector):
         )
 
     def estimate(self, observation: Observation) -> Tensor:
-        return self._estimate(_on_cpu(observation)).to(observation.r.device)
+        return self._estimate(on_cpu(observation)).to(observation.r.device)
 
     def soft(self, observation: Observation) -> Tensor:
-        return self._soft(_on_cpu(observation)).to(observation.r.device)
+        return self._soft(on_cpu(observation)).to(observation.r.device)
 
     def _estimate(self, observation: Observation) -> Tensor:
         inputs, a = self.inputs(observation), self.arithmetic
@@ -141,10 +141,3 @@ class BitTrue(Detector):
         else:
             codes = integer.llrs(t, inputs, a, width)
         return codes.to(observation.n0) / 2**a.formats.llr.fraction
-
-
-def _on_cpu(seen: Observation) -> Observation:
-    if seen.r.is_cpu:
-        return seen
-    prior = None if seen.prior is None else seen.prior.cpu()
-    return Observation.of(Channel(seen.channel.h.cpu()), seen.r.cpu(), seen.n0.cpu(), prior=prior)

@@ -1,6 +1,5 @@
 """Golden vectors of the bit-true model, as hex text for an RTL test bench."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +8,14 @@ from torch import Tensor
 
 from unfolded.adaptive.bit_true import integer, integer_guard
 from unfolded.adaptive.bit_true.detector import BitTrue
-from unfolded.errors import UnfoldedError, check_range, check_whole
-from unfolded.files import refuse_existing, user_path, write_all
+from unfolded.errors import UnfoldedError
+from unfolded.export.golden_files import Signal, link_for, observed, write_vectors
+from unfolded.files import user_path
 from unfolded.link.channel import Observation
-from unfolded.link.simulation import Link
-from unfolded.link.streams import Stream
 from unfolded.runs import values
 from unfolded.system import System
 from unfolded.tables.table import Table
-from unfolded.version import __version__
 
-MANIFEST = "golden.json"
 MAX_ENTRIES = 2**24
 PLANES = integer.Format(4, 0)
 
@@ -38,8 +34,8 @@ def export_golden(
     sizes = [wanted.get(name, getattr(tables[0], name)) for name in ("antennas", "users", "qam")]
     if len(tables) > 1 or tables[0].model != "adaptive" or None in sizes:
         raise UnfoldedError(
-            "Golden vectors need one adaptive table and its system. Pass, for example, "
-            "model=adaptive antennas=64 users=16 qam=16."
+            "Golden vectors need one table, of PS-ADMM or the adaptive model, and its system. "
+            "Pass, for example, model=adaptive antennas=64 users=16 qam=16."
         )
     folder = user_path(str(config["output"]))
     vectors, bits, seed = (
@@ -72,13 +68,10 @@ def write_golden(
         snr_db: The SNR in dB.
         overwrite: Whether the files may exist.
     """
-    check_whole("golden", vectors, 1, max(1, MAX_ENTRIES // (system.antennas * system.users)))
-    check_whole("seed", seed, 0, 2**63)
-    check_range("snr_db", snr_db, -100, 200)
-    link, detector = Link(system, seed=seed), BitTrue(table, system.qam, word_length)
-    rng, f = link.rng(Stream.TEST, "golden"), detector.arithmetic.formats
-    batch = link.send(link.sample(Stream.TEST, vectors, rng), 1, rng)
-    inputs = detector.inputs(seen := batch.observe(snr_db))
+    link = link_for(system, vectors, seed, snr_db, MAX_ENTRIES // (system.antennas * system.users))
+    detector = BitTrue(table, system.qam, word_length)
+    seen, f = observed(link, vectors, snr_db), detector.arithmetic.formats
+    inputs = detector.inputs(seen)
     states = integer.layers(inputs, detector.arithmetic)
     llrs = integer.llrs(states[-1]["t"], inputs, detector.arithmetic, 2 * system.planes)
 
@@ -109,27 +102,12 @@ def write_golden(
     if detector.has_guard:
         signals |= _guard_signals(detector, seen, inputs, states[-1]["t"])
     detector.warn_of_saturation()
-    manifest = {
-        "generator": f"unfolded {__version__}",
-        **vars(system),
-        **{"layers": table.layers, "vectors": vectors, "seed": seed, "snr_db": snr_db},
-        "formats": {name: format._asdict() for name, format in f._asdict().items()},
-        "files": {
-            f"{name}.hex": {"shape": list(codes.shape), "axes": axes, **format._asdict()}
-            for name, (codes, format, axes) in signals.items()
-        },
-        "table": table.to_dict(),
-    }
-    for name in (MANIFEST, *manifest["files"]):
-        refuse_existing(folder / name, overwrite)
-    files = {f"{name}.hex": _hex(name, *signal, seed) for name, signal in signals.items()}
-    files[MANIFEST] = json.dumps(manifest, indent=1) + "\n"
-    write_all({folder / name: text for name, text in files.items()})
+    write_vectors(folder, signals, f, table, link, vectors, snr_db, overwrite)
 
 
 def _guard_signals(
     detector: BitTrue, seen: Observation, inputs: integer.Inputs, t: Tensor
-) -> dict[str, tuple[Tensor, integer.Format, str]]:
+) -> dict[str, Signal]:
     given, a = detector.guard_inputs(seen), detector.arithmetic
     found = integer_guard.guarded(t, inputs, given, a, 2 * detector.qam.planes)
     return {
@@ -142,13 +120,3 @@ def _guard_signals(
         "weights": (given.weights, integer_guard.LOG, "output, feature"),
         "guarded_llr": (integer_guard.rounded(found, a)[:, 0], a.formats.llr, "vector, user, bit"),
     }
-
-
-def _hex(name: str, codes: Tensor, format: integer.Format, axes: str, seed: int) -> str:
-    """A comment, and then one word on each line, as $readmemh takes them."""
-    comment = (
-        f"// {name} [{axes}] = {list(codes.shape)}: {format.bits} bits, of which {format.fraction} "
-        f"fractional; seed {seed}\n"
-    )
-    words, digits = (codes.flatten() % 2**format.bits).tolist(), (format.bits + 3) // 4
-    return comment + "".join(f"{word:0{digits}x}\n" for word in words)

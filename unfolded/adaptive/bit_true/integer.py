@@ -3,28 +3,14 @@
 kernel/c/bit_true.c is the same in C. Complex signals have their two parts on the last axis.
 """
 
-from collections import Counter
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import check_whole
-
-WORD_LENGTHS = (6, 16)
-
-
-class Format(NamedTuple):
-    """Two's complement in so many `bits`, of which `fraction` are behind the binary point."""
-
-    bits: int
-    fraction: int
-
-    @property
-    def largest(self) -> int:
-        """The largest code. Saturation is symmetric, so the most negative code is never used."""
-        return 2 ** (self.bits - 1) - 1
+from unfolded.models.integers import WORD_LENGTHS, Arithmetic, Format, product, reciprocal, shift
+from unfolded.models.integers import nearest as nearest
 
 
 class Formats(NamedTuple):
@@ -74,36 +60,6 @@ class Inputs(NamedTuple):
     doubt_leak: Tensor  # One number, in the format of a slope
 
 
-@dataclass
-class Arithmetic:
-    """Rounds and saturates, and counts how often each signal saturates."""
-
-    formats: Formats
-    saturated: Counter[str] = field(default_factory=Counter)
-    seen: Counter[str] = field(default_factory=Counter)
-
-    def limit(self, name: str, x: Tensor) -> Tensor:
-        """Saturate the codes x to the format of the named signal, and count how many did."""
-        largest = getattr(self.formats, name).largest
-        self.saturated[name] += int((x.abs() > largest).sum())
-        self.seen[name] += x.numel()
-        return x.clamp(-largest, largest)
-
-    def quantize(self, name: str, x: Tensor) -> Tensor:
-        """Round real numbers x to saturated codes in the format of the named signal."""
-        return self.limit(name, nearest(x, getattr(self.formats, name)))
-
-
-def nearest(x: Tensor, format: Format) -> Tensor:
-    """Round real numbers x to int64 codes with the format's fraction, without saturating them."""
-    return (x.double() * 2.0**format.fraction + 0.5).floor().clamp(-(2.0**40), 2.0**40).long()
-
-
-def shift(x: Tensor, bits: int) -> Tensor:
-    """x / 2^bits, rounded half up."""
-    return (x + (1 << bits - 1)) >> bits if bits > 0 else x << -bits
-
-
 def layers(inputs: Inputs, a: Arithmetic) -> list[dict[str, Tensor]]:
     """Run the layers in integers (README.md, "Arithmetic").
 
@@ -115,13 +71,11 @@ def layers(inputs: Inputs, a: Arithmetic) -> list[dict[str, Tensor]]:
         For each layer, the codes of "t", "s" and the new "p", each [C, T, U, 2].
     """
     f, states = a.formats, []
-    real, imag = inputs.coupling.transpose(1, 2).unbind(-1)
     p = torch.zeros_like(inputs.z)
     for k in range(len(inputs.step)):
         step, slope, reflection, memory, gain = (c[k][..., None] for c in inputs[2:7])
-        x, y = p.unbind(-1)
-        product = torch.stack([x @ real - y @ imag, x @ imag + y @ real], dim=-1)
-        residual = a.limit("residual", inputs.z - shift(product, f.coupling.fraction))
+        coupled = shift(product(inputs.coupling, p), f.coupling.fraction)
+        residual = a.limit("residual", inputs.z - coupled)
         t = a.limit("t", p + shift(step * residual, f.coefficient.fraction))
         b, margin = _staircase(t, slope, inputs.planes, f)
         s = a.limit("s", shift(gain * (b + margin), f.coefficient.fraction))
@@ -160,8 +114,7 @@ def precision(doubt: Tensor, inputs: Inputs, a: Arithmetic) -> Tensor:
     leaked = doubt @ (leaks - leaks.diagonal(dim1=1, dim2=2).diag_embed())
     leaked = shift(leaked, 2 * f.coupling.fraction + f.t.fraction - f.variance.fraction)
     variance = inputs.least_variance + shift(inputs.doubt_leak * leaked, f.slope.fraction)
-    variance = a.limit("variance", variance).clamp(min=1)
-    return a.limit("precision", (1 << f.variance.fraction + f.precision.fraction) // variance)
+    return reciprocal(variance, a)
 
 
 def metrics(t: Tensor, planes: Tensor, f: Formats, width: int) -> Tensor:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from unfolded.adaptive.bit_true import integer
-from unfolded.adaptive.bit_true.integer import Arithmetic, Format, Inputs, shift
+from unfolded.adaptive.bit_true.integer import Inputs
+from unfolded.models.integers import LN_2, LOG, Arithmetic, Format, add_logs, shift, softplus
 
-LOG, COST = Format(16, 8), Format(32, 12)  # Logarithms and LLRs inside the guard, and costs.
+COST = Format(32, 12)  # The guard's logarithms and LLRs have the format `LOG`.
 OUTPUTS, FEATURES = ("mmse", "rescue", "soften"), ("doubt", "misfit", "lead", "lag")
 ONE, UNIT_COST = 1 << LOG.fraction, 1 << COST.fraction
-LN_2, LOG2_E, LEAST_DOUBT = 177, 369, 82  # The first two as logarithms, and 0.02 as a cost.
+LOG2_E, LEAST_DOUBT = 369, 82  # The first as a logarithm, and 0.02 as a cost.
 
 
 class GuardInputs(NamedTuple):
@@ -60,7 +61,7 @@ def guarded(t: Tensor, inputs: Inputs, guard: GuardInputs, a: Arithmetic, width:
     ]
     sums = shift(torch.stack(features, -1) @ guard.weights.T, LOG.fraction)
     mmse, rescue, soften = (guard.steady + sums.clamp(-10 * ONE, 10 * ONE)).unbind(-1)
-    weight = _add_logs(mmse, rescue)
+    weight = add_logs(mmse, rescue)
 
     exponent = shift(-soften * LOG2_E, LOG.fraction).clamp(-16 * ONE, 16 * ONE)
     whole, part = exponent >> LOG.fraction, exponent % ONE
@@ -74,7 +75,7 @@ def guarded(t: Tensor, inputs: Inputs, guard: GuardInputs, a: Arithmetic, width:
 
     layers, linear = llr_of(t, precision), llr_of(guard.mmse, guard.mmse_precision)
     one, zero = (
-        _add_logs(-_softplus(sign * layers), weight[..., None] - _softplus(sign * linear))
+        add_logs(-softplus(sign * layers), weight[..., None] - softplus(sign * linear))
         for sign in (-1, 1)
     )
     return Guarded(one - zero, weight)
@@ -103,12 +104,3 @@ def _log(cost: Tensor) -> Tensor:
     top = torch.frexp(cost.double())[1].long() - 1
     binary = (top - COST.fraction - 1) * ONE + (cost * ONE >> top)
     return shift(binary * LN_2, LOG.fraction)
-
-
-def _softplus(x: Tensor) -> Tensor:
-    """log(1 + e^x), as max(x, 0) plus a straight line."""
-    return x.clamp(min=0) + (LN_2 - (x.abs() >> 2)).clamp(min=0)
-
-
-def _add_logs(a: Tensor, b: Tensor) -> Tensor:
-    return a + _softplus(b - a)

@@ -1,21 +1,32 @@
 """The loss in dB from fixed point: in the table, and in the signals of a bit-true model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-from unfolded.detectors.base import Entry
-from unfolded.errors import UnfoldedError
+import torch
+
+from unfolded.detectors.base import Detector, LabelledDetector
+from unfolded.errors import UnfoldedError, check_range, warn
 from unfolded.evaluation import probe
-from unfolded.evaluation.monte_carlo import Row, draw_test_batch
+from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import Needed, Target, by, text_table
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
+from unfolded.link.simulation import Batch
+from unfolded.link.streams import Stream
+from unfolded.models.integers import Arithmetic
+from unfolded.models.ps_admm.fixed_point.detector import BitTruePSADMM
+from unfolded.progress import progress_bar
 from unfolded.tables.fixed_point import quantize
 
 OFFSETS_DB = (-1.0, 0.0, 1.0, 2.5)
-SATURATION_BATCHES = 8
-SIGNAL_BITS = (7, 8, 9, 10, 12, 16)
+SOFT_SYMBOLS = 2**15  # For the mutual information, and for the saturations.
+SIGNAL_BITS = (7, 8, 9, 10, 12, 14, 16)
+DEFAULTS = (SIGNAL_BITS, (7, 8, 9, 10, 12, 16))  # Saved configs may hold the second.
+FLOAT = "float"
 
 
 @dataclass
@@ -23,12 +34,17 @@ class Quantization(Study):
     """All word lengths see the same data, so a loss is more exact than either SNR.
 
     `bits` are those of the table. `signal_bits` are those of the signals, for a model that has a
-    bit-true form.
+    bit-true form. The coded loss is that at the mutual information which a code of `code_rate`
+    needs, for a model that gives LLRs.
     """
 
     mixed_orders = True
     bits: tuple[int, ...] = (3, 4, 5, 6, 8, 10, 12)
     signal_bits: tuple[int, ...] = SIGNAL_BITS
+    code_rate: float = 0.75
+
+    def __post_init__(self) -> None:
+        check_range("study.code_rate", self.code_rate, 0.1, 0.95)
 
     def check(self, bench: Workbench) -> None:
         if len(bench.given) > 1 or bench.lineup.has_several_options:
@@ -37,82 +53,151 @@ class Quantization(Study):
                 "Give one, or sweep over them with -m."
             )
         model = bench.lineup.model_for(bench.table())
-        if not model.has_bit_true_form and tuple(self.signal_bits) not in ((), SIGNAL_BITS):
+        if not model.has_bit_true_form and tuple(self.signal_bits) not in ((), *DEFAULTS):
             raise UnfoldedError(
                 f"model={model.name} has no bit-true form for study.signal_bits to apply to. Leave "
-                "that key out, or use model=adaptive."
+                "that key out, or use ps_admm or adaptive."
             )
         bench.check()
 
     def run(self, bench: Workbench) -> Outcome:
-        table, target = bench.table(), bench.target
-        entries = {"float": bench.learned(table)}
-        facts: dict[str, tuple[str | None, int | None]] = {"float": (None, None)}
-        for bits in sorted(self.bits):
-            entries[f"{bits} bits"] = bench.learned(quantize(table, bits))
-            facts[f"{bits} bits"] = "table", bits
-        for bits in (
-            sorted(self.signal_bits) if bench.lineup.model_for(table).has_bit_true_form else ()
-        ):
-            entries[f"{bits}-bit signals"] = bench.learned(table, word_length=bits)
-            facts[f"{bits}-bit signals"] = "signals", bits
-        centre = probe.operating_snr(entries["float"].detector, bench.validation)
-        saturations = _saturations(bench, entries, centre)
+        target, aim, entries = bench.target, Coded(self.code_rate), self._entries(bench)
+        if any(isinstance(entry.detector, BitTruePSADMM) for entry in entries.values()):
+            bench = _with_fewer_channels(bench)
+        exact = entries[FLOAT].detector
+        centre = probe.operating_snr(exact, bench.validation)
         # The probe knows only the default target. For another, each curve is followed down to it.
         around = [round(centre + offset, 1) for offset in OFFSETS_DB] if target == Target() else []
         rows = bench.measure(entries, bench.snr_db or around)
         curves = by(rows, "detector")
         needed = {name: Needed.of(c, target.value, target.rate) for name, c in curves.items()}
-        if (exact := needed["float"].value) is None:
+        if needed[FLOAT].value is None:
             raise UnfoldedError(
                 f"The table does not cross {target} between two close SNRs that both have errors. "
                 "Give such snr_db, or leave that key out."
             )
-        loss = {n: None if s.value is None else s.value - exact for n, s in needed.items()}
-        for row in rows:
-            name = row["detector"]
-            row |= {
-                "quantized": facts[name][0],
-                "word_length": facts[name][1],
-                "loss_db": loss[name],
+
+        symbols = min(SOFT_SYMBOLS, max(int(bench.budget.max_bits) // 4, 1))
+        batches = bench.link.batches(Stream.TEST, "quantization", symbols)
+        snrs, coded = {"": centre}, dict.fromkeys(entries)
+        if bench.lineup.model_for(bench.table()).has_soft_output:
+            snrs["coded_"] = aim.operating_snr(exact, bench.validation)
+            for name in progress_bar("The coded loss", entries, leave=False, delay=2):
+                find = partial(_coded_snr, entries[name].detector, aim, batches, snrs["coded_"])
+                coded[name] = bench.journal.remember(f"coded-{name}", find)["snr_db"]
+        shares = {kind: _saturations(entries, batches, snr_db) for kind, snr_db in snrs.items()}
+
+        columns = {
+            name: {
+                **_what_is_quantized(name),
+                "loss_db": _difference(needed[name].value, needed[FLOAT].value),
                 f"target_{target.rate}": target.value,
+                "code_rate": self.code_rate,
+                "coded_snr_db": coded[name],
+                "coded_loss_db": _difference(coded[name], coded[FLOAT]),
             }
-            row |= {f"saturated_{signal}": v for signal, v in saturations.get(name, {}).items()}
-        _plot(rows, f"{bench.title}, {table.layers} layers", bench)
+            | {
+                f"{kind}saturated_{signal}": share
+                for kind in shares
+                for signal, share in shares[kind].get(name, {}).items()
+            }
+            for name in entries
+        }
+        rows = [row | columns[row["detector"]] for row in rows]
+        _plot(rows, f"{bench.title}, {bench.table().layers} layers", bench)
 
+        head = [f"SNR at {target}", "loss in dB", f"SNR for rate {aim.rate:g}", "loss in dB"]
         lines = [
-            [name, str(snr), "" if loss[name] is None else f"{loss[name]:+.3f}"]
-            for name, snr in needed.items()
-        ]
-        report = text_table([["quantised", f"SNR at {target}", "loss in dB"], *lines])
-        if saturations:
-            columns = [
-                [name.split()[0], *(f"{v:.1e}" if v else "0" for v in own.values())]
-                for name, own in saturations.items()
+            [
+                *(name, str(needed[name]), _printed(own["loss_db"], "+.3f")),
+                *(_printed(coded[name], ".2f"), _printed(own["coded_loss_db"], "+.3f")),
             ]
-            signals = ["signal", *next(iter(saturations.values()))]
-            report += f"\n\nThe share of values that saturate at {centre:g} dB:\n"
-            report += text_table(list(zip(signals, *columns, strict=True)))
-        return Outcome(rows, report)
+            for name, own in columns.items()
+        ]
+        reports = [_saturation_report(shares[kind], snrs[kind]) for kind in snrs if shares[kind]]
+        return Outcome(rows, "\n\n".join([text_table([["quantised", *head], *lines]), *reports]))
+
+    def _entries(self, bench: Workbench) -> dict[str, LabelledDetector]:
+        """A default word length that is too short for the table is left out, with a warning."""
+        table = bench.table()
+        entries = {FLOAT: bench.learned(table)}
+        entries |= {f"{n} bits": bench.learned(quantize(table, n)) for n in sorted(self.bits)}
+        has_form = bench.lineup.model_for(table).has_bit_true_form
+        for bits in sorted(self.signal_bits) if has_form else ():
+            try:
+                entries[f"{bits}-bit signals"] = bench.learned(table, word_length=bits)
+            except UnfoldedError as error:
+                if tuple(self.signal_bits) not in DEFAULTS:
+                    raise
+                warn(f"{bits}-bit signals are left out. {error}")
+        return entries
 
 
-def _saturations(bench: Workbench, entries: Mapping[str, Entry], snr_db: float) -> dict[str, Row]:
-    counted = {n: e.detector for n, e in entries.items() if hasattr(e.detector, "saturations")}
-    for number in range(SATURATION_BATCHES if counted else 0):
-        seen = draw_test_batch(bench.link, bench.budget, number)[0].observe(snr_db)
-        for detector in counted.values():
-            detector.soft(seen)
-    return {name: detector.saturations() for name, detector in counted.items()}  # type: ignore[operator]
+def _with_fewer_channels(bench: Workbench) -> Workbench:
+    """PS-ADMM's bit-true form rounds a matrix for each ρ. That takes as long as U vectors do."""
+    usual = max(bench.link.channel.vectors_per_channel, bench.link.system.users)
+    vectors = bench.budget.vectors_per_channel or usual
+    return replace(bench, budget=replace(bench.budget, vectors_per_channel=vectors))
+
+
+def _what_is_quantized(name: str) -> Row:
+    if name == FLOAT:
+        return {"quantized": None, "word_length": None}
+    bits, *_, last = name.replace("-", " ").split()
+    return {"quantized": "table" if last == "bits" else "signals", "word_length": int(bits)}
+
+
+def _coded_snr(detector: Detector, aim: Coded, batches: list[Batch], start_db: float) -> Row:
+    """The SNR is None if the mutual information never gets there."""
+    snr_db = probe.snr_near(partial(aim.loss, detector, batches), aim.target, start_db)
+    return {"snr_db": snr_db if snr_db < probe.SNR_LIMITS[1] else None}
+
+
+@torch.no_grad()
+def _saturations(
+    entries: dict[str, LabelledDetector], batches: list[Batch], snr_db: float
+) -> dict[str, Row]:
+    """For each bit-true detector, the share of each signal's values that saturate at this SNR."""
+    detectors: dict[str, Any] = {name: entry.detector for name, entry in entries.items()}
+    counted = {name: own for name, own in detectors.items() if hasattr(own, "saturations")}
+    for detector in counted.values():
+        if hasattr(detector, "arithmetic"):
+            detector.arithmetic = Arithmetic(detector.arithmetic.formats)  # It counts from zero.
+        for batch in batches:
+            detector.soft(batch.observe(snr_db))
+    return {name: detector.saturations() for name, detector in counted.items()}
+
+
+def _saturation_report(shares: dict[str, Row], snr_db: float) -> str:
+    columns = [
+        [name.split()[0], *(f"{share:.1e}" if share else "0" for share in own.values())]
+        for name, own in shares.items()
+    ]
+    signals = ["signal", *next(iter(shares.values()))]
+    table = text_table(list(zip(signals, *columns, strict=True)))
+    return f"The share of values that saturate at {snr_db:g} dB:\n{table}"
+
+
+def _difference(snr_db: float | None, exact_db: float | None) -> float | None:
+    return None if snr_db is None or exact_db is None else snr_db - exact_db
+
+
+def _printed(value: float | None, format: str) -> str:
+    return "" if value is None else f"{value:{format}}"
 
 
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
     figure, (panel,) = new_figure()
-    known = [row for row in rows if row["quantized"] and row["loss_db"] is not None]
-    for kind, own in by(known, "quantized").items():
-        losses = {row["word_length"]: row["loss_db"] for row in own}
-        panel.plot(list(losses), list(losses.values()), "o-", label=kind)
-    panel.set(xlabel="word length (bits)", ylabel=f"loss at {bench.target} (dB)")
+    quantized = by([row for row in rows if row["quantized"]], "quantized")
+    curves = (("loss_db", "o-", str(bench.target)), ("coded_loss_db", "s--", "coded"))
+    for number, (kind, own) in enumerate(quantized.items()):
+        for column, style, where in curves:
+            losses = {row["word_length"]: row[column] for row in own if row[column] is not None}
+            if losses:
+                label = f"{kind}, {where}"
+                panel.plot(list(losses), list(losses.values()), f"C{number}{style}", label=label)
+    panel.set(xlabel="word length (bits)", ylabel="loss (dB)")
     panel.set_title(literal(title, 46), fontsize=10)
-    if known:
+    if panel.lines:
         panel.legend(fontsize=8)
     save_figure(figure, bench.folder / "quantization")

@@ -105,7 +105,9 @@ class PSADMM(Learned):
         return channel
 
     def check(self, antennas: int, users: int) -> None:
-        check_size(self._table, antennas, users)
+        """A table serves its own number of antennas, and its own number of users or fewer."""
+        if antennas != self._table.antennas or users > self._table.users:
+            check_size(self._table, antennas, users)
 
     def last_layer(self, observation: Observation) -> tuple[State, Tensor]:
         """The state after the last layer, and that layer's ρ."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded.detectors.base import LabelledDetector
+from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.detectors.linear import MMSE
 from unfolded.errors import UnfoldedError
 from unfolded.kernel import layout, native
@@ -19,6 +19,7 @@ from unfolded.models.identity import overrides
 from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.models.ps_admm import by_snr, demapper, iteration, paper, starts
 from unfolded.models.ps_admm.detector import PSADMM
+from unfolded.models.ps_admm.fixed_point.detector import BitTruePSADMM
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.table_detector import check_order
 from unfolded.system import System, planes_of
@@ -79,6 +80,19 @@ class PSADMMModel(Model):
         detector = PSADMM(table, tolerance=self.tolerance, model=self)
         check_order(table, qam, "PS-ADMM")
         return detector
+
+    @property
+    def has_bit_true_form(self) -> bool:  # type: ignore[override]
+        return self._kernel_applies and not self._is_patched and self.tolerance is None
+
+    def bit_true(self, table: Table, qam: Any, word_length: int) -> Detector:
+        if not self.has_bit_true_form:
+            raise UnfoldedError(
+                f"{type(self).__name__} has a tolerance or detects in its own way, which the "
+                "bit-true model cannot follow. Leave the word length out, or give the class a "
+                "bit_true of its own."
+            )
+        return BitTruePSADMM(self.detector(table, qam), word_length)
 
     def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
         solve, scaled = self.prepare(observation.channel, by_snr.at_noise(values, observation.n0))

@@ -1,0 +1,1 @@
+"""PS-ADMM in integers. README.md specifies it."""
