@@ -13,6 +13,7 @@ from scipy import integrate, stats
 
 from unfolded import QAM, Table
 from unfolded.adaptive import guard
+from unfolded.tables.penalties import Readout
 
 ROOT = Path(__file__).parents[1]
 QUICK_TUNING = ["tuning.epochs=2", "tuning.steps_per_epoch=3", "tuning.validation_symbols=2048"]
@@ -152,3 +153,27 @@ def noisy_prior(x, qam, seed=0, deviation=2.0):
     return deviation * (
         deviation / 2 * signs + np.random.default_rng(seed).normal(size=signs.shape)
     )
+
+
+def hardware_tables(antennas=12, users=6):
+    """16-QAM tables with each kind of demapper. They differ in depth, so one bank can hold them."""
+    rng = np.random.default_rng(0)
+    names = list(vars(Readout()))
+
+    def coefficients(*shape):
+        usual = zip(names, (0.2, 0.7, -0.3, 5, 1.5, 0.1), strict=True)
+        return {name: (value * rng.uniform(0.5, 1.5, shape)).tolist() for name, value in usual}
+
+    by_snr = {"snr_db": [5, 14, 30], "rho_factor": [3, 1, 0.1], "alpha_factor": [1, 1, 0.08]}
+    by_snr |= coefficients(3)
+    quiet = {"quiet_readout": coefficients() | {"below": 0.2}}
+    trained = {"readout": Readout(**coefficients()), "training": {"snr_db": [8, 12]}}
+    tables = [random_table(n, antennas, users, 16, layers=n) for n in (3, 4, 5, 6)]
+    rho = np.array([2.0, 9.0, 2.0, 0.7, 2.0, 9.0])
+    shared = {"rho": rho, "alpha": tables[3].alpha * (rho / tables[3].rho)[:, None]}
+    return [
+        replace(tables[0], normalize="none"),
+        replace(tables[1], **trained, extra=quiet),
+        replace(tables[2], **trained, extra={"by_snr": by_snr}),
+        replace(tables[3], **shared, extra={"by_snr": by_snr, "demapper_shares_inverse": True}),
+    ]

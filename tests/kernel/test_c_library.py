@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from support import ROOT, needs, problem, random_guarded, random_table
+from support import ROOT, gaussian, hardware_tables, needs, problem, random_guarded, random_table
 
 from unfolded import PSADMM, AdaptivePSADMM, Table, pretrained
 from unfolded.adaptive.model import Adaptive
@@ -89,6 +89,33 @@ def test_batches_misuse_and_the_inputs_of_the_bit_true_model(sanitized, tmp_path
     assert len(np.unique(expected)) > 30
 
 
+def test_ps_admm_takes_unit_energy_a_covariance_and_streams(sanitized, tmp_path):
+    export(hardware_tables(), tmp_path / "table.h")
+    rng = np.random.default_rng(0)
+    h, jammer = gaussian(rng, 2, 12, 5), gaussian(rng, 2, 12, 1) * [[[0]], [[3]]]
+    covariance = 0.3 * np.eye(12) + jammer @ jammer.conj().mT  # The first channel's is white.
+    x = problem(0, 12, 5, 16, count=52)[2].reshape(2, 26, 5).mT / np.sqrt(10)
+    root = np.linalg.cholesky(covariance)
+    r = h @ x + root @ gaussian(rng, 2, 12, 26)
+    numbers = np.hstack([h.ravel(), r.ravel(), covariance.ravel()]).view(float).tolist()
+    printed = run(sanitized("ps_admm_test.c", tmp_path), input=" ".join(map(repr, numbers)))
+
+    n0 = 1 / (abs(root.diagonal(0, 1, 2)) ** -2).mean(1)  # It matters only without `normalize`.
+    whitened = [np.linalg.solve(root, a) * np.sqrt(n0)[:, None, None] for a in (r, h)]
+    for row, table in zip(np.loadtxt(printed.splitlines()), hardware_tables(), strict=True):
+        detector, (estimates, llrs, codes) = (
+            PSADMM(table, unit_energy=True),
+            np.split(row, [520, 1560]),
+        )
+        expected = detector(*whitened, n0).mT.ravel()
+        np.testing.assert_allclose(estimates.view(complex), expected, atol=1e-3)
+        llrs = llrs.reshape(2, 26, 5, 4)
+        np.testing.assert_allclose(llrs, detector.llr(*whitened, n0).swapaxes(1, 2), 5e-3, 5e-3)
+        scaled = (-4 * llrs).clip(-127, 127).transpose(2, 0, 1, 3)
+        scaled[0] = 0  # The first user has no stream.
+        assert abs(codes - scaled.ravel()).max() < 0.501
+
+
 @pytest.mark.parametrize("layers", [0, 10])
 def test_priors_with_paths_make_no_denormals(sanitized, tmp_path, layers):
     export(pretrained(8, 6, layers=layers, model="adaptive"), tmp_path / "table.h")
@@ -116,3 +143,19 @@ def test_the_example_builds_with_cmake_and_makes_no_errors(cli, machine):
     run("cmake", "-S", "c/unfolded", "-B", "build", f"-DCMAKE_C_FLAGS={flags}", *options)
     run("cmake", "--build", "build", "--parallel", "2")
     assert "status 0, 0 errors in 9600 bits" in run(*emulator, "build/unfolded_example")
+
+
+@needs("cmake")
+def test_a_build_of_ps_admm_alone_selects_from_a_bank_and_refuses_the_other_model(cli):
+    export([pretrained(128, 32), pretrained(128, 16), random_guarded(0)], "bank.json")
+    cli("export", "table=bank.json", "output=c/bank.h", "library=true")
+    configure = ["cmake", "-S", "c/unfolded", "-B", "build", "-DCMAKE_BUILD_TYPE=None"]
+    configure += [f"-DCMAKE_C_FLAGS={' '.join(WARNINGS)}", "-DUNFOLDED_INSTRUCTION_SETS=portable"]
+    typo = subprocess.run([*configure, "-DUNFOLDED_MODELS=psadmm"], capture_output=True, text=True)
+    assert typo.returncode and "ps_admm" in typo.stderr
+    run(*configure, "-DUNFOLDED_MODELS=ps_admm")
+    run("cmake", "--build", "build")
+    printed = run("build/unfolded_example", "128", "7", "16", "10")
+    assert "for 16 users serves 7" in printed and "portable: status 0, 0 errors" in printed
+    other = subprocess.run(["build/unfolded_example", "8", "4", "16", "4"], capture_output=True)
+    assert b"status 1" in other.stdout

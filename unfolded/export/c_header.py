@@ -11,9 +11,10 @@ import numpy as np
 from unfolded.export.common import caption, key, points_by_snr
 from unfolded.link.qam import QAM
 from unfolded.models import registry
+from unfolded.models.ps_admm import demapper
 from unfolded.system import QAM_ORDERS
 from unfolded.tables import by_snr, fixed_point
-from unfolded.tables.penalties import Readout
+from unfolded.tables.penalties import SHARES_INVERSE, Readout
 from unfolded.tables.table import Table
 
 TEMPLATE = """\
@@ -23,6 +24,7 @@ TEMPLATE = """\
 
 #define UNFOLDED_FORMAT_VERSION {version}
 #define UNFOLDED_TABLE_COUNT {count}
+#define UNFOLDED_HAS_SELECT 1
 
 /* Fixed-point form: value = 2^(offset + scale * code). */
 typedef struct {{
@@ -37,6 +39,19 @@ typedef struct {{
     const double *values;
     unfolded_codes codes;  /* Null codes, or value = offset + scale * code. */
 }} unfolded_parameter;
+
+/* The coefficients of PS-ADMM's soft demapper. */
+typedef struct {{
+    double {readout};
+}} unfolded_readout;
+
+/* PS-ADMM's demapper. With the section by_snr, its points take the place of the first three. */
+typedef struct {{
+    unfolded_readout noisy, quiet;  /* For low and for high SNRs */
+    double quiet_below;  /* The N0 / antennas at which they weigh the same. At 0, `noisy` holds. */
+    double check_below;  /* The N0 / antennas below which decisions are checked by their residual */
+    int shares_inverse;  /* 1: it takes the last layer's inverse, and rho_scale is not used */
+}} unfolded_demapper;
 
 /* A PS-ADMM table at one SNR, which is users * Es / N0 for an H at unit power. */
 typedef struct {{
@@ -64,6 +79,7 @@ typedef struct {{
     const float *kernel_values;  /* They start with a mark and the version of their layout. */
     int snr_count;         /* The points of the section by_snr, in rising order, or 0 */
     const unfolded_snr_point *by_snr;
+    const unfolded_demapper *demapper;  /* Null for other models than PS-ADMM */
 }} unfolded_table;
 
 /* Initialises an unfolded_model of unfolded.h from a pointer to a table. */
@@ -87,6 +103,20 @@ static inline const unfolded_table *unfolded_find(int antennas, int users, int q
             if (t->layers == layers && equal == wanted && equal + open == 3) return t;
         }}
     return 0;
+}}
+
+/* The table with the fewest users that is not below `users`, or else one for any number of users,
+ * or a null pointer. The other sizes are matched as in unfolded_find. */
+static inline const unfolded_table *unfolded_select(int antennas, int users, int qam, int layers)
+{{
+    int fewest = 0;
+    for (int i = 0; i < UNFOLDED_TABLE_COUNT; i++) {{
+        const unfolded_table *t = &unfolded_tables[i];
+        int fits = (!t->antennas || t->antennas == antennas) && (!t->qam || t->qam == qam);
+        if (fits && t->layers == layers && t->users >= users && (!fewest || t->users < fewest))
+            fewest = t->users;
+    }}
+    return users < 1 ? 0 : unfolded_find(antennas, fewest ? fewest : users, qam, layers);
 }}
 
 #endif
@@ -148,7 +178,7 @@ def _table(table: Table) -> tuple[str, str]:
     members += [arrays.codes(name, section.get(f"log2_{name}")) for name in ("rho", "slope")]
     members.append(f'"{table.model}", "{table.name or ""}"')
     members.append("0, 0" if table.version == 1 else _parameters(table, arrays, section))
-    members += [_kernel(table, arrays, qam), _points(table, arrays)]
+    members += [_kernel(table, arrays, qam), _points(table, arrays), _demapper(table, arrays)]
     return "\n".join(arrays.lines) + "\n", "    {" + ",\n     ".join(members) + "},"
 
 
@@ -167,6 +197,18 @@ def _points(table: Table, arrays: _Arrays) -> str:
         return "0, 0"
     entries = ["{" + ", ".join(map(repr, row)) + "}" for row in rows]
     return f"{len(rows)}, {arrays.define('by_snr', entries, 'unfolded_snr_point')}"
+
+
+def _demapper(table: Table, arrays: _Arrays) -> str:
+    if table.version != 1:
+        return "0"
+    values = demapper.values_of(table)
+    sets = [[values[prefix + name] for name in demapper.NAMES] for prefix in ("", demapper.QUIET)]
+    members = ["{" + ", ".join(repr(float(x)) for x in own) + "}" for own in sets]
+    members.append(repr(float(values[f"{demapper.QUIET}below"])))
+    members.append(repr(demapper.check_below(table) or demapper.USUAL_CHECK_BELOW))
+    members.append(str(int(SHARES_INVERSE in values)))
+    return arrays.define("demapper", ["{" + ", ".join(members) + "}"], "unfolded_demapper")
 
 
 def _kernel(table: Table, arrays: _Arrays, qam: QAM) -> str:

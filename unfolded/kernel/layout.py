@@ -70,7 +70,7 @@ PS_ADMM = Order(
     whole=[
         *PS_ADMM_READOUT,
         *(f"quiet_{name}" for name in PS_ADMM_READOUT),
-        *("quiet_below", "check_below", "points"),
+        *("quiet_below", "check_below", "points", "demapper_shares_inverse"),
     ],
     per_layer=["rho", "gain"],
 )

@@ -72,6 +72,8 @@ class PenaltyKind(TableKind):
         penalties.check(table.system.qam, rho, alpha)
         if by_snr.SECTION in table.extra:
             by_snr.points(table.extra[by_snr.SECTION])
+        if (shares := table.extra.get(penalties.SHARES_INVERSE, False)) not in (True, False):
+            raise UnfoldedError(f"{penalties.SHARES_INVERSE} is {shares!r}. Use true or false.")
         _refuse_weights(table)
         return {"rho": rho, "alpha": alpha, "parameters": {"rho": rho, "alpha": alpha}}
 

@@ -11,6 +11,8 @@ from unfolded.system import MAX_LAYERS, QAM_ORDERS, planes_of
 MODEL = "ps_admm"
 ORDERS = QAM_ORDERS[:4]
 RHO_RANGE = (1e-12, 1e12)  # Wide for any use, and safe in float32.
+# A table has this section, as true, if its demapper takes the inverse of the last layer.
+SHARES_INVERSE = "demapper_shares_inverse"
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.demapper import COEFFICIENTS
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
+from unfolded.training.tuning.inverses import with_few_inverses
 
 
 class RawTable(nn.Module):
@@ -40,7 +41,9 @@ def raw_starts(
     equal = parameters if tied == "everything" else [tied]
     layout = Layout(parameters, layers, equal, model.frozen_values(starts[0]))
     raw = torch.stack([layout.free(start) for start in starts])
-    return task.ablation(layout, raw, task, tied, snr_db) if task.ablation else (layout, raw)
+    if task.ablation:
+        layout, raw = task.ablation(layout, raw, task, tied, snr_db)
+    return with_few_inverses(layout, raw, model)
 
 
 def table_of(raw: Tensor, layout: Layout, model: Model, sizes: Mapping[str, int | None]) -> Table:

@@ -9,7 +9,7 @@ import torch
 from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.errors import UnfoldedError, check_range, warn
 from unfolded.evaluation import probe
-from unfolded.evaluation.aim import Coded
+from unfolded.evaluation.aim import CodeRate
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import Needed, Target, by, text_table
@@ -61,7 +61,7 @@ class Quantization(Study):
         bench.check()
 
     def run(self, bench: Workbench) -> Outcome:
-        target, aim, entries = bench.target, Coded(self.code_rate), self._entries(bench)
+        target, aim, entries = bench.target, CodeRate(self.code_rate), self._entries(bench)
         if any(isinstance(entry.detector, BitTruePSADMM) for entry in entries.values()):
             bench = _with_fewer_channels(bench)
         exact = entries[FLOAT].detector
@@ -147,7 +147,7 @@ def _what_is_quantized(name: str) -> Row:
     return {"quantized": "table" if last == "bits" else "signals", "word_length": int(bits)}
 
 
-def _coded_snr(detector: Detector, aim: Coded, batches: list[Batch], start_db: float) -> Row:
+def _coded_snr(detector: Detector, aim: CodeRate, batches: list[Batch], start_db: float) -> Row:
     """The SNR is None if the mutual information never gets there."""
     snr_db = probe.snr_near(partial(aim.loss, detector, batches), aim.target, start_db)
     return {"snr_db": snr_db if snr_db < probe.SNR_LIMITS[1] else None}

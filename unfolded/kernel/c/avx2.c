@@ -1,7 +1,7 @@
 /* The detector for x86 with AVX2 and FMA. Only this file may use them, and it needs no flags. */
 #include "state.h"
 
-#ifdef HAS_X86_FORMS
+#ifdef HAS_AVX2
 #include <immintrin.h>
 #include <string.h>
 

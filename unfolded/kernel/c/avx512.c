@@ -1,7 +1,7 @@
 /* The detector for x86 with AVX-512. Only this file may use it, and it needs no flags. */
 #include "state.h"
 
-#ifdef HAS_X86_FORMS
+#ifdef HAS_AVX512
 #include <immintrin.h>
 #include <string.h>
 

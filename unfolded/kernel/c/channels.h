@@ -68,7 +68,7 @@ static int load_wide(state *s, unfolded_matrix h, double n0)
     if (!valid_noise(n0)) return UNFOLDED_BAD_ARGUMENT;
     if (!load_channel(s, h)) return UNFOLDED_BAD_CHANNEL;
     s->n0 = scaled_noise(n0, s->unit);
-    if (s->model.kind == UNFOLDED_PS_ADMM) return UNFOLDED_OK;
+    if (IS_PS_ADMM(s->model.kind)) return UNFOLDED_OK;
     AT(s->c.unit) = splat(s->unit);
     AT(s->c.n0) = splat(s->n0);
     for (int u = s->users; u < s->im; u++) s->c.planes[u] = 1;
@@ -88,21 +88,57 @@ static unfolded_matrix as_floats(float *room, unfolded_samples x, ptrdiff_t firs
     return (unfolded_matrix){room, columns, 1};
 }
 
+/* The energy that PS-ADMM's symbols on the odd integers have over the batch's. */
+INLINE double ps_admm_energy(const state *s)
+{
+    return s->unit_energy ? 2 * ((1 << 2 * s->model.planes) - 1) / 3 : 1;
+}
+
+/* `count` vectors of r from sample `start` on, for symbols on the odd integers in white noise. */
+static unfolded_matrix ps_admm_received(state *s, const unfolded_batch *b, ptrdiff_t start, int count)
+{
+    unfolded_samples r = b->r;
+    r.scale = scale_of(r) * (float)sqrt(ps_admm_energy(s));
+    if (!b->covariance.data) return as_floats(s->staged, r, start, s->antennas, count);
+    stage(s->staged, r, start, s->antennas, count);
+    for (int n = 0; n < count; n++) whiten_column(s, s->staged + 2 * n, 2 * count);
+    return (unfolded_matrix){s->staged, count, 1};
+}
+
+/* Writes the LLRs of `count` vectors, from vector `first` of a channel on, to the `streams`. */
+static void ps_admm_streams(const state *s, const unfolded_batch *b, const float *llrs,
+                            ptrdiff_t number, ptrdiff_t first, int count)
+{
+    const int width = 2 * s->model.planes;
+    for (ptrdiff_t v = first; v < first + count; v++)
+        for (const unfolded_stream *to = b->streams; to < b->streams + s->users; to++, llrs += width)
+            for (int i = 0; to->data && i < width; i++) {
+                const vec code = round_nearest(clip(splat(llrs[i] * b->llr_scale), splat(127)));
+                to->data[number * to->channel + v * to->vector + i] = (int8_t)code[0];
+            }
+}
+
 /* Factorises the loaded channel, and writes the results of its vectors to the batch. Returns a
  * status. */
 static int ps_admm_channel(state *s, const unfolded_batch *b, size_t number)
 {
     const ptrdiff_t users = s->users, n = (ptrdiff_t)number;
+    const float amplitude = (float)sqrt(ps_admm_energy(s));
+    if (b->covariance.data) s->whitened_power = whitened_power(s);
     ps_admm_factorize(s, s->eigenvalues ? s->eigenvalues + n * users : 0,
                       s->eigenvalues ? s->eigenvectors + 2 * n * users * users : 0);
     for (size_t first = 0; first < b->vectors; first += GROUP) {
         const int count = (int)(b->vectors - first < GROUP ? b->vectors - first : GROUP);
         const ptrdiff_t start = n * b->r.channel + (ptrdiff_t)first * b->r.column;
         const size_t parts = 2 * (number * b->vectors + first) * (size_t)users;
-        const int status = ps_admm_detect(s, as_floats(s->staged, b->r, start, s->antennas, count),
-                                          (size_t)count, b->estimates ? b->estimates + parts : 0,
-                                          b->llrs ? b->llrs + parts * (size_t)s->model.planes : 0);
+        float *estimates = b->estimates ? b->estimates + parts : 0;
+        float *llrs = b->llrs ? b->llrs + parts * (size_t)s->model.planes : b->streams ? s->llrs : 0;
+        const int status =
+            ps_admm_detect(s, ps_admm_received(s, b, start, count), (size_t)count, estimates, llrs);
         if (status) return status;
+        for (ptrdiff_t i = 0; estimates && s->unit_energy && i < 2 * count * users; i++)
+            estimates[i] /= amplitude;
+        if (b->streams) ps_admm_streams(s, b, llrs, n, (ptrdiff_t)first, count);
     }
     return UNFOLDED_OK;
 }
@@ -111,7 +147,7 @@ static int ps_admm_channel(state *s, const unfolded_batch *b, size_t number)
 static int wide_channel(state *s, const unfolded_batch *b, size_t number)
 {
     const int entries = s->antennas * s->users, whitens = !!b->covariance.data;
-    const int ps_admm = s->model.kind == UNFOLDED_PS_ADMM;
+    const int ps_admm = IS_PS_ADMM(s->model.kind);
     if (!ps_admm && !load_planes(s, b, number, 1)) return UNFOLDED_BAD_ARGUMENT;
     if (whitens && !whiten_channels(s, b, number, 1)) return UNFOLDED_BAD_COVARIANCE;
     const unfolded_matrix h = whitens ? (unfolded_matrix){s->staged, s->users, 1}
@@ -120,7 +156,8 @@ static int wide_channel(state *s, const unfolded_batch *b, size_t number)
     s->upcoming = h.data != s->staged && b->h.channel == entries && number + 1 < b->channels
                       ? h.data + 2 * entries
                       : 0;
-    const int status = load_wide(s, h, whitens ? 1 : b->n0[(ptrdiff_t)number * b->n0_stride]);
+    const double n0 = whitens ? 1 : b->n0[(ptrdiff_t)number * b->n0_stride];
+    const int status = load_wide(s, h, ps_admm ? n0 * ps_admm_energy(s) : n0);
     if (status || ps_admm) return status ? status : ps_admm_channel(s, b, number);
     if (whitens) {
         copy_channel(s, (unfolded_matrix){s->staged + 2 * entries, s->users, 1}, s->unit);
@@ -239,7 +276,8 @@ static int own_channels(state *s, const unfolded_batch *b, size_t first, int lan
 /* The channels that go together, from their H to their results. Returns a status. */
 static int some_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
-    return is_own(s) ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
+    const int own = !IS_PS_ADMM(s->model.kind) && is_own(s);
+    return own ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
 }
 
 /* How many of the channels from `first` on go together. */
@@ -295,7 +333,8 @@ static void erase_channel(const state *s, const unfolded_batch *b, size_t number
     if (b->llrs) memset(b->llrs + number * llrs, 0, llrs * sizeof(float));
     for (int u = 0; b->streams && u < s->users; u++) {
         const unfolded_stream to = b->streams[u];
-        const int planes = b->planes ? b->planes[n * b->planes_stride + u] : s->model.planes;
+        const int mixed = b->planes && !IS_PS_ADMM(s->model.kind);
+        const int planes = mixed ? b->planes[n * b->planes_stride + u] : s->model.planes;
         if (!to.data || planes > s->model.planes) continue;
         for (ptrdiff_t v = 0; v < (ptrdiff_t)b->vectors; v++)
             memset(to.data + n * to.channel + v * to.vector, 0, 2 * (size_t)planes);

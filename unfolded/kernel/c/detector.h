@@ -33,7 +33,7 @@ static int factorize(state *s, unfolded_matrix h, double n0)
 {
     const int status = load_wide(s, h, n0);
     if (status) return status;
-    if (s->model.kind == UNFOLDED_PS_ADMM) ps_admm_factorize(s, 0, 0);
+    if (IS_PS_ADMM(s->model.kind)) ps_admm_factorize(s, 0, 0);
     else adaptive_factorize(s);
     return UNFOLDED_OK;
 }
@@ -42,7 +42,7 @@ static int factorize(state *s, unfolded_matrix h, double n0)
  * */
 static int detect(state *s, unfolded_matrix r, size_t vectors, float *estimates, float *llrs)
 {
-    if (s->model.kind == UNFOLDED_PS_ADMM) return ps_admm_detect(s, r, vectors, estimates, llrs);
+    if (IS_PS_ADMM(s->model.kind)) return ps_admm_detect(s, r, vectors, estimates, llrs);
     const unfolded_batch batch = {.channels = 1,
                                   .vectors = vectors,
                                   .estimates = estimates,

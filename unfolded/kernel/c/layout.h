@@ -23,6 +23,7 @@ typedef struct {
     float quiet_below;
     float check_below; /* since 4 */
     float points;      /* since 5: how many of `ps_admm_point` follow the last layer */
+    float demapper_shares_inverse; /* since 5: 1 if the demapper takes the last layer's inverse */
 } ps_admm_table;
 
 typedef struct {

@@ -19,19 +19,12 @@
 /* A member of `ps_admm_readout`, as an index. */
 #define READOUT(member) (offsetof(ps_admm_readout, member) / sizeof(float))
 
-/* A layer's values for a vector. Outside training all vectors have the same. */
-INLINE const ps_admm_layer *penalties(const state *s, int vector, int layer)
-{
-    const float *layers = s->values + vector * s->values_stride + s->table_size;
-    return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
-}
-
-/* That layer's rho, in the units of G. */
+/* A layer's rho for a vector, in the units of G. */
 static float penalty(const state *s, int vector, int layer)
 {
     double rho = penalties(s, vector, layer)->rho * s->rho_factor;
     if (!s->model.normalize_matrix)
-        rho = fmin(fmax(rho * s->unit * s->unit / s->gain, 1e-20), 1e20);
+        rho = fmin(fmax(rho * s->whitened_power * s->unit * s->unit / s->gain, 1e-20), 1e20);
     return (float)(rho * s->gain);
 }
 
@@ -106,8 +99,27 @@ static float invert_shifted(const state *s, float *w, float shift)
     return s->shifts[0];
 }
 
+/* The matrix of `inverses` that a layer takes. */
+INLINE float *inverse_for(const state *s, int layer)
+{
+    return COLUMN(s->inverses, s->inverse_of[layer] * s->users);
+}
+
+/* Inverts once for each distinct rho. `readout_shift` gets the shift of the last layer's. */
+static void invert_layers(state *s)
+{
+    const int last = first_alike(s, s->model.layers - 1);
+    for (int k = 0, count = 0; k < s->model.layers; k++) {
+        const int first = first_alike(s, k);
+        s->inverse_of[k] = first < k ? s->inverse_of[first] : (unsigned char)count++;
+        if (first < k) continue;
+        const float shift = invert_shifted(s, inverse_for(s, k), penalty(s, 0, k));
+        if (k == last) s->readout_shift = shift;
+    }
+}
+
 /* Reads `adjoint`, or else a known spectrum. Chooses the `solver`, and writes what that needs:
- * `analysis`, `synthesis`, `diagonal` and `pivots`. */
+ * `inverses`, or `analysis`, `synthesis`, `diagonal` and `pivots`. */
 static void ps_admm_factorize(state *s, const float *eigenvalues, const float *eigenvectors)
 {
     int shared = 1;
@@ -115,14 +127,14 @@ static void ps_admm_factorize(state *s, const float *eigenvalues, const float *e
         shared &= penalties(s, 0, k)->rho == penalties(s, 0, 0)->rho;
     s->has_readout = 0;
     adopt_noise(s, s->n0 / s->gain);
-    s->solver = eigenvalues ? SPECTRUM : shared ? INVERSE : TRIDIAGONAL;
+    s->solver = eigenvalues ? SPECTRUM : shared || s->shares_inverse ? INVERSE : TRIDIAGONAL;
     if (s->solver == SPECTRUM) {
         adopt_spectrum(s, eigenvalues, eigenvectors);
         return;
     }
     form_gram(s, s->solver == TRIDIAGONAL);
     if (s->solver == INVERSE) {
-        invert_shifted(s, s->analysis, penalty(s, 0, 0));
+        invert_layers(s);
         return;
     }
     tridiagonalize(s);
@@ -149,7 +161,14 @@ static void prepare_readout(state *s)
     float shift = s->readout[READOUT(rho_scale)] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
     float *bias = s->unbias, *noise = s->noise;
     EACH_VECTOR (i) AT(bias + i) = AT(noise + i) = splat(0);
-    if (s->solver != SPECTRUM) shift = invert_shifted(s, s->filter, shift);
+    if (s->solver == SPECTRUM) {
+        if (s->shares_inverse) shift = penalty(s, 0, s->model.layers - 1);
+    } else if (s->shares_inverse) {
+        s->filter = inverse_for(s, s->model.layers - 1);
+        shift = s->readout_shift;
+    } else {
+        shift = invert_shifted(s, s->filter, shift);
+    }
     for (int j = 0; j < s->users; j++) {
         const float *column = COLUMN(s->solver == SPECTRUM ? s->synthesis : s->filter, j);
         if (s->solver == SPECTRUM) {
@@ -348,7 +367,7 @@ static void ps_admm_group(state *s, unfolded_matrix r, int count, float *estimat
             else sweep_planes(s, v, n, slopes, carry, next, planes, 0);
         }
         if (s->solver == SPECTRUM) solve_by_spectrum(s, v.x0, v.right, rho, count);
-        else if (s->solver == INVERSE) multiply(s, v.x0, s->analysis, v.right, count);
+        else if (s->solver == INVERSE) multiply(s, v.x0, inverse_for(s, k), v.right, count);
         else {
             multiply(s, v.dual, s->analysis, v.right, count);
             substitute(s, v.dual, COLUMN(s->pivots, k), count);

@@ -15,8 +15,24 @@
 #error "unfolded checks for NaN and relies on exact rounding. Compile it with -fno-fast-math."
 #endif
 
+/* A build may leave out models and instruction sets, as CMakeLists.txt does on request. */
 #if defined(__x86_64__) || defined(__i386__)
 #define HAS_X86_FORMS
+#endif
+#if defined(HAS_X86_FORMS) && !defined(UNFOLDED_NO_AVX2)
+#define HAS_AVX2
+#endif
+#if defined(HAS_X86_FORMS) && !defined(UNFOLDED_NO_AVX512)
+#define HAS_AVX512
+#endif
+
+/* Whether a kind of model is PS-ADMM. With only one model, the compiler drops the other's code. */
+#if defined(UNFOLDED_NO_ADAPTIVE)
+#define IS_PS_ADMM(kind) 1
+#elif defined(UNFOLDED_NO_PS_ADMM)
+#define IS_PS_ADMM(kind) 0
+#else
+#define IS_PS_ADMM(kind) ((kind) == UNFOLDED_PS_ADMM)
 #endif
 
 enum {
@@ -114,6 +130,12 @@ struct state {
     float rho_factor, alpha_share; /* At this N0, as are the next two */
     float readout[sizeof(ps_admm_readout) / sizeof(float)], readout_shift;
     float *analysis, *synthesis, *diagonal, *beside, *pivots, *matched, *unbias, *noise;
+    int shares_inverse;            /* Whether the demapper takes the last layer's inverse */
+    int inverse_count;             /* How many matrices `inverses` has room for */
+    float *inverses;               /* For INVERSE: (G + rho I)^-1 for each distinct rho */
+    unsigned char *inverse_of;     /* Which of those each layer takes */
+    float whitened_power;          /* How much whitening has raised the power of H, or 1 */
+    float *llrs;                   /* Of a group, for a batch that asks only for streams */
     const float *eigenvalues, *eigenvectors; /* Of a batch's channels, if they are known */
 
     /* The adaptive model, and its MMSE and search alone */
@@ -141,6 +163,21 @@ static inline void adopt_table(state *s)
     s->guard = s->paths ? s->table.paths : s->table.plain;
     s->guard.list_temper = expf(s->guard.list_temper);
     s->wide_start = s->table.wide_start != 0;
+}
+
+/* A PS-ADMM layer's values for a vector. Outside training all vectors have the same. */
+static inline const ps_admm_layer *penalties(const state *s, int vector, int layer)
+{
+    const float *layers = s->values + vector * s->values_stride + s->table_size;
+    return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
+}
+
+/* The first layer that has the rho of this one. */
+static inline int first_alike(const state *s, int layer)
+{
+    int first = 0;
+    while (first < layer && penalties(s, 0, first)->rho != penalties(s, 0, layer)->rho) first++;
+    return first;
 }
 
 #define SEAL 0x756E666F6C646564u

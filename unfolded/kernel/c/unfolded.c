@@ -5,7 +5,7 @@
 
 enum { MAX_SIZE = 1024, MAX_LAYERS = 200, UNPOOLED_USERS = 8 };
 
-#if defined(HAS_X86_FORMS) && defined(_WIN32)
+#if (defined(HAS_AVX2) || defined(HAS_AVX512)) && defined(_WIN32)
 #include <cpuid.h>
 
 /* There, Clang's __builtin_cpu_supports finds nothing. The system must save the registers too. */
@@ -26,7 +26,7 @@ static int cpu_lanes(void)
         __atomic_store_n(&known, ask_cpu(), __ATOMIC_RELAXED);
     return __atomic_load_n(&known, __ATOMIC_RELAXED);
 }
-#elif defined(HAS_X86_FORMS)
+#elif defined(HAS_AVX2) || defined(HAS_AVX512)
 static int cpu_lanes(void)
 {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 16;
@@ -34,18 +34,28 @@ static int cpu_lanes(void)
 }
 #endif
 
-/* The widest form that the CPU runs, with at most `lanes` lanes unless that is zero. */
+/* The widest form that was built and that the CPU runs, with at most `lanes` lanes unless that is
+ * zero. Null if there is none. */
 static const instruction_set *best_form(int lanes)
 {
     if (!lanes) lanes = WIDEST_LANES;
-#ifdef HAS_X86_FORMS
+#ifdef HAS_AVX512
     if (lanes >= 16 && cpu_lanes() >= 16) return &unfolded_avx512;
+#endif
+#ifdef HAS_AVX2
     if (lanes >= 8 && cpu_lanes() >= 8) return &unfolded_avx2;
 #endif
+#ifdef UNFOLDED_NO_PORTABLE
+    return 0;
+#else
     return &unfolded_portable;
+#endif
 }
 
-const char *unfolded_instruction_set(int lanes) { return best_form(lanes)->name; }
+const char *unfolded_instruction_set(int lanes)
+{
+    return best_form(lanes) ? best_form(lanes)->name : "none";
+}
 
 static int within(int n, int highest) { return 1 <= n && n <= highest; }
 
@@ -74,9 +84,10 @@ static int valid(const unfolded_model *m, const unfolded_batch *b)
 {
     if (!m || !b || !within(m->kind, UNFOLDED_MMSE)) return 0;
     const int adaptive = m->kind == UNFOLDED_ADAPTIVE, ps_admm = m->kind == UNFOLDED_PS_ADMM;
+    if (ps_admm != IS_PS_ADMM(m->kind) || !best_form(m->lanes)) return 0; /* It was not built. */
     if ((adaptive || ps_admm) && !fits_values(m)) return 0;
     if (b->pool_priors < UNFOLDED_POOL_BY_TABLE || b->pool_priors > UNFOLDED_UNPOOLED) return 0;
-    if (ps_admm && (b->covariance.data || b->unit_energy || b->priors || b->streams)) return 0;
+    if (ps_admm && b->priors) return 0;
     const int searches = m->kind == UNFOLDED_SEARCH || (adaptive && b->paths);
     return within(m->planes, ps_admm ? 4 : MAX_PLANES) &&
            within(m->branches, adaptive ? MAX_BRANCHES : 1) && within(b->antennas, MAX_SIZE) &&
@@ -114,7 +125,16 @@ static void locate_values(state *s, const float *values)
         const ptrdiff_t layers = (ptrdiff_t)((const layout_mark *)values)->layers;
         s->points = (const void *)(s->values + s->table_size + layers * (1 + s->model.planes));
         s->point_count = (int)((const ps_admm_table *)s->values)->points;
+        s->shares_inverse = ((const ps_admm_table *)s->values)->demapper_shares_inverse != 0;
     }
+}
+
+/* A table that limits its inverses keeps one for each distinct rho. Any other keeps at most one. */
+static int count_inverses(const state *s)
+{
+    int count = 1;
+    for (int k = 1; s->shares_inverse && k < s->model.layers; k++) count += first_alike(s, k) == k;
+    return count;
 }
 
 /* Sets all but the arrays. `own` asks for a channel in each lane. */
@@ -144,6 +164,8 @@ static void describe(state *s, const unfolded_model *m, const unfolded_batch *b,
         s->wide_start = !!b->wide_start;
     }
     if (m->kind == UNFOLDED_ADAPTIVE) adopt_table(s);
+    s->inverse_count = count_inverses(s);
+    s->whitened_power = 1;
     s->linear = s->table.guarded != 0 || s->paths;
     s->listed = s->linear && (s->paths || m->branches > 1);
     s->mixed = m->kind == UNFOLDED_ADAPTIVE && s->linear && (s->layered || s->paths);
@@ -164,7 +186,7 @@ static state *prepare(void *workspace, const unfolded_model *model, const unfold
 {
     /* PS-ADMM's lanes run over users, so a few of them would leave wide vectors half empty. */
     const int narrow = model->kind == UNFOLDED_PS_ADMM && !model->lanes && batch->users <= 8;
-    const instruction_set *form = best_form(narrow ? 8 : model->lanes);
+    const instruction_set *form = best_form(narrow && best_form(8) ? 8 : model->lanes);
     state *s = state_in(workspace);
     describe(s, model, batch, own, form->lanes);
     lay_out(s, (char *)s, form->lanes, !!batch->covariance.data);

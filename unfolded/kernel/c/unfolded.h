@@ -13,6 +13,10 @@
  *     unfolded_factorize(workspace, &model, antennas, users, h, n0, planes);
  *     unfolded_detect(workspace, r, vectors, estimates, llrs);
  *
+ * A PS-ADMM table serves its own number of antennas, and its own number of users or fewer. Give H
+ * only the columns of the users that send. The library does not know a table's sizes, so take the
+ * table from `unfolded_select` of its header, which follows that rule.
+ *
  * The library allocates nothing and keeps no global state. Give each thread its own workspace.
  * A column of zeros in H is an idle user of the adaptive model, whose results are zero. A singular
  * H and an n0 of zero give finite results. After a status other than UNFOLDED_OK, the outputs may
@@ -87,11 +91,11 @@ typedef struct {
 
     const double *n0; /* The variance of n: n0[c * n0_stride] */
     ptrdiff_t n0_stride;
-    unfolded_samples covariance; /* * In place of n0: that of n, whose lower triangle is read */
+    unfolded_samples covariance; /* In place of n0: that of n, whose lower triangle is read */
 
     const unsigned char *planes; /* * Q of user u: planes[c * planes_stride + u], or the model's */
     ptrdiff_t planes_stride;
-    int unit_energy; /* * 1 if x has unit energy, and 0 if it lies on the odd integers */
+    int unit_energy; /* 1 if x has unit energy, and 0 if it lies on the odd integers */
     int paths;       /* * 0 to 64 paths of the search */
     /* * A decoder's LLRs in the layout of `llrs`, which may be infinite. All LLRs then come less
      * their prior, and where they are pooled, a vector's result depends on the others' priors. */
@@ -99,7 +103,7 @@ typedef struct {
 
     float *estimates; /* [channels][vectors][users][2], before slicing */
     float *llrs;      /* [channels][vectors][users][2 * model.planes], as in unfolded_detect */
-    const unfolded_stream *streams; /* * [users]: llr_scale * LLR, rounded and limited to +-127 */
+    const unfolded_stream *streams; /* [users]: llr_scale * LLR, rounded and limited to +-127 */
     float llr_scale;                /* Negative for log P(0)/P(1) */
 
     int pool_priors; /* * One of UNFOLDED_POOL_BY_TABLE, UNFOLDED_POOLED and UNFOLDED_UNPOOLED */
@@ -147,7 +151,9 @@ int unfolded_factorize(void *workspace, const unfolded_model *model, int antenna
 int unfolded_detect(void *workspace, unfolded_matrix r, size_t vectors, float *estimates,
                     float *llrs);
 
-/* "avx512", "avx2" or "portable": the widest form that this CPU runs with a model's `lanes`. */
+/* "avx512", "avx2" or "portable": the widest form that this CPU runs with a model's `lanes`.
+ * It is "none" if the build has left out all such forms. Every call is then refused, as is one for a
+ * model that was left out. */
 const char *unfolded_instruction_set(int lanes);
 
 #ifdef __cplusplus

@@ -1,5 +1,6 @@
 /* Folds a covariance S = L L^H into a channel, in double precision, which a strong jammer needs.
- * G comes from L^-1 H, and the matched filter is S^-1 H, so r needs no whitening. */
+ * G comes from L^-1 H. The adaptive model's matched filter is S^-1 H, so its r needs no whitening.
+ * PS-ADMM whitens r too, since its demapper measures the residual. */
 #ifndef UNFOLDED_WHITEN_H
 #define UNFOLDED_WHITEN_H
 
@@ -30,24 +31,42 @@ static int factor_covariance(double *l, unfolded_samples x, ptrdiff_t first, int
     return 1;
 }
 
-/* Turns `once` from H into L^-1 H, and sets `twice` to S^-1 H. Both are [antennas][users][2]. */
+/* Replaces a column, whose entries are `width` floats apart, by L^-1 times it. Returns the same in
+ * double precision. */
+static double *whiten_column(const state *s, float *column, int width)
+{
+    const int size = s->antennas;
+    double *x = s->whitener + 2 * size * size;
+    for (int i = 0; i < size; i++) {
+        const double *row = s->whitener + 2 * i * size;
+        double real = column[i * width], imag = column[i * width + 1];
+        for (int k = 0; k < 2 * i; k += 2) {
+            real -= row[k] * x[k] - row[k + 1] * x[k + 1];
+            imag -= row[k] * x[k + 1] + row[k + 1] * x[k];
+        }
+        column[i * width] = (float)(x[2 * i] = real * row[2 * i]);
+        column[i * width + 1] = (float)(x[2 * i + 1] = imag * row[2 * i]);
+    }
+    return x;
+}
+
+/* The mean of 1 / L_ii^2, which is 1 / N0 for white noise, and which a jammer hardly changes. */
+static float whitened_power(const state *s)
+{
+    double sum = 0;
+    for (int i = 0; i < s->antennas; i++) sum += pow(s->whitener[2 * i * (s->antennas + 1)], 2);
+    return (float)(sum / s->antennas);
+}
+
+/* Turns `once` from H into L^-1 H, and sets `twice`, unless it is null, to S^-1 H. Both are
+ * [antennas][users][2]. */
 static void whiten(const state *s, float *once, float *twice)
 {
     const int size = s->antennas, width = 2 * s->users;
     const double *l = s->whitener;
-    double *x = s->whitener + 2 * size * size;
     for (int u = 0; u < width; u += 2) {
-        for (int i = 0; i < size; i++) {
-            const double *row = l + 2 * i * size;
-            double real = once[i * width + u], imag = once[i * width + u + 1];
-            for (int k = 0; k < 2 * i; k += 2) {
-                real -= row[k] * x[k] - row[k + 1] * x[k + 1];
-                imag -= row[k] * x[k + 1] + row[k + 1] * x[k];
-            }
-            once[i * width + u] = (float)(x[2 * i] = real * row[2 * i]);
-            once[i * width + u + 1] = (float)(x[2 * i + 1] = imag * row[2 * i]);
-        }
-        for (int i = size - 1; i >= 0; i--) {
+        double *x = whiten_column(s, once + u, width);
+        for (int i = size - 1; twice && i >= 0; i--) {
             const double *row = l + 2 * i * size;
             const double real = x[2 * i] * row[2 * i], imag = x[2 * i + 1] * row[2 * i];
             twice[i * width + u] = (float)real;
@@ -60,7 +79,7 @@ static void whiten(const state *s, float *once, float *twice)
     }
 }
 
-/* Stages `lanes` channels from `first` on, each as its two whitened forms. */
+/* Stages `lanes` channels from `first` on, each in the whitened forms that its model needs. */
 static int whiten_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
     const ptrdiff_t floats = 2 * s->antennas * s->users;
@@ -73,7 +92,7 @@ static int whiten_channels(state *s, const unfolded_batch *b, size_t first, int 
             if (!s->whitened) return 0;
         }
         stage(once, b->h, number * b->h.channel, s->antennas, s->users);
-        whiten(s, once, once + floats);
+        whiten(s, once, IS_PS_ADMM(s->model.kind) ? 0 : once + floats);
     }
     return 1;
 }

@@ -98,6 +98,9 @@ static void place_ps_admm(state *s, arena *a)
     s->pivots = take(a, s->model.layers * s->ld);
     s->matched = take(a, GROUP * s->ld);
     s->work = take(a, 9 * GROUP * s->ld);
+    s->inverses = s->inverse_count > 1 ? take(a, s->inverse_count * s->users * s->ld) : s->analysis;
+    s->inverse_of = (unsigned char *)take(a, (ptrdiff_t)round_up((size_t)s->model.layers, 64) / 4);
+    s->llrs = take(a, s->model.planes * GROUP * s->ld);
 }
 
 /* Places the arrays after `base`, if there is one, and returns the bytes that all of it takes. */
@@ -110,7 +113,7 @@ static size_t lay_out(state *s, char *base, int lanes, int has_covariance)
     s->orders = base ? (unsigned char *)base + head : 0;
     s->shifts = take(&a, s->ld);
     s->spare = take(&a, s->users * s->ld);
-    if (s->model.kind == UNFOLDED_PS_ADMM) {
+    if (IS_PS_ADMM(s->model.kind)) {
         place_ps_admm(s, &a);
     } else {
         s->work = take(&a, 2 * s->ld);
@@ -122,8 +125,8 @@ static size_t lay_out(state *s, char *base, int lanes, int has_covariance)
         place_group(s, &a, lanes);
     }
     s->whitener = (double *)take(&a, has_covariance ? 4 * antennas * (antennas + 1) : 0);
-    s->staged =
-        take(&a, 2 * antennas * (has_covariance ? 2 * s->step * s->users : s->users + GROUP));
+    const int twice = has_covariance && !IS_PS_ADMM(s->model.kind);
+    s->staged = take(&a, 2 * antennas * (twice ? 2 * s->step * s->users : s->users + GROUP));
     return head + orders + sizeof(float) * a.used;
 }
 

@@ -185,14 +185,16 @@ static vec nats_of_part(vec x, vec variance, vec sent, int planes)
 
 #define COEFFICIENT(name) t->values[first + offsetof(ps_admm_readout, name) / sizeof(float)]
 
-/* The demapper of ps_admm/README.md, without its check of the residual. */
+/* The demapper of ps_admm/README.md, without its check of the residual. A `rho_scale` of zero
+ * stands for the last layer's inverse. */
 static vec nats(const trial *t, const trials *job)
 {
     const int planes = (int)job->planes, users = t->users;
     const ptrdiff_t first = job->layers * (1 + planes);
     const float energy = 2 * (float)((1 << 2 * planes) - 1) / 3;
-    const vec shift = COEFFICIENT(rho_scale) * most(t->n0 / energy, splat(1e-4f));
-    const vec dual_weight = COEFFICIENT(dual_weight) / t->values[first - 1 - planes];
+    const vec rho = t->values[first - 1 - planes], dual_weight = COEFFICIENT(dual_weight) / rho;
+    const vec own_shift = COEFFICIENT(rho_scale) * most(t->n0 / energy, splat(1e-4f));
+    const vec shift = blend(COEFFICIENT(rho_scale) > 0, own_shift, rho);
     vec *prior = t->estimate, *variance = t->y, unsettled = splat(0), sum = splat(0);
     for (int i = 0; i < 2 * users; i++) {
         prior[i] = COEFFICIENT(symbol_weight) * t->symbols[i] +

@@ -12,7 +12,7 @@ from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM, power
 from unfolded.models.parameters import Parameter, Values
 from unfolded.models.ps_admm.iteration import State
-from unfolded.tables.penalties import Readout
+from unfolded.tables.penalties import SHARES_INVERSE, Readout
 from unfolded.tables.table import Table
 
 QUIET = "quiet_"
@@ -39,14 +39,23 @@ PARAMETERS[f"{QUIET}below"] = Parameter(0.3, low=0, per_layer=False, span=8)
 
 
 def values_of(table: Table) -> dict[str, float]:
-    """Both sets of coefficients. Without a quiet one, `quiet_below` is zero."""
+    """Both sets of coefficients. Without a quiet one, `quiet_below` is zero.
+
+    The key `SHARES_INVERSE` is there only if the demapper takes the last layer's inverse.
+    """
     noisy = asdict(table.readout or Readout())
     section = table.extra.get(SECTION, noisy | {"below": 0})
     if not (isinstance(section, dict) and set(section) == {*NAMES, "below"}):
         raise UnfoldedError(f"{SECTION} must hold exactly below, {', '.join(NAMES)}.")
     check_range(f"{SECTION}.below", section["below"], 0, 1e6)
     Readout(**{name: section[name] for name in NAMES})
-    return noisy | {QUIET + name: value for name, value in section.items()}
+    shares = {SHARES_INVERSE: 1.0} if table.extra.get(SHARES_INVERSE) else {}
+    return noisy | {QUIET + name: value for name, value in section.items()} | shares
+
+
+def sharing_of(values: Values) -> dict[str, Tensor]:
+    """The key `SHARES_INVERSE` of these values, if they have it."""
+    return {name: values[name] for name in values.keys() & {SHARES_INVERSE}}
 
 
 def check_below(table: Table) -> float:
@@ -68,12 +77,13 @@ def check_below(table: Table) -> float:
 
 def sections_of(values: Values) -> tuple[Readout | None, dict[str, Any]]:
     """The inverse of `values_of`: a table's `readout` and `extra`."""
+    extra: dict[str, Any] = {SHARES_INVERSE: True} if SHARES_INVERSE in values else {}
     if NAMES[0] not in values:
-        return None, {}
+        return None, extra
     noisy = Readout(*(float(values[name]) for name in NAMES))
-    if not values.get(f"{QUIET}below"):
-        return noisy, {}
-    return noisy, {SECTION: {name: float(values[QUIET + name]) for name in (*NAMES, "below")}}
+    if values.get(f"{QUIET}below"):
+        extra[SECTION] = {name: float(values[QUIET + name]) for name in (*NAMES, "below")}
+    return noisy, extra
 
 
 def coefficients_at(noise: Tensor, values: Values) -> Values:
@@ -87,14 +97,25 @@ def coefficients_at(noise: Tensor, values: Values) -> Values:
     return mixed | {"rho_scale": values["rho_scale"] * ratio**quietness}
 
 
-def llrs(observation: Observation, state: State, rho: Tensor, values: Values, qam: QAM) -> Tensor:
-    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `values` have the `COEFFICIENTS`."""
+def llrs(
+    observation: Observation,
+    state: State,
+    rho: Tensor,
+    values: Values,
+    qam: QAM,
+    inverse: Tensor | None = None,
+) -> Tensor:
+    """LLRs [C, T, U, 2Q]. `rho` is the last layer's, and `values` have the `COEFFICIENTS`.
+
+    With `SHARES_INVERSE` among them, `inverse` may be that layer's, [C, U, U].
+    """
     channel = observation.channel
     c = coefficients_at(observation.n0 / channel.h.shape[1], values)
     prior = c["symbol_weight"] * state.symbols + c["estimate_weight"] * state.x0
     prior = prior + c["dual_weight"] / rho * state.y
     shift = c["rho_scale"] * (observation.n0 / qam.energy).clamp(min=1e-4)
-    filtered, bias, noise = _filter(channel, observation.matched + shift * prior, shift)
+    shift = rho if SHARES_INVERSE in values else shift
+    filtered, bias, noise = _filter(channel, observation.matched + shift * prior, shift, inverse)
     # An idle user's bias is zero but for rounding, so dividing by it would amplify that.
     active = channel.column_power > IDLE_POWER
     prior, bias, noise = prior * active, (bias * active).clamp(min=1e-6), noise * active
@@ -124,10 +145,13 @@ def _variance_of_failures(
     return beyond * (residual / plausible - 1).clamp(0, 1)
 
 
-def _filter(channel: Channel, b: Tensor, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """W·b, diag(W·G) and diag(W·G·W), for W = (G + shift·I)⁻¹."""
-    if channel.differentiated and shift.shape[1] == 1:
+def _filter(
+    channel: Channel, b: Tensor, shift: Tensor, w: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """W·b, diag(W·G) and diag(W·G·W), for W = (G + shift·I)⁻¹, which may be at hand."""
+    if w is None and channel.differentiated and shift.shape[1] == 1:
         w = channel.inverse(shift)
+    if w is not None:
         diagonal = w.diagonal(dim1=1, dim2=2).real[:, None]
         bias, noise = 1 - shift * diagonal, diagonal - shift * power(w).sum(1, keepdim=True)
         return b @ w.mT.to(b.dtype), bias.to(shift.dtype), noise.to(shift.dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded.detectors.base import Detector, LabelledDetector
 from unfolded.detectors.linear import MMSE
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, check_whole
 from unfolded.kernel import layout, native
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.qam import QAM
@@ -20,9 +20,10 @@ from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.models.ps_admm import by_snr, demapper, iteration, paper, starts
 from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.models.ps_admm.fixed_point.detector import BitTruePSADMM
+from unfolded.models.ps_admm.inverses import Inverses
 from unfolded.models.ps_admm.iteration import Penalties, Solver, State
 from unfolded.models.table_detector import check_order
-from unfolded.system import System, planes_of
+from unfolded.system import MAX_LAYERS, System, planes_of
 from unfolded.tables import penalties
 from unfolded.tables.table import Table
 
@@ -37,6 +38,8 @@ class PSADMMModel(Model):
     Args:
         normalize: Whether ρ is meant for H at unit power, as it is in every learned table.
         tolerance: If given, a vector's estimate stops changing once its residual is below it.
+        inverses: If given, training makes tables with at most so many distinct ρ, whose demapper
+            takes the last layer's inverse. It has no effect on how a table is run.
     """
 
     name, title = penalties.MODEL, "PS-ADMM"
@@ -45,8 +48,16 @@ class PSADMMModel(Model):
     rivals = ("fixed", "fixed_same_depth", "mmse")
     fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned", "fixed_tuned_same_depth")
 
-    def __init__(self, normalize: bool = True, tolerance: float | None = None) -> None:
-        self.normalize, self.tolerance = normalize, tolerance
+    inverses: int | None = None
+
+    def __init__(
+        self, normalize: bool = True, tolerance: float | None = None, inverses: int | None = None
+    ) -> None:
+        self.normalize, self.tolerance, self.inverses = normalize, tolerance, inverses
+        if inverses is not None:
+            check_whole("inverses", inverses, 1, MAX_LAYERS)
+            if not is_paper_model(self):
+                raise UnfoldedError("inverses is for model=ps_admm itself. Leave it out.")
 
     def parameters_for(self, qam: int | None) -> Mapping[str, Parameter]:
         assert qam is not None
@@ -61,11 +72,18 @@ class PSADMMModel(Model):
         return iteration.run_until(*problem, self.tolerance)[0]
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
-        state, rho = self.last_layer(observation, values)
+        sharing, inverse = demapper.sharing_of(values), None
+        if sharing and not overrides(self, PSADMMModel, "last_layer"):
+            at_noise = by_snr.at_noise(values, observation.n0)
+            solve, scaled = self.prepare(observation.channel, at_noise)
+            state, rho = iteration.unroll(observation.matched, solve, scaled), scaled.rho[-1]
+            inverse = solve.of(rho) if isinstance(solve, Inverses) else None
+        else:
+            state, rho = self.last_layer(observation, values)
 
         def llrs(fitted: Values) -> Tensor:
-            coefficients = by_snr.at_noise(fitted, observation.n0)
-            return demapper.llrs(observation, state, rho, coefficients, qam)
+            coefficients = {**by_snr.at_noise(fitted, observation.n0), **sharing}
+            return demapper.llrs(observation, state, rho, coefficients, qam, inverse)
 
         return llrs
 
@@ -101,15 +119,16 @@ class PSADMMModel(Model):
     def prepare(self, channel: Channel, values: Values) -> tuple[Solver, Penalties]:
         """The cheapest solver for these values, and the penalties in the units of `channel.h`."""
         rho = values["rho"]
-        shared = not (tracked(rho) or channel.factorized) and bool((rho == rho[0]).all())
+        few = not (tracked(rho) or channel.factorized) and (
+            penalties.SHARES_INVERSE in values or bool((rho == rho[0]).all())
+        )
         if rho.ndim == 1:
             rho = rho[:, None, None, None]
         if not self.normalize:
             rho = (rho / channel.scale / channel.scale).clamp(1e-20, 1e20)
         scaled = Penalties(rho, values["gain"])
-        if shared and rho.shape[2] == 1:
-            inverse = channel.inverse(rho[0]).mT.to(channel.h.dtype)
-            return lambda b, _: b @ inverse, scaled
+        if few and rho.shape[2] == 1:
+            return Inverses(channel), scaled
         by_channel = channel.differentiated and rho.shape[2] == 1
         return channel.solve_cholesky if by_channel else channel.solve, scaled
 
@@ -139,6 +158,12 @@ class PSADMMModel(Model):
     ) -> list[Values]:
         raws = starts.fresh(system, layers, snr_db, count, rng)
         return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in raws]
+
+    def frozen_values(self, start: Values) -> Values:
+        return {penalties.SHARES_INVERSE: torch.ones((), device="cpu")} if self.inverses else {}
+
+    def unused_parameters(self) -> tuple[str, ...]:
+        return ("rho_scale",) if self.inverses else ()
 
     def settles_early(self, system: System) -> bool:
         return system.antennas >= 4 * system.users

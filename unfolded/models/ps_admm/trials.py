@@ -10,6 +10,7 @@ from unfolded.link.information import cross_entropy, soft_symbol_errors
 from unfolded.link.qam import QAM
 from unfolded.models.parameters import Values
 from unfolded.models.ps_admm import demapper, iteration
+from unfolded.tables.penalties import SHARES_INVERSE
 
 __all__ = ["Score", "scores", "scores_in_torch"]
 
@@ -38,6 +39,8 @@ def scores(
     rho, gain = values["rho"], values["gain"]
     numbers = torch.cat([rho[:, None], gain], dim=1).flatten(0, 1)
     if score is Score.NATS:
+        if SHARES_INVERSE in values:  # The kernel takes this scale for the last layer's ρ.
+            values = {**values, "rho_scale": rho.new_zeros(())}
         coefficients = [values[name].expand_as(rho[0]) for name in demapper.NAMES]
         numbers = torch.cat([numbers, torch.stack(coefficients)])
     return scoring.scores(observation, numbers, (len(rho), qam.planes), score, sharpness, tolerance)
@@ -66,6 +69,7 @@ def scores_in_torch(
     problem = repeated.matched, repeated.channel.solve, penalties
     if score is Score.NATS:
         coefficients = {name: by_vector(name) for name in demapper.NAMES}
+        coefficients |= demapper.sharing_of(values)
         llr = demapper.llrs(
             repeated, iteration.unroll(*problem), penalties.rho[-1], coefficients, qam
         )

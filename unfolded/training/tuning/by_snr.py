@@ -168,7 +168,8 @@ class _Fit:
     def _scaled(self, candidates: np.ndarray) -> dict[str, Tensor]:
         log_factor, angle = torch.from_numpy(candidates.T)
         factor = log_factor.clamp(self.least_log, -math.log(by_snr.FACTOR_RANGE[0])).exp()
-        return scaled(self.values, factor, angle.cos().square())
+        sharing = {name: x[None] for name, x in demapper.sharing_of(self.values).items()}
+        return scaled(self.values, factor, angle.cos().square()) | sharing
 
     def _draw(self, share: float) -> Draw:
         return self.sampler.draw("by SNR", next(self._draws), share)

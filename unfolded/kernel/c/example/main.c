@@ -1,7 +1,9 @@
-/* Detects one OFDM symbol of 16-QAM, with a channel for each subcarrier, and counts the bit errors.
+/* Detects one OFDM symbol, with a channel for each subcarrier, and counts the bit errors.
  *
- * With an adaptive table it works as a base station does: 16-bit samples in, symbols of unit
- * energy, and a stream of 8-bit LLRs for each user out. A PS-ADMM table runs on its own system. */
+ * It works as a base station does: 16-bit samples in, symbols of unit energy, and a stream of 8-bit
+ * LLRs for each user out. It runs the header's first table, or the one that serves a system:
+ *
+ *     unfolded_example [antennas users qam layers] */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -30,27 +32,40 @@ static double level(const int8_t *bits, int planes)
     return x;
 }
 
-int main(void)
+int main(int argument_count, char **arguments)
 {
     const unfolded_table *table = &unfolded_tables[0];
+    const int any_size = table->kernel_kind == UNFOLDED_ADAPTIVE;
+    int antennas = any_size ? 8 : table->antennas, users = any_size ? 4 : table->users;
+    int qam = any_size ? 16 : table->qam;
+    if (argument_count > 1) {
+        table = 0;
+#ifdef UNFOLDED_HAS_SELECT
+        if (argument_count == 5) {
+            antennas = atoi(arguments[1]), users = atoi(arguments[2]), qam = atoi(arguments[3]);
+            table = unfolded_select(antennas, users, qam, atoi(arguments[4]));
+        }
+#endif
+        if (!table) {
+            fprintf(stderr, "The header has no such table. Usage: %s antennas users qam layers\n",
+                    arguments[0]);
+            return 1;
+        }
+        if (table->users) printf("The table for %d users serves %d.\n", table->users, users);
+    }
     unfolded_model model = UNFOLDED_MODEL(table, 1);
-    const int adaptive = model.kind == UNFOLDED_ADAPTIVE;
-    const int antennas = adaptive ? 8 : table->antennas, users = adaptive ? 4 : table->users;
-    if (adaptive) model.planes = 2;
+    while (model.planes > 1 && 1 << 2 * model.planes > qam) model.planes--; /* For any order */
     const int width = 2 * model.planes, count = SUBCARRIERS * users * width;
-    const double energy = 2 * (pow(4, model.planes) - 1) / 3,
-                 amplitude = adaptive ? 1 / sqrt(energy) : 1;
-    const double n0 = users * energy * amplitude * amplitude / pow(10, SNR_DB / 10);
-    const double r_scale = FULL_SCALE / sqrt(users * energy) / amplitude;
+    const double amplitude = 1 / sqrt(2 * (pow(4, model.planes) - 1) / 3);
+    const double n0 = users / pow(10, SNR_DB / 10), r_scale = FULL_SCALE / sqrt(users);
 
     /* Subcarriers lie next to each other: h[antenna][user][subcarrier], r[antenna][subcarrier]. */
     int16_t *h = malloc(sizeof *h * 2 * (size_t)(antennas * users * SUBCARRIERS));
     int16_t *r = malloc(sizeof *r * 2 * (size_t)(antennas * SUBCARRIERS));
     int8_t *bits = malloc((size_t)count),
            *codes = malloc((size_t)count); /* [user][subcarrier][bit] */
-    float *llrs = malloc(sizeof *llrs * (size_t)count);
     unfolded_stream *streams = malloc(sizeof *streams * (size_t)users);
-    if (!h || !r || !bits || !codes || !llrs || !streams) return 1;
+    if (!h || !r || !bits || !codes || !streams) return 1;
     for (int i = 0; i < count; i++) bits[i] = (int8_t)(rand() > RAND_MAX / 2);
     for (int b = 0; b < antennas; b++)
         for (int f = 0; f < SUBCARRIERS; f++) {
@@ -76,22 +91,16 @@ int main(void)
     batch.r = (unfolded_samples){r, 1, SUBCARRIERS, 0, UNFOLDED_INT16, (float)(1 / r_scale)};
     for (int u = 0; u < users; u++)
         streams[u] = (unfolded_stream){codes + u * SUBCARRIERS * width, width, 0};
-    if (adaptive)
-        batch.unit_energy = 1, batch.paths = 8, batch.streams = streams, batch.llr_scale = -4;
-    else batch.llrs = llrs;
+    batch.unit_energy = 1, batch.streams = streams, batch.llr_scale = -4;
+    if (model.kind == UNFOLDED_ADAPTIVE) batch.paths = 8;
 
     const size_t size = unfolded_batch_size(&model, &batch);
     void *workspace = malloc(size);
     const int status = unfolded_detect_batch(workspace, size, &model, &batch);
     int errors = 0;
-    for (int i = 0; !status && i < count; i++) {
-        const int user = i / (SUBCARRIERS * width), subcarrier = i / width % SUBCARRIERS;
-        const int one =
-            adaptive ? codes[i] < 0 : llrs[(subcarrier * users + user) * width + i % width] > 0;
-        errors += one != bits[i];
-    }
+    for (int i = 0; !status && i < count; i++) errors += (codes[i] < 0) != bits[i];
     printf("%s: status %d, %d errors in %d bits\n", unfolded_instruction_set(0), status, errors,
            count);
-    free(h), free(r), free(bits), free(codes), free(llrs), free(streams), free(workspace);
+    free(h), free(r), free(bits), free(codes), free(streams), free(workspace);
     return status || errors;
 }

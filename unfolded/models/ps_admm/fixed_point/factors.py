@@ -17,6 +17,7 @@ from unfolded.models.ps_admm.fixed_point.integer import (
     LayerFactors,
     SignalFormats,
 )
+from unfolded.tables.penalties import SHARES_INVERSE
 
 SHIFTS = (-8, 55)  # No product then leaves 64 bits.
 FILTER_EXTRA_BITS = 4  # No later layer corrects an error of the first one's filter.
@@ -120,8 +121,11 @@ class Factorization:
         f, bits, (antennas, users) = self.formats, self.formats.x0.bits, self.channel.h.shape[1:]
         n0, found = self.n0.flatten(), demapper.coefficients_at(self.n0 / antennas, self.values)
         c = {name: found[name].flatten().expand_as(n0) for name in demapper.NAMES}
-        shift = c["rho_scale"] * (n0 / qam.energy).clamp(min=1e-4)
-        inverse = self._inverted(shift)
+        if SHARES_INVERSE in self.values:
+            shift, inverse = self.rho[-1], self._inverses[self.first_layers[-1]]
+        else:
+            shift = c["rho_scale"] * (n0 / qam.energy).clamp(min=1e-4)
+            inverse = self._inverted(shift)
         coupling = self._coupling(inverse, shift)
         unbias = 1 / coupling.diagonal(dim1=1, dim2=2).real.clamp(min=1e-6)
         noise = (coupling * inverse.conj()).real.sum(2).clamp(min=1e-9) * unbias**2
