@@ -80,7 +80,7 @@ def test_select_takes_the_fewest_users_that_suffice(tmp_path):
 def links():
     """H and r of five users, one of whom is idle in the second link, and N0."""
     for number, n0 in enumerate(NOISES):
-        r, h, x = problem(
+        r, h, _ = problem(
             number, 12, 5, 16, n0=max(n0, 3.0), count=1
         )  # So that the last one fails.
         h[0, :, 1] *= number != 1

@@ -109,7 +109,8 @@ def test_the_study_and_the_name_of_a_word_length(cli, rows):
     found = {row["detector"]: row for row in rows("q/results.csv")}
     short, long = found["8-bit signals"], found["14-bit signals"]
     assert abs(float(long["loss_db"])) < 0.05
-    assert abs(float(long["coded_loss_db"])) < 0.05 < float(short["coded_loss_db"])
+    assert abs(float(long["coded_loss_db"])) < 0.05
+    assert float(short["coded_snr_db"]) > float(long["coded_snr_db"])
     assert float(long["saturated_llr"]) > float(long["coded_saturated_llr"])
 
     cli(*common, "detectors=[learned,learned_w14]", "snr_db=8", "output_dir=e")

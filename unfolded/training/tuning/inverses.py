@@ -1,8 +1,8 @@
 """Trains PS-ADMM with a few values of ρ, so that its layers share their matrix inverses.
 
-The table has so many `levels` of ρ, and each layer has a `choice`, which is rounded to the number
-of its level. Each start first groups its layers by their ρ, so the starts compete with different
-groups. The smoothed gradient also tries a layer at the next level, and moves it if that is better.
+The table has a few levels of ρ, and each layer has the number of its level. Each start groups its
+layers by their ρ, wherever they lie. So the starts compete with different groups: in some the
+levels alternate, and in others each serves a run of layers.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from unfolded.models.parameters import Layout, Parameter, Values
 from unfolded.models.ps_admm.model import PSADMMModel
 
 LEVELS, CHOICE = "rho_levels", "rho_choice"
-PACE = 1.0
+STILL = 0.01  # At this pace, a layer keeps its level. Letting it move gives no better tables.
 
 
 def with_few_inverses(whole: Layout, starts: Tensor, model: Model) -> tuple[Layout, Tensor]:
@@ -36,7 +36,7 @@ def with_few_inverses(whole: Layout, starts: Tensor, model: Model) -> tuple[Layo
     if not inverses or "rho" not in whole.places or len(whole.places["rho"].unique()) <= inverses:
         return whole, starts
     parameters = {name: known for name, known in whole.parameters.items() if name != "rho"}
-    parameters[CHOICE] = Parameter(pace=PACE)
+    parameters[CHOICE] = Parameter(pace=STILL)
     parameters[LEVELS] = replace(whole.parameters["rho"], per_layer=False, width=inverses)
     layout = Layout(parameters, whole.layers, (), whole.frozen, partial(_derived, whole))
     values = [whole.values(start) for start in starts]
