@@ -171,18 +171,18 @@ static void demap(golden *g, long v, const state *x)
     int64_t prior[MAX_PARTS], offset[MAX_PARTS], t[MAX_PARTS], squares = 0;
     for (int i = 0; i < 2 * U; i++) {
         prior[i] = sat(times(&g->symbol_weight, v, x->s[i]) + times(&g->estimate_weight, v, x->x0[i]) +
-                           times(&g->dual_weight, v, x->dual[i]), W);
-        offset[i] = sat(x->x0[i] - prior[i], W);
+                           times(&g->dual_weight, v, x->dual[i]), W + 4);
+        offset[i] = sat(x->x0[i] - prior[i], W + 4);
     }
     for (int i = 0; i < 2 * U; i++) {
         const int64_t d = sat(row_times(&g->dual_filter, v, x->dual, i, U) +
-                                  row_times(&g->offset_filter, v, offset, i, U), W);
+                                  row_times(&g->offset_filter, v, offset, i, U), W + 4);
         t[i] = sat(prior[i] + d, W);
         squares += d * d;
     }
     expect(&g->prior, prior, 2 * U);
     expect(&g->t, t, 2 * U);
-    const int64_t added = times(&g->correction_weight, v, sat(rounded(squares, W - Q - 2), W + 8));
+    const int64_t added = times(&g->correction_weight, v, sat(rounded(squares, W - Q - 2), W + 12));
     for (int u = 0; u < U; u++) {
         const int64_t variance = sat(*words(&g->least_variance, v * U + u, 1) + added, W + 8);
         const int64_t precision = sat(power(2 * W - 2) / (variance > 1 ? variance : 1), W + 8);

@@ -18,6 +18,7 @@ from unfolded.export.golden_ps_admm import write_golden
 from unfolded.link.channel import Channel, Observation
 from unfolded.models.integers import product, shift
 from unfolded.models.ps_admm.model import PSADMMModel
+from unfolded.tables.penalties import Readout
 
 LLR_ERROR = 0.35  # Half a step is 0.125, and the straight line in ⊕ errs by -0.06 to +0.13.
 pytestmark = pytest.mark.usefixtures("shortcuts")
@@ -79,6 +80,17 @@ def test_sixteen_bits_follow_floating_point_with_a_noise_for_each_vector(table):
     assert rounded.saturations()["x0"] == 0
 
 
+def test_one_rho_and_the_large_weights_of_a_training_for_a_code_do_not_saturate():
+    readout, shares = Readout(1.75, -1.0, -1.1), {"demapper_shares_inverse": True}
+    table = Table(24, 12, 16, [2.4] * 10, np.zeros((10, 2)), readout=readout, extra=shares)
+    r, h, _ = map(torch.tensor, problem(0, 24, 12, 16, n0=40.0, count=20))
+    seen, rounded = (
+        Observation.of(Channel(h), r[:, None], 40.0),
+        PSADMMModel().bit_true(table, 16, 14),
+    )
+    assert (PSADMM(table).soft(seen) - rounded.soft(seen)).abs().max() < LLR_ERROR
+
+
 def test_products_are_exact_at_the_largest_sizes_and_shifts_go_both_ways():
     rng = torch.Generator().manual_seed(0)
     matrix = 2**19 - 1 - torch.randint(9, (1, 1, 1024, 2), generator=rng)
@@ -102,7 +114,7 @@ def test_a_word_that_is_too_short_names_the_layer_and_the_remedy(cli, refusal):
 
 
 def test_the_study_and_the_name_of_a_word_length(cli, rows):
-    Table(16, 4, 16, [0.05, 0.05, 40, 8], [[0, 0]] * 4).save("t.json")
+    Table(16, 4, 16, [0.05, 0.05, 35, 8], [[0, 0]] * 4).save("t.json")
     common = ["evaluate", "table=t.json", "budget.max_bits=2e4", "budget.min_channels=16"]
     printed = cli(*common, "study=quantization", "study.bits=[]", "snr_db=8:3:17", "output_dir=q")
     assert "7-bit signals are left out. In layer 2" in printed

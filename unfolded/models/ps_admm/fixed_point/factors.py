@@ -29,15 +29,15 @@ def check_rho(rho: Sequence[float], formats: SignalFormats) -> None:
     if len(rho) < 2:
         return
     layer = min(range(1, len(rho)), key=rho.__getitem__)  # In the first layer, y is zero.
-    ratio, limit = max(rho) / rho[layer], COARSEST_DUAL * 2**formats.dual.fraction
+    ratio, limit = sum(rho) / rho[layer], COARSEST_DUAL * 2**formats.dual.fraction
     if ratio > limit:
         bits = formats.x0.bits
         longer = [n for n in range(bits, WORD_LENGTHS[1] + 1) if ratio <= limit * 2 ** (n - bits)]
         remedy = f"Use a word length of {longer[0]} or more, or train" if longer else "Train"
         raise UnfoldedError(
-            f"In layer {layer + 1}, rho is {rho[layer]:.3g}, which is {ratio:.0f} times below the "
-            f"table's largest. A word length of {bits} allows {limit:.0f} times. {remedy} with "
-            "inverses=1, which gives all layers one rho."
+            f"In layer {layer + 1}, rho is {rho[layer]:.3g}, or 1/{ratio:.0f} of the sum of all "
+            f"layers' rho. A word length of {bits} allows no less than 1/{limit:.0f}. {remedy} "
+            "with inverses=1, which gives all layers one rho."
         )
 
 
@@ -89,7 +89,7 @@ class Factorization:
         self.rho = self.values["rho"].reshape(len(stored), -1).expand(-1, count)
         if not normalize:
             self.rho = (self.rho / self.channel.scale.double().flatten() ** 2).clamp(1e-20, 1e20)
-        self.largest = self.rho.amax(0)
+        self.total = self.rho.sum(0)  # `dual` is y over this, so it stays as small as a correction.
         h = self.channel.h.to(torch.complex128)
         self._gram = h.mH @ h
         self._inverses = {k: self._inverted(self.rho[k]) for k in set(self.first_layers)}
@@ -108,10 +108,10 @@ class Factorization:
         matrices += [couplings[k] for k in self.first_layers[1:]]
         return [
             LayerFactors(
-                factor(self.largest / rho, bits, f.dual, f.target),
+                factor(self.total / rho, bits, f.dual, f.target),
                 [factor(gain, bits, f.target, f.target) for gain in own_gains],
                 matrix,
-                factor(rho / self.largest, bits, f.correction, f.dual),
+                factor(rho / self.total, bits, f.correction, f.dual),
             )
             for rho, own_gains, matrix in zip(self.rho, gains, matrices, strict=True)
         ]
@@ -130,11 +130,11 @@ class Factorization:
         unbias = 1 / coupling.diagonal(dim1=1, dim2=2).real.clamp(min=1e-6)
         noise = (coupling * inverse.conj()).real.sum(2).clamp(min=1e-9) * unbias**2
         variance = (c["noise_weight"] * n0)[:, None] * noise
-        dual_filter = (self.largest[:, None] * unbias)[..., None] * inverse
+        dual_filter = (self.total[:, None] * unbias)[..., None] * inverse
         return DemapperFactors(
             factor(c["symbol_weight"], bits, f.x0, f.prior),
             factor(c["estimate_weight"], bits, f.x0, f.prior),
-            factor(c["dual_weight"] * self.largest / self.rho[-1], bits, f.dual, f.prior),
+            factor(c["dual_weight"] * self.total / self.rho[-1], bits, f.dual, f.prior),
             factor(dual_filter, bits, f.dual, f.d),
             factor(unbias[..., None] * coupling, bits, f.offset, f.d),
             factor(c["correction_weight"] / users, bits, f.spread, f.variance),

@@ -53,11 +53,12 @@ class SignalFormats(NamedTuple):
         wide = bits + EXTRA_BITS
         narrow, fine = Format(bits, fraction), Format(wide, fraction + EXTRA_BITS)
         return SignalFormats(
-            **dict.fromkeys(("target", "gap", "x0", "prior", "offset", "d", "t"), narrow),
+            **dict.fromkeys(("target", "gap", "x0", "t"), narrow),
+            **dict.fromkeys(("prior", "offset", "d"), Format(bits + 4, fraction)),
             matched=Format(wide, fraction + 4),
             correction=fine,
             dual=fine,
-            spread=Format(wide, fraction),
+            spread=Format(wide + 4, fraction),
             variance=Format(wide, bits - 2),
             precision=Format(wide, bits),
             llr=Format(8, 2),
