@@ -27,7 +27,7 @@ plugins:
 nav:
   - Home: index.md
   - The main job:
-      [tutorial.md, concepts.md, training.md, evaluation.md, table-format.md, channels.md, figures.md, python.md, paper.md]
+      [tutorial.md, concepts.md, training.md, evaluation.md, table-format.md, hardware.md, channels.md, figures.md, python.md, paper.md]
   - The adaptive receiver: [adaptive.md, sionna.md, estimation.md, kernel.md]
   - Your own detector: [models.md, networks.md, recorded-data.md]
   - Measurements: [results.md, performance.md]
@@ -39,6 +39,7 @@ nav:
       - reference-files.md
       - reference-tables.md
       - reference-ps_admm.md
+      - reference-fixed_point.md
       - reference-adaptive.md
       - reference-bit_true.md
       - reference-estimation.md

@@ -16,7 +16,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "table.h"
+#ifndef TABLE_HEADER
+#define TABLE_HEADER "table.h"
+#endif
+#include TABLE_HEADER
 
 typedef double complex cplx;
 
@@ -265,7 +268,7 @@ int main(int argument_count, char **arguments)
     if (scanf("%d %d %d %d", &B, &U, &qam, &layers) != 4)
         return fail("The input must start with: antennas users qam layers");
     const unfolded_table *table = unfolded_select(B, U, qam, layers);
-    if (!table || !table->rho) return fail("table.h has no table for that system. Export one.");
+    if (!table || !table->rho) return fail("The header has no table for that system. Export one.");
     const int bits = 2 * table->planes * U;
     cplx *h = malloc(sizeof(cplx) * (B * U + B + U));
     double *llrs = malloc(sizeof(double) * bits), n0 = 0;
