@@ -155,25 +155,36 @@ def noisy_prior(x, qam, seed=0, deviation=2.0):
     )
 
 
+def with_by_snr(table, seed=0):
+    """A PS-ADMM table with a section `by_snr`, in which every number has an effect."""
+    rng = np.random.default_rng(seed)
+    rho_factor = rng.uniform(0.3, 3, 4)
+    section = {"snr_db": np.array([-2.0, 9, 16, 30]), "rho_factor": rho_factor}
+    section["alpha_factor"] = rho_factor * rng.permutation([0, 0.3, 0.8, 1])
+    usual = {"symbol_weight": 0.5, "estimate_weight": 0.5, "dual_weight": 0.2}
+    usual |= {"rho_scale": 4, "noise_weight": 1, "correction_weight": 0.3}
+    section |= {name: value * rng.uniform(0.7, 1.3, 4) for name, value in usual.items()}
+    return replace(table, extra={"by_snr": {name: x.tolist() for name, x in section.items()}})
+
+
 def hardware_tables(antennas=12, users=6):
     """16-QAM tables with each kind of demapper. They differ in depth, so one bank can hold them."""
     rng = np.random.default_rng(0)
     names = list(vars(Readout()))
 
-    def coefficients(*shape):
+    def coefficients():
         usual = zip(names, (0.2, 0.7, -0.3, 5, 1.5, 0.1), strict=True)
-        return {name: (value * rng.uniform(0.5, 1.5, shape)).tolist() for name, value in usual}
+        return {name: value * rng.uniform(0.5, 1.5) for name, value in usual}
 
-    by_snr = {"snr_db": [5, 14, 30], "rho_factor": [3, 1, 0.1], "alpha_factor": [1, 1, 0.08]}
-    by_snr |= coefficients(3)
     quiet = {"quiet_readout": coefficients() | {"below": 0.2}}
     trained = {"readout": Readout(**coefficients()), "training": {"snr_db": [8, 12]}}
     tables = [random_table(n, antennas, users, 16, layers=n) for n in (3, 4, 5, 6)]
+    by_snr = with_by_snr(tables[3], seed=1).extra
     rho = np.array([2.0, 9.0, 2.0, 0.7, 2.0, 9.0])
     shared = {"rho": rho, "alpha": tables[3].alpha * (rho / tables[3].rho)[:, None]}
     return [
         replace(tables[0], normalize="none"),
         replace(tables[1], **trained, extra=quiet),
-        replace(tables[2], **trained, extra={"by_snr": by_snr}),
-        replace(tables[3], **shared, extra={"by_snr": by_snr, "demapper_shares_inverse": True}),
+        with_by_snr(replace(tables[2], **trained)),
+        replace(tables[3], **shared, extra=by_snr | {"demapper_shares_inverse": True}),
     ]

@@ -19,11 +19,11 @@ from unfolded.models import fingerprint, identity, outputs, registry
 from unfolded.models.table_detector import TableDetector
 from unfolded.runs.config import compose
 from unfolded.runs.method import build_loss, build_optimization
-from unfolded.runs.preset import FULL
 from unfolded.tables.reading.checkpoint import is_torch_file, read_checkpoint
 from unfolded.tables.table import Table
 from unfolded.training.loop.data import match_precision
 from unfolded.training.optimization import NO_GRADIENT
+from unfolded.training.preset import Preset
 
 HALVES = {"bf16-true": torch.bfloat16, "16-true": torch.float16}
 SETTINGS = "detector_module"  # The key of a checkpoint that holds what rebuilds the module.
@@ -70,8 +70,8 @@ class DetectorModule(lightning.LightningModule):
         config = compose("train", self._settings)
         self.loss = build_loss(config["loss"])
         self.optimization = build_optimization(config["optimizer"])
-        usual = {**FULL, **self._its_model().preset_defaults}
-        self.learning_rate = usual["learning_rate"] if learning_rate is None else learning_rate
+        usual_rate = self._its_model().preset_defaults.get("learning_rate", Preset.learning_rate)
+        self.learning_rate = usual_rate if learning_rate is None else learning_rate
 
     @property
     def table(self) -> Table:
@@ -79,12 +79,23 @@ class DetectorModule(lightning.LightningModule):
         return self._its_model().own_table() if self._is_bare else self.detector.table
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **kwargs: Any,
+    ) -> Self:
         """Open a checkpoint without running code from it. Import your network's class first.
 
         Args:
             checkpoint_path: The file that Lightning wrote.
-            *args: As in Lightning.
+            map_location: As in Lightning.
+            hparams_file: As in Lightning, for a checkpoint of this module.
+            strict: As in Lightning.
+            weights_only: It is always true here.
             **kwargs: They replace the saved arguments of the constructor. A loss or an optimiser
                 that was an object is not saved, so give it again to go on training. `model` is as
                 for `unfolded.detector`.
@@ -102,11 +113,12 @@ class DetectorModule(lightning.LightningModule):
             detector = _rebuilt(table, saved, model)
             kwargs = saved.get("arguments", {}) | {"detector": detector} | kwargs
             if not saved:  # It is a table, or a checkpoint of `unfolded.train`.
-                return cls(**kwargs)
+                is_device = isinstance(map_location, str | torch.device)
+                return cls(**kwargs).to(map_location if is_device else "cpu")
             for name in (name for name in ("loss", "optimizer") if name not in kwargs):
                 warn(f"The checkpoint cannot hold your {name}. To train on, pass it as {name}=.")
         return super().load_from_checkpoint(
-            checkpoint_path, *args, **kwargs | {"weights_only": True}
+            checkpoint_path, map_location, hparams_file, strict, weights_only=True, **kwargs
         )
 
     def forward(self, batch: Any) -> list[Tensor]:
@@ -150,6 +162,11 @@ class DetectorModule(lightning.LightningModule):
             warn(f"{skipped} of {len(stepped)} steps had no finite gradient, and were left out.")
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise UnfoldedError(
+                "The Trainer has chosen Apple's mps, which has no double precision. "
+                'Use Trainer(accelerator="cpu").'
+            )
         match_precision(self, self.trainer)
         if stage == "fit":
             try:

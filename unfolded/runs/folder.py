@@ -1,18 +1,20 @@
 """A run's output folder: never shared, never overwritten silently, and resumed if unfinished."""
 
+import errno
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import FileLock, SoftFileLease, Timeout
 
 from unfolded.compat import runs as compat
 from unfolded.errors import UnfoldedError
 from unfolded.files import user_path, write_atomic
-from unfolded.runs.conf_files import flattened
+from unfolded.runs.marker import differences, new_marker
 from unfolded.runs.outputs import (
     EVALUATION,
     LOGGER_RUNS,
@@ -25,33 +27,49 @@ from unfolded.runs.outputs import (
 )
 from unfolded.runs.values import as_list
 
-# Keys that change no result.
-TRANSIENT_KEYS = ("overwrite", "output_dir", "logger", "callbacks")
-LIMITS = ("trainer.max_steps", "trainer.max_time")  # They only decide how far one command gets.
+NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+LEASE_SECONDS = 30.0
+WAITING_SECONDS = 45.0  # Long enough to see a lease expire.
+# Without flock, earlier releases left a process number and a host's name in the lock file.
+OUR_LOCK = re.compile(rb"(\d+\n\S+\n(\d+\n)?)?")
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out. The system frees the lock when its process ends, however it ends."""
-    lock = FileLock(folder / ".lock", blocking=False)
+    """Keep other runs out. The lock is freed when its process ends, however it ends."""
+    with ExitStack() as stack:
+        try:
+            locks = existing(folder, [".lock"])
+            refuse_foreign(path for path in locks if not OUR_LOCK.fullmatch(path.read_bytes()))
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_lock(folder))
+        except Timeout:
+            raise UnfoldedError(
+                f"Another run is using {folder}. Wait for it, or choose another output_dir."
+            ) from None
+        except OSError as error:
+            raise UnfoldedError(
+                f"Cannot write {folder}: {error.strerror}. Choose a folder that you can write to."
+            ) from error
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / ".lock").unlink()
+
+
+def _lock(folder: Path) -> AbstractContextManager[Any]:
+    """The system's lock, or else a lease, which expires once its holder stops renewing it."""
     try:
-        refuse_foreign(path for path in existing(folder, [".lock"]) if path.stat().st_size)
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise UnfoldedError(
-            f"Another run is using {folder}. Wait for it, or choose another output_dir."
-        ) from None
+        return FileLock(folder / ".lock", fallback_to_soft=False).acquire(blocking=False)
     except OSError as error:
-        raise UnfoldedError(
-            f"Cannot write {folder}: {error.strerror}. Choose a folder that you can write to."
-        ) from error
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
-        lock.release()
+        if error.errno not in NO_FLOCK:
+            raise
+    lease = SoftFileLease(folder / ".unfolded-lease", lease_duration=LEASE_SECONDS)
+    with suppress(Timeout):
+        return lease.acquire(blocking=False)
+    print(f"Waiting up to {WAITING_SECONDS:.0f} s to see whether the run in {folder} has ended.")
+    return lease.acquire(timeout=WAITING_SECONDS)
 
 
 @dataclass
@@ -72,15 +90,16 @@ def claim(
         config: In plain values.
         inputs: Digests of the files that the run reads, which must not change under a resume.
     """
-    marker = folder / outputs.marker
-    settings = {key: value for key, value in config.items() if key not in TRANSIENT_KEYS}
-    identity = {**settings, "inputs": dict(inputs), "overwrite": config["overwrite"]}
+    marker, identity = folder / outputs.marker, new_marker(config, inputs)
     with locked(folder):
         outputs.refuse_foreign(folder, config)
         saved, earlier = read_record(marker), outputs.written(folder)
+        changed = []
+        if saved:
+            changed = differences(outputs.command, compat.migrated(saved, identity), identity)
         # Adding overwrite=true to a command starts it again. Repeating it does not.
         restarts = config["overwrite"] and not saved.get("overwrite")
-        if resumes := _same_run(saved, identity) and not restarts:
+        if resumes := bool(saved) and not (changed or restarts):
             print(f"Resuming the unfinished run in {folder}.")
             identity["overwrite"] = bool(saved.get("overwrite"))
         elif config["overwrite"]:
@@ -92,7 +111,7 @@ def claim(
         ]:
             raise UnfoldedError(
                 f"{taken[0]} exists, from a run that has finished or had other "
-                f"settings{_differences(saved, identity)}. Choose another output_dir, or "
+                f"settings{_in_words(changed)}. Choose another output_dir, or "
                 "pass overwrite=true."
             )
         write_atomic(marker, _yaml(identity))
@@ -142,27 +161,10 @@ def _work(folder: Path, outputs: Outputs) -> list[Path]:
     return [path for path in outputs.saved_work(folder) if path.name != LOGGER_RUNS]
 
 
-def without_limits(settings: Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(trainer := settings.get("trainer"), dict):
-        return dict(settings)
-    kept = {name: value for name, value in trainer.items() if f"trainer.{name}" not in LIMITS}
-    return {**settings, "trainer": kept}
-
-
-def _same_run(saved: dict[str, Any], identity: dict[str, Any]) -> bool:
-    before, now = _comparable(saved), _comparable(identity)
-    return compat.same_run(before, now) if compat.is_earlier(saved) else before == now
-
-
-def _differences(saved: dict[str, Any], identity: dict[str, Any]) -> str:
-    before, now = _comparable(saved), _comparable(identity)
+def _in_words(changed: list[str]) -> str:
     names = {"inputs.channel": "the channel files or their split", "inputs.table": "the table"}
-    keys = [names.get(key, key) for key in before | now if before.get(key) != now.get(key)]
-    return f" (it differs in {', '.join(keys[:5])})" if saved and keys else ""
-
-
-def _comparable(settings: dict[str, Any]) -> dict[str, Any]:
-    return flattened(compat.as_in_release_3(without_limits(settings) | {"overwrite": None}))
+    shown = [names.get(key, key) for key in changed[:5]]
+    return f" (it differs in {', '.join(shown)})" if shown else ""
 
 
 def _yaml(content: dict[str, Any]) -> str:
