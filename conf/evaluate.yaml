@@ -10,7 +10,7 @@ defaults:
 table: null  # a table, a run's folder, a list of them, a folder of JSON tables, or a sweep's folder; null uses the shipped table of model
 labels: null  # a list with a label for each table
 mismatch: false  # true runs a table on other antennas or users than it was trained for, and marks the results
-detectors: null  # a name or a list: learned, learned_30, a model's name such as ps_admm (its shipped table, or else one that is trained with preset), adaptive_x4 (4 branches), adaptive_p8 (8 paths), adaptive_0_p4 (no layers), adaptive_w12 (bit-true, 12 bits), fixed, fixed_same_depth, fixed_tuned, fixed_tuned_same_depth, mmse, zf, vamp, ep, kbest, kbest_p4, kbest_p8, mmse_pic, admm, admin, ocd_box, neumann, gauss_seidel, bound, ml, sionna_lmmse, sionna_mmse_pic, sionna_ep, sionna_kbest. null is learned and the model's usual baselines
+detectors: null  # a name or a list: learned, learned_30, a model's name such as ps_admm (its shipped table, or else one that is trained with preset), adaptive_x4 (4 branches), adaptive_p8 (8 paths), adaptive_0_p4 (no layers), learned_w14 or adaptive_w12 (bit-true, 12 bits), fixed, fixed_same_depth, fixed_tuned, fixed_tuned_same_depth, mmse, zf, vamp, ep, kbest, kbest_p4, kbest_p8, mmse_pic, admm, admin, ocd_box, neumann, gauss_seidel, bound, ml, sionna_lmmse, sionna_mmse_pic, sionna_ep, sionna_kbest. null is learned and the model's usual baselines
 branches: 1  # for model=adaptive: 1 to 64 perturbed runs of the layers. A list gives a curve for each value
 paths: 0  # for model=adaptive: 0 to 64 survivors of a K-best tree search. A list gives a curve for each value
 snr_db: null  # 10, [10,12] or FIRST:STEP:LAST. null chooses SNRs that cover each detector's curve

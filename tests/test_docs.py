@@ -6,11 +6,13 @@ import inspect
 import pkgutil
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
 import torch
-from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, ROOT
+from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, ROOT, needs, posix_only
 
 
 def blocks(page, language):
@@ -147,3 +149,23 @@ def test_the_reference_describes_every_argument_and_result():
 def test_the_manual_is_short():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     assert sum(len(page.read_text("utf-8").split()) for page in pages) <= 16_000
+
+
+@needs("cmake")
+@posix_only
+@pytest.mark.usefixtures("shortcuts")
+def test_from_training_to_a_bank_and_golden_vectors(cli):
+    shutil.copytree(ROOT / "examples", "examples")
+    more = {"train": QUICK_PRESET, "export": [], "evaluate": ["snr_db=10:1.5:22"]}
+    more["evaluate"] += QUICK_BUDGET
+    printed = ""
+    for line in "".join(blocks("docs/hardware.md", "sh")).splitlines():
+        program, *words = shlex.split(line.replace(" budget.max_bits=4e6", ""))
+        if (name := program.removeprefix("unfolded-")) in more:
+            printed += cli(name, *words, *more[name])
+        else:
+            line += " -DCMAKE_BUILD_TYPE=None" * line.startswith("cmake -S")
+            printed += subprocess.check_output(line, shell=True, text=True)
+    assert "for 8 users serves 7" in printed and "status 0, 0 errors" in printed
+    assert "words of 100 vectors match" in printed and "14-bit signals" in printed
+    assert len(Path("llrs.txt").read_text("utf-8").split()) == 100 * 7 * 4

@@ -29,7 +29,7 @@ EVALUATE |= {"detectors": "zf", "target_ber": 0.02, "target_ser": 0.02}
 TRAIN = SHARED | {"estimator": "backprop", "loss": "mse", "optimizer": "sgd", "preset": "quick"}
 TRAIN |= {"priors": True, "mixture": "small", "share_rho": True, "learn": ["rho"], "rounds": 1}
 TRAIN |= {"init": TABLE, "tuning": {"epochs": 1}, "trainer": {"max_steps": 3}}
-TRAIN |= {"target_ber": 1e-4, "code_rate": 0.5, "by_snr": False}
+TRAIN |= {"target_ber": 1e-4, "code_rate": 0.5, "by_snr": False, "inverses": 2}
 # These have tests of their own. They say where results go, or what effort or risk is allowed.
 ELSEWHERE = {"output_dir", "output", "overwrite", "logger", "callbacks", "study", "mismatch"}
 ELSEWHERE |= {"budget", "detector", "preset", "tuning"}

@@ -16,7 +16,7 @@ from unfolded.models.registry import in_words, model_for, model_named, options_o
 from unfolded.tables.table import Table
 
 TRAINED_FOR = "trained_for"  # The section that marks a table which runs on another size.
-SHOWN_SETTINGS = ("learn", "users")  # Of a training. A label always names them.
+SHOWN_SETTINGS = ("learn", "inverses", "users")  # Of a training. A label always names them.
 MOST_DIFFERENCES = 3
 
 Baseline = Callable[[Any], tuple[Detector, str]]  # Builds it for some orders, with its label.
@@ -118,6 +118,8 @@ def learned_entry(
     model: Model, table: Table, link: Link, word_length: int | None
 ) -> LabelledDetector:
     label, shown = f"learned {model.label}, {table.layers} layers", {"layers": table.layers}
+    if table.training.get("learn") == []:
+        label = f"fixed {model.label}, tuned, {table.layers} layers"
     for key in SHOWN_SETTINGS:
         if value := table.training.get(key):
             label += f", {_setting(key, value)}"

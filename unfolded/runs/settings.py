@@ -95,6 +95,7 @@ class TrainSettings(RunSettings):
     mixture: Any
     code_rate: Annotated[float | None, values.fraction]
     by_snr: Annotated[bool | None, values.flag]
+    inverses: Annotated[int | None, values.whole]
     share_rho: Annotated[bool, values.flag]
     learn: Annotated[list[str] | None, values.sorted_names]
     init: Any

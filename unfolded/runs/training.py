@@ -5,11 +5,13 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded.errors import Diverged, UnfoldedError
 from unfolded.models.base import Model
+from unfolded.models.ps_admm.model import inverses_of
 from unfolded.models.registry import as_model
 from unfolded.runs import links
 from unfolded.runs.config import Config
@@ -17,6 +19,7 @@ from unfolded.runs.folder import Claim, claim
 from unfolded.runs.outputs import LOGGER_RUNS, ROUNDS_PROGRESS, TRAINING
 from unfolded.runs.training_plan import Plan, plan_of
 from unfolded.tables.table import Table
+from unfolded.training.fixed import FixedTuner
 from unfolded.training.loop.cluster import requeue_on_signal
 from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.stages import Stages
@@ -64,8 +67,8 @@ def train(
         output_dir: Where to write the table, its plots and a checkpoint that a repeated call
             resumes from. Without it, nothing is written.
         **keys: `branches`, `paths`, `priors`, `mixture`, `impairments`, `target_ber`,
-            `code_rate`, `snr_db`, `ebn0_db`, `by_snr`, `share_rho`, `learn`, `init`, `rounds`,
-            `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
+            `code_rate`, `snr_db`, `ebn0_db`, `by_snr`, `inverses`, `share_rho`, `learn`, `init`,
+            `rounds`, `seed`, `device`, `estimator`, `trainer`, `tuning` and `overwrite`.
 
     Returns:
         The table of the epoch that did best on validation data. If the run stopped early, its
@@ -128,9 +131,14 @@ def _run(plan: Plan) -> Table:
 
 
 def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
-    from unfolded.training.fit import add_by_snr, finish, fit
+    from unfolded.training.fit import add_by_snr, finish, fit, fit_fixed
 
-    if plan.finished and plan.by_snr and not plan.rounds:
+    if plan.is_fixed:
+        task = plan.tasks[0]
+        tuner = FixedTuner(plan.tuning, shares_inverse=bool(inverses_of(task.model)))
+        tune = partial(tuner, task.model, task.link, plan.layers, aim=task.aim)
+        found = fit_fixed(task, tune, plan.preset, plan.snr_db, plan.by_snr)
+    elif plan.finished and plan.by_snr and not plan.rounds:
         found = add_by_snr(plan.finished, plan.tasks[0], plan.preset, plan.snr_db)
     elif plan.finished:
         stages = Stages() if plan.rounds and plan.init else None  # Then the guard stays as it is.
@@ -151,7 +159,9 @@ def _fit(plan: Plan, checkpoint: Path | None, options: TrainerOptions) -> "Fit":
             by_snr=plan.by_snr,
         )
     table, record = found.table, found.table.training | plan.method.record
-    if plan.settings.learn:
+    if inverses := inverses_of(plan.tasks[0].model):
+        record["inverses"] = inverses
+    if plan.settings.learn is not None:
         record["learn"] = plan.settings.learn
     if plan.rounds:
         progress = checkpoint and checkpoint.with_name(ROUNDS_PROGRESS)

@@ -10,7 +10,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.link.streams import Stream
 from unfolded.models import registry
-from unfolded.models.ps_admm.model import is_paper_model
+from unfolded.models.ps_admm.model import inverses_of, is_paper_model, with_inverses
 from unfolded.runs import links, mixture
 from unfolded.runs.config import build
 from unfolded.runs.method import Method, method_of
@@ -18,6 +18,7 @@ from unfolded.runs.models import build_model
 from unfolded.runs.outputs import TRAINING, read_record
 from unfolded.runs.preset import completed, tuning_of
 from unfolded.runs.settings import TrainSettings
+from unfolded.tables.penalties import SHARES_INVERSE
 from unfolded.tables.table import SIZES, Table
 from unfolded.training.ablation import Ablation
 from unfolded.training.estimators import Minibatch
@@ -59,6 +60,11 @@ class Plan:
     settings: TrainSettings
     inputs: dict[str, str]
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the run learns nothing, and makes the table of tuned fixed PS-ADMM."""
+        return self.settings.learn == []
+
 
 def plan_of(keywords: dict[str, Any]) -> Plan:
     """Check the keywords of `train`, and settle all that they leave open."""
@@ -69,7 +75,8 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
         settings = replace(settings, model=settings.model | {"guard": False})
         released_parts = compat.MIXTURE_PARTS.get(str(settings.mixture), 0)
 
-    parts = mixture.of(settings, build_model(settings.model), released_parts, _lone_start(settings))
+    model = with_inverses(build_model(settings.model), settings.inverses)
+    parts = mixture.of(settings, model, released_parts, _lone_start(settings))
     aim, layers = _aim_of(settings, parts.tasks), parts.keys["layers"]
     tasks = [replace(task, aim=aim) for task in parts.tasks]
     by_snr = _wants_by_snr(settings, tasks)
@@ -84,7 +91,9 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     options = TrainerOptions(settings.trainer, folder=settings.folder)
     options.check(settings.device)
 
-    if settings.learn is not None:
+    if settings.learn == []:
+        _check_fixed(settings, tasks, preset)
+    elif settings.learn is not None:
         ablation = Ablation(tasks, settings.learn, tuning)
         tasks = [replace(task, ablation=ablation) for task in tasks]
     rounds = registry.load("training rounds")(tasks, settings.rounds) if settings.rounds else None
@@ -93,6 +102,8 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     if not (layers and preset.epochs):
         kept = init if settings.rounds or by_snr else None
         finished = _to_finish(tasks, layers, init, kept)
+        if inverses := inverses_of(model):
+            finished = _sharing_its_inverse(finished, inverses, refits=by_snr and not rounds)
     inputs = links.digests([task.link for task in tasks], [init] if init else [])
     return Plan(
         name=finished.name if finished and finished.name else parts.name,
@@ -170,6 +181,35 @@ def _to_finish(tasks: Sequence[Task], layers: int, init: Table | None, kept: Tab
             "layers and preset.epochs above 0."
         )
     return table
+
+
+def _sharing_its_inverse(table: Table, inverses: int, refits: bool) -> Table:
+    """A table whose layers stay. `refits` says whether its demapper is fitted again."""
+    if (distinct := len(set(table.rho))) > inverses:
+        raise UnfoldedError(
+            f"init has {distinct} distinct rho, and preset.epochs=0 keeps them. For "
+            f"inverses={inverses}, set preset.epochs above 0."
+        )
+    if not (refits or table.extra.get(SHARES_INVERSE)):
+        raise UnfoldedError(
+            "The demapper of init needs its own inverse. Set preset.epochs above 0."
+        )
+    return replace(table, extra=table.extra | {SHARES_INVERSE: True})
+
+
+def _check_fixed(settings: TrainSettings, tasks: Sequence[Task], preset: Preset) -> None:
+    """For `learn=[]`, which searches for PS-ADMM's penalties and takes no training step."""
+    if len(tasks) > 1 or settings.priors or not is_paper_model(tasks[0].model):
+        raise UnfoldedError(
+            "learn=[] makes the table of fixed PS-ADMM for one link. Leave it out, or name what "
+            "this model is to learn."
+        )
+    unused = sorted(settings.given & {"init", "estimator", "loss", "optimizer", "callbacks"})
+    if unused or not preset.epochs:
+        key = unused[0] if unused else "preset.epochs"
+        raise UnfoldedError(
+            f"learn=[] takes no training step, so it has no use for {key}. Leave it out."
+        )
 
 
 def _check(settings: TrainSettings, tasks: Sequence[Task], layers: int, init: Table | None) -> None:

@@ -9,6 +9,7 @@ from unfolded.errors import warn
 from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.streams import Stream
+from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.runs.config import Config
 from unfolded.runs.folder import remove_evaluation_of
 from unfolded.runs.outputs import TRAINING
@@ -32,6 +33,8 @@ def compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[
     task = tasks[0]
     tune = partial(FixedTuner(plan.tuning), task.model, snr_db=snrs[0], aim=task.aim)
     baselines = task.model.training_baselines(task.link, table.layers, tune)
+    if plan.is_fixed:  # The table is that baseline.
+        baselines = [entry for entry in baselines if not isinstance(entry.detector, PSADMM)]
     return verdict(table, baselines, task, snrs[0], plan.preset.validation_symbols), baselines
 
 

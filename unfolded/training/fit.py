@@ -157,9 +157,51 @@ def add_by_snr(start: Table, task: Task, preset: Preset, snr_db: Sequence[float]
         snr_db = centre - task.aim.half_range_db, centre + task.aim.half_range_db
     ends, centre = (min(snr_db), max(snr_db)), (min(snr_db) + max(snr_db)) / 2
     table = _with_by_snr(start, task, centre, preset)
+    record = {"share": start.training.get("share", "nothing")}
+    return _without_steps(table, task, preset, ends, start, scoring, record)
+
+
+def fit_fixed(
+    task: Task,
+    tune: Callable[[float], Table],
+    preset: Preset,
+    snr_db: Sequence[float] | None,
+    by_snr: bool,
+) -> Fit:
+    """Make the table of fixed PS-ADMM, which `tune` finds for an SNR, and fit its demapper.
+
+    It is tuned for the middle of `snr_db`, or else for the SNR at which it meets the task's aim.
+    """
+    print("Tuning fixed PS-ADMM.", flush=True)
+    (centre,), (ends,) = _probed([task], snr_db, preset)
+    (scoring,) = _scoring_batches([task], preset.validation_symbols)
+    table = tune(centre)
+    if snr_db is None:
+        centre = task.aim.operating_snr(task.detector(table), scoring)
+        ends = centre - task.aim.half_range_db, centre + task.aim.half_range_db
+        table = tune(centre)
+    if by_snr:
+        table = _with_by_snr(table, task, centre, preset)
+    elif not table.readout:
+        table = fit_demapper(table, [task], min(DEMAPPER_SYMBOLS, preset.validation_symbols))
+    return _without_steps(table, task, preset, ends, None, scoring, {"share": "everything"})
+
+
+def _without_steps(
+    table: Table,
+    task: Task,
+    preset: Preset,
+    ends: Range,
+    init: Table | None,
+    scoring: Any,
+    record: dict[str, Any],
+) -> Fit:
+    """The result of a run without training steps, scored midway between the `ends` of its SNRs."""
+    centre = (ends[0] + ends[1]) / 2
     score = task.aim.loss(task.detector(table), scoring, centre)
-    record = {"share": start.training.get("share", "nothing"), _score_name(task): score}
-    table = _recorded(table, [task], [ends], preset, start, [scoring], record)
+    table = _recorded(
+        table, [task], [ends], preset, init, [scoring], record | {_score_name(task): score}
+    )
     row = {"step": 0, "start": 0, "loss": math.nan, "validation_ber": score, "snr_db": centre}
     return Fit(table, [row], [centre])
 

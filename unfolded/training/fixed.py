@@ -18,10 +18,13 @@ PAIRS = 2  # Of perturbations. A table of equal layers has few parameters.
 
 
 class FixedTuner:
-    """PS-ADMM's penalties are searched for. Any other model's numbers are trained."""
+    """PS-ADMM's penalties are searched for. Any other model's numbers are trained.
 
-    def __init__(self, effort: Preset) -> None:
-        self.effort = effort
+    With `shares_inverse`, PS-ADMM's demapper takes the inverse of its layers.
+    """
+
+    def __init__(self, effort: Preset, shares_inverse: bool = False) -> None:
+        self.effort, self.shares_inverse = effort, shares_inverse
         self._sampler: Sampler | None = None
         self._searches: dict[tuple[int, Score], Search] = {}
 
@@ -43,5 +46,7 @@ class FixedTuner:
         if self._sampler is None or self._sampler.link is not link:
             self._sampler, self._searches = Sampler(link, self.effort.validation_symbols), {}
         points = max(self.effort.steps // 4, 1)
-        search = Search(self._sampler, layers, points, self.effort.starts, score)
+        search = Search(
+            self._sampler, layers, points, self.effort.starts, score, self.shares_inverse
+        )
         return self._searches.setdefault((layers, score), search)

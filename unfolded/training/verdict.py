@@ -34,6 +34,7 @@ def verdict(
     def shown(total: Tensor) -> str:
         return f"{1 - total / bits:.3f}" if coded else f"{total / bits:.2e}"
 
+    kind = "tuned" if table.training.get("learn") == [] else "learned"
     ours = losses(task.detector(table))
     lines = [f"Validation {measure} at {snr_db:.1f} dB: {shown(ours.sum())}"]
     for baseline in baselines:
@@ -45,7 +46,7 @@ def verdict(
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
         outcome = "better than" if lead.sum() > margin else "NO BETTER than"
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
-        lines.append(f"  The learned table is {outcome} {baseline.label},")
+        lines.append(f"  The {kind} table is {outcome} {baseline.label},")
         lines.append(f"    whose {measure} is {shown(theirs.sum())}{close}")
     study = f"study=coded study.rate={task.aim.rate:g} " if isinstance(task.aim, CodeRate) else ""
     lines.append(f"This comparison is for one SNR. Use unfolded-evaluate {study}for whole curves.")

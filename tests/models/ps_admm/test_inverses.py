@@ -7,9 +7,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import hardware_tables, problem
+from support import TINY_RUN, hardware_tables, problem
 
-from unfolded import PSADMM, QAM
+from unfolded import PSADMM, QAM, UnfoldedError, train
 from unfolded.link.channel import Channel, Observation
 from unfolded.link.information import cross_entropy
 from unfolded.models.parameters import Layout
@@ -68,3 +68,48 @@ def test_no_raw_vector_has_more_distinct_rho_and_a_start_within_the_limit_stays(
         np.testing.assert_allclose(layout.values(raw)["rho"], rho, 1e-6)
     noise = torch.randn(layout.size, generator=torch.Generator().manual_seed(0))
     assert len(layout.values(raw + 3 * noise)["rho"].unique()) <= inverses
+
+
+@pytest.mark.usefixtures("shortcuts")
+@pytest.mark.filterwarnings("ignore:No epoch")
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"code_rate": 0.75, "estimator": "backprop"},
+        {"learn": ["rho"], "by_snr": False},
+        {"estimator": "batch", "by_snr": False},
+    ],
+)
+def test_training_keeps_the_limit(keys):
+    table = train(**TINY_RUN, inverses=2, snr_db=[10, 12], **keys)
+    assert len(set(table.rho)) == table.training["inverses"] == 2
+    assert table.extra["demapper_shares_inverse"] is True
+    assert ("by_snr" in table.extra) == keys.get("by_snr", True)
+
+
+@pytest.mark.usefixtures("shortcuts")
+@pytest.mark.parametrize("keys", [{"by_snr": False}, {"code_rate": 0.75, "inverses": 1}])
+def test_learning_nothing_gives_the_tuned_fixed_table(keys, capsys):
+    table = train(**TINY_RUN, learn=[], **keys)
+    assert (table.rho == table.rho[0]).all() and (table.alpha == table.alpha[0]).all()
+    assert table.readout and table.training["learn"] == []
+    assert ("demapper_shares_inverse" in table.extra) == ("inverses" in keys)
+    printed = capsys.readouterr().out
+    assert "The tuned table is" in printed and "than fixed" not in printed
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"inverses": 0}, "inverses.* 1 to 200"),
+        ({"inverses": 2, "model": "oampnet2"}, "ps_admm itself"),
+        ({"inverses": 2, "model": PSADMMModel(inverses=3)}, "differ"),
+        ({"inverses": 2, "init": SHARED, "layers": 6, "preset.epochs": 0}, "3 distinct rho"),
+        ({"learn": [], "model": "oampnet2"}, "fixed PS-ADMM"),
+        ({"learn": [], "init": SHARED}, "no use for init"),
+    ],
+)
+def test_what_cannot_be_honoured_is_refused(keys, message):
+    with pytest.raises(UnfoldedError, match=message):
+        train(antennas=12, users=6, **keys)

@@ -1,6 +1,7 @@
 """PS-ADMM as a `Model`: it learns log ρ and the logit of α_q / (4^(q-1)·ρ)."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import torch
@@ -55,9 +56,7 @@ class PSADMMModel(Model):
     ) -> None:
         self.normalize, self.tolerance, self.inverses = normalize, tolerance, inverses
         if inverses is not None:
-            check_whole("inverses", inverses, 1, MAX_LAYERS)
-            if not is_paper_model(self):
-                raise UnfoldedError("inverses is for model=ps_admm itself. Leave it out.")
+            _check_inverses(self, inverses)
 
     def parameters_for(self, qam: int | None) -> Mapping[str, Parameter]:
         assert qam is not None
@@ -250,3 +249,26 @@ class PSADMMModel(Model):
 def is_paper_model(model: Model) -> bool:
     """Whether this is the paper's iteration, for an H at unit power. `trials` scores only that."""
     return isinstance(model, PSADMMModel) and model.is_the_papers and model.normalize
+
+
+def inverses_of(model: Model) -> int | None:
+    """The most inverses that the tables which this model trains may need, if it has a limit."""
+    return model.inverses if isinstance(model, PSADMMModel) else None
+
+
+def with_inverses(model: Model, inverses: int | None) -> Model:
+    """A copy of the paper's model with a limit on its inverses. None leaves any model as it is."""
+    if inverses is None:
+        return model
+    _check_inverses(model, inverses)
+    if inverses_of(model) not in (None, inverses):
+        raise UnfoldedError("inverses and model.inverses differ. Give one of them.")
+    limited: Any = copy(model)
+    limited.inverses = inverses
+    return limited
+
+
+def _check_inverses(model: Model, inverses: int) -> None:
+    check_whole("inverses", inverses, 1, MAX_LAYERS)
+    if not is_paper_model(model):
+        raise UnfoldedError("inverses is for model=ps_admm itself. Leave it out.")

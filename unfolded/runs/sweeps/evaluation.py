@@ -32,7 +32,16 @@ from unfolded.tables.table import SIZES, Table
 # The settings of a training that make no other curve.
 NO_OTHER_CURVE = (*SIZES, "layers", "seed", "device", *TRANSIENT_KEYS)
 # These make another curve even between systems. Others, such as the SNRs, follow the system.
-METHOD = ("model._target_", "learn", "share_rho", "priors", "rounds", "branches", "paths")
+METHOD = (
+    "model._target_",
+    "learn",
+    "inverses",
+    "share_rho",
+    "priors",
+    "rounds",
+    "branches",
+    "paths",
+)
 WEAKNESS = re.compile(r"loses to MMSE|error floor|are worse than")
 
 Run = Callable[[EvaluationPlan], list[Row]]

@@ -142,8 +142,10 @@ class _Fit:
         snr_db = one.snr_db + part * (other.snr_db - one.snr_db)
         seen_db = round(one.row[0] + part * (other.row[0] - one.row[0]), 2)
         return [
-            [seen_db + math.copysign(JUMP_DB / 2, end.row[0] - seen_db)]
-            + self.row(snr_db, end.candidate, end.row[3:])[1:]
+            [
+                seen_db + math.copysign(JUMP_DB / 2, end.row[0] - seen_db),
+                *self.row(snr_db, end.candidate, end.row[3:])[1:],
+            ]
             for end in (one, other)
         ]
 

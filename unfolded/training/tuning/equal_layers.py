@@ -18,6 +18,7 @@ from scipy.stats import qmc
 from unfolded.models.parameters import Values
 from unfolded.models.ps_admm import demapper, paper
 from unfolded.models.ps_admm.trials import Score
+from unfolded.tables.penalties import SHARES_INVERSE
 from unfolded.training.tuning.descent import Descent
 from unfolded.training.tuning.sampler import Losses, Sampler
 
@@ -35,14 +36,22 @@ VALLEY_RATIO, VALLEY_SHARES = 5, (0.8, 0.98)  # α_(q+1)/α_q, and the last α_q
 class Search:
     """For so many `iterations`. It ranks so many `points`, and descends from so many `starts`.
 
-    It minimises the bit errors, or with `Score.NATS` the cross-entropy of the LLRs.
+    It minimises the bit errors, or with `Score.NATS` the cross-entropy of the LLRs. With
+    `shares_inverse`, their demapper takes the inverse of the layers.
     """
 
     def __init__(
-        self, sampler: Sampler, iterations: int, points: int, starts: int, score: Score
+        self,
+        sampler: Sampler,
+        iterations: int,
+        points: int,
+        starts: int,
+        score: Score,
+        shares_inverse: bool = False,
     ) -> None:
         self.sampler, self.iterations, self.score = sampler, iterations, score
         self.points, self.starts, self.system = points, starts, sampler.link.system
+        self.shares_inverse = shares_inverse
         self._found: dict[float, np.ndarray] = {}
 
     def values(self, snr_db: float) -> Values:
@@ -138,4 +147,7 @@ class Search:
         rho = log_rho.clamp(-LOG_RHO_LIMIT, LOG_RHO_LIMIT).exp().expand(self.iterations, -1)
         gain = s.clamp(-S_LIMIT, S_LIMIT).square().exp().expand(self.iterations, -1, -1)
         coefficients = zip(demapper.COEFFICIENTS.items(), raw, strict=False)
-        return {"rho": rho, "gain": gain} | {name: p.value(x) for (name, p), x in coefficients}
+        values = {"rho": rho, "gain": gain}
+        if self.shares_inverse:
+            values[SHARES_INVERSE] = torch.ones_like(rho[0])
+        return values | {name: p.value(x) for (name, p), x in coefficients}

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unfolded.models.base import Model
 from unfolded.models.parameters import Layout, Parameter, Values
-from unfolded.models.ps_admm.model import PSADMMModel
+from unfolded.models.ps_admm.model import inverses_of
 
 LEVELS, CHOICE = "rho_levels", "rho_choice"
 STILL = 0.01  # At this pace, a layer keeps its level. Letting it move gives no better tables.
@@ -32,7 +32,7 @@ def with_few_inverses(whole: Layout, starts: Tensor, model: Model) -> tuple[Layo
     Returns:
         The layout and the starts with that limit. They stay as they are if they already keep it.
     """
-    inverses = model.inverses if isinstance(model, PSADMMModel) else None
+    inverses = inverses_of(model)
     if not inverses or "rho" not in whole.places or len(whole.places["rho"].unique()) <= inverses:
         return whole, starts
     parameters = {name: known for name, known in whole.parameters.items() if name != "rho"}
