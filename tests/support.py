@@ -13,6 +13,7 @@ from scipy import integrate, stats
 
 from unfolded import QAM, Table
 from unfolded.adaptive import guard
+from unfolded.tables.penalties import Readout
 
 ROOT = Path(__file__).parents[1]
 QUICK_TUNING = ["tuning.epochs=2", "tuning.steps_per_epoch=3", "tuning.validation_symbols=2048"]
@@ -164,3 +165,26 @@ def with_by_snr(table, seed=0):
     usual |= {"rho_scale": 4, "noise_weight": 1, "correction_weight": 0.3}
     section |= {name: value * rng.uniform(0.7, 1.3, 4) for name, value in usual.items()}
     return replace(table, extra={"by_snr": {name: x.tolist() for name, x in section.items()}})
+
+
+def hardware_tables(antennas=12, users=6):
+    """16-QAM tables with each kind of demapper. They differ in depth, so one bank can hold them."""
+    rng = np.random.default_rng(0)
+    names = list(vars(Readout()))
+
+    def coefficients():
+        usual = zip(names, (0.2, 0.7, -0.3, 5, 1.5, 0.1), strict=True)
+        return {name: value * rng.uniform(0.5, 1.5) for name, value in usual}
+
+    quiet = {"quiet_readout": coefficients() | {"below": 0.2}}
+    trained = {"readout": Readout(**coefficients()), "training": {"snr_db": [8, 12]}}
+    tables = [random_table(n, antennas, users, 16, layers=n) for n in (3, 4, 5, 6)]
+    by_snr = with_by_snr(tables[3], seed=1).extra
+    rho = np.array([2.0, 9.0, 2.0, 0.7, 2.0, 9.0])
+    shared = {"rho": rho, "alpha": tables[3].alpha * (rho / tables[3].rho)[:, None]}
+    return [
+        replace(tables[0], normalize="none"),
+        replace(tables[1], **trained, extra=quiet),
+        with_by_snr(replace(tables[2], **trained)),
+        replace(tables[3], **shared, extra=by_snr | {"demapper_shares_inverse": True}),
+    ]
