@@ -28,6 +28,8 @@ from unfolded.tables.table import SIZES, Table
 
 # From a link and a number of layers to the best table with equal layers, at the SNR in question.
 Tuner = Callable[[Link, int], Table]
+# From the learned values to those of frozen parameters that depend on them.
+Follow = Callable[[Values], Values]
 
 
 class ModelHooks(RemembersArguments, TracksOverrides, ReleasedMembers):
@@ -42,6 +44,7 @@ class ModelHooks(RemembersArguments, TracksOverrides, ReleasedMembers):
         readout_bers: The uncoded BERs that bound the ranges of SNR in which `readout` is fitted.
         needs_batches: Whether only `estimator=batch` can train it.
         preset_defaults: Values for the keys of `preset` that are null.
+        learn_names: What the key `learn` calls a parameter, where that is not its name.
         stages_class: The import path of its subclass of `Stages`, if it has one.
         fixed_forms: The names that `fixed_form` takes.
         stress_detectors: The detectors that `study=stress` runs.
@@ -55,6 +58,7 @@ class ModelHooks(RemembersArguments, TracksOverrides, ReleasedMembers):
     readout_bers: ClassVar[tuple[float, ...]] = (0.12, 0.005)  # For codes of rate 1/2 to 9/10.
     needs_batches: ClassVar[bool] = False
     preset_defaults: Mapping[str, Any] = {}
+    learn_names: ClassVar[Mapping[str, str]] = {}
     stages_class: str | None = None
     fixed_forms: ClassVar[tuple[str, ...]] = ()
     stress_detectors: ClassVar[tuple[str, ...]] = ("learned",)
@@ -289,6 +293,21 @@ class ModelHooks(RemembersArguments, TracksOverrides, ReleasedMembers):
             The frozen values by name. By default, there are none.
         """
         return {}
+
+    def freeze(
+        self, learned: Mapping[str, Parameter], fixed: Values
+    ) -> tuple[Mapping[str, Parameter], Follow | None]:
+        """Prepare to train some parameters alone, while the others keep their fixed values.
+
+        Args:
+            learned: The parameters that are trained, by name.
+            fixed: The values of the best table with equal layers.
+
+        Returns:
+            Those parameters, with any limits that the frozen ones set, and a function for the
+            frozen values that depend on the learned ones. By default, there is neither.
+        """
+        return learned, None
 
     def unused_parameters(self) -> tuple[str, ...]:
         """Name the parameters that have no effect with the present options."""

@@ -1,7 +1,6 @@
 """Trains only some of a model's parameters, and leaves the others at their fixed values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -9,13 +8,11 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_choice
 from unfolded.evaluation.aim import CodeRate
+from unfolded.models.hooks import Follow
 from unfolded.models.parameters import Layout, Parameter, Values
-from unfolded.models.ps_admm.model import PSADMMModel
 from unfolded.training.fixed import FixedTuner
 from unfolded.training.preset import Preset
 from unfolded.training.task import Task
-
-ABOVE_LIMIT = 1.001  # Keeps a ρ clear of the limit that a fixed α sets.
 
 
 class Ablation:
@@ -38,11 +35,9 @@ class Ablation:
 
 
 def _parameters_named(tasks: Sequence[Task], learn: Sequence[str]) -> list[str]:
-    """The model's own names for them. PS-ADMM holds α as its `gain`."""
+    """Translate the names in `learn` to those of the model's parameters."""
     model, link = tasks[0].model, tasks[0].link
-    known = {name: name for name in model.trained(link.system.qam)}
-    if isinstance(model, PSADMMModel):
-        known = {"alpha" if name == "gain" else name: name for name in known}
+    known = {model.learn_names.get(name, name): name for name in model.trained(link.system.qam)}
     if not known or any(task.link is not link for task in tasks):
         raise UnfoldedError(
             "learn needs a table of numbers for one system. Leave it out. To freeze a network's "
@@ -57,28 +52,22 @@ def _narrowed(
     whole: Layout, starts: Tensor, task: Task, learned: Sequence[str], fixed: Values, tied: str
 ) -> tuple[Layout, Tensor]:
     """The first of several starts is the `fixed` baseline itself. So training cannot end worse."""
-    parameters = {name: whole.parameters[name] for name in learned}
+    chosen = {name: whole.parameters[name] for name in learned}
     rest = {name: known for name, known in whole.parameters.items() if name not in learned}
-    derive = partial(_as_fixed, rest, fixed)
-    if isinstance(task.model, PSADMMModel) and "rho" in parameters and "gain" in rest:
-        # It is α_q that stays. So the gain follows ρ, and ρ must stay above each α_q / 4^(q-1).
-        limits = fixed["rho"][0] * (1 - 1 / fixed["gain"][0])
-        parameters["rho"] = replace(parameters["rho"], low=ABOVE_LIMIT * float(limits.max()))
-        derive = partial(_with_fixed_alpha, derive, limits)
+    parameters, follow = task.model.freeze(chosen, fixed)
+    derive = partial(_derived, rest, fixed, follow)
     layout = Layout(parameters, whole.layers, [tied], whole.frozen, derive)
     values = [whole.values(start) for start in starts]
     rows = [layout.free(start).nan_to_num(0.0) for start in (fixed, *values)]
     return layout, torch.stack(rows[1:] if len(starts) == 1 else rows[:-1])
 
 
-def _as_fixed(rest: Mapping[str, Parameter], fixed: Values, learned: Values) -> Values:
-    return {name: _like(fixed[name], learned, rest[name].per_layer) for name in rest}
-
-
-def _with_fixed_alpha(others: partial[Values], limits: Tensor, learned: Values) -> Values:
-    rho = learned["rho"][:, None]
-    limits = limits.to(rho).view(-1, *[1] * (rho.ndim - 2))
-    return {**others(learned), "gain": 1 / (1 - limits / rho)}
+def _derived(
+    rest: Mapping[str, Parameter], fixed: Values, follow: Follow | None, learned: Values
+) -> Values:
+    """The values of the parameters that are not learned."""
+    values = {name: _like(fixed[name], learned, rest[name].per_layer) for name in rest}
+    return {**values, **follow(learned)} if follow else values
 
 
 def _like(value: Tensor, learned: Values, per_layer: bool) -> Tensor:

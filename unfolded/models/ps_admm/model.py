@@ -1,6 +1,7 @@
 """PS-ADMM as a `Model`: it learns log ρ and the logit of α_q / (4^(q-1)·ρ)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from unfolded.link.qam import QAM
 from unfolded.link.simulation import Link
 from unfolded.link.tracing import tracked
 from unfolded.models.base import Model, Tuner
+from unfolded.models.hooks import Follow
 from unfolded.models.identity import overrides
 from unfolded.models.parameters import Parameter, ReadOut, Values
 from unfolded.models.ps_admm import by_snr, demapper, iteration, paper, starts
@@ -26,6 +28,7 @@ from unfolded.tables import penalties
 from unfolded.tables.table import Table
 
 LOG_RHO_LIMIT = 27.0  # Within the range that a table allows.
+ABOVE_LIMIT = 1.001  # Keeps a ρ clear of the limit that a fixed α sets.
 
 
 class PSADMMModel(Model):
@@ -41,6 +44,7 @@ class PSADMMModel(Model):
     name, title = penalties.MODEL, "PS-ADMM"
     readout = demapper.PARAMETERS
     readout_bers = (0.12, 0.005, 0.0005)
+    learn_names = {"gain": "alpha"}
     rivals = ("fixed", "fixed_same_depth", "mmse")
     fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned", "fixed_tuned_same_depth")
 
@@ -124,6 +128,21 @@ class PSADMMModel(Model):
         self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
     ) -> list[Values]:
         return starts.as_values(starts.fresh(system, layers, snr_db, count, rng))
+
+    def freeze(
+        self, learned: Mapping[str, Parameter], fixed: Values
+    ) -> tuple[Mapping[str, Parameter], Follow | None]:
+        """It is α_q that stays. So the gain follows ρ, and ρ stays above each α_q / 4^(q-1)."""
+        if "rho" not in learned or "gain" in learned:
+            return learned, None
+        limits = fixed["rho"][0] * (1 - 1 / fixed["gain"][0])
+
+        def follow(values: Values) -> Values:
+            rho = values["rho"][:, None]
+            return {"gain": 1 / (1 - limits.to(rho).view(-1, *[1] * (rho.ndim - 2)) / rho)}
+
+        limited = replace(learned["rho"], low=ABOVE_LIMIT * float(limits.max()))
+        return {**learned, "rho": limited}, follow
 
     def settles_early(self, system: System) -> bool:
         return system.antennas >= 4 * system.users
