@@ -40,6 +40,7 @@ static int run_task(const job *j, void *workspace, int64_t row, int64_t column, 
     if (b.estimates) b.estimates += 2 * vector * users;
     state *s = unfolded_prepare(workspace, &j->model, &b, j->values_stride);
     if (!s) return UNFOLDED_BAD_ARGUMENT;
+    s->channel_vectors = j->batch.vectors;
     if (j->values_stride) s->values += vector * j->values_stride;
     if (j->eigenvalues) {
         s->eigenvalues = j->eigenvalues + number * users;

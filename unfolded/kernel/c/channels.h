@@ -13,6 +13,7 @@
 #include "lanes.h"
 #include "prior.h"
 #include "ps_admm.h"
+#include "ps_admm_batch.h"
 #include "simd.h"
 #include "small.h"
 #include "state.h"
@@ -50,15 +51,6 @@ static int load_planes(const state *s, const unfolded_batch *b, size_t first, in
     return 1;
 }
 
-INLINE int valid_noise(double n0) { return n0 >= 0 && isfinite(n0); }
-
-/* N0 for an H that was multiplied by `unit`. */
-INLINE float scaled_noise(double n0, float unit)
-{
-    n0 = n0 * unit * unit;
-    return (float)(n0 < 1e20 ? n0 : 1e20);
-}
-
 /* ---- One channel, with its users in the lanes ---- */
 
 /* Reads H and N0. Writes `adjoint`, `unit` and `n0`, and for the adaptive model `edge` and `gram`.
@@ -86,12 +78,6 @@ static unfolded_matrix as_floats(float *room, unfolded_samples x, ptrdiff_t firs
         return (unfolded_matrix){(const float *)sample_at(x, first), x.row, x.column};
     stage(room, x, first, rows, columns);
     return (unfolded_matrix){room, columns, 1};
-}
-
-/* The energy that PS-ADMM's symbols on the odd integers have over the batch's. */
-INLINE double ps_admm_energy(const state *s)
-{
-    return s->unit_energy ? 2 * ((1 << 2 * s->model.planes) - 1) / 3 : 1;
 }
 
 /* `count` vectors of r from sample `start` on, for symbols on the odd integers in white noise. */
@@ -205,11 +191,8 @@ static int form_scaled_grams(const state *s, int lanes)
     const mask far = ~((gain > 1e-6f) & (gain < 1e6f)) & (lane_numbers() < lanes);
     AT(s->c.unit) = splat(1);
     if (!any(far)) return 1;
-    vec peak = splat(1e-37f);
-    for (ptrdiff_t i = 0; i < s->antennas * s->ld; i += LANES)
-        peak = most(magnitude(AT(s->adjoint + i)), peak);
-    const mask exponent = (mask)least(peak, splat(1e37f)) & 0x7F800000;
-    AT(s->c.unit) = blend(far & (peak > 1e-37f), (vec)(0x7F000000 - exponent), splat(1));
+    const vec unit = unit_for((const vec *)s->adjoint, 2 * s->antennas * s->users);
+    AT(s->c.unit) = blend(far, unit, splat(1));
     rescale_adjoints(s, AT(s->c.unit));
     form_own_gram(s);
     return !any(~(mean_power(s) < INFINITY));
@@ -276,8 +259,9 @@ static int own_channels(state *s, const unfolded_batch *b, size_t first, int lan
 /* The channels that go together, from their H to their results. Returns a status. */
 static int some_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
-    const int own = !IS_PS_ADMM(s->model.kind) && is_own(s);
-    return own ? own_channels(s, b, first, lanes) : wide_channel(s, b, first);
+    if (!is_own(s)) return wide_channel(s, b, first);
+    if (IS_PS_ADMM(s->model.kind)) return ps_admm_channels(s, b, first, lanes);
+    return own_channels(s, b, first, lanes);
 }
 
 /* How many of the channels from `first` on go together. */

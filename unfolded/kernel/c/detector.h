@@ -11,8 +11,13 @@
 #include "algebra.h"
 #include "demap.h"
 
+#include "ps_admm_noise.h"
 #include "tridiagonal.h"
 #include "ps_admm.h"
+
+#include "lane_algebra.h"
+#include "lane_tridiagonal.h"
+#include "ps_admm_lanes.h"
 
 #include "small.h"
 #include "directions.h"
@@ -26,6 +31,7 @@
 #include "adaptive_output.h"
 
 #include "whiten.h"
+#include "ps_admm_batch.h"
 #include "channels.h"
 
 /* Reads one H and N0, and leaves their factorisation in the state. Returns a status. */

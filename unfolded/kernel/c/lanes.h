@@ -197,6 +197,26 @@ static void stage(float *to, unfolded_samples x, ptrdiff_t first, int rows, int 
         }
 }
 
+/* ---- The range of a float ---- */
+
+/* The power of two that brings each lane's largest of `count` numbers near 1, or 1 for zeros. */
+static vec unit_for(const vec *x, int count)
+{
+    vec peak = splat(1e-37f);
+    for (int i = 0; i < count; i++) peak = most(magnitude(x[i]), peak);
+    const mask exponent = (mask)least(peak, splat(1e37f)) & 0x7F800000;
+    return blend(peak > 1e-37f, (vec)(0x7F000000 - exponent), splat(1));
+}
+
+INLINE int valid_noise(double n0) { return n0 >= 0 && isfinite(n0); }
+
+/* N0 for an H that was multiplied by `unit`. */
+INLINE float scaled_noise(double n0, float unit)
+{
+    n0 = n0 * unit * unit;
+    return (float)(n0 < 1e20 ? n0 : 1e20);
+}
+
 /* ---- A channel's numbers, in any form of `state` ---- */
 
 /* Whether each lane has a channel of its own. */

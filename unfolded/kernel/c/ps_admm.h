@@ -1,4 +1,5 @@
-/* PS-ADMM. The reference is unfolded/models/ps_admm/iteration.py.
+/* PS-ADMM for one channel, with its users in the lanes. The reference is
+ * unfolded/models/ps_admm/iteration.py.
  *
  * G stays in the units of the loaded H, and `gain` brings the table's rho to them. */
 #ifndef UNFOLDED_PS_ADMM_H
@@ -11,13 +12,11 @@
 #include "demap.h"
 #include "layout.h"
 #include "product.h"
+#include "ps_admm_noise.h"
 #include "simd.h"
 #include "state.h"
 #include "tridiagonal.h"
 #include "unfolded.h"
-
-/* A member of `ps_admm_readout`, as an index. */
-#define READOUT(member) (offsetof(ps_admm_readout, member) / sizeof(float))
 
 /* A layer's rho for a vector, in the units of G. */
 static float penalty(const state *s, int vector, int layer)
@@ -28,50 +27,14 @@ static float penalty(const state *s, int vector, int layer)
     return (float)(rho * s->gain);
 }
 
-/* The demapper of a table without the section by_snr, for N0 at unit channel power. */
-static void mix_readouts(const state *s, float n0, float *readout)
-{
-    const ps_admm_table *table = (const ps_admm_table *)s->values;
-    const float *noisy = (const float *)&table->noisy, *quiet = (const float *)&table->quiet;
-    const float ratio = fminf(table->quiet_below / fmaxf(n0 / (float)s->antennas, 1e-6f), 1e3f);
-    const float quietness = 1 - 1 / (1 + powf(ratio, 8));
-    for (size_t i = 0; i < sizeof table->noisy / sizeof(float); i++)
-        readout[i] = noisy[i] + quietness * (quiet[i] - noisy[i]);
-    readout[READOUT(rho_scale)] =
-        table->noisy.rho_scale * powf(table->quiet.rho_scale / table->noisy.rho_scale, quietness);
-}
-
-/* The section by_snr at an N0 above zero. Beyond its ends, the nearest point holds. */
-static ps_admm_point interpolate(const state *s, float n0)
-{
-    const float quietness = -logf(n0);
-    int above = 0;
-    while (above < s->point_count && s->points[above].quietness < quietness) above++;
-    if (!above || above == s->point_count) return s->points[above ? above - 1 : 0];
-    const ps_admm_point *low = s->points + above - 1, *high = low + 1;
-    const float share = (quietness - low->quietness) / (high->quietness - low->quietness);
-    float mixed[sizeof *low / sizeof(float)];
-    for (size_t i = 0; i < sizeof mixed / sizeof(float); i++)
-        mixed[i] = ((const float *)low)[i] * (1 - share) + ((const float *)high)[i] * share;
-    ps_admm_point point;
-    memcpy(&point, mixed, sizeof point);
-    return point;
-}
-
 /* Writes `rho_factor`, `alpha_share` and `readout` for N0 at unit channel power. Zero is unknown. */
 static void adopt_noise(state *s, float n0)
 {
-    s->rho_factor = s->alpha_share = 1;
-    if (!s->point_count || !(n0 > 0)) {
-        mix_readouts(s, n0, s->readout);
-        return;
-    }
-    const ps_admm_point point = interpolate(s, n0);
-    s->rho_factor = expf(point.log_rho_factor);
-    s->alpha_share = fminf(point.alpha_share, 1);
-    memcpy(s->readout, &point.readout, sizeof s->readout);
-    for (size_t i = READOUT(rho_scale); i < sizeof s->readout / sizeof(float); i++)
-        s->readout[i] = expf(s->readout[i]);
+    noise_factors at;
+    factors_at(s, splat(n0), &at);
+    s->rho_factor = at.rho_factor[0];
+    s->alpha_share = at.alpha_share[0];
+    for (int i = 0; i < READOUT_FLOATS; i++) s->readout[i] = at.readout[i][0];
 }
 
 /* Takes over G = V diag(eigenvalues) V^H, given for H at unit power. */
@@ -108,13 +71,11 @@ INLINE float *inverse_for(const state *s, int layer)
 /* Inverts once for each distinct rho. `readout_shift` gets the shift of the last layer's. */
 static void invert_layers(state *s)
 {
-    const int last = first_alike(s, s->model.layers - 1);
+    const int last = s->inverse_of[s->model.layers - 1];
     for (int k = 0, count = 0; k < s->model.layers; k++) {
-        const int first = first_alike(s, k);
-        s->inverse_of[k] = first < k ? s->inverse_of[first] : (unsigned char)count++;
-        if (first < k) continue;
+        if (s->inverse_of[k] < count) continue;
         const float shift = invert_shifted(s, inverse_for(s, k), penalty(s, 0, k));
-        if (k == last) s->readout_shift = shift;
+        if (count++ == last) s->readout_shift = shift;
     }
 }
 
@@ -157,8 +118,7 @@ static void solve_by_spectrum(const state *s, float *x, float *b, const float *s
 /* For the read-out's W = (G + shift I)^-1: 1 / diag(W G), then diag(W G W) / diag(W G)^2. */
 static void prepare_readout(state *s)
 {
-    float energy = 2 * (float)((1 << 2 * s->model.planes) - 1) / 3;
-    float shift = s->readout[READOUT(rho_scale)] * fmaxf(s->n0 / energy, 1e-4f * s->gain);
+    float shift = s->readout[READOUT(rho_scale)] * fmaxf(s->n0 / symbol_energy(s), 1e-4f * s->gain);
     float *bias = s->unbias, *noise = s->noise;
     EACH_VECTOR (i) AT(bias + i) = AT(noise + i) = splat(0);
     if (s->solver == SPECTRUM) {
@@ -230,21 +190,12 @@ static void store_llrs(const state *s, float *to, const float *x, const float *v
     const int planes = s->model.planes;
     for (int first = 0; first < s->users; first += LANES) {
         vec precision = 1 / most(least(AT(variance + first), splat(1e30f)), splat(1e-6f));
-        vec llr[2][MAX_PLANES];
-        for (int part = 0; part < 2; part++)
-            demap(AT(x + part * s->im + first), precision, 0, planes, llr[part]);
+        const vec parts[2] = {AT(x + first), AT(x + s->im + first)};
+        vec llr[2 * MAX_PLANES];
+        demap_symbol(parts, precision, planes, llr);
         for (int i = 0; i < LANES && first + i < s->users; i++)
-            for (int q = 0; q < planes; q++) *to++ = llr[0][q][i], *to++ = llr[1][q][i];
+            for (int bit = 0; bit < 2 * planes; bit++) *to++ = llr[bit][i];
     }
-}
-
-/* What the LLRs' variance is raised to if a vector's decisions have failed. It is positive only
- * above the SNRs of the table's training. */
-static float variance_of_failures(const state *s)
-{
-    const int stored = (size_t)s->table_size > offsetof(ps_admm_table, check_below) / sizeof(float);
-    const float below = stored ? ((const ps_admm_table *)s->values)->check_below : 0;
-    return 1 - s->n0 / s->gain / (float)s->antennas / (below > 0 ? below : 1e-3f);
 }
 
 /* From 0 to 1: how surely the noise alone cannot explain r - H slice(x), for column n of r.
@@ -262,9 +213,7 @@ static float failure(const state *s, unfolded_matrix r, int n, const float *x, f
         const float re = y[0] * s->unit - dot(s, row, decided), im = y[1] * s->unit - total(crossed);
         residual += re * re + im * im;
     }
-    const float antennas = (float)s->antennas;
-    const float plausible = fmaxf(s->n0, 1e-4f * s->gain) * (antennas + 3 * sqrtf(antennas));
-    return fminf(fmaxf(residual / plausible - 1, 0), 1);
+    return implausibility(s, splat(residual / s->gain), splat(s->n0 / s->gain))[0];
 }
 
 /* The signals of a group of vectors. `dual` is y / rho, and plane q is 2^q x_(q+1). */
@@ -276,7 +225,7 @@ typedef struct {
  * vectors. */
 static void ps_admm_read_out(state *s, admm v, unfolded_matrix r, int count, float *llrs)
 {
-    const float *c = s->readout, raised = variance_of_failures(s);
+    const float *c = s->readout, raised = variance_of_failures(s, splat(s->n0 / s->gain))[0];
     float shifts[GROUP] = {0};
     if (!s->has_readout) prepare_readout(s);
     for (int n = 0; n < count; n++) {

@@ -22,10 +22,12 @@
 #ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED_4 _Pragma("GCC unroll 4")
 #define UNROLLED_32 _Pragma("GCC unroll 32")
 #else /* A debug build stays small and quick to compile. */
 #define INLINE static inline
 #define UNROLLED
+#define UNROLLED_4
 #define UNROLLED_32
 #endif
 
@@ -140,6 +142,16 @@ INLINE vec splat_at(const float *x)
     __asm__("" : "+v"(all));
 #endif
     return all;
+}
+
+/* *x in a register. GCC would load it again for each use, and then wait for the load units. */
+INLINE vec loaded_once(const vec *x)
+{
+    vec held = *x;
+#if defined(WITH_AVX512) || defined(WITH_AVX2)
+    __asm__("" : "+v"(held));
+#endif
+    return held;
 }
 
 #ifndef WITH_AVX512

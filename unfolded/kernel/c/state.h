@@ -48,6 +48,15 @@ enum {
     KEPT_LAYERS = 3  /* Of each branch, as candidates. */
 };
 
+/* PS-ADMM with a channel in each lane */
+enum {
+    LANE_USERS = 32,    /* It takes batches with up to so many users, */
+    LANE_WHITENED = 64, /* and with a covariance up to so many antennas: each lane keeps a factor. */
+    LANE_VECTORS = 8,   /* Of each lane, that pass through the layers together */
+    LANE_SIGNALS = 5    /* Of a vector, beside its planes */
+};
+
+enum { READOUT_FLOATS = sizeof(ps_admm_readout) / sizeof(float) };
 enum { STEP, SLOPE, REFLECTION, MEMORY, GAIN, COEFFICIENTS }; /* Of a user in a layer */
 enum { MMSE_WEIGHT, RESCUE, LIST_WEIGHT, SOFTEN, VETO, GUARD_OUTPUTS }; /* Of the guard */
 
@@ -74,6 +83,17 @@ typedef struct {
     float *prior, *mean, *spread, *certainty, *coefficients;
     float *minima, *paths, *keys, *history, *llrs, *estimates;
 } group_room;
+
+/* The arrays of PS-ADMM with a channel in each lane, laid out as lane_algebra.h says. */
+typedef struct {
+    float *h, *gram, *basis;        /* H, G, and the Q of its tridiagonal form */
+    float *shifts, *solvers;        /* Each distinct rho and the demapper's: its inverse, or pivots */
+    float *steps;                   /* The numbers of each layer */
+    float *active, *unbias, *noise; /* Of each user */
+    float *received, *signals;      /* Of LANE_VECTORS vectors */
+    float *output;                  /* One vector's LLRs, and before that H slice(x) */
+    double *whiteners;              /* A `whitener` for each lane */
+} lane_room;
 
 /* Two stretches of memory that are needed soon: the next channel's r, and the next results. The
  * layers fetch a few lines of each at a time, which a CPU overlaps with their arithmetic. */
@@ -128,15 +148,17 @@ struct state {
     const ps_admm_point *points; /* The section by_snr */
     int point_count;
     float rho_factor, alpha_share; /* At this N0, as are the next two */
-    float readout[sizeof(ps_admm_readout) / sizeof(float)], readout_shift;
+    float readout[READOUT_FLOATS], readout_shift;
     float *analysis, *synthesis, *diagonal, *beside, *pivots, *matched, *unbias, *noise;
     int shares_inverse;            /* Whether the demapper takes the last layer's inverse */
-    int inverse_count;             /* How many matrices `inverses` has room for */
+    int inverse_count;             /* How many distinct rho there is room for */
     float *inverses;               /* For INVERSE: (G + rho I)^-1 for each distinct rho */
     unsigned char *inverse_of;     /* Which of those each layer takes */
     float whitened_power;          /* How much whitening has raised the power of H, or 1 */
     float *llrs;                   /* Of a group, for a batch that asks only for streams */
     const float *eigenvalues, *eigenvectors; /* Of a batch's channels, if they are known */
+    size_t channel_vectors; /* Of the whole call, so that its split among threads changes nothing */
+    lane_room lane;
 
     /* The adaptive model, and its MMSE and search alone */
     adaptive_table table;
@@ -170,14 +192,6 @@ static inline const ps_admm_layer *penalties(const state *s, int vector, int lay
 {
     const float *layers = s->values + vector * s->values_stride + s->table_size;
     return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
-}
-
-/* The first layer that has the rho of this one. */
-static inline int first_alike(const state *s, int layer)
-{
-    int first = 0;
-    while (first < layer && penalties(s, 0, first)->rho != penalties(s, 0, layer)->rho) first++;
-    return first;
 }
 
 #define SEAL 0x756E666F6C646564u

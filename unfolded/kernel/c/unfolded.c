@@ -129,12 +129,23 @@ static void locate_values(state *s, const float *values)
     }
 }
 
-/* A table that limits its inverses keeps one for each distinct rho. Any other keeps at most one. */
+/* Numbers PS-ADMM's distinct rho from zero, and counts them. `numbers` gets each layer's. */
+static int number_penalties(const state *s, unsigned char *numbers)
+{
+    int count = 0;
+    for (int k = 0; k < s->model.layers; k++) {
+        int first = 0;
+        while (first < k && penalties(s, 0, first)->rho != penalties(s, 0, k)->rho) first++;
+        numbers[k] = first < k ? numbers[first] : (unsigned char)count++;
+    }
+    return count;
+}
+
+/* With users in the lanes, only a table that limits its inverses keeps more than one. */
 static int count_inverses(const state *s)
 {
-    int count = 1;
-    for (int k = 1; s->shares_inverse && k < s->model.layers; k++) count += first_alike(s, k) == k;
-    return count;
+    unsigned char numbers[MAX_LAYERS];
+    return s->shares_inverse || !s->padded ? number_penalties(s, numbers) : 1;
 }
 
 /* Sets all but the arrays. `own` asks for a channel in each lane. */
@@ -164,7 +175,8 @@ static void describe(state *s, const unfolded_model *m, const unfolded_batch *b,
         s->wide_start = !!b->wide_start;
     }
     if (m->kind == UNFOLDED_ADAPTIVE) adopt_table(s);
-    s->inverse_count = count_inverses(s);
+    if (m->kind == UNFOLDED_PS_ADMM) s->inverse_count = count_inverses(s);
+    s->channel_vectors = b->vectors;
     s->whitened_power = 1;
     s->linear = s->table.guarded != 0 || s->paths;
     s->listed = s->linear && (s->paths || m->branches > 1);
@@ -184,19 +196,21 @@ static size_t size_for(const unfolded_model *model, const unfolded_batch *batch,
 static state *prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
                       int own)
 {
-    /* PS-ADMM's lanes run over users, so a few of them would leave wide vectors half empty. */
-    const int narrow = model->kind == UNFOLDED_PS_ADMM && !model->lanes && batch->users <= 8;
+    /* Where PS-ADMM's lanes run over users, a few of them would leave wide vectors half empty. */
+    const int narrow = model->kind == UNFOLDED_PS_ADMM && !own && !model->lanes && batch->users <= 8;
     const instruction_set *form = best_form(narrow && best_form(8) ? 8 : model->lanes);
     state *s = state_in(workspace);
     describe(s, model, batch, own, form->lanes);
     lay_out(s, (char *)s, form->lanes, !!batch->covariance.data);
+    if (model->kind == UNFOLDED_PS_ADMM) number_penalties(s, s->inverse_of);
     s->form = form;
     return s;
 }
 
 static int can_be_own(const unfolded_model *model, const unfolded_batch *batch)
 {
-    return model->kind != UNFOLDED_PS_ADMM && batch->users <= FEW_USERS;
+    if (model->kind != UNFOLDED_PS_ADMM) return batch->users <= FEW_USERS;
+    return batch->users <= LANE_USERS && (!batch->covariance.data || batch->antennas <= LANE_WHITENED);
 }
 
 state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,

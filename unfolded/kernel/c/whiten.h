@@ -79,6 +79,15 @@ static void whiten(const state *s, float *once, float *twice)
     }
 }
 
+/* Sets `whitener` to the factor of a channel's covariance. One that all share is factored once. */
+static int stage_covariance(state *s, const unfolded_batch *b, ptrdiff_t number)
+{
+    if (!s->whitened || b->covariance.channel)
+        s->whitened = factor_covariance(s->whitener, b->covariance, number * b->covariance.channel,
+                                        s->antennas);
+    return s->whitened;
+}
+
 /* Stages `lanes` channels from `first` on, each in the whitened forms that its model needs. */
 static int whiten_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
@@ -86,11 +95,7 @@ static int whiten_channels(state *s, const unfolded_batch *b, size_t first, int 
     for (int l = 0; l < lanes; l++) {
         const ptrdiff_t number = (ptrdiff_t)first + l;
         float *once = s->staged + 2 * l * floats;
-        if (!s->whitened || b->covariance.channel) {
-            const ptrdiff_t start = number * b->covariance.channel;
-            s->whitened = factor_covariance(s->whitener, b->covariance, start, s->antennas);
-            if (!s->whitened) return 0;
-        }
+        if (!stage_covariance(s, b, number)) return 0;
         stage(once, b->h, number * b->h.channel, s->antennas, s->users);
         whiten(s, once, IS_PS_ADMM(s->model.kind) ? 0 : once + floats);
     }

@@ -99,18 +99,45 @@ static void place_ps_admm(state *s, arena *a)
     s->matched = take(a, GROUP * s->ld);
     s->work = take(a, 9 * GROUP * s->ld);
     s->inverses = s->inverse_count > 1 ? take(a, s->inverse_count * s->users * s->ld) : s->analysis;
-    s->inverse_of = (unsigned char *)take(a, (ptrdiff_t)round_up((size_t)s->model.layers, 64) / 4);
     s->llrs = take(a, s->model.planes * GROUP * s->ld);
+}
+
+/* The same with a channel in each lane. */
+static void place_ps_admm_lanes(state *s, arena *a, int has_covariance)
+{
+    lane_room *l = &s->lane;
+    const ptrdiff_t real = s->im, signal = s->ld, square = s->users * real;
+    const ptrdiff_t antennas = s->antennas, received = 2 * antennas * s->step;
+    const ptrdiff_t slots = s->inverse_count + 1, llrs = s->model.planes * signal;
+    l->h = take(a, antennas * signal);
+    l->gram = take(a, square);
+    l->basis = take(a, 2 * square);
+    l->shifts = take(a, slots * s->step);
+    l->solvers = take(a, slots * (square > signal ? square : signal));
+    l->steps = take(a, s->model.layers * (2 + s->model.planes) * s->step);
+    l->active = take(a, real);
+    l->unbias = take(a, real);
+    l->noise = take(a, real);
+    l->received = take(a, LANE_VECTORS * received);
+    l->signals = take(a, LANE_VECTORS * (LANE_SIGNALS * signal + llrs));
+    l->output = take(a, llrs > received ? llrs : received);
+    l->whiteners = (double *)take(a, has_covariance * 4 * antennas * (antennas + 1) * s->step);
+    s->staged = take(a, has_covariance * 2 * antennas * (s->users + LANE_VECTORS));
 }
 
 /* Places the arrays after `base`, if there is one, and returns the bytes that all of it takes. */
 static size_t lay_out(state *s, char *base, int lanes, int has_covariance)
 {
-    const size_t head = round_up(sizeof *s, ALIGNMENT),
-                 orders = round_up((size_t)s->users, ALIGNMENT);
+    const size_t head = round_up(sizeof *s, ALIGNMENT);
+    const size_t bytes = round_up((size_t)(s->users + s->model.layers), ALIGNMENT);
     const ptrdiff_t antennas = s->antennas;
-    arena a = {base ? (float *)(base + head + orders) : 0, 0};
+    arena a = {base ? (float *)(base + head + bytes) : 0, 0};
     s->orders = base ? (unsigned char *)base + head : 0;
+    s->inverse_of = base ? s->orders + s->users : 0;
+    if (IS_PS_ADMM(s->model.kind) && !s->padded) {
+        place_ps_admm_lanes(s, &a, has_covariance);
+        return head + bytes + sizeof(float) * a.used;
+    }
     s->shifts = take(&a, s->ld);
     s->spare = take(&a, s->users * s->ld);
     if (IS_PS_ADMM(s->model.kind)) {
@@ -127,7 +154,7 @@ static size_t lay_out(state *s, char *base, int lanes, int has_covariance)
     s->whitener = (double *)take(&a, has_covariance ? 4 * antennas * (antennas + 1) : 0);
     const int twice = has_covariance && !IS_PS_ADMM(s->model.kind);
     s->staged = take(&a, 2 * antennas * (twice ? 2 * s->step * s->users : s->users + GROUP));
-    return head + orders + sizeof(float) * a.used;
+    return head + bytes + sizeof(float) * a.used;
 }
 
 #endif
