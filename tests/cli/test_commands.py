@@ -100,7 +100,7 @@ def test_train_evaluate_export(drawn, cli, refusal, rows):
         ("train +trainer.max_epochs=2", "preset.epochs"),
         ("train +trainer.precision=16", "32, 32-true, 64"),
         ("export table=t.json output=t.csv library=true", "C header"),
-        ("export table=t.json output=g golden=3", "adaptive table"),
+        ("export table=t.json output=g golden=3 word_length=3", "word_length"),
     ],
 )
 @with_shortcuts

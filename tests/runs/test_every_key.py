@@ -14,11 +14,13 @@ from support import TINY, random_table
 import unfolded
 from unfolded import UnfoldedError, UnfoldedWarning
 from unfolded.files import csv_text
+from unfolded.models.oampnet2 import OAMPNet2
 from unfolded.runs import conf_files, evaluation
 from unfolded.runs.exporting import export_tables
 from unfolded.runs.plotting import plot_command
 from unfolded.runs.sweeps.score import score
 from unfolded.runs.training_plan import plan_of
+from unfolded.system import System
 
 TABLE = random_table(0, 8, 2, 4, layers=2)
 SHARED = {"antennas": 12, "users": 3, "qam": 16, "layers": 4, "seed": 5, "device": "nowhere"}
@@ -102,8 +104,9 @@ def test_the_keys_that_a_coded_study_cannot_honour(study):
 
 def test_keys_that_depend_on_the_model_or_only_set_the_effort(monkeypatch):
     monkeypatch.setattr(evaluation, "_run", lambda plan: [])
+    other = OAMPNet2().table(OAMPNet2().starts(System(8, 2, 4), 2, 10.0, 1, None)[0], SYSTEM)
     for keys, message in (
-        ({"study": {"name": "quantization", "signal_bits": [8]}, "users": 16}, "no bit-true form"),
+        ({"study": {"name": "quantization", "signal_bits": [8]}, "table": other}, "no bit-true"),
         ({"study": "quantization", "table": [TABLE, TABLE]}, "one table"),
         ({"study": "depth", "table": TABLE}, "Add that depth"),
         ({"study": "stress", "users": 4}, "does not use users"),
@@ -130,7 +133,9 @@ def test_the_score_of_a_sweeps_job_is_at_its_target(target, needed):
 def test_each_key_of_training():
     def outcome(**keys):
         plan = plan_of(keys)
-        tasks = [(t.link, t.model.name, t.settings, t.ablation, t.aim) for t in plan.tasks]
+        tasks = [
+            (t.link, t.model.name, vars(t.model), t.settings, t.ablation, t.aim) for t in plan.tasks
+        ]
         return replace(plan, settings=None, tasks=tasks, method=plan.method.keys)
 
     usual = {"antennas": 8, "users": 2, "qam": 4, "layers": 2}

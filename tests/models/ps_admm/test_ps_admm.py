@@ -106,7 +106,7 @@ def test_degenerate_input_gives_finite_results(shared):
     [
         (lambda r, h: (h, r), "swapped"),
         (lambda r, h: (r[:, 1:], h), "shape"),
-        (lambda r, h: (r, h[..., 1:]), "table is for 12x6"),
+        (lambda r, h: (r[:, 1:], h[..., 1:, :]), "table is for 12x6"),
         (lambda r, h: (r * np.nan, h), "r holds NaN"),
         (lambda r, h: (r, h + np.inf), "h holds NaN"),
         (lambda r, h: ("r", h), "numeric"),

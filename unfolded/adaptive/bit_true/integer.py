@@ -31,7 +31,7 @@ class Formats(NamedTuple):
     @staticmethod
     def of(bits: int, planes: int) -> "Formats":
         """Choose the formats for a word length of `bits`, and symbols of up to 4^planes-QAM."""
-        check_whole("The word length", bits, *WORD_LENGTHS)
+        check_whole("word_length", bits, *WORD_LENGTHS)
         signal = Format(bits, max(bits - planes - 2, 1))
         return Formats(
             *(signal, signal, signal, signal, signal),

@@ -44,7 +44,7 @@ class SignalFormats(NamedTuple):
     @staticmethod
     def of(bits: int, planes: int) -> "SignalFormats":
         """Choose the formats for a word length of `bits`, and symbols of 4^planes-QAM."""
-        check_whole("The word length", bits, *WORD_LENGTHS)
+        check_whole("word_length", bits, *WORD_LENGTHS)
         if (fraction := bits - planes - 2) < 1:
             raise UnfoldedError(
                 f"{bits} bits cannot hold {4**planes}-QAM. "
