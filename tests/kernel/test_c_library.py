@@ -43,10 +43,10 @@ def sanitized(tmp_path_factory):
     objects = tmp_path_factory.mktemp("objects")
     run("gcc", *WARNINGS, *SANITIZERS, "-c", *SOURCES.glob("*.c"), cwd=objects)
 
-    def build(name, folder):
+    def build(name, folder, *flags):
         sources = [ROOT / "tests/c" / name, *objects.glob("*.o")]
-        places = f"-I{folder}", f"-I{SOURCES}"
-        run("gcc", *WARNINGS, *SANITIZERS, *places, *sources, "-lm", "-o", folder / "program")
+        flags = *WARNINGS, *SANITIZERS, f"-I{folder}", f"-I{SOURCES}", *flags
+        run("gcc", *flags, *sources, "-lm", "-o", folder / "program")
         return folder / "program"
 
     return build
@@ -105,31 +105,40 @@ def test_batches_misuse_and_the_inputs_of_the_bit_true_model(sanitized, tmp_path
     assert len(np.unique(expected)) > 30
 
 
-def test_ps_admm_takes_unit_energy_a_covariance_and_streams(sanitized, tmp_path):
-    export(hardware_tables(), tmp_path / "table.h")
+@pytest.mark.parametrize(
+    ("users", "channels", "vectors"),
+    [(5, 19, 1), (5, 8, 6), (5, 2, 26), (9, 1, 5)],
+    ids=["tridiagonal", "inverses", "one channel in all lanes", "users in the lanes"],
+)
+def test_ps_admm_takes_unit_energy_a_covariance_and_streams(
+    sanitized, tmp_path, users, channels, vectors
+):
+    export(tables := hardware_tables(users=users + 1), tmp_path / "table.h")
     rng = np.random.default_rng(0)
-    h, jammer = gaussian(rng, 2, 12, 5), gaussian(rng, 2, 12, 1) * [[[0]], [[3]]]
-    covariance = 0.3 * np.eye(12) + jammer @ jammer.conj().mT  # The first channel's is white.
-    x = problem(0, 12, 5, 16, count=52)[2].reshape(2, 26, 5).mT / np.sqrt(10)
+    h, jammer = gaussian(rng, channels, 12, users), 3 * gaussian(rng, channels, 12, 1)
+    jammer[0] = 0
+    covariance = 0.3 * np.eye(12) + jammer @ jammer.conj().mT
+    x = problem(0, 12, users, 16, count=channels * vectors)[2].reshape(channels, vectors, users)
     root = np.linalg.cholesky(covariance)
-    r = h @ x + root @ gaussian(rng, 2, 12, 26)
+    r = h @ x.mT / np.sqrt(10) + root @ gaussian(rng, channels, 12, vectors)
     numbers = np.hstack([h.ravel(), r.ravel(), covariance.ravel()]).view(float).tolist()
-    printed = run(sanitized("ps_admm_test.c", tmp_path), input=" ".join(map(repr, numbers)))
+    program = sanitized("ps_admm_test.c", tmp_path, f"-DUSERS={users}")
+    printed = run(program, str(channels), str(vectors), input=" ".join(map(repr, numbers)))
 
     n0 = 1 / (abs(root.diagonal(0, 1, 2)) ** -2).mean(1)  # It matters only without `normalize`.
     whitened = [np.linalg.solve(root, a) * np.sqrt(n0)[:, None, None] for a in (r, h)]
-    for row, table in zip(np.loadtxt(printed.splitlines()), hardware_tables(), strict=True):
-        detector, (estimates, llrs, codes) = (
-            PSADMM(table, unit_energy=True),
-            np.split(row, [520, 1560]),
-        )
-        expected = detector(*whitened, n0).mT.ravel()
-        np.testing.assert_allclose(estimates.view(complex), expected, atol=1e-3)
-        llrs = llrs.reshape(2, 26, 5, 4)
-        np.testing.assert_allclose(llrs, detector.llr(*whitened, n0).swapaxes(1, 2), 5e-3, 5e-3)
-        scaled = (-4 * llrs).clip(-127, 127).transpose(2, 0, 1, 3)
-        scaled[0] = 0  # The first user has no stream.
-        assert abs(codes - scaled.ravel()).max() < 0.501
+    by_table = np.loadtxt(printed.splitlines()).reshape(len(tables), 3, -1)
+    for forms, table in zip(by_table, tables, strict=True):
+        detector = PSADMM(table, unit_energy=True)
+        exact, exact_llrs = detector(*whitened, n0), detector.llr(*whitened, n0)
+        for row in forms:
+            estimates, llrs, codes = np.split(row, [2 * x.size, 6 * x.size])
+            np.testing.assert_allclose(estimates.view(complex), exact.mT.ravel(), atol=1e-3)
+            llrs = llrs.reshape(*x.shape, 4)
+            np.testing.assert_allclose(llrs, exact_llrs.swapaxes(1, 2), 5e-3, 5e-3)
+            scaled = (-4 * llrs).clip(-127, 127).transpose(2, 0, 1, 3)
+            scaled[0] = 0  # The first user has no stream.
+            assert abs(codes - scaled.ravel()).max() < 0.501
 
 
 @pytest.mark.parametrize("layers", [0, 10])

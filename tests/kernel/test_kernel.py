@@ -14,14 +14,16 @@ from hypothesis import strategies as st
 from support import (
     ROOT,
     gaussian,
+    hardware_tables,
     problem,
     random_adaptive,
     random_guarded,
     random_layerless,
     random_table,
+    with_by_snr,
 )
 
-from unfolded import PSADMM, AdaptivePSADMM, UnfoldedError
+from unfolded import PSADMM, AdaptivePSADMM, UnfoldedError, pretrained
 from unfolded.kernel import layout, native
 
 SIZES = st.integers(1, 41).flatmap(lambda u: st.tuples(st.integers(u + u // 2, 70), st.just(u)))
@@ -89,10 +91,46 @@ def test_ps_admm(instruction_set, size, qam, vectors, seed):
         assert torch.allclose(factorized, method(2 * r, 2 * h, 4.0), rtol=5e-3, atol=5e-3)
 
 
-def test_the_stop_rule(instruction_set):
-    table, (r, h) = random_table(0, 12, 6, 16, 30, shared=True), signals(0, 12, 6, 16, 50)
-    assert_agrees(PSADMM(table, tolerance=0.1), r, h)
-    assert (PSADMM(table, tolerance=0.1)(r, h) - PSADMM(table)(r, h)).abs().max() > 0.02
+@settings(max_examples=8)
+@given(st.integers(2, 32), st.sampled_from([1, 1, 2, 5, 13, 37]), st.integers(0, 99))
+@example(16, 1, 2)
+@example(16, 13, 1)
+@example(15, 37, 3)
+@example(32, 1, 0)
+def test_ps_admm_with_a_channel_in_each_lane(instruction_set, users, vectors, seed):
+    """Each channel has its own N0, from below the section by_snr to above it, or none."""
+    tables = hardware_tables(2 * users, users)
+    tables += [with_by_snr(random_table(seed, 2 * users, users, qam)) for qam in (4, 64, 256)]
+    detector = PSADMM(tables[seed % len(tables)], unit_energy=seed % 5 == 4)
+    r, h = signals(seed, 2 * users, users, detector.table.qam, vectors, count=19)
+    h[:3, :, seed % users] = 0
+    n0 = users * torch.logspace(2, -3, 19)
+    assert_agrees(detector.llr, r, h, n0)
+    assert_agrees(detector, r, h, n0 * (torch.arange(19) != 5))
+    assert not detector(r, h, n0)[:3, seed % users].any()
+
+
+@pytest.mark.parametrize("vectors", [1, 24])
+def test_a_trained_table_keeps_the_tolerance_of_the_manual(instruction_set, vectors):
+    """Its steep layers amplify rounding where a vector lies between two decisions."""
+    detector = PSADMM(pretrained(128, 16))
+    r, h = signals(0, 128, 16, 16, vectors, count=480 // vectors)
+    r += 30**0.5 * torch.randn(r.shape, dtype=r.dtype, generator=torch.Generator().manual_seed(0))
+    for method in (detector, detector.llr):
+        fast, exact = parts(method(r, h, 31.0)), parts(method(r.cdouble(), h.cdouble(), 31.0))
+        errors = (fast - exact).abs() / (1 + exact.abs())
+        assert errors.median() < 1e-5
+        assert (errors > 5e-3).double().mean() < 0.002
+
+
+@pytest.mark.parametrize(("users", "count", "vectors"), [(6, 2, 50), (6, 19, 2), (33, 1, 9)])
+def test_the_stop_rule(instruction_set, users, count, vectors):
+    table = random_table(0, 2 * users, users, 16, 30, shared=True)
+    r, h = signals(0, 2 * users, users, 16, vectors, count)
+    stopping = PSADMM(table, tolerance=0.1)
+    assert_agrees(stopping, r, h)
+    assert_agrees(stopping.llr, r, h, 1.0)
+    assert (stopping(r, h) - PSADMM(table)(r, h)).abs().max() > 0.02
 
 
 @given(SIZES, st.sampled_from([1, 1, 2, 5, 25, 64]), st.integers(1, 27), st.integers(0, 99))
@@ -173,6 +211,15 @@ def test_a_result_does_not_depend_on_its_lane(instruction_set, antennas, users):
     assert torch.equal(detector.llr(r[19, :, 5], h[19], 1.0), by_channel[19])
 
 
+@pytest.mark.parametrize("vectors", [1, 37])
+def test_ps_admm_gives_a_channel_the_same_in_any_lane(instruction_set, vectors):
+    detector = PSADMM(with_by_snr(random_table(0, 12, 7, 16)))
+    (r, h), n0 = signals(0, 12, 7, 16, vectors, count=21), torch.logspace(-2, 2, 21)
+    together = detector.llr(r, h, n0)
+    assert torch.equal(detector.llr(r[3:], h[3:], n0[3:]), together[3:])
+    assert torch.equal(detector.llr(r[6], h[6], n0[6]), together[6])
+
+
 def test_the_default_device_leaves_the_table_on_the_cpu():
     r, h = signals(0, 9, 5, 16, 3)
     expected = [detector.llr(r, h, 1.0) for detector in detectors()]
@@ -222,12 +269,13 @@ def test_extreme_scales(instruction_set, detector, scale):
         assert torch.allclose(method(scale * r, scale * h, scale**2), method(r, h, 1.0), 1e-2, 1e-2)
 
 
-@pytest.mark.parametrize("detector", detectors(40, 40))
+@pytest.mark.parametrize("detector", [*detectors(40, 40), *detectors(12, 12)[:2]])
 @pytest.mark.parametrize("n0", [0.0, 1e-9, 1.0, 1e30])
 def test_singular_channels_give_finite_results(instruction_set, detector, n0):
-    r, h = signals(2, 40, 40, 16, 3, count=5)
+    size = detector.table.users or 40
+    r, h = signals(2, size, size, 16, 3, count=5)
     h[0], h[1], h[2, :, 1:] = 0, h[1, :, :1].clone(), 0
-    h[3] *= torch.logspace(-12, 0, 40)
+    h[3] *= torch.logspace(-12, 0, size)
     assert detector(r, h, n0).isfinite().all()
     assert detector.llr(r, h, n0).isfinite().all()
 
@@ -255,8 +303,9 @@ def test_it_runs_by_itself_unless_a_gradient_is_needed(monkeypatch):
 
 
 @pytest.mark.parametrize("openmp", [True, False])
-def test_threads_change_nothing(monkeypatch, openmp):
-    detector, (r, h) = detectors(40, 20)[2], signals(0, 40, 20, 16, 100, count=2)
+@pytest.mark.parametrize(("kind", "count", "vectors"), [(2, 2, 100), (0, 2, 98), (0, 49, 1)])
+def test_threads_change_nothing(monkeypatch, openmp, kind, count, vectors):
+    detector, (r, h) = detectors(40, 20)[kind], signals(0, 40, 20, 16, vectors, count)
     alone = detector.llr(r, h, 1.0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(

@@ -19,7 +19,10 @@ typedef struct {
 
 static int run_task(const job *j, void *workspace, int64_t row, int64_t column, int64_t first)
 {
-    unfolded_batch b = j->batch;
+    unfolded_batch b = j->batch, whole = j->batch;
+    whole.channels *= (size_t)j->rows; /* Every task takes the path that suits the whole job. */
+    state *s = unfolded_prepare(workspace, &j->model, &whole, j->values_stride || j->eigenvalues);
+    if (!s) return UNFOLDED_BAD_ARGUMENT;
     const int64_t number = row * (int64_t)b.channels + column, users = b.users;
     const int64_t vector = number * (int64_t)b.vectors + first, bits = 2 * j->model.planes * users;
     int64_t h = column * b.h.channel, r = column * b.r.channel + first * b.r.column;
@@ -38,10 +41,8 @@ static int run_task(const job *j, void *workspace, int64_t row, int64_t column, 
     if (b.priors) b.priors += vector * bits;
     if (b.llrs) b.llrs += vector * bits;
     if (b.estimates) b.estimates += 2 * vector * users;
-    state *s = unfolded_prepare(workspace, &j->model, &b, j->values_stride);
-    if (!s) return UNFOLDED_BAD_ARGUMENT;
-    s->channel_vectors = j->batch.vectors;
-    if (j->values_stride) s->values += vector * j->values_stride;
+    s->values_stride = j->values_stride;
+    s->values += vector * j->values_stride;
     if (j->eigenvalues) {
         s->eigenvalues = j->eigenvalues + number * users;
         s->eigenvectors = j->eigenvectors + 2 * number * users * users;

@@ -25,6 +25,7 @@ POOLING = {None: 0, True: 1, False: 2}
 FAULTS = {1: "n0 must be finite and not negative.", 2: BAD_CHANNEL, 3: BAD_RECEIVED, 4: BAD_PRIOR}
 WORK_PER_THREAD = 2**17  # Complex products. With fewer, waking a thread does not pay.
 TASKS_PER_THREAD = 8
+SMALL_USERS, SMALL_ENTRIES = 16, 1024  # Of an H for which PS-ADMM needs no spectrum.
 LANES = {"auto": 0, "avx512": 16, "avx2": 8, "portable": 4}
 REMEDIES = {"win32": "Run pip install ziglang", "darwin": "Run xcode-select --install"}
 WIDEST = max(LANES.values())
@@ -67,7 +68,7 @@ class Problem(NamedTuple):
         r, h: [..., B, T] and [..., B, U], with any strides.
         n0: One value, or one for each channel. None if a channel's vectors differ in it.
         prior: LLRs [C, T, U, 2Q], where C counts the entries of the leading axes.
-        channel: The `Channel` that h belongs to, if any. PS-ADMM then uses its spectrum.
+        channel: The `Channel` that h belongs to, if any. PS-ADMM may then use its spectrum.
     """
 
     r: Tensor
@@ -156,7 +157,7 @@ def run(program: Program, problem: Problem, soft: bool) -> Tensor:
     values, prior = _dense(program.values, torch.float32), _dense(problem.prior, torch.float32)
     noise, planes = _dense(problem.n0, torch.float64), _dense(program.user_planes, torch.uint8)
     eigenvalues = eigenvectors = None
-    if program.kind == PS_ADMM and problem.channel is not None:  # It is there to be used again.
+    if problem.channel is not None and _wants_spectrum(program, antennas, users):
         eigenvalues = _dense(problem.channel.spectrum.values, torch.float32)
         eigenvectors = _dense(problem.channel.spectrum.analysis, torch.complex64)
     *outer, (length, h_stride, r_stride) = _merged_axes(batch, h.stride(), r.stride())
@@ -198,6 +199,16 @@ def run(program: Program, problem: Problem, soft: bool) -> Tensor:
     if job.status:
         raise UnfoldedError(FAULTS[job.status])
     return result
+
+
+def _wants_spectrum(program: Program, antennas: int, users: int) -> bool:
+    """Whether a `Channel`'s spectrum, which is kept for later calls, saves PS-ADMM any time.
+
+    With one table, a small system is as fast from H alone, with a channel in each lane.
+    """
+    one_table = program.values is not None and program.values.ndim == 1
+    small = users <= SMALL_USERS and antennas * users <= SMALL_ENTRIES
+    return program.kind == PS_ADMM and not (one_table and small)
 
 
 def _merged_axes(

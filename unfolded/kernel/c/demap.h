@@ -51,7 +51,7 @@ INLINE void demap_parts(vec x, vec precision, const vec *prior, int planes, vec 
 }
 
 /* `demap_parts` for any number of planes. Writes `planes` entries of `llr`. */
-static inline void demap(vec x, vec precision, const vec *prior, int planes, vec *llr)
+static void demap(vec x, vec precision, const vec *prior, int planes, vec *llr)
 {
     if (planes == 1) demap_parts(x, precision, prior, 1, llr);
     else if (planes == 2) demap_parts(x, precision, prior, 2, llr);

@@ -119,7 +119,8 @@ INLINE void add_to_gram(vec *g, const vec *h, int antennas, int users, int i, in
     UNROLLED for (int t = 0; t < 4; t++) real[t] = imag[t] = splat(0);
     for (const vec *stop = h + 2 * antennas * users; h < stop; h += 2 * users)
         UNROLLED for (int part = 0; part < 2; part++) {
-            const vec a[2] = {loaded_once(h + 2 * rows[0] + part), loaded_once(h + 2 * rows[1] + part)};
+            const vec a[2] = {loaded_once(h + 2 * rows[0] + part),
+                              loaded_once(h + 2 * rows[1] + part)};
             UNROLLED for (int t = 0; t < 4; t++) {
                 const vec *other = h + 2 * columns[t / 2];
                 real[t] = add_product(real[t], a[t % 2], other[part]);
@@ -155,26 +156,49 @@ static vec form_packed_gram(vec *g, const vec *h, int antennas, int users)
     return trace / (float)(antennas * users);
 }
 
-/* Turns a packed -A into A^-1, by a sweep on each pivot (Goodnight, 1979). Returns the lanes that
- * failed: no exact pivot of A is below its shift. */
+/* The first or the `second` pivot of a pair in `sweep_packed`. It finishes the pivot's own row and
+ * column, and adds two columns to `left` and `right`, whose product is still due from the rest. */
+INLINE void take_pivot(vec *a, int size, int k, vec *left, vec *right, int second)
+{
+    vec *row = a + k * size, *column = a + k;
+    vec own[4] = {{0}}, pivot = row[k];
+    UNROLLED for (int i = 0; i < 2 * second; i++) {
+        own[i] = left[4 * k + i], own[2 + i] = right[4 * k + i];
+        pivot = sub_product(pivot, own[i], own[2 + i]);
+    }
+    const vec reciprocal = 1 / pivot;
+    for (int i = 0; i < size; i++) {
+        vec plus = column[i * size], minus = row[i], *l = left + 4 * i, *r = right + 4 * i;
+        if (second) {
+            plus = sub_product(sub_product(plus, l[0], own[2]), l[1], own[3]);
+            minus = sub_product(sub_product(minus, own[0], r[0]), own[1], r[1]);
+        }
+        l[2 * second] = (plus + minus) * 0.5f;
+        l[2 * second + 1] = (plus - minus) * 0.5f;
+        r[2 * second] = row[i] = minus * reciprocal;
+        r[2 * second + 1] = column[i * size] = plus * reciprocal;
+    }
+    row[k] = -reciprocal;
+    UNROLLED for (int i = 0; i < 4; i++) left[4 * k + i] = right[4 * k + i] = splat(0);
+}
+
+/* Turns a packed -A into A^-1, by a sweep on each pivot (Goodnight, 1979). Two pivots share a pass
+ * over the matrix, since its stores set the pace. Returns the lanes that failed: no exact pivot of
+ * A is below its shift. */
 static mask sweep_packed(vec *a, int size, vec shift)
 {
-    vec left[2 * LANE_USERS], right[2 * LANE_USERS];
+    vec left[4 * LANE_USERS], right[4 * LANE_USERS];
+    const vec highest = 2 / shift;
     mask failed = {0};
-    for (int k = 0; k < size; k++) {
-        vec *row = a + k * size, *column = a + k;
-        failed |= ~(row[k] < -0.5f * shift);
-        const vec reciprocal = 1 / row[k];
-        for (int i = 0; i < size; i++) {
-            const vec plus = column[i * size], minus = row[i];
-            left[2 * i] = (plus + minus) * 0.5f;
-            left[2 * i + 1] = (plus - minus) * 0.5f;
-            right[2 * i] = minus * reciprocal;
-            right[2 * i + 1] = plus * reciprocal;
-        }
-        subtract_outer(a, size, size, size, left, right, 2);
-        for (int i = 0; i < size; i++) row[i] = right[2 * i], column[i * size] = right[2 * i + 1];
-        row[k] = -reciprocal;
+    for (int k = 0; k < size; k += 2) {
+        const int paired = k + 1 < size;
+        take_pivot(a, size, k, left, right, 0);
+        if (paired) take_pivot(a, size, k + 1, left, right, 1);
+        for (int i = 0; !paired && i < 4 * size; i += 4)
+            left[i + 2] = left[i + 3] = right[i + 2] = right[i + 3] = splat(0);
+        const vec first = a[k * (size + 1)], last = a[(k + paired) * (size + 1)]; /* 1 / pivot */
+        failed |= ~((first > 0) & (first < highest) & (last > 0) & (last < highest));
+        subtract_outer(a, size, size, size, left, right, 4);
     }
     return failed;
 }

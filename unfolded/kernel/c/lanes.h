@@ -25,6 +25,26 @@ INLINE void store_some(float *to, vec x, ptrdiff_t count)
     else store_part(to, x, (int)count);
 }
 
+#ifdef WITH_AVX2
+/* Shuffles within the halves of a vector are cheap, so only the last round crosses between them. */
+INLINE void transpose(vec *square)
+{
+    vec pairs[LANES], fours[LANES];
+    UNROLLED for (int i = 0; i < LANES; i += 2) {
+        pairs[i] = _mm256_unpacklo_ps(square[i], square[i + 1]);
+        pairs[i + 1] = _mm256_unpackhi_ps(square[i], square[i + 1]);
+    }
+    UNROLLED for (int i = 0; i < LANES; i += 2) {
+        const vec *from = pairs + i / 4 * 4 + i / 2 % 2;
+        fours[i] = _mm256_shuffle_ps(from[0], from[2], 0x44);
+        fours[i + 1] = _mm256_shuffle_ps(from[0], from[2], 0xEE);
+    }
+    UNROLLED for (int i = 0; i < 4; i++) {
+        square[i] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x20);
+        square[i + 4] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x31);
+    }
+}
+#else
 /* Each round splits the entries by one bit of their column. */
 INLINE void transpose(vec *square)
 {
@@ -37,6 +57,7 @@ INLINE void transpose(vec *square)
         UNROLLED for (int i = 0; i < LANES; i++) square[i] = next[i];
     }
 }
+#endif
 
 /* to[i] gets word i of each of `rows` rows, which are `stride` words of 32 bits apart. */
 static void load_rows(vec *to, const void *from, ptrdiff_t stride, int rows, ptrdiff_t words)

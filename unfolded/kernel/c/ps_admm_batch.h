@@ -16,6 +16,8 @@
 #include "unfolded.h"
 #include "whiten.h"
 
+enum { TOGETHER = LANES < 16 ? 4 : LANE_VECTORS }; /* So many columns of r make whole squares. */
+
 /* What the lanes hold. Lane l is vector `vector` of channel `channel`, moved on by l channels, or
  * by l vectors if the lanes have one channel in `common`. */
 typedef struct {
@@ -27,7 +29,7 @@ typedef struct {
 /* The energy that PS-ADMM's symbols on the odd integers have over the batch's. */
 INLINE double ps_admm_energy(const state *s) { return s->unit_energy ? symbol_energy(s) : 1; }
 
-/* A complex matrix in each lane, from sample `first` on. Those of the lanes are `x.channel` apart. */
+/* A complex matrix in each lane, from sample `first` on. The lanes are `x.channel` apart. */
 static void load_matrices(vec *to, unfolded_samples x, ptrdiff_t first, int rows, int columns,
                           int lanes)
 {
@@ -36,7 +38,8 @@ static void load_matrices(vec *to, unfolded_samples x, ptrdiff_t first, int rows
     const int direct = x.format == UNFOLDED_FLOAT && scale_of(x) == 1 && x.column == 1 && lanes > 1;
     target place = {(float *)to, LANES, 2 * LANES, 1, 0, scale_of(x), scale_of(x)};
     for (int i = 0; i < rows; i++, first += x.row) {
-        if (direct) load_rows(to + 2 * i * columns, sample_at(x, first), 2 * x.channel, lanes, 2 * columns);
+        vec *row = to + 2 * i * columns;
+        if (direct) load_rows(row, sample_at(x, first), 2 * x.channel, lanes, 2 * columns);
         else load_samples(&place, x, first, x.column, columns, x.channel, lanes);
     }
 }
@@ -100,15 +103,17 @@ static int load_lane_channels(state *s, const lane_plan *p, lane_channel *c)
     if (!whitens)
         load_matrices(ARRAY(h), b->h, p->channel * b->h.channel, s->antennas, s->users, p->lanes);
     else if (!load_whitened(s, p, raised)) return UNFOLDED_BAD_COVARIANCE;
-    if (!measure_channels(s, c, p->lanes)) return UNFOLDED_BAD_CHANNEL;
+    const int filled = p->lanes > 1 ? p->lanes : LANES; /* A lone channel is loaded into all. */
+    if (!measure_channels(s, c, filled)) return UNFOLDED_BAD_CHANNEL;
     float noise[LANES], rho_unit[LANES];
     for (int l = 0; l < LANES; l++) {
         const int own = l < p->lanes ? l : 0;
-        const double n0 = whitens ? 1 : b->n0[(p->channel + own) * b->n0_stride], unit = c->unit[own];
+        const double n0 = whitens ? 1 : b->n0[(p->channel + own) * b->n0_stride];
         if (!valid_noise(n0)) return UNFOLDED_BAD_ARGUMENT;
         noise[l] = scaled_noise(n0 * ps_admm_energy(s), c->unit[own]);
         if (s->model.normalize_matrix) continue;
-        rho_unit[l] = (float)fmin((whitens ? raised[own] : 1) * unit * unit / c->gain[own], 1e30);
+        const double power = c->gain[own] / ((double)c->unit[own] * c->unit[own]);
+        rho_unit[l] = (float)fmin((whitens ? raised[own] : 1) / power, 1e30);
     }
     c->n0 = load_unaligned(noise) / c->gain;
     c->rho_unit = s->model.normalize_matrix ? splat(1) : load_unaligned(rho_unit);
@@ -116,7 +121,7 @@ static int load_lane_channels(state *s, const lane_plan *p, lane_channel *c)
     return UNFOLDED_OK;
 }
 
-/* The r of some vectors in each lane: entry b of the n-th is at `received` + b * step + n * apart. */
+/* Entry b of each lane's n-th r is at `received` + b * step + n * apart. */
 typedef struct {
     ptrdiff_t step, apart;
 } received_order;
@@ -221,7 +226,7 @@ static int run_plan(state *s, lane_plan p)
     int status = load_lane_channels(s, &p, &c);
     while (!status && p.vector < vectors) {
         const ptrdiff_t left = vectors - p.vector, whole = left / width;
-        const int count = whole > LANE_VECTORS ? LANE_VECTORS : whole ? (int)whole : 1;
+        const int count = whole > TOGETHER ? TOGETHER : whole ? (int)whole : 1;
         if (p.common) p.lanes = whole ? LANES : (int)left;
         status = detect_in_lanes(s, &c, p, count);
         p.vector += count * width;
@@ -232,13 +237,14 @@ static int run_plan(state *s, lane_plan p)
 /* The `lanes` channels from `first` on, from their H to their results. Returns a status. */
 static int ps_admm_channels(state *s, const unfolded_batch *b, size_t first, int lanes)
 {
-    /* Rough costs, in products of a U x U matrix and a vector. */
+    /* Rough costs, in products of a U x U matrix and a vector. The demapper counts as a layer. */
     const size_t users = (size_t)s->users, antennas = (size_t)s->antennas;
-    const size_t products = (size_t)s->model.layers + 1, slots = (size_t)s->inverse_count + !s->shares_inverse;
-    const size_t inverting = slots * users * 3 / 4, reducing = 2 * users;
-    const int inverts = inverting <= reducing + s->channel_vectors * products;
-    const size_t per_channel = antennas + (inverts ? inverting : reducing);
-    const size_t per_vector = (inverts ? 2 : 3) * products + antennas / users;
+    const size_t layers = (size_t)s->model.layers + 1;
+    const size_t inverting = (size_t)(s->inverse_count + !s->shares_inverse) * users * 3 / 4;
+    const size_t reducing = 2 * users;
+    const int inverts = inverting <= reducing + s->channel_vectors * layers;
+    const size_t per_channel = antennas / 2 + (inverts ? inverting : reducing);
+    const size_t per_vector = (inverts ? 2 : 3) * layers + antennas / users;
     s->solver = inverts ? INVERSE : TRIDIAGONAL;
 
     /* Channels that would leave too many lanes empty take all lanes in turn. */

@@ -47,8 +47,9 @@ INLINE lane_signals signals_of(const state *s, int n)
 INLINE void solve_lanes(const state *s, vec *x, int slot, const vec *b)
 {
     const int users = s->users;
-    if (s->solver == INVERSE) times_packed(x, ARRAY(solvers) + slot * users * users, users, users, b);
-    else solve_tridiagonal(x, ARRAY(basis), ARRAY(solvers) + 2 * slot * users, users, b);
+    const vec *solvers = ARRAY(solvers);
+    if (s->solver == INVERSE) times_packed(x, solvers + slot * users * users, users, users, b);
+    else solve_tridiagonal(x, ARRAY(basis), solvers + 2 * slot * users, users, b);
 }
 
 /* Writes `steps`: for each layer its rho, the last rho over that, and the slope of each plane. The

@@ -29,7 +29,8 @@ static void mix_readouts(const state *s, vec n0, vec *readout)
     ratio = least(most(ratio, splat(1e-3f)), splat(1e3f));
     for (int i = 0; i < 3; i++) ratio *= ratio;
     const vec quietness = 1 - 1 / (1 + ratio);
-    for (int i = 0; i < READOUT_FLOATS; i++) readout[i] = noisy[i] + quietness * (quiet[i] - noisy[i]);
+    for (int i = 0; i < READOUT_FLOATS; i++)
+        readout[i] = noisy[i] + quietness * (quiet[i] - noisy[i]);
     const vec growth = logarithm(splat(table->quiet.rho_scale / table->noisy.rho_scale));
     readout[READOUT(rho_scale)] = table->noisy.rho_scale * exponential(quietness * growth);
 }
@@ -87,6 +88,9 @@ INLINE vec implausibility(const state *s, vec residual, vec n0)
 }
 
 /* The mean energy of symbols on the odd integers. */
-INLINE float symbol_energy(const state *s) { return (float)(2 * ((1 << 2 * s->model.planes) - 1) / 3); }
+INLINE float symbol_energy(const state *s)
+{
+    return (float)(2 * ((1 << 2 * s->model.planes) - 1) / 3);
+}
 
 #endif

@@ -52,7 +52,7 @@ enum {
 enum {
     LANE_USERS = 32,    /* It takes batches with up to so many users, */
     LANE_WHITENED = 64, /* and with a covariance up to so many antennas: each lane keeps a factor. */
-    LANE_VECTORS = 8,   /* Of each lane, that pass through the layers together */
+    LANE_VECTORS = 8,   /* The most of each lane that pass through the layers together */
     LANE_SIGNALS = 5    /* Of a vector, beside its planes */
 };
 
@@ -87,7 +87,7 @@ typedef struct {
 /* The arrays of PS-ADMM with a channel in each lane, laid out as lane_algebra.h says. */
 typedef struct {
     float *h, *gram, *basis;        /* H, G, and the Q of its tridiagonal form */
-    float *shifts, *solvers;        /* Each distinct rho and the demapper's: its inverse, or pivots */
+    float *shifts, *solvers;        /* Each distinct rho and the demapper's, and how to solve */
     float *steps;                   /* The numbers of each layer */
     float *active, *unbias, *noise; /* Of each user */
     float *received, *signals;      /* Of LANE_VECTORS vectors */
@@ -108,7 +108,8 @@ typedef struct {
  * and `im` floats on its imaginary parts. The columns of a matrix are `ld` floats apart.
  *
  *   wide:  step is 1, and columns are padded with zeros, so that lanes can run over the users.
- *   own:   step is the number of lanes, and each lane holds a channel of its own.
+ *   own:   step is the number of lanes, and each lane holds a channel of its own. PS-ADMM then
+ *          keeps all its arrays in `lane`.
  *   view:  step is 1, without padding: one lane of an own state, after transposing. */
 typedef struct state state;
 
@@ -199,9 +200,10 @@ static inline const ps_admm_layer *penalties(const state *s, int vector, int lay
 /* The state of a workspace that holds a factorisation, or null. */
 state *unfolded_factorized(const void *workspace);
 
-/* Lays out a workspace for a batch. Null if an argument is invalid. */
+/* Lays out a workspace for a batch or for any part of it. If `wide`, that takes one channel at a
+ * time. Null if an argument is invalid. */
 state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
-                        ptrdiff_t values_stride);
+                        int wide);
 
 /* Points the arrays of a channel into a record, and returns its size in floats. */
 size_t unfolded_place_channel(state *s, float *record);

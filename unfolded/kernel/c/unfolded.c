@@ -210,16 +210,25 @@ static state *prepare(void *workspace, const unfolded_model *model, const unfold
 static int can_be_own(const unfolded_model *model, const unfolded_batch *batch)
 {
     if (model->kind != UNFOLDED_PS_ADMM) return batch->users <= FEW_USERS;
-    return batch->users <= LANE_USERS && (!batch->covariance.data || batch->antennas <= LANE_WHITENED);
+    if (batch->covariance.data && batch->antennas > LANE_WHITENED) return 0;
+    return batch->users <= LANE_USERS;
+}
+
+/* Whether a batch has the channels or the vectors to make up for the lanes that it leaves empty. The
+ * more users PS-ADMM has, the better they fill the lanes themselves. */
+static int fills_lanes(const unfolded_model *model, const unfolded_batch *batch)
+{
+    if (model->kind != UNFOLDED_PS_ADMM || batch->users <= 8) return 1;
+    const size_t enough = (size_t)(batch->users * best_form(model->lanes)->lanes / 2);
+    return batch->vectors >= enough || batch->channels >= (enough + 31) / 32;
 }
 
 state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
-                        ptrdiff_t values_stride)
+                        int wide)
 {
     if (!workspace || !valid(model, batch) || !valid_arrays(batch)) return 0;
-    state *s = prepare(workspace, model, batch, can_be_own(model, batch) && !values_stride);
-    s->values_stride = values_stride;
-    return s;
+    const int own = !wide && can_be_own(model, batch) && fills_lanes(model, batch);
+    return prepare(workspace, model, batch, own);
 }
 
 size_t unfolded_batch_size(const unfolded_model *model, const unfolded_batch *batch)

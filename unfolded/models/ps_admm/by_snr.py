@@ -1,4 +1,4 @@
-"""Applies a table's section `by_snr`. Its twin is `adopt_noise` in kernel/c/ps_admm.h."""
+"""Applies a table's section `by_snr`. Its twin is `factors_at` in kernel/c/ps_admm_noise.h."""
 
 import math
 

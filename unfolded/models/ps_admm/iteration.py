@@ -1,7 +1,7 @@
 """Algorithm 1 of Zhang, Wang and Wang (arXiv:2104.08064): the readable, differentiable form.
 
-On a CPU, complex64 inputs that need no gradient go to its twin in kernel/c/ps_admm.h. That includes
-the default training. UNFOLDED_KERNEL=torch makes every run use this file.
+On a CPU, complex64 inputs that need no gradient go to its twins in kernel/c/ps_admm*.h. That
+includes the default training. UNFOLDED_KERNEL=torch makes every run use this file.
 """
 
 from __future__ import annotations
