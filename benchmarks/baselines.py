@@ -46,13 +46,17 @@ def draw(link: Link, channels: int, vectors: int, snr_db: float) -> Problem:
 
 
 def fastest(tasks: dict[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
-    """The least seconds of each task. The tasks take turns, so drift affects them alike."""
+    """The least seconds of each task. The tasks take turns, so drift affects them alike.
+
+    On one thread these are CPU seconds, which other programs disturb less.
+    """
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     best = dict.fromkeys(tasks, float("inf"))
     for _ in range(rounds):
         for name, task in tasks.items():
-            start = time.perf_counter()
+            start = clock()
             task()
-            best[name] = min(best[name], time.perf_counter() - start)
+            best[name] = min(best[name], clock() - start)
     return best
 
 
@@ -67,6 +71,19 @@ def eigen_mmse(r: Tensor, h: Tensor, n0: float) -> Tensor:
     shift = ctypes.c_float(n0 / QAM.energy)
     _eigen().eigen_mmse(*pointers, *h.shape, r.shape[2], shift, torch.get_num_threads())
     return x
+
+
+def sionna_lmmse() -> Callable[[Tensor, Tensor, float], Tensor]:
+    """LLRs [C, U, T, 4]. A channel's vectors share its filter, by broadcasting."""
+    block = mimo.LinearDetector("lmmse", "bit", "app", "qam", 4)
+
+    def detect(r: Tensor, h: Tensor, n0: float) -> Tensor:
+        s = n0 / QAM.energy * torch.eye(h.shape[1], dtype=h.dtype)
+        size = max(1, 2**18 // (h.shape[1] * max(h.shape[2], r.shape[2])))
+        chunks = zip((r.mT / QAM.energy**0.5).split(size), h[:, None].split(size), strict=True)
+        return torch.cat([block(y, matrices, s) for y, matrices in chunks]).transpose(1, 2)
+
+    return detect
 
 
 def sionna_ep() -> Callable[[Tensor, Tensor, float], Tensor]:

@@ -4,6 +4,7 @@ A page gets the table NAME below its comment `<!-- NAME -->`.
 """
 
 import csv
+import platform
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
 from unfolded.files import csv_text, write_atomic
+from unfolded.kernel import native
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -68,9 +70,19 @@ def performance_tables(rows: Sequence[Row]) -> dict[str, str]:
     return tables
 
 
+def processor() -> str:
+    """The CPU's name."""
+    described = Path("/proc/cpuinfo").read_text("utf-8") if Path("/proc/cpuinfo").exists() else ""
+    return next(iter(re.findall(r"model name\s*: (.*)", described)), platform.machine())
+
+
 def publish(name: str, heading: str, cells: Sequence[Cell]) -> None:
     """Replace a table in performance.csv and in the docs. `heading` is that of its first column."""
-    about = {"table": name, "heading": heading}
+    about = {
+        "table": name,
+        "heading": heading,
+        "machine": f"{processor()}, {native.instruction_set()}",
+    }
     tables = by(stored(PERFORMANCE), "table") if PERFORMANCE.exists() else {}
     tables[name] = [about | cell._asdict() for cell in cells]
     write_atomic(PERFORMANCE, csv_text([row for rows in tables.values() for row in rows]))
@@ -92,4 +104,4 @@ def rate(value: float | str) -> str:
 
 def three_digits(value: float) -> str:
     """Such as 0.452, 57.1 or 26200."""
-    return f"{float(f'{value:.3g}'):g}"
+    return f"{float(f'{value:.3g}'):.10g}"

@@ -116,7 +116,11 @@ def test_the_figures_in_the_readme_and_the_manual_are_those_of_the_results(pages
         page = path.read_text("utf-8")
         assert pages.filled(page, tables) == page, path.name
         asked_for |= set(re.findall(r"^<!-- (.*) -->$", page, re.MULTILINE))
-    assert asked_for <= set(tables)
+    assert {cell["table"] for cell in pages.stored(pages.PERFORMANCE)} <= asked_for <= set(tables)
+
+
+def test_all_speeds_come_from_one_machine(pages):
+    assert len({cell["machine"] for cell in pages.stored(pages.PERFORMANCE)}) == 1
 
 
 def test_the_readme_gives_the_measured_cost_of_the_setting_that_it_recommends(pages):
