@@ -74,7 +74,7 @@ def eigen_mmse(r: Tensor, h: Tensor, n0: float) -> Tensor:
 
 
 def sionna_lmmse() -> Callable[[Tensor, Tensor, float], Tensor]:
-    """LLRs [C, U, T, 4]. A channel's vectors share its filter, by broadcasting."""
+    """LLRs [C, U, T, 4]. It gets each H once, and broadcasts it over the channel's vectors."""
     block = mimo.LinearDetector("lmmse", "bit", "app", "qam", 4)
 
     def detect(r: Tensor, h: Tensor, n0: float) -> Tensor:

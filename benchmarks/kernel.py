@@ -19,6 +19,7 @@ from baselines import QAM, Problem, draw, fastest, sionna_ep, sionna_lmmse
 from compiled import compiled
 from pages import ROOT, Cell, processor, publish, three_digits
 from runs import train
+from torch import Tensor
 
 import unfolded
 from unfolded.adaptive.baselines import CompiledMMSE
@@ -132,12 +133,16 @@ def sionna_cells(row: str, problem: Problem) -> list[Cell]:
     rivals = {"Sionna's LMMSE": sionna_lmmse()}
     if problem.r.shape[-1] == 1:
         rivals["Sionna's EP"] = sionna_ep()
-    tasks: Any = {name: partial(rival, *problem[:3]) for name, rival in rivals.items()}
+    found: dict[str, Tensor] = {}
+
+    def run(name: str) -> None:  # They take too long to run once more for their BER.
+        found[name] = rivals[name](*problem[:3])
+
     cells = []
-    for name, seconds in fastest(tasks, 2).items():
-        found = tasks[name]()
-        ber = problem.ber(found if found.is_complex() else QAM.modulate(found > 0))
-        cells.append(Cell(row, name, three_digits(1e9 * seconds / problem.vectors), ber))
+    for name, seconds in fastest({name: partial(run, name) for name in rivals}, 2).items():
+        decided = found[name] if found[name].is_complex() else QAM.modulate(found[name] > 0)
+        each = three_digits(1e9 * seconds / problem.vectors)
+        cells.append(Cell(row, name, each, problem.ber(decided)))
     return cells
 
 

@@ -119,10 +119,16 @@ def sphere_times(problem: Problem) -> tuple[float, float]:
     return float(each.mean()), float(each.quantile(0.99))
 
 
+def with_own_channels(problem: Problem) -> Problem:
+    """Each vector gets a copy of its channel, so that no detector can share work between them."""
+    r, x = (a.mT.flatten(0, 1)[..., None] for a in (problem.r, problem.x))
+    return Problem(r, problem.h.repeat_interleave(problem.r.shape[-1], 0), problem.n0, x)
+
+
 def trade_off() -> None:
     """On one thread, with a new channel for each vector. The SNRs are those of results.csv."""
     torch.set_num_threads(1)
-    problem = draw(LINK, 2048, 1, SNR_DB)
+    problem = with_own_channels(draw(LINK, 256, 8, SNR_DB))  # Drops are slow to draw.
     shipped = replace(unfolded.pretrained(128, 16, 16), antennas=64)  # Any table takes as long.
     shallow = unfolded.pretrained(64, 16, 16, 5, "adaptive")
     detectors: dict[str, tuple[str, Any]] = {
