@@ -9,6 +9,9 @@ best LLRs, the demapper's raw coefficients follow.
 """
 
 import math
+from collections.abc import Iterator
+from copy import deepcopy
+from functools import partial
 from itertools import count, product
 
 import numpy as np
@@ -24,7 +27,8 @@ from unfolded.training.tuning.sampler import Losses, Sampler
 
 HALVINGS = (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The share of the sampler's symbols in each.
 FEW_EVENTS, LOWEST_DB = 8, -40
-BASIN_ROUNDS, FINE_ROUNDS = 3, 10
+BASIN_ROUNDS, FINE_ROUNDS, FURTHER_ROUNDS = 3, 7, 3
+LATTICE_DB, FIRST_FURTHER_DRAW = 2, 1000  # Further rounds see other data than the search did.
 # A round gets more data, up to these shares, until its losses are as exact as this.
 BASIN_SHARE, FINE_SHARE, ENOUGH_NOISE = 1 / 4, 1, 0.02
 LOG_RHO_WIDTH, S_WIDTH, WEIGHT_WIDTH, LOG_WIDTH = 0.3, 0.12, 0.1, 0.3  # Of the first cloud.
@@ -52,32 +56,51 @@ class Search:
         self.sampler, self.iterations, self.score = sampler, iterations, score
         self.points, self.starts, self.system = points, starts, sampler.link.system
         self.shares_inverse = shares_inverse
-        self._found: dict[float, np.ndarray] = {}
+        self._found: dict[float, Descent] = {}
 
     def values(self, snr_db: float) -> Values:
         """Those of the best table."""
-        return {name: x[..., 0] for name, x in self._values(self._best(snr_db)[None]).items()}
+        best = self._best(snr_db).centre
+        return {name: x[..., 0] for name, x in self._values(best[None]).items()}
 
-    def _best(self, snr_db: float) -> np.ndarray:
+    def _best(self, snr_db: float) -> Descent:
+        """The best table changes slowly with the SNR. So only every `LATTICE_DB` has a whole
+        search, and an SNR in between continues the descent of the nearest one."""
         if snr_db not in self._found:
-            self._found[snr_db] = self._search(snr_db)
+            nearest = LATTICE_DB * math.ceil(snr_db / LATTICE_DB - 0.5)
+            if snr_db == nearest:
+                self._found[snr_db] = self._search(snr_db)
+            else:
+                self._found[snr_db] = descent = deepcopy(self._best(nearest))
+                draws = count(FIRST_FURTHER_DRAW)
+                self._descend(descent, snr_db, draws, FURTHER_ROUNDS, FINE_SHARE, BASIN_SHARE)
         return self._found[snr_db]
 
-    def _search(self, snr_db: float) -> np.ndarray:
+    def _measure(
+        self, snr_db: float, draws: Iterator[int], points: np.ndarray, share: float
+    ) -> Losses:
+        draw = self.sampler.draw("equal layers", next(draws), share)
+        seen, values = draw.batch.observe(snr_db), self._values(points)
+        return draw.losses(seen, values, self.score, paper.TOLERANCE)
+
+    def _descend(
+        self,
+        descent: Descent,
+        snr_db: float,
+        draws: Iterator[int],
+        rounds: int,
+        most: float,
+        share: float,
+    ) -> float:
+        """The first round gets a `share` of the data. It returns the share for the next round."""
+        for _ in range(rounds):
+            descent.step(partial(self._measure, snr_db, draws, share=share))
+            share = min(max(share * (descent.noise / ENOUGH_NOISE) ** 2, HALVINGS[0]), most)
+        return share
+
+    def _search(self, snr_db: float) -> Descent:
         draws, rng = count(), np.random.default_rng(self.sampler.link.seed)
-
-        def measure(points: np.ndarray, share: float) -> Losses:
-            draw = self.sampler.draw("equal layers", next(draws), share)
-            seen, values = draw.batch.observe(snr_db), self._values(points)
-            return draw.losses(seen, values, self.score, paper.TOLERANCE)
-
-        def descend(descent: Descent, rounds: int, most: float, share: float) -> float:
-            """It returns the share of the data for the next round."""
-            for _ in range(rounds):
-                descent.step(lambda points: measure(points, share))  # noqa: B023
-                share = min(max(share * (descent.noise / ENOUGH_NOISE) ** 2, HALVINGS[0]), most)
-            return share
-
+        measure = partial(self._measure, snr_db, draws)
         spread, valley = self._spread(snr_db), self._valley()
         points = np.concatenate([spread, valley])
         in_valley = np.arange(len(points)) >= len(spread)
@@ -93,17 +116,17 @@ class Search:
         events = losses.events[losses.totals.argmin()]
         if events < FEW_EVENTS and snr_db > LOWEST_DB:  # A lower SNR shows the basin.
             step = 2 if events else 6
-            lower = self._best(step * (math.ceil(snr_db / step) - 1))
+            lower = self._best(step * (math.ceil(snr_db / step) - 1)).centre
             points = np.stack([lower, points[0]])
         descents = [Descent(point, self._widths, rng) for point in points[: self.starts]]
         share = BASIN_SHARE
         for descent in descents if events >= FEW_EVENTS else ():
-            share = descend(descent, BASIN_ROUNDS, BASIN_SHARE, share)
+            share = self._descend(descent, snr_db, draws, BASIN_ROUNDS, BASIN_SHARE, share)
         centres = np.stack([descent.centre for descent in descents])
         lead, error = (measure(centres, 2 * share) + measure(centres, 2 * share)).lead_over(0)
         best = descents[int((lead - error / 2).argmax())]
-        descend(best, FINE_ROUNDS, FINE_SHARE, 2 * share)
-        return best.centre
+        self._descend(best, snr_db, draws, FINE_ROUNDS, FINE_SHARE, 2 * share)
+        return best
 
     @property
     def _widths(self) -> np.ndarray:
