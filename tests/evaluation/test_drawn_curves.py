@@ -172,6 +172,12 @@ def test_an_snr_that_a_seed_was_not_measured_at_is_not_drawn_as_the_mean():
     assert points == [[8, 0.055], [9, 0.017393], [10, 0.0055]]
 
 
+def test_a_cell_without_errors_says_so_and_shows_no_rate():
+    rows = curve(12)[:2]
+    rows[1] |= {"ber": 0.0, "ber_low": 0.0, "ber_high": 2.3e-4}
+    assert "9 & no errors" in (text := latex(rows, y="ber", x="snr_db")) and "2.3" not in text
+
+
 def test_a_caption_and_a_title_name_what_is_not_the_default():
     rows = curve(12, channel="kronecker 0.7", layers=5)
     text = latex(rows, x="users", y="ber", where={"snr_db": 13})

@@ -99,6 +99,19 @@ def test_the_printed_snr_is_that_of_a_closed_form(capsys):
     assert bound_ber(needed) == pytest.approx(1e-3, rel=0.12)
 
 
+def test_a_gain_is_printed_and_stored_with_its_paired_interval(capsys, tmp_path, rows):
+    keys = {"detectors": ["mmse", "zf"], "budget": {"max_bits": 1e5}, "target_ber": 0.01}
+    unfolded.evaluate(**vars(LINK.system), **keys, snr_db="4:1:10", output_dir=tmp_path)
+    printed = re.search(r"zf .*\) +(\S+) dB \((\S+) to (\S+)\)", capsys.readouterr().out).groups()
+    columns = [
+        name + end for name in ("gain_db", "required_snr_db") for end in ("", "_low", "_high")
+    ]
+    mmse, zf = ([float(row[name]) for name in columns] for row in rows(tmp_path / "summary.csv"))
+    assert list(map(float, printed)) == pytest.approx(zf[:3], abs=0.0051)
+    assert zf[0] == pytest.approx(zf[3] - mmse[3]) and 0 < zf[1] < zf[0] < zf[2]
+    assert zf[2] - zf[1] < zf[5] - zf[4]
+
+
 class Spy(Detector):
     """Notes what it is shown, and gets the real part wrong of so many users."""
 

@@ -6,8 +6,10 @@ from scipy import stats
 
 from unfolded.evaluation import paired
 from unfolded.evaluation.error_counter import GROUPS, ErrorCounter
+from unfolded.evaluation.gains import with_gains
+from unfolded.evaluation.monte_carlo import BY_GROUP
 from unfolded.evaluation.statistics import rate_interval
-from unfolded.evaluation.summary import Needed
+from unfolded.evaluation.summary import Needed, Target
 
 FRAMES, USERS, RUNS = 24, 8, 300
 LOSSES = {
@@ -47,6 +49,30 @@ def test_the_snr_for_a_block_error_rate_is_covered(monkeypatch):
         ends = found["required_db_low"] or -np.inf, found["required_db_high"] or np.inf
         covered += ends[0] <= stats.norm.isf(0.1) <= ends[1]
     assert covered >= 96
+
+
+def faded_curve(name, rng, fades, needed_db):
+    """On average the BER falls by a decade in 3 dB, through 1e-3 at `needed_db`."""
+    bits, rows = np.full(GROUPS, 20_000), []
+    for snr_db in np.arange(8.5, 13, 0.5):
+        errors = rng.poisson(bits * 1e-3 * fades * 10 ** ((needed_db - snr_db) / 3))
+        counts = ErrorCounter(errors.tolist(), bits.tolist(), 1, 1, GROUPS).summary(None)
+        rows.append({"detector": name, "snr_db": snr_db, BY_GROUP: (errors, bits), **counts})
+    return rows
+
+
+@pytest.mark.parametrize(("is_shared", "widest"), [(True, 0.25), (False, 1.1)])
+def test_a_gain_is_covered_and_shared_fades_do_not_widen_it(is_shared, widest):
+    rng, ends = np.random.default_rng(0), []
+    for _ in range(150):
+        fades = rng.exponential(size=(2, GROUPS))
+        rows = faded_curve("a", rng, fades[0], 10.2)
+        rows += faded_curve("b", rng, fades[0 if is_shared else 1], 10.9)
+        first, *_, last = with_gains(rows, Target())
+        ends.append((last["gain_db_low"], last["gain_db_high"]))
+    low, high = np.transpose(ends)
+    assert np.mean((low <= 0.7) & (high >= 0.7)) >= 0.93 and np.median(high - low) < widest
+    assert first["gain_db"] == first["gain_db_high"] == 0 and BY_GROUP not in last
 
 
 @pytest.mark.parametrize("ser", [1e-3, 0.1, 0.98])

@@ -28,6 +28,7 @@ BATCH_SYMBOLS = 2**15
 BATCH_MATRIX_ENTRIES = 2**20
 FILE_GROUPS = 32  # Of neighbouring matrices, since those are correlated.
 SAVE_SECONDS = 2.0
+BY_GROUP = "by_group"  # The key of a row's bit errors and bits in each group of channels.
 
 
 @dataclass(frozen=True)
@@ -87,11 +88,13 @@ def simulate(
     journal: Path | None = None,
     title: str = "Evaluating",
     soft: bool = False,
+    by_group: bool = False,
 ) -> list[Row]:
     """A row for each detector and SNR of `grid`.
 
     Counts are saved to `journal` as they grow, and a run that finds that file goes on from it.
-    With `soft`, the mutual information of the LLRs is measured too.
+    With `soft`, the mutual information of the LLRs is measured too. With `by_group`, the rows keep
+    the counts that paired intervals need.
     """
     state = _Progress(
         {snr: {name: ErrorCounter() for name in names} for snr, names in grid.items()}
@@ -123,6 +126,7 @@ def simulate(
     size = link.channel.size(Stream.TEST)
     return [
         {"detector": name, "snr_db": snr, **point[name].summary(size)}
+        | ({BY_GROUP: (point[name].bit_errors, point[name].bits)} if by_group else {})
         for name in entries
         for snr, point in sorted(state.points.items())
         if name in point

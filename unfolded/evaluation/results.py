@@ -8,7 +8,7 @@ from typing import Any
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import common_label
-from unfolded.evaluation.summary import Needed, Target, text_table
+from unfolded.evaluation.summary import GAIN, Needed, Target, gain_text, has_gain, text_table
 
 SUMMARY, REQUIRED = "summary.csv", "required_snr_db"
 SYSTEM = (
@@ -40,7 +40,8 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
     """The SNR that each detector needs on each system. `apart` names further columns of a system.
 
     It is empty where no two close points with errors lie around the target. Its `_low` and `_high`
-    then bound it, and are otherwise its 95% interval.
+    then bound it, and are otherwise its 95% interval. The gains that were measured at this target
+    are kept, except beside means over seeds, since they are those of one table.
     """
     kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED], []
     for curve in grouped(rows, ["detector", *SYSTEM, *apart, SEED]):
@@ -54,8 +55,16 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
             if curve[0].get(measure) is not None:
                 shift = curve[0][measure] - curve[0]["snr_db"]
                 row[f"required_{measure}"] = None if value is None else value + shift
-        found.append(row)
-    return over_seeds(found, REQUIRED, [*SYSTEM, *apart])
+        found.append(row | {name: curve[0][name] for name in GAIN if has_gain(curve[0], target)})
+    merged = over_seeds(found, REQUIRED, [*SYSTEM, *apart])
+    if any(row.get("seeds") for row in merged):
+        return [{name: row[name] for name in row if name not in GAIN} for row in merged]
+    return merged
+
+
+def leads(row: Row) -> bool:
+    """Whether this is a row of the detector whose gains over the others were measured."""
+    return all(row.get(name) == 0 for name in GAIN)
 
 
 def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Row]:
@@ -104,9 +113,15 @@ def needed_text(row: Row) -> str:
 
 
 def summary_text(summary: Sequence[Row], target: Target) -> str:
+    """A text table of a summary, with the columns in which its systems differ."""
     columns = [name for name in SYSTEM if len({str(row.get(name)) for row in summary}) > 1]
     lines = [
         [row["detector"], *(str(row.get(name)) for name in columns), needed_text(row)]
         for row in summary
     ]
-    return text_table([["detector", *columns, f"SNR in dB at {target}"], *lines])
+    header = ["detector", *columns, f"SNR in dB at {target}"]
+    if any(GAIN[0] in row for row in summary):
+        header.append("gain of the first (paired 95%)")
+        for line, row in zip(lines, summary, strict=True):
+            line.append(gain_text(row) if GAIN[0] in row and not leads(row) else "")
+    return text_table([header, *lines])

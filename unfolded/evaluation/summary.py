@@ -17,6 +17,8 @@ GAP = "  "
 WIDEST_GAP_DB = 5.0  # Between points that are further apart, a curve may bend too much.
 CLOSE_DB = 5.0  # A detector that needs more than this beyond the first is no close rival.
 FEWEST_EXPECTED = 10  # Errors.
+GAIN = ("gain_db", "gain_db_low", "gain_db_high")  # Of the first detector, with its interval.
+GAIN_AT = "gain_at"  # The column that names the target of that gain.
 GAP_HINT = (
     f"An exact figure needs two points with errors, at most {WIDEST_GAP_DB:g} dB apart.\n"
     "Add SNRs in between, leave snr_db out, or raise budget.max_bits."
@@ -142,6 +144,17 @@ def _limit(snr_db: float) -> str:
     return f"{snr_db:.2f}" if math.isfinite(snr_db) else "?"
 
 
+def has_gain(row: Row, target: Target) -> bool:
+    """Whether a row has the first detector's gain over its own, at this target."""
+    return row.get(GAIN[0]) is not None and row.get(GAIN_AT) == str(target)
+
+
+def gain_text(row: Row, digits: int = 2) -> str:
+    """A row's gain with its interval, such as "+0.52 dB (+0.47 to +0.57)"."""
+    texts = ("?" if row[column] is None else f"{row[column]:+.{digits}f}" for column in GAIN)
+    return "{} dB ({} to {})".format(*texts)
+
+
 def legend(labels: Mapping[str, str]) -> str:
     """What each name in a report stands for."""
     width = max(map(len, labels))
@@ -153,12 +166,15 @@ def report(
     rows: Sequence[Row], labels: Mapping[str, str], target: float = TARGET_BER, rate: str = "ber"
 ) -> str:
     """A text table of required SNRs, with the gain of the first detector over each other one."""
-    needed = {name: Needed.of(curve, target, rate) for name, curve in by(rows, "detector").items()}
+    curves, goal = by(rows, "detector"), Target(rate, target)
+    needed = {name: Needed.of(curve, target, rate) for name, curve in curves.items()}
     leader, first = next(iter(needed.items()))
-    heading = f"SNR in dB at {Target(rate, target)} (95%)"
-    lines = [["detector", heading, f"gain of {leader}"]]
+    paired = {name: gain_text(c[0]) for name, c in curves.items() if has_gain(c[0], goal)}
+    gain = f"gain of {leader}" + " (paired 95%)" * bool(paired)
+    lines = [["detector", f"SNR in dB at {goal} (95%)", gain]]
     lines += [
-        [n, str(snr), "" if n == leader else first.gain_over(snr)] for n, snr in needed.items()
+        [name, str(snr), "" if name == leader else paired.get(name) or first.gain_over(snr)]
+        for name, snr in needed.items()
     ]
     hint = f"\n\n{GAP_HINT}" if any(snr.lies_in_a_gap for snr in needed.values()) else ""
     return f"{legend(labels)}\n\n{text_table(lines)}{hint}"

@@ -10,6 +10,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation import baselines, planning, probe
 from unfolded.evaluation.aim import Aim, CodeRate, TargetBER
 from unfolded.evaluation.conditions import TABLE_DIGEST, channel_text, table_digest
+from unfolded.evaluation.gains import with_gains
 from unfolded.evaluation.journal import Journal
 from unfolded.evaluation.lineup import DetectorSet, LearnedCurve, learned_entry, told_apart
 from unfolded.evaluation.monte_carlo import Budget, Grid, Row, simulate
@@ -155,11 +156,13 @@ class Workbench:
         snr_db: Sequence[float] | None = None,
         soft: bool = False,
         part: str = "counts",
+        gains: bool = False,
     ) -> list[Row]:
         """Error rates on the test stream: at `snr_db`, the user's SNRs, or along each curve.
 
         A curve of our own choosing gets further points, close to where it crosses the `target`.
-        `part` tells a study's measurements apart in the journal.
+        `part` tells a study's measurements apart in the journal. With `gains`, the rows have the
+        gain of the first detector over each one, with its paired interval.
         """
 
         def run(grid: Grid, name: str) -> list[Row]:
@@ -167,7 +170,7 @@ class Workbench:
             for snr, entry in progress_bar("Tuning the baselines", tuned, leave=False, delay=2):
                 entry.at(snr)
             journal = self.journal.file(name)
-            return simulate(self.link, entries, grid, self.budget, journal, self.title, soft)
+            return simulate(self.link, entries, grid, self.budget, journal, self.title, soft, gains)
 
         if snrs := snr_db or self.snr_db:
             rows = run({float(snr): list(entries) for snr in snrs}, part)
@@ -177,7 +180,8 @@ class Workbench:
                 if grid := planning.closer_grid(rows, self.target):
                     rows += run(grid, f"{part}-closer-{refinement}")
                     rows.sort(key=lambda row: (list(entries).index(row["detector"]), row["snr_db"]))
-        return [row | self.columns(entries[row["detector"]].at(row["snr_db"])) for row in rows]
+        rows = [row | self.columns(entries[row["detector"]].at(row["snr_db"])) for row in rows]
+        return with_gains(rows, self.target) if gains else rows
 
     def columns(self, entry: LabelledDetector) -> Row:
         """What results.csv says about the system and a detector."""

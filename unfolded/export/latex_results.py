@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from unfolded.evaluation.plots import RATES
 from unfolded.evaluation.results import REQUIRED, is_unreached
 from unfolded.export.latex import ESCAPES
 
 Row = Mapping[str, Any]
 
+NO_ERRORS = "no errors"
 UNREACHED = r"--$^\dagger$"
 NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 NAMES += " pi rho sigma tau upsilon phi chi psi omega"
@@ -37,8 +39,6 @@ def render(curves: Mapping[str, Sequence[Row]], x: str, y: str, heading: str, ca
     caption += " With a dagger, the target is not reached at any SNR measured." * (
         UNREACHED in shown
     )
-    if any(cell.startswith("$<") for cell in shown):
-        caption += " Where no error was seen, the table gives a 95% upper bound."
     head, *body = (" & ".join(line) + r" \\" for line in lines)
     return "\n".join(
         [
@@ -62,8 +62,8 @@ def _cell(row: Row, y: str) -> str:
         return UNREACHED if y == REQUIRED and is_unreached(dict(row)) else "--"
     if not isinstance(value, int | float):
         return _text(str(value))
-    if value == 0 and row.get(f"{y}_high") and not y.endswith("_db"):
-        return f"$< {_number(row[f'{y}_high'], y)}$"
+    if value == 0 and y in RATES:
+        return NO_ERRORS
     return (
         f"${_number(value, y)}$"
         if spread is None

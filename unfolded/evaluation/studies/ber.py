@@ -29,7 +29,7 @@ class Ber(Study):
 
     def run(self, bench: Workbench) -> Outcome:
         entries = bench.entries(soft=True)
-        rows, labels = bench.measure(entries, soft=True), labels_of(entries)
+        rows, labels = bench.measure(entries, soft=True, gains=True), labels_of(entries)
         facts = _about_tables(bench)
         rows = [
             self.with_conditions(row, bench.link)

@@ -37,7 +37,7 @@ class PaperBer(Study):
         for system, panel in zip(progress_bar("Systems", systems), panels, strict=True):
             one = replace(bench, link=replace(bench.link, system=system), given=())
             entries = one.entries()
-            measured, labels = one.measure(entries), labels_of(entries)
+            measured, labels = one.measure(entries, gains=True), labels_of(entries)
             draw_curves(panel, measured, labels)
             is_usual = conditions.channel_text(one.link) == conditions.DEFAULT_CHANNEL
             panel.set_title(str(system) if is_usual else literal(one.title, 36), fontsize=10)

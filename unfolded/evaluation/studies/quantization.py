@@ -12,7 +12,16 @@ from unfolded.evaluation import probe
 from unfolded.evaluation.aim import CodeRate
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import Needed, Target, by, text_table
+from unfolded.evaluation.summary import (
+    GAIN,
+    GAIN_AT,
+    Needed,
+    Target,
+    by,
+    gain_text,
+    has_gain,
+    text_table,
+)
 from unfolded.evaluation.workbench import Workbench
 from unfolded.figures import literal, new_figure, save_figure
 from unfolded.link.simulation import Batch
@@ -68,7 +77,7 @@ class Quantization(Study):
         centre = probe.operating_snr(exact, bench.validation)
         # The probe knows only the default target. For another, each curve is followed down to it.
         around = [round(centre + offset, 1) for offset in OFFSETS_DB] if target == Target() else []
-        rows = bench.measure(entries, bench.snr_db or around)
+        rows = bench.measure(entries, bench.snr_db or around, gains=True)
         curves = by(rows, "detector")
         needed = {name: Needed.of(c, target.value, target.rate) for name, c in curves.items()}
         if needed[FLOAT].value is None:
@@ -90,7 +99,7 @@ class Quantization(Study):
         columns = {
             name: {
                 **_what_is_quantized(name),
-                "loss_db": _difference(needed[name].value, needed[FLOAT].value),
+                **{column.replace("gain", "loss"): curves[name][0][column] for column in GAIN},
                 f"target_{target.rate}": target.value,
                 "code_rate": self.code_rate,
                 "coded_snr_db": coded[name],
@@ -103,13 +112,17 @@ class Quantization(Study):
             }
             for name in entries
         }
-        rows = [row | columns[row["detector"]] for row in rows]
+        rows = [
+            {key: row[key] for key in row if key not in (*GAIN, GAIN_AT)} | columns[row["detector"]]
+            for row in rows
+        ]
         _plot(rows, f"{bench.title}, {bench.table().layers} layers", bench)
 
-        head = [f"SNR at {target}", "loss in dB", f"SNR for rate {aim.rate:g}", "loss in dB"]
+        losses = {n: gain_text(c[0], 3) for n, c in curves.items() if has_gain(c[0], target)}
+        head = [f"SNR at {target}", "loss (paired 95%)", f"SNR for rate {aim.rate:g}", "loss in dB"]
         lines = [
             [
-                *(name, str(needed[name]), _printed(own["loss_db"], "+.3f")),
+                *(name, str(needed[name]), "" if name == FLOAT else losses.get(name, "")),
                 *(_printed(coded[name], ".2f"), _printed(own["coded_loss_db"], "+.3f")),
             ]
             for name, own in columns.items()
