@@ -174,8 +174,9 @@ def test_an_snr_that_a_seed_was_not_measured_at_is_not_drawn_as_the_mean():
 
 def test_a_cell_without_errors_says_so_and_shows_no_rate():
     rows = curve(12)[:2]
-    rows[1] |= {"ber": 0.0, "ber_low": 0.0, "ber_high": 2.3e-4}
+    rows[1] |= {"ber": 0.0, "ber_low": 0.0, "ber_high": 2.3e-4, "bits": 40000}
     assert "9 & no errors" in (text := latex(rows, y="ber", x="snr_db")) and "2.3" not in text
+    assert "at least 40,000 bits" in text
 
 
 def test_a_caption_and_a_title_name_what_is_not_the_default():

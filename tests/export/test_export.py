@@ -82,7 +82,7 @@ def test_text_stays_text(request, kind, tmp_path, rows):
     table = replace(request.getfixturevalue(kind), training={"channel": {"path": HOSTILE}})
     for suffix in ("tex", "md", "csv"):
         export(table, tmp_path / f"t.{suffix}")
-    caption = re.search(r"\\caption\{(.*)\}", (tmp_path / "t.tex").read_text("utf-8"))[1]
+    caption = re.search(r"\\caption\{(.*)\}\\label", (tmp_path / "t.tex").read_text("utf-8"))[1]
     assert not re.search(r"[\\$&%#_{}<]", re.sub(r"\\text\w+\{\}|\\[$&%#_{}]", "", caption))
     assert "<i>" not in (tmp_path / "t.md").read_text("utf-8")
     assert not any(

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.statistics import TAIL, bracket, crossing
-from unfolded.evaluation.summary import by, legend, text_table
+from unfolded.evaluation.summary import GAIN_AT, Target, by, legend, text_table
 
 RESAMPLES = 1000
 EDGES = ("low", "high")
@@ -87,11 +87,12 @@ def compare(rows: list[Row], labels: Mapping[str, str], target: float) -> tuple[
         below = f"below {curve[0]['snr_db']:g}" if snr[0] == -np.inf else ""
         between = "between {:g} and {:g}".format(*ends) if (ends := gap(curve, target)) else ""
         lines.append([name, below or between or printed(*snr), shown])
-        columns = {
+        columns: Row = {
             f"{kind}_db{edge}": round(value, 3) if np.isfinite(value) else None
             for kind, values in (("required", snr), ("gain", gain))
             for edge, value in zip(("", "_low", "_high"), values, strict=True)
         }
+        columns[GAIN_AT] = str(Target("bler", target))
         results += [
             {k: v for k, v in row.items() if k != "frame_errors"} | columns for row in curve
         ]

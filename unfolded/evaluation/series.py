@@ -9,7 +9,7 @@ from unfolded.evaluation import results
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import COUNTS, RATES, STYLES, common_label, distinct, style_of
-from unfolded.evaluation.summary import Target
+from unfolded.evaluation.summary import GAIN, Target
 
 RUN = "run"  # The column that holds the label of the results that a row came from.
 LINES = ("-", "--", ":", "-.")
@@ -107,7 +107,7 @@ def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
 
 def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence[str]) -> list[Row]:
     """One run's rows, or their summary for the SNR needed. They must have both columns."""
-    is_needed = bool({x, y} & results.NEEDED.keys())
+    is_needed = bool({x, y} & {*results.NEEDED, GAIN[0]})
     if is_needed and not any(results.REQUIRED in row for row in rows):
         if len({Target.recorded(row) for row in rows}) > 1:
             raise UnfoldedError(

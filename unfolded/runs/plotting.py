@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from unfolded.errors import UnfoldedError, check_choice, counted, shortened, warn
 from unfolded.evaluation.conditions import SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import AXES, COUNTS, draw_curves
-from unfolded.evaluation.results import NEEDED, REQUIRED, grouped, is_unreached
+from unfolded.evaluation.results import NEEDED, REQUIRED, grouped, is_unreached, leads
 from unfolded.evaluation.series import RUN, Series, series_of, shared_conditions
-from unfolded.evaluation.summary import Target
+from unfolded.evaluation.summary import GAIN, Target
 from unfolded.export import latex_results
 from unfolded.figures import literal, new_figure, render
 from unfolded.files import refuse_existing, user_path, write_all
@@ -82,9 +81,9 @@ def plot(
     if y is None:
         is_needed = is_summary or (only_tables and x in (None, *COUNTS) and "snr_db" in rows[0])
         y = REQUIRED if is_needed else "bler" if is_coded else "ber"
-    x = x or (_varying_size(rows) if y in NEEDED else _snr_column(rows))
+    x = x or (_varying_size(rows) if y in (*NEEDED, GAIN[0]) else _snr_column(rows))
     if target_ber is not None or target_ser is not None:
-        if is_coded or not {x, y} & NEEDED.keys():
+        if is_coded or not {x, y} & {*NEEDED, GAIN[0]}:
             raise UnfoldedError(
                 "target_ber and target_ser are for y=required_snr_db of uncoded results. Draw "
                 "that, or leave the target out."
@@ -96,15 +95,19 @@ def plot(
     conditions = shared_conditions(found, x)
     title = ", ".join(conditions.values()) if "channel" in conditions else ""
     panel = _draw(found, x, y, ax, literal(title, LEGEND_WIDTH))
-    needed = {column: f"{measure} for {target} (dB)" for column, measure in NEEDED.items()}
     for column, axis in ((x, panel.xaxis), (y, panel.yaxis)):
-        if column in needed:
-            axis.set_label_text(needed[column])
+        if column in (*NEEDED, GAIN[0]):
+            axis.set_label_text(_axis_name(column, target))
     if x == "detector":  # The legend names them.
         panel.set_xticks([])
     figure: Any = panel.get_figure(root=True)
-    name = needed.get(y) or AXES.get(y, y)
-    write_all({path: _content(path, figure, found, (x, y), name) for path in paths})
+
+    def content(path: Path) -> str | bytes:
+        if (suffix := path.suffix.lower()) == ".tex":
+            return _table(found, x, y, target, path.stem)
+        return render(figure, suffix[1:], dpi=300)
+
+    write_all({path: content(path) for path in paths})
     return panel
 
 
@@ -214,15 +217,29 @@ def _mark_unreached(panel: Axes, found: Sequence[Series], x: str) -> Line2D | No
     return Line2D([], [], color="black", **style)
 
 
-def _content(
-    path: Path, figure: Figure, found: Sequence[Series], columns: tuple[str, str], name: str
-) -> str | bytes:
-    if (suffix := path.suffix.lower()) != ".tex":
-        return render(figure, suffix[1:], dpi=300)
+def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -> str:
+    """The series as LaTeX, with the label tab:NAME."""
     rows = [row for series in found for row in series.rows]
-    caption = ", ".join([name, *shared_conditions(found, columns[0]).values()]) + "."
+    title = _axis_name(y, target)
+    caption = (
+        ", ".join([title[:1].upper() + title[1:], *shared_conditions(found, x).values()]) + "."
+    )
     if seeds := sorted({row["seeds"] for row in rows if row.get("seeds")}):
         caption += f" A spread is the standard deviation over {' or '.join(map(str, seeds))} seeds."
-    curves = {name: rows} if columns[0] == "detector" else {s.label: s.rows for s in found}
-    heading = "Eb/N0 (dB)" if columns[0] == "ebn0_db" else AXES.get(columns[0], columns[0])
-    return latex_results.render(curves, *columns, heading, caption)
+    headings = {y: "SNR (dB)" if y == REQUIRED else title}
+    has_one_leader = sum(map(leads, rows)) == 1 and len(grouped(rows, [RUN])) == 1
+    if x == "detector" and y in NEEDED and has_one_leader:
+        headings[GAIN[0]] = "Extra SNR (dB)"
+    if GAIN[0] in headings:
+        caption += " The extra SNR is that beyond the reference, with its paired 95% interval."
+    if x == "detector":
+        return latex_results.render_by_detector(rows, headings, caption, name)
+    curves = {series.label: series.rows for series in found}
+    return latex_results.render(curves, x, y, _axis_name(x, target), caption, name)
+
+
+def _axis_name(column: str, target: Target) -> str:
+    """In plain text."""
+    if measure := (NEEDED | {GAIN[0]: "Extra SNR"}).get(column):
+        return f"{measure} for {target} (dB)"
+    return "Eb/N0 (dB)" if column == "ebn0_db" else AXES.get(column, column)
