@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from matplotlib.artist import Artist
 from pages import DOCS
 from result_tables import ON_BASELINES, ON_CHANNELS
 from runs import Curves, folder_of
 
-from unfolded.evaluation.plots import draw_curves
-from unfolded.figures import new_figure, render
+from unfolded.evaluation.plots import draw_curves, legend_entries
+from unfolded.figures import COLUMN, PAGE, add_legend, new_figure, render, set_title
 from unfolded.files import write_atomic
 from unfolded.models.ps_admm.paper import PARAMETERS
 
@@ -65,14 +66,13 @@ def write_figures(folder: Path, found: Group) -> None:
 def plot(name: str, group: Group, labels: Mapping[str, str], span_db: float) -> None:
     columns = min(len(group), 4)
     rows = -(-len(group) // columns)
-    figure, panels = new_figure(rows, columns, (max(3.7, 5.6 / columns), 3.1 + 0.5 / rows))
+    figure, panels = new_figure(rows, columns, (min(COLUMN, PAGE / columns), 2.0 + 0.7 / rows))
+    entries: dict[str, Artist] = {}
     for panel, (case, curves) in zip(panels, group.items(), strict=True):
-        draw_curves(panel, [row for key in labels for row in curves.get(key, [])], labels)
+        lines = draw_curves(panel, [row for key in labels for row in curves.get(key, [])], labels)
+        entries |= legend_entries(labels.values(), lines, [])
         left, right = panel.get_xlim()
         panel.set(xlim=(left, min(right, left + span_db)), ylim=(1e-5, 0.3))
-        panel.set_title(case, fontsize=10)
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(
-        *handles, loc="outside lower center", ncols=min(5, 3 * columns), fontsize=8, frameon=False
-    )
+        set_title(panel, case)
+    add_legend(panels[0], entries | legend_entries([], [], panels))
     write_atomic(DOCS / f"figures/{name}.png", render(figure))

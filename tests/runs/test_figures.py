@@ -149,7 +149,7 @@ def test_the_command_draws_several_runs_at_a_columns_width(cli, refusal):
         Path(name, "results.csv").write_text(csv_text(curve("learned", needed, users=4)), "utf-8")
     keys = ["results=[a,b]", f"labels=[ours,'{AWKWARD[0]}']", "output=[f.pdf,f.svg,f.png]"]
     cli("plot", *keys)
-    assert b"/MediaBox [ 0 0 252 " in Path("f.pdf").read_bytes()
+    assert b"/MediaBox [ 0 0 250.56 " in Path("f.pdf").read_bytes()
     assert AWKWARD[0].replace("&", "&amp;") in Path("f.svg").read_text("utf-8")
     assert "overwrite=true" in refusal("plot", *keys)
     assert "Did you mean ber?" in refusal("plot", "results=a", "y=berr", "output=g.png")

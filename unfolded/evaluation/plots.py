@@ -3,53 +3,65 @@
 import math
 import re
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import COLUMN, add_legend, literal, new_figure, save_figure, set_title
 
-# A detector keeps its colour and marker in all figures. Ours are warm, and others cool or grey.
+# A detector keeps its colour and marker in all figures, unless another one there looks too much
+# like it. Ours are warm, and others cool or grey. All are dark enough to be printed in grey.
 STYLES = {
     "learned": ("#D55E00", "o"),
-    "learned_30": ("#8C2D04", "s"),
+    "learned_30": ("#8C2D04", "P"),
     "fixed": ("#0072B2", "D"),
-    "fixed_same_depth": ("#56B4E9", "d"),
-    "fixed_tuned": ("#253494", "p"),
-    "fixed_tuned_same_depth": ("#41B6C4", "h"),
+    "fixed_same_depth": ("#56B4E9", "<"),
+    "fixed_tuned": ("#1A1A80", "s"),
+    "fixed_tuned_same_depth": ("#8E62C8", ">"),
     "adaptive": ("#E69F00", "s"),
-    "adaptive_5": ("#F0C808", "D"),
+    "adaptive_5": ("#A67C00", "D"),
     "adaptive_x4": ("#CC79A7", "^"),
     "adaptive_x16": ("#882255", "<"),
     "adaptive_p8": ("#E7001E", "P"),
     "adaptive_0_p4": ("#FF7F50", "v"),
     "adaptive_0_p8": ("#B22222", "d"),
-    "kbest_p4": ("#C5B0D5", "1"),
+    "kbest_p4": ("#A58BC4", "1"),
     "kbest_p8": ("#5E3C99", "2"),
-    "mmse": ("#777777", "X"),
+    "mmse": ("#777777", "x"),
     "mmse_pic": ("#253494", "h"),
-    "zf": ("#BBBBBB", "x"),
+    "zf": ("#AAAAAA", "+"),
     "vamp": ("#009E73", ">"),
-    "ep": ("#17BECF", "*"),
-    "kbest": ("#7F3C8D", "h"),
-    "sionna_kbest": ("#B39DDB", "p"),
+    "ep": ("#005F5F", "*"),
+    "kbest": ("#7F3C8D", "D"),
+    "sionna_kbest": ("#A58BC4", "p"),
     "admm": ("#999933", "^"),
     "admin": ("#1B5E20", "<"),
-    "ocd_box": ("#9EDAE5", "P"),
-    "gauss_seidel": ("#8C7B6B", "+"),
-    "neumann": ("#98DF8A", "1"),
-    "bound": ("#000000", "."),
+    "ocd_box": ("#CC79A7", "X"),
+    "gauss_seidel": ("#5C4033", "+"),
+    "neumann": ("#5DBB46", "1"),
+    "bound": ("#000000", "|"),
     "ml": ("#333333", "2"),
 }
 SAME = {"ps_admm": "learned", "adaptive_x1": "adaptive", "learned_p8": "adaptive_p8"}
 SAME |= {"sionna_lmmse": "mmse", "sionna_ep": "ep", "sionna_mmse_pic": "mmse_pic", "sphere": "ml"}
 OTHER_COLOURS = ("#1F77B4", "#D62728", "#2CA02C", "#9467BD", "#FF7F0E", "#8C564B", "#E377C2")
-MARKERS = "osD^P<>X*hpd"
+SPARE_COLOURS = (*OTHER_COLOURS, "#000000", "#17BECF", "#BCBD22", "#C000C0", "#1A1AD0")
+CLOSEST_COLOURS = 0.22  # The least distance in RGB at which two thin lines differ.
+MARKERS = "os^Dx*+<>PX1"
+SHAPES = {"h": "o", "p": "o", "d": "D", "2": "1"}  # In print, each looks like that other marker.
+LINES = ("-", "--", ":", "-.")
+BOUND = "_no errors"  # The label of the triangles, which gives them no legend entry of their own.
+BOUND_STYLE: Any = {"marker": "v", "markerfacecolor": "none", "markersize": 4, "linestyle": "none"}
+AT_MOST = ", at most"  # After the label of a level line without errors.
 RATES, COUNTS = ("ber", "ser", "bler"), ("antennas", "users", "layers", "layer")
 AXES = {rate: rate.upper() for rate in RATES} | {
     "snr_db": "SNR (dB)",
@@ -79,9 +91,15 @@ def style_of(name: str, beside: Collection[str] = ()) -> dict[str, Any]:
         "marker": marker,
         **({"markerfacecolor": "white"} if passes and (rounds or interpolated) else {}),
         "markersize": 3.5,
-        "linewidth": 1.2,
+        "linewidth": 1.0,
         "linestyle": line,
     }
+
+
+def numbered_style(number: int) -> dict[str, Any]:
+    """For curves that are no detectors. Each number, from zero, has its own colour and marker."""
+    colour, marker = OTHER_COLOURS[number % len(OTHER_COLOURS)], MARKERS[number % len(MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 3, "linewidth": 1.0}
 
 
 def draw_curves(
@@ -104,9 +122,11 @@ def draw_curves(
         curve = [row for row in whole if row.get(y) is not None]
         colour, text = style["color"], literal(label, 70)
         if curve and curve[0].get(x) is None:
-            level = curve[0][y] or curve[0].get(f"{y}_high", 0)
-            text += "" if curve[0][y] else ", at most"
-            lines.append(panel.axhline(level, color=colour, ls="--", linewidth=1, label=text))
+            level = curve[0][y] or (curve[0].get(f"{y}_high", 0) if y in RATES else 0)
+            text += AT_MOST * (not curve[0][y] and y in RATES)
+            marked = style | {"linestyle": "--", "linewidth": 1, "markevery": slice(1, None, 2)}
+            lines.append(panel.axhline(level, label=text, **marked))
+            lines[-1].set_data(np.linspace(0, 1, 7), [level] * 7)
             continue
         seen = [row for row in curve if row[y] or y not in RATES]
         values = [row[y] for row in seen]
@@ -118,7 +138,7 @@ def draw_curves(
             panel.vlines(*zip(*bars, strict=True), color=colour, alpha=0.5, linewidth=0.7)
         for row in curve if y in RATES else ():
             if not row[y] and (bound := row.get(f"{y}_high") or 1.0) < min(values, default=1.0):
-                panel.plot(row[x], bound, "v", color=colour, markerfacecolor="none")
+                panel.plot(row[x], bound, color=colour, label=BOUND, **BOUND_STYLE)
     panel.set(xlabel=AXES.get(x, literal(x)), ylabel=AXES.get(y, literal(y)))
     if shown := [row[y] or row.get(f"{y}_high") or 1.0 for row in rows if y in RATES and y in row]:
         panel.set(yscale="log", ylim=(max(min(shown), 1e-12) / 2, min(1.2, 2 * max(shown))))
@@ -131,20 +151,55 @@ def draw_curves(
     return lines
 
 
+def legend_entries(
+    labels: Iterable[str], lines: Iterable[Line2D], panels: Iterable[Axes]
+) -> dict[str, Artist]:
+    """The lines that `draw_curves` has returned by their labels, and a key for its triangles."""
+    entries: dict[str, Artist] = {
+        label + AT_MOST * str(line.get_label()).endswith(AT_MOST): line
+        for label, line in zip(labels, lines, strict=True)
+    }
+    if any(line.get_label() == BOUND for panel in panels for line in panel.lines):
+        entries["no errors: upper bound"] = Line2D([], [], color="black", **BOUND_STYLE)
+    return entries
+
+
 def distinct(styles: Mapping[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """No two with the same marker and line, so that they can be told apart in grey.
 
-    Detectors without a colour of their own get different ones too.
+    Their colours differ clearly too, except between the lines of one detector.
     """
     found: dict[str, dict[str, Any]] = {}
     for name, style in styles.items():
-        taken = {(own["marker"], own["linestyle"]) for own in found.values()}
-        free = (m for m in (style["marker"], *MARKERS) if (m, style["linestyle"]) not in taken)
-        found[name] = style | {"marker": next(free, style["marker"])}
-        if style["color"] in OTHER_COLOURS:
-            used = [style["color"] for other, style in found.items() if other != name]
-            found[name]["color"] = min((style["color"], *OTHER_COLOURS), key=used.count)
+        taken = {(SHAPES.get(s["marker"], s["marker"]), s["linestyle"]) for s in found.values()}
+        looks = (
+            {"marker": marker, "linestyle": line}
+            for line in (style["linestyle"], *LINES)
+            for marker in (style["marker"], *MARKERS)
+            if (SHAPES.get(marker, marker), line) not in taken
+        )
+        found[name] = style | next(looks, {}) | {"color": _free_colour(name, styles, found)}
     return found
+
+
+def _free_colour(
+    name: str, wanted: Mapping[str, dict[str, Any]], given: Mapping[str, dict[str, Any]]
+) -> str:
+    """The colour that a curve wants, unless it is close to one that another has been given."""
+    style = wanted[name]
+    for other in given:
+        is_same_detector = all(wanted[other][key] == style[key] for key in ("color", "marker"))
+        if is_same_detector and wanted[other]["linestyle"] != style["linestyle"]:
+            return given[other]["color"]
+
+    def clearance(colour: str, others: Iterable[dict[str, Any]]) -> float:
+        return min((math.dist(to_rgb(colour), to_rgb(s["color"])) for s in others), default=1.0)
+
+    is_unnamed = style["color"] in OTHER_COLOURS  # Such a one gives way to the later ones too.
+    named = [s for s in wanted.values() if is_unnamed and s["color"] not in OTHER_COLOURS]
+    if clearance(style["color"], [*given.values(), *named]) >= CLOSEST_COLOURS:
+        return style["color"]
+    return max(SPARE_COLOURS, key=lambda colour: clearance(colour, [*given.values(), *named]))
 
 
 def common_label(curve: Sequence[Row]) -> str:
@@ -163,10 +218,11 @@ def plot_curves(
     x: str = "snr_db",
     x_limits: tuple[float, float] | None = None,
 ) -> None:
-    figure, (panel,) = new_figure(size=(5.2, 3.9 + 0.17 * len(labels)))
-    draw_curves(panel, rows, labels, y, x)
+    """Write `stem`.png and `stem`.pdf, with what `draw_curves` draws, at a column's width."""
+    figure, (panel,) = new_figure(size=(COLUMN, 2.7))
+    lines = draw_curves(panel, rows, labels, y, x)
     if x_limits:
         panel.set_xlim(x_limits)
-    panel.set_title(literal(title, 52), fontsize=10)
-    figure.legend(loc="outside lower center", fontsize=8, frameon=False)
+    set_title(panel, title)
+    add_legend(panel, legend_entries(labels.values(), lines, [panel]))
     save_figure(figure, stem)

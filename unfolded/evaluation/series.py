@@ -1,6 +1,7 @@
 """Sorts rows of results into the curves of a figure, so that each compares like with like."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +9,10 @@ from unfolded.errors import UnfoldedError, suggestion, warn
 from unfolded.evaluation import results
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, SNRS
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import COUNTS, RATES, STYLES, common_label, distinct, style_of
+from unfolded.evaluation.plots import COUNTS, LINES, RATES, STYLES, common_label, distinct, style_of
 from unfolded.evaluation.summary import GAIN, Target
 
 RUN = "run"  # The column that holds the label of the results that a row came from.
-LINES = ("-", "--", ":", "-.")
 WORDS = {
     "antennas": "{} antennas",
     "users": "{} users",
@@ -35,11 +35,20 @@ ANY_DEPTH = {name for name in STYLES if not re.match("learned|adaptive|.*same_de
 
 
 class Series(NamedTuple):
-    """`rows` are in the order of x, with one for each value. Their `detector` is the `label`."""
+    """`rows` are in the order of x, with one for each value. Their `detector` is the `label`.
+
+    Attributes:
+        detector: The detector's name in the results.
+        system: By column, the words of the label that set its system apart from the others.
+        short_label: The label without those words.
+    """
 
     label: str
     rows: list[Row]
     style: dict[str, Any]
+    detector: str
+    system: dict[str, str]
+    short_label: str
 
 
 def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Series]:
@@ -55,7 +64,7 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     rows = results.over_seeds(rows, y, [*settings, snr if along else x])
     rows = _with_all_seeds(rows, [column for column in settings if column not in SNRS])
     apart = [column for column in settings if column != x and _sets_apart(rows, column, x)]
-    found, styles = {}, {}
+    found, styles, about = {}, {}, {}
     detectors = results.grouped(rows, ["detector"])
     for measured in detectors:
         name = measured[0]["detector"]
@@ -67,23 +76,62 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
                 continue
             _check_curve(curve, x, y)
             words = [common_label(curve)] if len(detectors) > 1 or RUN not in apart else []
-            words += [in_words(curve[0], column) for column in apart if column != RUN]
-            if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
-                mark = f"trained for {trained.pop()}"
-                if mark not in "".join(words):
-                    words.append(mark)
-            label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
-            label = ": ".join(filter(None, [curve[0].get(RUN), label])) or y
+            in_label = {column: in_words(curve[0], column) for column in apart if column != RUN}
+            system = {c: text for c, text in in_label.items() if text and _is_of_system(c)}
+            label = _label(curve, [*words, *in_label.values()]) or y
+            short = (
+                _label(curve, [*words, *(in_label[c] for c in in_label if c not in system)]) or y
+            )
             if label in found:
-                label += f" ({curve[0]['detector']})"
+                label, short = (f"{text} ({name})" for text in (label, short))
+            about[label] = name, system, short
             found[label] = sorted(curve, key=lambda row: _order(row.get(x)))
             style = style_of(curve[0]["detector"])
             line = LINES[number % len(LINES)] if apart and len(curve) > 1 else style["linestyle"]
             styles[label] = style | {"linestyle": line}
     return [
-        Series(label, [row | {"detector": label} for row in found[label]], style)
+        Series(label, [row | {"detector": label} for row in found[label]], style, *about[label])
         for label, style in distinct(styles).items()
     ]
+
+
+def _label(curve: Sequence[Row], words: list[str]) -> str:
+    """The words without repeats, after the name of the curve's run."""
+    if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
+        mark = f"trained for {trained.pop()}"
+        words = words if mark in "".join(words) else [*words, mark]
+    label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
+    return ": ".join(filter(None, [curve[0].get(RUN), label]))
+
+
+def _is_of_system(column: str) -> bool:
+    return column != "layers" and column.partition(".")[0] in (*results.SYSTEM, "impairments")
+
+
+def by_system(found: Sequence[Series]) -> dict[str, list[Series]]:
+    """The series of each panel, by its title. A curve looks the same in all of them.
+
+    One that does not say what it was measured on, such as a published curve, is in each panel that
+    it may belong to. There is only one panel if each would hold a single curve.
+    """
+    systems = [series.system.items() for series in found]
+    complete = [own for own in systems if not any(own < other for other in systems)]
+    panels = {
+        ", ".join(text for _, text in system): [s for s in found if s.system.items() <= system]
+        for system in complete
+    }
+    if len(panels) == 1 or all(len(shown) == 1 for shown in panels.values()):
+        return {"": list(found)}
+    styles, counts = {}, Counter[str]()
+    for label, detector in {series.short_label: series.detector for series in found}.items():
+        line = {"linestyle": LINES[counts[detector] % len(LINES)]} if counts[detector] else {}
+        styles[label] = style_of(detector) | line
+        counts[detector] += 1
+    styles = distinct(styles)
+    return {
+        title: [s._replace(label=s.short_label, style=styles[s.short_label]) for s in shown]
+        for title, shown in panels.items()
+    }
 
 
 def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:

@@ -1,33 +1,28 @@
 """`unfolded.plot`, and what `unfolded-plot` does."""
 
-import textwrap
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from unfolded.errors import UnfoldedError, check_choice, counted, shortened, warn
 from unfolded.evaluation.conditions import SNRS
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import AXES, COUNTS, draw_curves
+from unfolded.evaluation.plots import AXES, COUNTS
 from unfolded.evaluation.results import NEEDED, REQUIRED, grouped, is_unreached, leads
-from unfolded.evaluation.series import RUN, Series, series_of, shared_conditions
+from unfolded.evaluation.series import RUN, Series, by_system, series_of, shared_conditions
+from unfolded.evaluation.series_plots import draw_figure, draw_into
 from unfolded.evaluation.summary import GAIN, Target
 from unfolded.export import latex_results
-from unfolded.figures import literal, new_figure, render
+from unfolded.figures import render
 from unfolded.files import refuse_existing, user_path, write_all
 from unfolded.runs import values
 from unfolded.runs.config import compose
 from unfolded.runs.stored_results import read_results
 
-COLUMN_INCHES, FONT_SIZE, LINE_INCHES = 3.5, 8, 0.15
-LEGEND_WIDTH = 52  # The characters that fit beside a legend's line.
 MOST_CURVES = 24
 SUFFIXES = (".pdf", ".svg", ".png", ".tex")
-MARK_HEIGHT = 0.06  # Of the axes.
 
 
 def plot(
@@ -45,15 +40,15 @@ def plot(
 ) -> Axes:
     """Draw one column of stored results against another. Nothing is measured again.
 
-    Each detector gets a curve for each system. A bar is a point's 95% interval, or its range over
-    tables that differ only in their seed.
+    Each system gets a panel, with a curve for each detector. A bar is a point's 95% interval, or
+    its range over tables that differ only in their seed.
 
     Args:
         results: The rows that `evaluate` returns, an evaluation's folder, or a list of either.
         x: A column. By default "snr_db", or for the SNR needed the size that varies.
         y: A column, or "required_snr_db" for the SNR needed. By default "ber", or "bler" if the
             results have that, or the SNR needed if all outputs are LaTeX.
-        ax: Where to draw. By default, a new figure as wide as a journal's column.
+        ax: Where to draw all systems. By default, a new figure as wide as a journal's column.
         labels: One for each entry of a list of results.
         where: Keep only the rows with these values, such as {"detector": ["learned", "mmse"]}.
         target_ber: The BER of the SNR needed. By default that of the evaluation, or 1e-3.
@@ -62,7 +57,8 @@ def plot(
         overwrite: Whether those files may exist.
 
     Returns:
-        The axes, whose `figure` has a `savefig`.
+        The axes of the first panel, with the legend. Their `figure` has all panels in `axes`, and a
+        `savefig`.
 
     Raises:
         UnfoldedError: If the results or a column are missing, or an output exists.
@@ -91,15 +87,17 @@ def plot(
         target = Target.of(target_ber, target_ser)
     target = Target("bler", 0.1) if is_coded else target
     found = series_of(rows, x, y, target)
-    _check_series(found, y, target)
+    groups = by_system(found) if ax is None and x != "detector" else {"": found}
+    _check_size(groups)
+    if y == REQUIRED:
+        _warn_of_gaps(found, target)
     conditions = shared_conditions(found, x)
     title = ", ".join(conditions.values()) if "channel" in conditions else ""
-    panel = _draw(found, x, y, ax, literal(title, LEGEND_WIDTH))
-    for column, axis in ((x, panel.xaxis), (y, panel.yaxis)):
-        if column in (*NEEDED, GAIN[0]):
-            axis.set_label_text(_axis_name(column, target))
-    if x == "detector":  # The legend names them.
-        panel.set_xticks([])
+    names = {column: _axis_name(column, target) for column in (*NEEDED, GAIN[0])}
+    if (panel := ax) is None:
+        panel = draw_figure(groups, x, y, names, title)
+    else:
+        draw_into(panel, found, x, y, names, title)
     figure: Any = panel.get_figure(root=True)
 
     def content(path: Path) -> str | bytes:
@@ -149,15 +147,18 @@ def _varying_size(rows: Sequence[Row]) -> str:
     return next((size for size in varying if all(size in row for row in rows)), "detector")
 
 
-def _check_series(found: Sequence[Series], y: str, target: Target) -> None:
-    if len(found) > MOST_CURVES:
-        raise UnfoldedError(
-            f"That would be {len(found)} curves, such as '{found[0].label}'. Keep some rows only, "
-            "as with where={snr_db:10}, or draw y=required_snr_db."
-        )
-    if y != REQUIRED:
-        return
-    gaps = [row for series in found for row in series.rows if row[y] is None]
+def _check_size(groups: Mapping[str, Sequence[Series]]) -> None:
+    labels = list(dict.fromkeys(series.label for found in groups.values() for series in found))
+    for things, names in (("curves", labels), ("panels", list(groups))):
+        if len(names) > MOST_CURVES:
+            raise UnfoldedError(
+                f"That would be {len(names)} {things}, such as '{names[0]}'. Keep some rows only, "
+                "as with where={snr_db:10}, or draw y=required_snr_db."
+            )
+
+
+def _warn_of_gaps(found: Sequence[Series], target: Target) -> None:
+    gaps = [row for series in found for row in series.rows if row[REQUIRED] is None]
     unreached = [row for row in gaps if is_unreached(row)]
     too_high = (
         f"The error rate stays above {target} there. That is an error floor, unless you gave "
@@ -169,52 +170,6 @@ def _check_series(found: Sequence[Series], y: str, target: Target) -> None:
         if names := "; ".join(dict.fromkeys(row["detector"] for row in rows)):
             count = counted(len(rows), "point")
             warn(f"The SNR needed was not found at {count}, of {names}. {advice}")
-
-
-def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None, title: str) -> Axes:
-    labels = {series.label: series.label for series in found}
-    texts = [textwrap.fill(label, LEGEND_WIDTH) if ax is None else label for label in labels]
-    panel = ax
-    if panel is None:
-        has_marks = y == REQUIRED and any(is_unreached(row) for s in found for row in s.rows)
-        lines_of_text = sum(len(text.splitlines()) for text in [*texts, title]) + has_marks
-        height = 2.4 + LINE_INCHES * lines_of_text
-        _, (panel,) = new_figure(size=(COLUMN_INCHES, height))
-    if title and not panel.get_title():
-        panel.set_title(title, fontsize=FONT_SIZE)
-    styles = {series.label: series.style for series in found}
-    lines = draw_curves(panel, [row for s in found for row in s.rows], labels, y, x, styles)
-    if y == REQUIRED and (marks := _mark_unreached(panel, found, x)):
-        lines, texts = [*lines, marks], [*texts, "target not reached"]
-    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "frameon": False}
-    legend = panel.legend(lines, texts, fontsize=FONT_SIZE - 1, **({} if ax else below))
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    if ax is None:
-        panel.tick_params(labelsize=FONT_SIZE)
-        panel.xaxis.label.set_fontsize(FONT_SIZE)
-        panel.yaxis.label.set_fontsize(FONT_SIZE)
-    return panel
-
-
-def _mark_unreached(panel: Axes, found: Sequence[Series], x: str) -> Line2D | None:
-    """A triangle above all curves for each point that stays above the target. Returns their key."""
-    taken: Counter[Any] = Counter()
-    at: Any
-    style: Any = {"marker": "^", "markerfacecolor": "none", "markersize": 5, "linestyle": "none"}
-    for series in found:
-        for place in (row.get(x) for row in series.rows if is_unreached(row)):
-            height = 0.96 - MARK_HEIGHT * taken[place]
-            at, transform = place, panel.get_xaxis_transform()
-            if place is None:  # A baseline that would have been a level line.
-                at, transform = 0.02, panel.transAxes
-            panel.plot([at], [height], color=series.style["color"], transform=transform, **style)
-            taken[place] += 1
-    if not taken:
-        return None
-    low, high = panel.get_ylim()
-    panel.set_ylim(low, low + (high - low) / max(0.97 - MARK_HEIGHT * max(taken.values()), 0.5))
-    return Line2D([], [], color="black", **style)
 
 
 def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -> str:

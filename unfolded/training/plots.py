@@ -6,16 +6,29 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
+from unfolded.evaluation.plots import numbered_style
 from unfolded.evaluation.probe import SNR_LIMITS
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import (
+    COLUMN,
+    FONT_SIZE,
+    LEGEND_STYLE,
+    SMALL_FONT_SIZE,
+    add_legend,
+    literal,
+    new_figure,
+    new_panels,
+    save_figure,
+    set_title,
+)
 from unfolded.models.ps_admm import paper
 from unfolded.tables.table import Table
 
 Metrics = Sequence[Mapping[str, float]]
 
-MOST_NAMES = 72
+MOST_NAMES, LONGEST_NAME, MOST_IN_TITLE = 72, 32, 6
 SHOWN_DB = 6.0  # Of the learning curve, above the best SNR.
 
 
@@ -27,8 +40,8 @@ def _draw_validation(panel: Axes, metrics: Metrics) -> None:
     snr = panel.twinx()
     steps, values = ([row[column] for row in metrics] for column in ("step", "snr_db"))
     snr.step(steps, values, ":", where="mid", color="grey")
-    snr.set_ylabel("SNR (dB), dotted", color="grey")
-    snr.tick_params(labelsize=9, colors="grey")
+    snr.set_ylabel("SNR (dB), dotted", color="grey", fontsize=FONT_SIZE)
+    snr.tick_params(labelsize=SMALL_FONT_SIZE, colors="grey")
 
 
 def plot_learning(
@@ -38,9 +51,9 @@ def plot_learning(
     aim: str = "BER 1e-3",
 ) -> None:
     """The loss, and the SNR that each start needs beside that of `baselines`, by label."""
-    figure, (loss, needed) = new_figure(columns=2)
-    _draw_starts(loss, metrics, "loss", "training loss, at a moving SNR")
-    loss.legend(fontsize=8)
+    figure, (loss, needed) = new_panels(2)
+    _draw_starts(loss, metrics, "loss", "loss, at a moving SNR")
+    loss.legend(ncols=2, **LEGEND_STYLE)
     reached = [row for row in metrics if row.get("needed_snr_db", math.inf) < SNR_LIMITS[1]]
     if not reached:
         _draw_validation(needed, metrics)
@@ -55,7 +68,7 @@ def plot_learning(
         for (label, snr_db), style in zip(levels.items(), ("--", ":", "-."), strict=False)
     ]
     if lines:
-        needed.legend(handles=lines, fontsize=8)
+        needed.legend(handles=lines, **LEGEND_STYLE)
     highest = max([best + SHOWN_DB, *(snr_db + 1 for snr_db in levels.values())])
     needed.set_ylim(min([best, *levels.values()]) - 0.3, min(needed.get_ylim()[1] + 0.3, highest))
     save_figure(figure, stem)
@@ -64,11 +77,15 @@ def plot_learning(
 def _draw_starts(panel: Axes, metrics: Metrics, column: str, name: str) -> None:
     for start in sorted({row["start"] for row in metrics}):
         points = [(row["step"], row[column]) for row in metrics if row["start"] == start]
-        panel.plot(
-            *zip(*points, strict=True), ".-", color=f"C{int(start) % 10}", label=f"start {start}"
-        )
+        style = numbered_style(int(start)) | {"markersize": 2.5}
+        panel.plot(*zip(*points, strict=True), label=f"start {start}", **style)
     panel.set(xlabel="step", ylabel=name)
     panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+
+
+def _short(name: str) -> str:
+    """The end of a name, which leaves half of a column for the plot."""
+    return literal(name if len(name) <= LONGEST_NAME else "…" + name[1 - LONGEST_NAME :])
 
 
 def _plot_weights(table: Table, stem: Path) -> None:
@@ -77,46 +94,46 @@ def _plot_weights(table: Table, stem: Path) -> None:
     arrays = {name: w for name, w in stored.items() if w.dtype.kind in "fc" and w.size}
     sizes = [float(np.linalg.norm(w.ravel()) / math.sqrt(w.size)) for w in arrays.values()]
     named = len(arrays) <= MOST_NAMES
-    figure, (panel,) = new_figure(size=(6.0, 1.5 + 0.13 * min(len(arrays), MOST_NAMES)))
+    figure, (panel,) = new_figure(size=(COLUMN, 1.2 + 0.105 * min(len(arrays), MOST_NAMES)))
     panel.plot(sizes, range(len(sizes)), "o", markersize=3)
     panel.set(xlabel="RMS", xscale="log" if any(sizes) else "linear", ylim=(len(sizes), -1))
     if named:
-        panel.set_yticks(range(len(sizes)), [literal(name) for name in arrays], fontsize=7)
+        panel.set_yticks(range(len(sizes)), [_short(name) for name in arrays])
     else:
         panel.set_ylabel("array, in the order of the state dict")
     count = sum(w.size for w in arrays.values())
-    figure.suptitle(literal(f"{table.purpose}, {count:,} weights"), fontsize=10)
+    set_title(figure, f"{table.purpose}, {count:,} weights")
     save_figure(figure, stem)
 
 
 def _plot_penalties(table: Table, stem: Path) -> None:
     """ρ, and each α_q as a part of its limit. The paper's values are dashed, where it has any."""
-    figure, (rho, alpha) = new_figure(columns=2, size=(4.5, 3.3))
+    figure, (rho, alpha) = new_figure(2, size=(COLUMN, 1.55))
     layers = range(1, table.layers + 1)
-    rho.plot(layers, table.rho, ".-", label="learned")
-    for q, ratios in enumerate((table.alpha / table.bound).T):
-        alpha.plot(layers[1:], ratios[1:], ".-", color=f"C{q + 1}", label=f"q = {q + 1}")
-    alpha.axhline(1, color="black", linewidth=1, label="limit")
+    (line,) = rho.plot(layers, table.rho, **numbered_style(0))
+    entries = {"ρ": line}
+    for q, ratios in enumerate((table.alpha / table.bound).T, start=1):
+        (entries[f"q = {q}"],) = alpha.plot(layers[1:], ratios[1:], **numbered_style(q))
+    entries["limit"] = alpha.axhline(1, color="black", linewidth=1)
     if table.system in paper.PARAMETERS:
         fixed = paper.paper_table(table.system)
-        rho.axhline(fixed.rho[0], linestyle="--", linewidth=1, label="the paper's")
-        for q, ratio in enumerate((fixed.alpha / fixed.bound)[0]):
-            label = f"the paper's, q = {q + 1}"
-            alpha.axhline(ratio, color=f"C{q + 1}", linestyle="--", linewidth=1, label=label)
+        levels = [(rho, fixed.rho[0]), *((alpha, x) for x in (fixed.alpha / fixed.bound)[0])]
+        for i, (panel, level) in enumerate(levels):
+            style = numbered_style(i) | {"linestyle": "--", "markerfacecolor": "white"}
+            panel.plot([1, table.layers], [level, level], **style)
+        entries["the paper's"] = Line2D([], [], color="black", linestyle="--", linewidth=1)
     rho.set(ylabel=r"$\rho$", yscale="log")
-    alpha.set(ylabel=r"$\alpha_q \, / \, (4^{q-1} \rho)$", ylim=(0, 1.05))
+    rho.tick_params(labelbottom=False)
+    alpha.set(xlabel="layer", ylabel=r"$\alpha_q \, / \, (4^{q-1} \rho)$", ylim=(0, 1.05))
     alpha.sharex(rho)  # The α_q of layer 1 have no effect, and are left out.
-    for panel in (rho, alpha):
-        panel.set_xlabel("layer")
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    rho.legend(fontsize=8)
-    alpha.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    figure.suptitle(f"PS-ADMM for {table.purpose}", fontsize=10)
+    rho.xaxis.set_major_locator(MaxNLocator(integer=True))
+    add_legend(alpha, entries)
+    set_title(rho, f"PS-ADMM for {table.purpose}")
     save_figure(figure, stem)
 
 
 def plot_table(table: Table, stem: Path) -> None:
-    """A panel for each parameter that changes by layer, and the others in the title."""
+    """A panel for each parameter that changes by layer, and the others in the title if few."""
     if table.weights or not table.layers:
         _plot_weights(table, stem)
         return
@@ -124,17 +141,18 @@ def plot_table(table: Table, stem: Path) -> None:
         _plot_penalties(table, stem)
         return
     by_layer = {name: values for name, values in table.parameters.items() if values.ndim}
-    columns = min(len(by_layer), math.ceil(math.sqrt(len(by_layer))))
-    figure, panels = new_figure(math.ceil(len(by_layer) / columns), columns, (3.8, 3.0))
-    for panel, (name, values) in zip(panels, by_layer.items(), strict=False):
-        lines = panel.plot(range(1, table.layers + 1), values, ".-")
+    figure, panels = new_panels(len(by_layer))
+    entries: dict[str, Line2D] = {}
+    for panel, (name, values) in zip(panels, by_layer.items(), strict=True):
+        for i, column in enumerate(values.reshape(table.layers, -1).T):
+            (line,) = panel.plot(range(1, table.layers + 1), column, **numbered_style(i))
+            entries |= {f"entry {i + 1}": line} if values.ndim > 1 else {}
         wide = values.min() > 0 and values.max() > 10 * values.min()
         panel.set(xlabel="layer", ylabel=name, yscale="log" if wide else "linear")
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if values.ndim > 1:
-            panel.legend(lines, [f"{name}_{i + 1}" for i in range(len(lines))], fontsize=8)
-    for panel in panels[len(by_layer) :]:
-        panel.set_visible(False)
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        panel.yaxis.set_minor_formatter(NullFormatter())
+    if entries:
+        add_legend(panels[0], entries)
     whole = [f"{name} {values:.3g}" for name, values in table.parameters.items() if not values.ndim]
-    figure.suptitle(literal(", ".join([table.purpose, *whole]), 45 * columns), fontsize=10)
+    set_title(figure, ", ".join([table.purpose, *(whole if len(whole) <= MOST_IN_TITLE else [])]))
     save_figure(figure, stem)

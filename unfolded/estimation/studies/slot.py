@@ -14,11 +14,11 @@ from unfolded.evaluation.block_errors import Trial
 from unfolded.evaluation.coding import Code, Detect, Message
 from unfolded.evaluation.lineup import labels_of
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import draw_curves, style_of
+from unfolded.evaluation.plots import distinct, draw_curves, legend_entries, style_of
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import COLUMN, add_legend, new_figure, save_figure, set_title
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
@@ -168,18 +168,18 @@ def _labelled(receiver: EstimatingReceiver, words: str, **changes: Any) -> Estim
 
 def _plot(rows: list[Row], labels: Mapping[str, str], title: str, bench: Workbench) -> None:
     cases = by(rows, "csi")
-    figure, panels = new_figure(len(cases), 2, (4.4, 3.3 + (0.2 + 0.08 * len(labels)) / len(cases)))
+    figure, panels = new_figure(len(cases), 2, (COLUMN, 2.5))
+    styles = distinct({name: style_of(name, labels) for name in labels})
     for (csi, of_csi), (errors, throughput) in zip(
         cases.items(), panels.reshape(-1, 2), strict=True
     ):
-        draw_curves(errors, of_csi, labels, "bler")
+        lines = draw_curves(errors, of_csi, labels, "bler", styles=styles)
         for name, curve in by(of_csi, "detector").items():
             points = [(row["snr_db"], row["throughput"]) for row in curve]
-            throughput.plot(*zip(*points, strict=True), **style_of(name))
+            throughput.plot(*zip(*points, strict=True), **styles[name])
         throughput.set(xlabel="SNR (dB)", ylabel="bits per resource element")
         for panel in (errors, throughput):
-            panel.set_title(f"{csi} CSI", fontsize=9)
-    handles = panels[-2].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=2, fontsize=8, frameon=False)
-    figure.suptitle(literal(title, 95), fontsize=10)
+            set_title(panel, f"{csi} CSI")
+    add_legend(panels[0], legend_entries(labels.values(), lines, panels))
+    set_title(figure, title)
     save_figure(figure, bench.folder / "slot")

@@ -16,7 +16,15 @@ from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import new_figure, save_figure
+from unfolded.figures import (
+    COLUMN,
+    FONT_SIZE,
+    LEGEND_STYLE,
+    PAGE,
+    new_figure,
+    save_figure,
+    set_title,
+)
 from unfolded.link.simulation import Link
 from unfolded.link.streams import Stream
 from unfolded.models.base import Model
@@ -118,7 +126,7 @@ class SlotStress(Study):
 def _plot(rows: list[Row], bench: Workbench) -> None:
     links = by(rows, "link")
     columns = min(len(links), 4)
-    size = max(2.4, 4.8 / columns), 1.6 + 1.6 / math.ceil(len(links) / columns)
+    size = min(COLUMN, PAGE / columns), 1.2 + 1.2 / math.ceil(len(links) / columns)
     figure, panels = new_figure(math.ceil(len(links) / columns), columns, size)
     for panel, (name, of_link) in zip(panels, links.items(), strict=False):
         snrs = [f"{row['snr_db']:g}" for row in of_link]
@@ -126,10 +134,11 @@ def _plot(rows: list[Row], bench: Workbench) -> None:
             style: Any = {"marker": marker, "color": colour, "markersize": 4, "linewidth": 1}
             panel.plot(snrs, [row[column] for row in of_link], label=label, **style)
         panel.set_ylim(-0.05, 1.05)
-        panel.set_title(name, fontsize=9)
+        set_title(panel, name)
     for panel in panels[len(links) :]:
         panel.set_visible(False)
-    figure.supxlabel("one user's SNR (dB)", fontsize=10)
-    figure.supylabel("share of transport blocks lost", fontsize=10)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.supxlabel("one user's SNR (dB)", fontsize=FONT_SIZE)
+    figure.supylabel("share of transport blocks lost", fontsize=FONT_SIZE)
+    above: Any = {"loc": "outside upper center", "ncols": min(columns, 3), "frameon": False}
+    figure.legend(*panels[0].get_legend_handles_labels(), **above, **LEGEND_STYLE)
     save_figure(figure, bench.folder / "slot_stress")

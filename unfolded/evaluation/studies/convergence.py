@@ -7,10 +7,11 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
+from unfolded.evaluation.plots import numbered_style
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import COLUMN, FONT_SIZE, LEGEND_STYLE, new_figure, save_figure, set_title
 from unfolded.link.channel import Observation
 from unfolded.link.streams import Stream
 from unfolded.models.ps_admm import iteration, paper
@@ -93,7 +94,7 @@ def _text(value: float | str) -> str:
 
 
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
-    figure, (penalties, starts, ber) = new_figure(columns=3, size=(4.0, 3.7))
+    figure, (penalties, starts, ber) = new_figure(3, size=(COLUMN, 1.9))
     named = [row | {"pair": rf"$\rho={row['rho']:g},\ \alpha={row['alpha']:g}$"} for row in rows]
     first = [row for row in named if row["pair"] == named[0]["pair"]]
     for panel, curves, column, heading in (
@@ -101,14 +102,15 @@ def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
         (starts, by(first, "start"), "residual", named[0]["pair"]),
         (ber, by(first, "start"), "ber", named[0]["pair"]),
     ):
-        for label, curve in curves.items():
+        for i, (label, curve) in enumerate(curves.items()):
             values = [row[column] or float("nan") for row in curve]
-            panel.plot([row["iteration"] for row in curve], values, label=label)
+            style = numbered_style(i) | {"markevery": (0.03 * i, 0.2)}
+            panel.plot([row["iteration"] for row in curve], values, label=label, **style)
         name = "BER" if column == "ber" else "median residual"
         panel.set(xlabel="iteration", ylabel=name, yscale="log")
-        panel.set_title(heading, fontsize=10)
-        panel.legend(fontsize=8)
+        panel.set_title(heading, fontsize=FONT_SIZE)
+        panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, **LEGEND_STYLE)
     for panel in (penalties, starts):
         panel.axhline(paper.TOLERANCE, color="black", linestyle=":", linewidth=0.8)
-    figure.suptitle(literal(title, 90), fontsize=10)
+    set_title(figure, title)
     save_figure(figure, bench.folder / "convergence")

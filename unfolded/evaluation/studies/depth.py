@@ -7,11 +7,11 @@ from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation.lineup import learned_entry
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import common_label, draw_curves
+from unfolded.evaluation.plots import common_label, draw_curves, legend_entries
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import add_legend, new_panels, save_figure, set_title
 from unfolded.link.simulation import Link
 from unfolded.models.base import Model
 from unfolded.models.table_detector import TableDetector
@@ -106,10 +106,9 @@ def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
     labels = {kind: common_label(curve) for kind, curve in by(rows, "kind").items()}
     rows = [row | {"detector": row["kind"]} for row in rows]
     axes = ("layers", "multiplications") if rows[0]["multiplications"] else ("layers",)
-    figure, panels = new_figure(columns=len(axes), size=(4.6, 3.6 + 0.1 * len(labels)))
+    figure, panels = new_panels(len(axes))
     for panel, axis in zip(panels, axes, strict=True):
-        draw_curves(panel, rows, labels, x=axis)
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=2, fontsize=8, frameon=False)
-    figure.suptitle(literal(title), fontsize=10)
+        lines = draw_curves(panel, rows, labels, x=axis)
+    add_legend(panels[0], legend_entries(labels.values(), lines, panels))
+    set_title(panels[0], title)
     save_figure(figure, bench.folder / "depth")

@@ -1,16 +1,17 @@
 """The paper's Fig. 1: BER against SNR on its twelve systems."""
 
-import math
 from dataclasses import dataclass, replace
+
+from matplotlib.artist import Artist
 
 from unfolded.evaluation import conditions
 from unfolded.evaluation.lineup import labels_of
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import draw_curves
+from unfolded.evaluation.plots import draw_curves, legend_entries
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import report
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import COLUMN, PAGE, add_legend, new_figure, save_figure, set_title
 from unfolded.link.simulation import Link
 from unfolded.progress import progress_bar
 from unfolded.system import System
@@ -31,22 +32,22 @@ class PaperBer(Study):
     def run(self, bench: Workbench) -> Outcome:
         antennas = bench.link.system.antennas
         systems = [System(antennas, users, qam) for qam in self.qams for users in self.users]
-        size = (max(3.3, 7 / len(self.users)), 3 + 0.8 / len(self.qams))
+        size = (min(COLUMN, PAGE / len(self.users)), 2.0)
         figure, panels = new_figure(len(self.qams), len(self.users), size)
         rows, reports, target = [], [], bench.target
+        keys: dict[str, Artist] = {}
         for system, panel in zip(progress_bar("Systems", systems), panels, strict=True):
             one = replace(bench, link=replace(bench.link, system=system), given=())
             entries = one.entries()
             measured, labels = one.measure(entries, gains=True), labels_of(entries)
-            draw_curves(panel, measured, labels)
+            lines = draw_curves(panel, measured, labels)
+            keys = keys or legend_entries(labels.values(), lines, [])
             is_usual = conditions.channel_text(one.link) == conditions.DEFAULT_CHANNEL
-            panel.set_title(str(system) if is_usual else literal(one.title, 36), fontsize=10)
+            set_title(panel, str(system) if is_usual else one.title)
             left, right = panel.get_xlim()
             panel.set(xlim=(left, min(right, left + WIDEST_DB)), ylim=(1e-5, 0.6))
             rows += [conditions.with_conditions(row, one.link) for row in measured]
             reports.append(f"{system}\n{report(measured, labels, target.value, target.rate)}")
-        columns = math.floor(figure.get_figwidth() / 3.2)
-        handles = panels[0].get_legend_handles_labels()
-        figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)
+        add_legend(panels[0], keys | legend_entries([], [], panels))
         save_figure(figure, bench.folder / "paper_ber")
         return Outcome(rows, "\n\n".join(reports))

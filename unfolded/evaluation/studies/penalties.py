@@ -1,16 +1,18 @@
 """The paper's Figs. 2 and 3: BER and iteration count against ρ and α."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
 
 from unfolded.detectors.base import LabelledDetector
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.monte_carlo import Row, draw_test_batch
+from unfolded.evaluation.plots import numbered_style
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, format_ber, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import COLUMN, LEGEND_STYLE, new_figure, save_figure, set_title
 from unfolded.models.ps_admm import iteration, paper
 from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.progress import progress_bar
@@ -66,18 +68,23 @@ class PenaltiesStudy(Study):
 
 
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
-    figure, panels = new_figure(2, 2)
+    figure, panels = new_figure(2, 2, (COLUMN / 2, 2.1))
     for column, (varied, constant) in enumerate([("rho", "alpha"), ("alpha", "rho")]):
         ber, count = panels[column], panels[2 + column]
         curves = sorted(by(rows, constant).items())
         for i, (value, curve) in enumerate(curves):
-            colour = matplotlib.colormaps["turbo"]((i + 0.5) / len(curves))
+            style = numbered_style(i) | {
+                "color": matplotlib.colormaps["viridis"](0.8 * i / len(curves))
+            }
+            label = f"${SYMBOLS[constant]}$={value:g}"
             x = [row[varied] for row in curve]
-            ber.plot(x, [row["ber"] or row["ber_high"] for row in curve], ".-", color=colour)
-            label = f"${SYMBOLS[constant]}={value:g}$"
-            count.plot(x, [row["iterations"] for row in curve], ".-", color=colour, label=label)
-        ber.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="BER", yscale="log")
-        count.set(xlabel=f"${SYMBOLS[varied]}$", ylabel="mean iterations")
-        count.legend(fontsize=8, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.2))
-    figure.suptitle(literal(title, 90), fontsize=10)
+            ber.plot(x, [row["ber"] or row["ber_high"] for row in curve], **style)
+            count.plot(x, [row["iterations"] for row in curve], label=label, **style)
+        ber.set(xlabel=f"${SYMBOLS[varied]}$", yscale="log")
+        count.set(xlabel=f"${SYMBOLS[varied]}$")
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.42, -0.25), "frameon": False}
+        count.legend(ncols=2, **below, **LEGEND_STYLE | {"handlelength": 1.2})
+    panels[0].set_ylabel("BER")
+    panels[2].set_ylabel("mean iterations")
+    set_title(figure, title)
     save_figure(figure, bench.folder / "penalties")

@@ -11,6 +11,7 @@ from unfolded.errors import UnfoldedError, check_range, warn
 from unfolded.evaluation import probe
 from unfolded.evaluation.aim import CodeRate
 from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.plots import numbered_style
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import (
     GAIN,
@@ -23,7 +24,7 @@ from unfolded.evaluation.summary import (
     text_table,
 )
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import LEGEND_STYLE, new_figure, save_figure, set_title
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.models.integers import Arithmetic
@@ -202,15 +203,15 @@ def _printed(value: float | None, format: str) -> str:
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
     figure, (panel,) = new_figure()
     quantized = by([row for row in rows if row["quantized"]], "quantized")
-    curves = (("loss_db", "o-", str(bench.target)), ("coded_loss_db", "s--", "coded"))
+    curves = (("loss_db", "-", str(bench.target)), ("coded_loss_db", "--", "coded"))
     for number, (kind, own) in enumerate(quantized.items()):
-        for column, style, where in curves:
+        for column, line, where in curves:
             losses = {row["word_length"]: row[column] for row in own if row[column] is not None}
             if losses:
-                label = f"{kind}, {where}"
-                panel.plot(list(losses), list(losses.values()), f"C{number}{style}", label=label)
+                label, style = f"{kind}, {where}", numbered_style(number) | {"linestyle": line}
+                panel.plot(list(losses), list(losses.values()), label=label, **style)
     panel.set(xlabel="word length (bits)", ylabel="loss (dB)")
-    panel.set_title(literal(title, 46), fontsize=10)
+    set_title(panel, title)
     if panel.lines:
-        panel.legend(fontsize=8)
+        panel.legend(**LEGEND_STYLE)
     save_figure(figure, bench.folder / "quantization")

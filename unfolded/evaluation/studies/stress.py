@@ -14,11 +14,11 @@ from unfolded.errors import UnfoldedError, check_range
 from unfolded.evaluation import probe
 from unfolded.evaluation.conditions import with_conditions
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import style_of
+from unfolded.evaluation.plots import distinct, style_of
 from unfolded.evaluation.studies import Outcome, Study
 from unfolded.evaluation.summary import by, text_table
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import add_legend, new_panels, save_figure, set_title
 from unfolded.link.awkward import awkward_link, describe, impaired_link
 from unfolded.link.impairments import Impairments
 from unfolded.link.information import cross_entropy
@@ -175,24 +175,26 @@ def _report(rows: list[Row]) -> str:
 
 
 def _plot(rows: list[Row], bench: Workbench) -> None:
-    figure, (information, errors) = new_figure(columns=2)
-    for name, measured in sorted(by(rows, "detector").items()):
-        style = style_of(name) | {"linestyle": "none", "markersize": 2.5, "alpha": 0.6}
+    figure, (information, errors) = new_panels(2)
+    curves, keys = dict(sorted(by(rows, "detector").items())), {}
+    styles = distinct({name: style_of(name) for name in curves})
+    for name, measured in curves.items():
+        style = styles[name] | {"linestyle": "none", "markersize": 2.5, "alpha": 0.6}
         soft = [row for row in measured if row["information_gain"] is not None]
         columns = ("mmse_mutual_information", "information_gain")
         information.plot(*([row[column] for row in soft] for column in columns), **style)
         counted = [row for row in measured if row["mmse_bit_errors"] >= 100]
         bers = [row["mmse_bit_errors"] / row["bits"] for row in counted]
         ratios = [max(row["bit_errors"] / row["mmse_bit_errors"], 0.01) for row in counted]
-        errors.plot(bers, ratios, label=literal(name), **style)
+        (keys[name],) = errors.plot(bers, ratios, **style)
     information.axhline(-INFORMATION_MARGIN, color="black", linestyle=":", linewidth=0.8)
     errors.axhline(ERROR_MARGIN, color="black", linestyle=":", linewidth=0.8)
     lowest = min(row["information_gain"] or 0 for row in rows)
     information.set(xlim=(0, 1.02), ylim=(min(1.1 * lowest, -2 * INFORMATION_MARGIN), 0.4))
     information.set(xlabel="MMSE's mutual information per bit", ylabel="gain over MMSE")
-    errors.set(xlabel="MMSE's BER", ylabel="bit errors over MMSE's (at least 0.01)")
+    errors.set(xlabel="MMSE's BER", ylabel="bit errors over MMSE's\n(at least 0.01)")
     errors.set(xscale="log", yscale="log")
-    errors.legend(fontsize=8, loc="lower right")
+    add_legend(errors, keys)
     systems = {(row["impaired"], row["number"]) for row in rows}
-    figure.suptitle(f"{len(systems)} awkward systems; dotted: the margins", fontsize=10)
+    set_title(information, f"{len(systems)} awkward systems; dotted: the margins")
     save_figure(figure, bench.folder / "stress")

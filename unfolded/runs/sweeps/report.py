@@ -1,17 +1,18 @@
 """Merges the jobs of a multirun into one table and one figure."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib.artist import Artist
+
 from unfolded.evaluation.conditions import DEFAULT_CHANNEL
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import draw_curves, plot_curves
+from unfolded.evaluation.plots import distinct, draw_curves, legend_entries, plot_curves, style_of
 from unfolded.evaluation.result_files import read_rows
 from unfolded.evaluation.results import REQUIRED, SEED, grouped
 from unfolded.evaluation.series import series_of
 from unfolded.evaluation.summary import Target, by
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import add_legend, new_panels, save_figure, set_title
 from unfolded.files import csv_text, write_atomic
 from unfolded.runs.conf_files import flattened
 from unfolded.runs.outputs import TRAINING, figures, read_record, remove
@@ -88,22 +89,23 @@ def _plot_trainings(jobs: Sequence[Path], named: Sequence[Row], stem: Path) -> N
 
 def _plot_evaluations(runs: Sequence[list[Row]], named: Sequence[Row], stem: Path) -> None:
     """A panel for each job, all on the same axes."""
-    columns = math.ceil(math.sqrt(len(runs)))
-    figure, panels = new_figure(math.ceil(len(runs) / columns), columns, (4.2, 3.4))
-    for rows, varied, panel in zip(runs, named, panels, strict=False):
+    figure, panels = new_panels(len(runs))
+    names = dict.fromkeys(row["detector"] for rows in runs for row in rows)
+    styles = distinct({name: style_of(name, names) for name in names})
+    entries: dict[str, Artist] = {}
+    for rows, varied, panel in zip(runs, named, panels, strict=True):
         labels = {row["detector"]: row["detector"] for row in rows}
-        draw_curves(panel, rows, labels, "bler" if "bler" in rows[0] else "ber")
-        panel.legend(fontsize=7)
+        lines = draw_curves(
+            panel, rows, labels, "bler" if "bler" in rows[0] else "ber", styles=styles
+        )
+        entries |= legend_entries(labels, lines, [])
         channel = rows[0].get("channel", DEFAULT_CHANNEL)
-        title = _title(varied) + ("" if channel == DEFAULT_CHANNEL else f", {channel}")
-        panel.set_title(literal(title, 50), fontsize=9)
-    used = panels[: len(runs)]
+        set_title(panel, _title(varied) + ("" if channel == DEFAULT_CHANNEL else f", {channel}"))
     for axis in "xy":
-        ends = [end for panel in used for end in getattr(panel, f"get_{axis}lim")()]
-        for panel in used:
+        ends = [end for panel in panels for end in getattr(panel, f"get_{axis}lim")()]
+        for panel in panels:
             panel.set(**{f"{axis}lim": (min(ends), max(ends))})
-    for panel in panels[len(runs) :]:
-        panel.set_visible(False)
+    add_legend(panels[0], entries | legend_entries([], [], panels))
     save_figure(figure, stem)
 
 
