@@ -5,8 +5,9 @@ import math
 import re
 import textwrap
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
 
@@ -36,6 +38,7 @@ LEGEND_STYLE: dict[str, Any] = {
     "borderpad": 0.2,
     "borderaxespad": 0.2,
 }
+MOST_IN_ORDER = 5  # Entries of a legend.
 # In a legend, in points: the room for a key with its gaps, and the distance between two lines.
 KEY_WIDTH, LINE_HEIGHT = 3.7 * SMALL_FONT_SIZE, 1.3 * SMALL_FONT_SIZE
 
@@ -107,13 +110,15 @@ def add_legend(panel: Axes, entries: Mapping[str, Artist]) -> Legend:
     """
     figure: Any = panel.get_figure(root=True)
     room = 72 * figure.get_figwidth() - 4
-    texts, columns, lines = min(_legend_layouts(list(entries), room), key=lambda found: found[2])
+    labels, columns = min(_legend_layouts(list(entries), room), key=lambda n: len(n[0]) / n[1])
+    texts = [_wrapped(label, room) for label in labels]
+    lines = math.ceil(sum(text.count("\n") + 1 for text in texts) / columns)
     added, height = (lines * LINE_HEIGHT + 4) / 72, figure.get_figheight()
     figure.set_figheight(height + added)
     share = added / (height + added)
     figure.get_layout_engine().set(rect=(0, share, 1, 1 - share))
     legend = panel.legend(
-        list(entries.values()),
+        [entries.get(label) or Line2D([], [], visible=False) for label in labels],
         texts,
         loc="lower center",
         bbox_to_anchor=(0.5, 0),
@@ -128,21 +133,30 @@ def add_legend(panel: Axes, entries: Mapping[str, Artist]) -> Legend:
     return legend
 
 
-def _legend_layouts(labels: list[str], room: float) -> Iterator[tuple[list[str], int, int]]:
-    """The texts, columns and lines of each layout that fits into `room` points."""
-    widths = np.array([_text_width(label) + KEY_WIDTH for label in labels])
-    wrapped = [
-        label
-        if width <= room
-        else textwrap.fill(label, int(0.8 * len(label) * room / width), max_lines=4)
-        for label, width in zip(labels, widths, strict=True)
-    ]
-    yield wrapped, 1, sum(text.count("\n") + 1 for text in wrapped)
-    for columns in range(2, len(labels) + 1):
-        if sum(part.max() for part in np.array_split(widths, columns)) <= room:
-            yield labels, columns, math.ceil(len(labels) / columns)
+def _legend_layouts(labels: list[str], room: float) -> Iterator[tuple[list[str], int]]:
+    """The labels, column by column, and the number of columns, for layouts within `room` points."""
+
+    def fits(columns: Iterable[Iterable[str]]) -> bool:
+        return sum(max(map(_text_width, column)) + KEY_WIDTH for column in columns) <= room
+
+    yield labels, 1
+    for count in range(2, len(labels) + 1):
+        if fits(np.array_split(labels, count)):
+            yield labels, count
+    # A long list may give up its order, and have its short labels beside the long ones.
+    wide = [label for label in labels if _text_width(label) + KEY_WIDTH > room / 2]
+    narrow = [label for label in labels if label not in wide]
+    if len(labels) > MOST_IN_ORDER and wide and narrow and fits([wide, narrow]):
+        rows = list(zip_longest(wide, narrow, fillvalue=""))
+        yield [row[column] for column in (0, 1) for row in rows], 2
 
 
+def _wrapped(label: str, room: float) -> str:
+    share = (room - KEY_WIDTH) / max(_text_width(label), 1)
+    return label if share >= 1 else textwrap.fill(label, int(0.85 * share * len(label)))
+
+
+@cache
 def _text_width(text: str) -> float:
     """In points, in a legend."""
     font = FontProperties(size=SMALL_FONT_SIZE)

@@ -50,6 +50,15 @@ def test_each_system_has_a_panel_and_all_share_a_small_legend():
     assert figure.get_figwidth() * 72.27 <= 252
 
 
+def test_the_legend_of_a_default_evaluation_has_its_short_labels_beside_the_long_ones():
+    fixed = [
+        f"fixed PS-ADMM, {how}, {n} iterations" for how in ("paper", "tuned") for n in (10, 30)
+    ]
+    panel = unfolded.plot(rows(4, ["learned", *fixed, "admm", "mmse"]))
+    legend, whole = panel.get_legend().get_window_extent(), panel.figure.bbox
+    assert legend.height < 0.22 * whole.height and 0 <= legend.x0 < legend.x1 <= whole.x1
+
+
 @needs("pdffonts")
 def test_a_user_saves_truetype_fonts_and_the_legend_and_keeps_the_settings(tmp_path):
     panel = unfolded.plot(rows(4))

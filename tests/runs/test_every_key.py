@@ -41,6 +41,7 @@ ONE = {"table": TABLE, "detectors": "learned", "snr_db": 0}
 STUDIES = {
     "ber": ONE,
     "layers": ONE,
+    "cost": ONE,
     "depth": ONE | {"study.layers": [2]},
     "quantization": {"table": TABLE, "study.bits": [4], "snr_db": "-6:3:12"},
     "penalties": SYSTEM | {"study.rho": [4], "study.alpha": [1], "snr_db": 0},
@@ -83,6 +84,9 @@ def test_each_key_of_a_study(study, capsys, monkeypatch):
     module = importlib.import_module(f"unfolded.evaluation.studies.{study}")
     for name in {"plot_curves", "_plot"} & vars(module).keys():  # They take most of the time.
         monkeypatch.setattr(module, name, lambda *_, **__: None)
+
+    if study == "cost":  # Or else no two outcomes would be the same.
+        monkeypatch.setattr(module, "_timed", lambda *_: (1.0, True))
 
     def outcome(**keys):
         budget = {"max_bits": 2e4 if study == "quantization" else 500, "min_channels": 32}

@@ -7,12 +7,11 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.summary import by
@@ -69,7 +68,9 @@ AXES = {rate: rate.upper() for rate in RATES} | {
     "user_snr_db": "one user's SNR (dB)",
     "required_snr_db": "SNR needed (dB)",
     "mutual_information": "mutual information per bit",
-    "multiplications": "complex multiplications on a new channel",
+    "multiplications": "complex multiplications per vector",
+    "time_us": "time per vector (µs)",
+    "vectors_per_channel": "vectors per channel",
 }
 
 
@@ -124,9 +125,8 @@ def draw_curves(
         if curve and curve[0].get(x) is None:
             level = curve[0][y] or (curve[0].get(f"{y}_high", 0) if y in RATES else 0)
             text += AT_MOST * (not curve[0][y] and y in RATES)
-            marked = style | {"linestyle": "--", "linewidth": 1, "markevery": slice(1, None, 2)}
-            lines.append(panel.axhline(level, label=text, **marked))
-            lines[-1].set_data(np.linspace(0, 1, 7), [level] * 7)
+            at_edges = style | {"linestyle": "--", "clip_on": False, "in_layout": False}
+            lines.append(panel.axhline(level, label=text, zorder=3, **at_edges))
             continue
         seen = [row for row in curve if row[y] or y not in RATES]
         values = [row[y] for row in seen]
@@ -144,8 +144,13 @@ def draw_curves(
         panel.set(yscale="log", ylim=(max(min(shown), 1e-12) / 2, min(1.2, 2 * max(shown))))
     if x in RATES:
         panel.set_xscale("log", nonpositive="mask")
-    elif x == "multiplications":
-        panel.xaxis.set_major_formatter(EngFormatter())
+    elif x in ("multiplications", "time_us"):
+        costs = [row[x] for row in rows if row.get(x)] or [1]
+        if max(costs) > 10 * min(costs):
+            panel.set_xscale("log")
+            steps = (1, 3) if max(costs) < 1000 * min(costs) else (1,)
+            panel.xaxis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
+        panel.xaxis.set_major_formatter(EngFormatter() if x == "multiplications" else "{x:g}")
     elif x in COUNTS and all(not isinstance(row.get(x), str) for row in rows):
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return lines

@@ -11,6 +11,9 @@ from unfolded.evaluation.plots import common_label
 from unfolded.evaluation.summary import GAIN, Needed, Target, gain_text, has_gain, text_table
 
 SUMMARY, REQUIRED = "summary.csv", "required_snr_db"
+# The columns of study=cost. The first two are its costs, and the third says if they include LLRs.
+MULTIPLICATIONS, TIME, SOFT, VECTORS = "multiplications", "time_us", "output", "vectors_per_channel"
+COSTS = (MULTIPLICATIONS, TIME)
 SYSTEM = (
     "antennas",
     "users",
@@ -21,6 +24,7 @@ SYSTEM = (
     "csi",
     "code_rate",
     "speed",
+    VECTORS,
 )
 # The columns of a summary that hold what is needed for the target, with their measure of the SNR.
 NEEDED = {REQUIRED: "SNR", "required_ebn0_db": "Eb/N0", "required_user_snr_db": "One user's SNR"}
@@ -43,7 +47,7 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
     then bound it, and are otherwise its 95% interval. The gains that were measured at this target
     are kept, except beside means over seeds, since they are those of one table.
     """
-    kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED], []
+    kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED, *COSTS, SOFT, "count_note"], []
     for curve in grouped(rows, ["detector", *SYSTEM, *apart, SEED]):
         curve = sorted(curve, key=lambda row: row["snr_db"])
         value, low, high = Needed.of(curve, target.value, target.rate)

@@ -26,6 +26,7 @@ WORDS = {
     "code_rate": "code rate {}",
     "speed": "{} km/h",
     "layer": "layer {}",
+    results.VECTORS: "{} vectors per channel",
     CHANNEL_DIGEST: "contents {}",
 }
 USUAL = {"channel": DEFAULT_CHANNEL, "layers": 10}  # A caption leaves these out.
@@ -155,7 +156,8 @@ def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
 
 def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence[str]) -> list[Row]:
     """One run's rows, or their summary for the SNR needed. They must have both columns."""
-    is_needed = bool({x, y} & {*results.NEEDED, GAIN[0]})
+    costs = results.COSTS if results.TIME in rows[0] and x not in SNRS and y not in RATES else ()
+    is_needed = bool({x, y} & {*results.NEEDED, GAIN[0], *costs})
     if is_needed and not any(results.REQUIRED in row for row in rows):
         if len({Target.recorded(row) for row in rows}) > 1:
             raise UnfoldedError(
@@ -246,6 +248,8 @@ def _follows(rows: Sequence[Row], column: str, x: str) -> bool:
     """Whether the column only says what x says, and so has to vary along a curve."""
     if {column, x} == {"antennas", "users"}:
         return _antennas_per_user(rows) is not None
+    if {column, x} == {"study.vectors", results.VECTORS}:
+        return True
     names = {name.partition(".")[0] for name in (column, x)}
     is_about_channel = names <= {"channel", "impairments"} and "channel" in (column, x)
     is_settled = column.partition(".")[0] in ("table", "detectors", "budget")  # In a multirun.
@@ -268,6 +272,8 @@ def _antennas_per_user(rows: Sequence[Row]) -> float | None:
 def in_words(row: Row, column: str) -> str:
     value = row.get(column)
     text = f"{value:g}" if isinstance(value, float) else value
+    if column == results.VECTORS and value == 1:
+        return "1 vector per channel"
     return "" if value is None else WORDS.get(column, f"{column}={{}}").format(text)
 
 

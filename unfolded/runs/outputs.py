@@ -95,7 +95,7 @@ class _Evaluation(Outputs):
 
     def results(self, folder: Path, settings: Settings) -> list[Path]:
         study = study_name(settings.get("study"))
-        names = [self.result, *(["summary.csv"] if study in ("ber", None) else [])]
+        names = [self.result, *(["summary.csv"] if study in ("ber", "cost", None) else [])]
         is_sweep = _systems(folder) or any(settings.get(size, 0) is None for size in SIZES)
         if not (is_sweep and study == "ber"):
             names += figures(study) if study else figures(*options("study"))

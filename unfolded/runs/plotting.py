@@ -10,7 +10,17 @@ from unfolded.errors import UnfoldedError, check_choice, counted, shortened, war
 from unfolded.evaluation.conditions import SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import AXES, COUNTS
-from unfolded.evaluation.results import NEEDED, REQUIRED, grouped, is_unreached, leads
+from unfolded.evaluation.results import (
+    COSTS,
+    MULTIPLICATIONS,
+    NEEDED,
+    REQUIRED,
+    SOFT,
+    TIME,
+    grouped,
+    is_unreached,
+    leads,
+)
 from unfolded.evaluation.series import RUN, Series, by_system, series_of, shared_conditions
 from unfolded.evaluation.series_plots import draw_figure, draw_into
 from unfolded.evaluation.summary import GAIN, Target
@@ -45,9 +55,10 @@ def plot(
 
     Args:
         results: The rows that `evaluate` returns, an evaluation's folder, or a list of either.
-        x: A column. By default "snr_db", or for the SNR needed the size that varies.
+        x: A column. By default "snr_db", or for the SNR needed the size that varies, or the
+            multiplications of `study=cost`.
         y: A column, or "required_snr_db" for the SNR needed. By default "ber", or "bler" if the
-            results have that, or the SNR needed if all outputs are LaTeX.
+            results have that, or the SNR needed for `study=cost` or if all outputs are LaTeX.
         ax: Where to draw all systems. By default, a new figure as wide as a journal's column.
         labels: One for each entry of a list of results.
         where: Keep only the rows with these values, such as {"detector": ["learned", "mmse"]}.
@@ -74,6 +85,9 @@ def plot(
     rows = _selected(rows, where)
     is_coded, is_summary = "bler" in rows[0], REQUIRED in rows[0]
     only_tables = {path.suffix.lower() for path in paths} == {".tex"}
+    if TIME in rows[0] and x in (None, *COSTS) and y in (None, *NEEDED):  # Those of study=cost.
+        is_counted = any(row.get(MULTIPLICATIONS) for row in rows)
+        x, y = x or (MULTIPLICATIONS if is_counted else TIME), y or REQUIRED
     if y is None:
         is_needed = is_summary or (only_tables and x in (None, *COUNTS) and "snr_db" in rows[0])
         y = REQUIRED if is_needed else "bler" if is_coded else "ber"
@@ -183,11 +197,22 @@ def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -
         caption += f" A spread is the standard deviation over {' or '.join(map(str, seeds))} seeds."
     headings = {y: "SNR (dB)" if y == REQUIRED else title}
     has_one_leader = sum(map(leads, rows)) == 1 and len(grouped(rows, [RUN])) == 1
-    if x == "detector" and y in NEEDED and has_one_leader:
+    has_costs = x in ("detector", *COSTS) and y in NEEDED and any(TIME in row for row in rows)
+    if (x == "detector" or has_costs) and y in NEEDED and has_one_leader:
         headings[GAIN[0]] = "Extra SNR (dB)"
     if GAIN[0] in headings:
         caption += " The extra SNR is that beyond the reference, with its paired 95% interval."
-    if x == "detector":
+    if has_costs:
+        headings |= {MULTIPLICATIONS: "Complex mult.", TIME: "Time (µs)"}
+        caption += (
+            " The costs are for one vector, and include the demapper. The times compare "
+            "implementations, not only methods."
+        )
+        rows = [
+            row | {"detector": row["detector"] + " (no LLRs)" * (row.get(SOFT) == "decisions")}
+            for row in rows
+        ]
+    if x == "detector" or has_costs:
         return latex_results.render_by_detector(rows, headings, caption, name)
     curves = {series.label: series.rows for series in found}
     return latex_results.render(curves, x, y, _axis_name(x, target), caption, name)
