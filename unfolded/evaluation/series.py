@@ -248,7 +248,7 @@ def _follows(rows: Sequence[Row], column: str, x: str) -> bool:
     """Whether the column only says what x says, and so has to vary along a curve."""
     if {column, x} == {"antennas", "users"}:
         return _antennas_per_user(rows) is not None
-    if {column, x} == {"study.vectors", results.VECTORS}:
+    if column == "study.vectors" or (column, x) == (results.VECTORS, "study.vectors"):
         return True
     names = {name.partition(".")[0] for name in (column, x)}
     is_about_channel = names <= {"channel", "impairments"} and "channel" in (column, x)
