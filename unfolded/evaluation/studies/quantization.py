@@ -11,10 +11,20 @@ from unfolded.errors import UnfoldedError, check_range, warn
 from unfolded.evaluation import probe
 from unfolded.evaluation.aim import CodeRate
 from unfolded.evaluation.monte_carlo import Row
+from unfolded.evaluation.plots import numbered_style
 from unfolded.evaluation.studies import Outcome, Study
-from unfolded.evaluation.summary import Needed, Target, by, text_table
+from unfolded.evaluation.summary import (
+    GAIN,
+    GAIN_AT,
+    Needed,
+    Target,
+    by,
+    gain_text,
+    has_gain,
+    text_table,
+)
 from unfolded.evaluation.workbench import Workbench
-from unfolded.figures import literal, new_figure, save_figure
+from unfolded.figures import LEGEND_STYLE, new_figure, save_figure, set_title
 from unfolded.link.simulation import Batch
 from unfolded.link.streams import Stream
 from unfolded.models.integers import Arithmetic
@@ -68,7 +78,7 @@ class Quantization(Study):
         centre = probe.operating_snr(exact, bench.validation)
         # The probe knows only the default target. For another, each curve is followed down to it.
         around = [round(centre + offset, 1) for offset in OFFSETS_DB] if target == Target() else []
-        rows = bench.measure(entries, bench.snr_db or around)
+        rows = bench.measure(entries, bench.snr_db or around, gains=True)
         curves = by(rows, "detector")
         needed = {name: Needed.of(c, target.value, target.rate) for name, c in curves.items()}
         if needed[FLOAT].value is None:
@@ -90,7 +100,7 @@ class Quantization(Study):
         columns = {
             name: {
                 **_what_is_quantized(name),
-                "loss_db": _difference(needed[name].value, needed[FLOAT].value),
+                **{column.replace("gain", "loss"): curves[name][0][column] for column in GAIN},
                 f"target_{target.rate}": target.value,
                 "code_rate": self.code_rate,
                 "coded_snr_db": coded[name],
@@ -103,13 +113,17 @@ class Quantization(Study):
             }
             for name in entries
         }
-        rows = [row | columns[row["detector"]] for row in rows]
+        rows = [
+            {key: row[key] for key in row if key not in (*GAIN, GAIN_AT)} | columns[row["detector"]]
+            for row in rows
+        ]
         _plot(rows, f"{bench.title}, {bench.table().layers} layers", bench)
 
-        head = [f"SNR at {target}", "loss in dB", f"SNR for rate {aim.rate:g}", "loss in dB"]
+        losses = {n: gain_text(c[0], 3) for n, c in curves.items() if has_gain(c[0], target)}
+        head = [f"SNR at {target}", "loss (paired 95%)", f"SNR for rate {aim.rate:g}", "loss in dB"]
         lines = [
             [
-                *(name, str(needed[name]), _printed(own["loss_db"], "+.3f")),
+                *(name, str(needed[name]), "" if name == FLOAT else losses.get(name, "")),
                 *(_printed(coded[name], ".2f"), _printed(own["coded_loss_db"], "+.3f")),
             ]
             for name, own in columns.items()
@@ -189,15 +203,15 @@ def _printed(value: float | None, format: str) -> str:
 def _plot(rows: list[Row], title: str, bench: Workbench) -> None:
     figure, (panel,) = new_figure()
     quantized = by([row for row in rows if row["quantized"]], "quantized")
-    curves = (("loss_db", "o-", str(bench.target)), ("coded_loss_db", "s--", "coded"))
+    curves = (("loss_db", "-", str(bench.target)), ("coded_loss_db", "--", "coded"))
     for number, (kind, own) in enumerate(quantized.items()):
-        for column, style, where in curves:
+        for column, line, where in curves:
             losses = {row["word_length"]: row[column] for row in own if row[column] is not None}
             if losses:
-                label = f"{kind}, {where}"
-                panel.plot(list(losses), list(losses.values()), f"C{number}{style}", label=label)
+                label, style = f"{kind}, {where}", numbered_style(number) | {"linestyle": line}
+                panel.plot(list(losses), list(losses.values()), label=label, **style)
     panel.set(xlabel="word length (bits)", ylabel="loss (dB)")
-    panel.set_title(literal(title, 46), fontsize=10)
+    set_title(panel, title)
     if panel.lines:
-        panel.legend(fontsize=8)
+        panel.legend(**LEGEND_STYLE)
     save_figure(figure, bench.folder / "quantization")
