@@ -107,10 +107,11 @@ def paper_tuned(system: System, folder: Path) -> Curves:
 
 
 def channel_tuned(name: str, folder: Path) -> Curves:
-    """On the data of the case with this name."""
+    """Fixed PS-ADMM and ADMM, on the data of the case with this name."""
+    names = [*TUNED, "admm"]
     if name == "8x8":
-        return evaluate(folder, **SYNTHETIC[name], detectors=TUNED, budget=whole(5000, 3))
-    return evaluate(folder, **drops(UMi(), folder.parent), detectors=TUNED)
+        return evaluate(folder, **SYNTHETIC[name], detectors=names, budget=whole(5000, 3))
+    return evaluate(folder, **drops(UMi(), folder.parent), detectors=names)
 
 
 def paper_rivals(system: System, folder: Path) -> Curves:

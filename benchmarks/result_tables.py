@@ -16,6 +16,7 @@ ON_CHANNELS = {
     "adaptive_p8": "8 paths",
     "ps_admm": "PS-ADMM",
     "fixed_tuned": "fixed, tuned",
+    "admm": "ADMM",
     "sphere": "sphere",
     "kbest": "K-best",
     "sionna_ep": "EP",
@@ -98,6 +99,19 @@ ON_CODED = {
     "sionna_ep": "EP",
     "sionna_lmmse": "LMMSE",
 }
+# The label, the detector's name at 128x128, and its name on the other systems.
+ON_HEADLINE = (
+    ("learned PS-ADMM", "learned", "ps_admm"),
+    ("fixed PS-ADMM, tuned", "fixed_tuned", "fixed_tuned"),
+    ("fixed PS-ADMM, the paper's penalties", "fixed", "fixed"),
+    ("ADMM", "admm", "admm"),
+    ("adaptive", "adaptive", "adaptive_x1"),
+    ("adaptive, 8 paths", "adaptive_p8", "adaptive_p8"),
+    ("VAMP", "vamp", "vamp"),
+    ("EP", "sionna_ep", "sionna_ep"),
+    ("exact search", "sphere", "sphere"),
+    ("MMSE", "mmse", "mmse"),
+)
 # The label, the Eb/N0 that NVIDIA publishes, and our name.
 ON_NEURAL_RECEIVER = (
     ("perfect CSI and a tree search, which here is exhaustive", "1.72", "perfect"),
@@ -147,34 +161,17 @@ def snr_cell(found: Mapping[str, float | None], detector: str, digits: int = 2) 
 
 
 def headline(rows: list[Row]) -> str:
+    """A line for each detector, and a column for each system."""
     on_channels, on_paper = needed_snrs(rows, "channel"), needed_snrs(rows, "paper")
-    large = ["learned", "fixed_tuned", "fixed", "adaptive", "", "vamp", "", "mmse"]
-    small = [
-        "ps_admm",
-        "fixed_tuned",
-        "",
-        "adaptive_x1",
-        "adaptive_p8",
-        "sionna_ep",
-        "sphere",
-        "mmse",
-    ]
     lines = [
-        [label, *(snr_cell(found, name, digits=1) for name in detectors)]
-        for label, found, detectors in (
-            ("i.i.d. 128x128", on_paper["128x128 16-QAM"], large),
-            ("UMi 64x16", on_channels["UMi 64x16"], small),
-            ("i.i.d. 8x8", on_channels["8x8"], small),
-        )
+        [
+            label,
+            snr_cell(on_paper["128x128 16-QAM"], large, digits=1),
+            *(snr_cell(on_channels[case], small, digits=1) for case in ("UMi 64x16", "8x8")),
+        ]
+        for label, large, small in ON_HEADLINE
     ]
-    ours = [
-        "learned PS-ADMM",
-        "fixed, tuned",
-        "fixed, the paper's",
-        "adaptive",
-        "adaptive, 8 paths",
-    ]
-    return markdown(["channels", *ours, "EP", "exact search", "MMSE"], lines)
+    return markdown(["detector", "i.i.d. 128x128", "UMi 64x16", "i.i.d. 8x8"], lines)
 
 
 def snr_tables(rows: list[Row]) -> dict[str, str]:

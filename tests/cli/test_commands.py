@@ -40,7 +40,8 @@ def test_train_evaluate_export(drawn, cli, refusal, rows):
     printed = cli("evaluate", "table=t.csv", *QUICK_BUDGET, *QUICK_TUNING, "output_dir=e")
     assert "gain of learned" in printed
     results = rows("e/results.csv")
-    assert {row["detector"] for row in results} == {"learned", "fixed", "fixed_same_depth", "mmse"}
+    detectors = {row["detector"] for row in results}
+    assert detectors == {"learned", "fixed", "fixed_same_depth", "admm", "mmse"}
     lowest = min(float(row["snr_db"]) for row in results)
     assert len({row["bits"] for row in results if float(row["snr_db"]) == lowest}) == 1
     for row in results:

@@ -72,9 +72,9 @@ def admin(r, h):
     return x
 
 
-def admm(r, h):
+def admm(r, h, rho=0.4):
     gram, matched, eye = normal_equations(r, h)
-    rho, z, dual, seen = 0.4 * np.trace(gram).real / len(gram), 0, 0, []
+    rho, z, dual, seen = rho * np.trace(gram).real / len(gram), 0, 0, []
     for _ in range(30):
         x = np.linalg.solve(gram + rho * eye, matched + rho * (z - dual))
         seen.append(z := nearest(x + dual))
@@ -128,3 +128,18 @@ def test_on_a_square_system_vamp_leads_and_neumann_diverges():
 def test_ml_refuses_a_large_search():
     with pytest.raises(UnfoldedError, match="at most 4 users"):
         ML(16)(*problem(0, 8, 8, 16)[:2])
+
+
+@pytest.mark.parametrize(("antennas", "users", "rho"), [(8, 8, 0.05), (12, 6, 0.7), (4, 6, 0.2)])
+@pytest.mark.parametrize("precision", ["c8", "c16"])
+def test_admm_keeps_the_best_iterate_of_each_vector_of_a_channel(antennas, users, rho, precision):
+    r, h, _ = problem(1, antennas, users, 16, 2 * N0, count=4)
+    vectors = np.stack([r, 0.7j * r, -1.2 * r], axis=-1)
+    found = ADMM(16, rho)(vectors.astype(precision), h.astype(precision))
+    for t in range(3):
+        assert_allclose(found[..., t], each(lambda r, h: admm(r, h, rho), vectors[..., t], h))
+
+
+def test_admm_needs_an_iteration():
+    with pytest.raises(UnfoldedError, match="iterations"):
+        ADMM(16, iterations=0)

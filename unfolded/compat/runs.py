@@ -63,9 +63,11 @@ def began_without_guard(marker: Mapping[str, Any], model: Any, overwrite: bool) 
 
 
 def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
-    """An earlier release's evaluation goes on without a tuned baseline that it lacked."""
-    earlier = [name for name in names if not name.startswith("fixed_tuned")]
-    return earlier if marker.get("detectors") == earlier else names
+    """An earlier release's evaluation goes on without the baselines that it lacked."""
+    without_admm = [name for name in names if name != "admm"]
+    without_tuned = [name for name in without_admm if not name.startswith("fixed_tuned")]
+    earlier = marker.get("detectors")
+    return earlier if earlier in (without_admm, without_tuned) else names
 
 
 def has_earlier_tuning(journal: Iterable[Path]) -> bool:

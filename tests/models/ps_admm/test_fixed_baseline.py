@@ -130,7 +130,7 @@ def test_a_rival_with_a_grid_of_settings_is_tuned_at_each_snr_too():
 
 def test_on_the_papers_systems_a_tuned_baseline_stands_beside_the_papers():
     link, model = Link(System(128, 16, 16)), PSADMMModel()
-    assert model.rivals_on(link) == ["fixed", "fixed_tuned", "fixed_same_depth", "mmse"]
+    assert model.rivals_on(link) == ["fixed", "fixed_tuned", "fixed_same_depth", "admm", "mmse"]
     rivals = model.yardsticks(link, 7, lambda _, n: Table.constant(link.system, 2, [1, 1], n))
     assert all(isinstance(rival, LabelledDetector) for rival in rivals)
     assert [rival.label.removeprefix("fixed PS-ADMM, ") for rival in rivals] == [

@@ -50,7 +50,7 @@ class PSADMMModel(Model):
     readout = demapper.PARAMETERS
     readout_bers = (0.12, 0.005, 0.0005)
     learn_names = {"gain": "alpha"}
-    rivals = ("fixed", "fixed_same_depth", "mmse")
+    rivals = ("fixed", "fixed_same_depth", "admm", "mmse")
     fixed_forms = ("fixed", "fixed_same_depth", "fixed_tuned", "fixed_tuned_same_depth")
 
     inverses: int | None = None
