@@ -1,7 +1,7 @@
 """Square QAM on the odd integers, with the Gray labels of 3GPP TS 38.211, section 5.1."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 import numpy as np
@@ -205,9 +205,9 @@ class QAM:
         for q in range(self.planes):
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
-            one = torch.stack([by_level[i] for i in ones])
-            zero = torch.stack([by_level[i] for i in zeros])
-            llrs.append(one.logsumexp(0) - zero.logsumexp(0))
+            one = reduce(torch.logaddexp, [by_level[i] for i in ones])
+            zero = reduce(torch.logaddexp, [by_level[i] for i in zeros])
+            llrs.append(one - zero)
         posterior = torch.cat(llrs, dim=-1)
         return posterior if prior is None else posterior - prior
 

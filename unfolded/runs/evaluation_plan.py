@@ -36,6 +36,7 @@ from unfolded.training.demapper import DEMAPPER_SYMBOLS, fit_demapper
 from unfolded.training.estimators import Minibatch
 from unfolded.training.fixed import FixedTuner
 from unfolded.training.preset import Preset
+from unfolded.training.starts import has_patterns
 from unfolded.training.task import Task
 
 FEWEST_ERRORS = 100  # At the target, for an SNR that can be trusted.
@@ -199,8 +200,8 @@ class _Trainer:
     preset: Any  # Its node, whose open keys depend on the model that is trained.
     tuning: Preset
 
-    def preset_for(self, task: Task, batches: bool = False) -> Preset:
-        return build("preset", completed(self.preset, [task], batches=batches), Preset)
+    def preset_for(self, task: Task, batches: bool = False, patterns: bool = False) -> Preset:
+        return build("preset", completed(self.preset, [task], None, batches, patterns), Preset)
 
     @cached_property
     def tune(self) -> FixedTuner:
@@ -211,7 +212,7 @@ class _Trainer:
 
         task = Task(link, model, aim=aim)
         estimator = default_estimator(task, layers)
-        preset = self.preset_for(task, isinstance(estimator, Minibatch))
+        preset = self.preset_for(task, isinstance(estimator, Minibatch), has_patterns(task, layers))
         span = None if snr_db is None else [snr_db - HALF_RANGE_DB, snr_db + HALF_RANGE_DB]
         by_snr = is_paper_model(model)
         return fit([task], layers, preset, estimator, snr_db=span, by_snr=by_snr).table

@@ -1,6 +1,6 @@
 """The effort of a run: `tuning`, and `preset` with the keys that may depend on the task."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -14,6 +14,7 @@ from unfolded.training.task import Task
 # A key of `preset` that is null takes the default of `Preset`, unless one of these applies.
 SHORT_SCHEDULE = {"steps_per_epoch": 40, "learning_rate": 0.09}  # If the model settles early.
 FULL_SCHEDULE = {key: getattr(Preset, key) for key in SHORT_SCHEDULE}
+PATTERN_SCHEDULE = {"steps_per_epoch": 30, "learning_rate": 0.1, "batch_symbols": 2048}
 FOR_CODES = FULL_SCHEDULE | {"validation_symbols": 65536}  # A cross-entropy settles before a BER.
 RARE = 10  # A target BER that is further below 1e-3 than this factor needs more validation data.
 MOST_VALIDATION_SYMBOLS = 2**22
@@ -27,24 +28,30 @@ def tuning_of(settings: RunSettings) -> Preset:
 
 
 def completed(
-    node: Any, tasks: Sequence[Task], unfinished: Any = None, batches: bool = False
+    node: Any,
+    tasks: Sequence[Task],
+    unfinished: Any = None,
+    batches: bool = False,
+    from_patterns: bool = False,
 ) -> Any:
     """A preset with its nulls filled in.
 
     Args:
-        unfinished: The preset of the run that is resumed, which keeps a full schedule.
-        batches: Whether the estimator is `batch`, which never takes the short schedule.
+        unfinished: The preset of the run that is resumed, which keeps its schedule.
+        batches: Whether the estimator is `batch`, which never takes a short schedule.
+        from_patterns: Whether PS-ADMM starts from its patterns, and all its numbers are trained.
     """
     if not isinstance(node, dict):
         return node
-    began_full = isinstance(unfinished, dict) and FULL_SCHEDULE.items() <= unfinished.items()
-    is_short = (
-        node.get("steps_per_epoch") is None
-        and not batches
-        and all(task.model.settles_early(task.link.system) for task in tasks)
-        and not began_full
-    )
-    defaults = asdict(Preset()) | (SHORT_SCHEDULE if is_short else {})
+    schedules: list[Mapping[str, float]] = [FULL_SCHEDULE]  # The last that applies is taken.
+    if node.get("steps_per_epoch") is None and not batches:
+        if all(task.model.settles_early(task.link.system) for task in tasks):
+            schedules.append(SHORT_SCHEDULE)
+        if from_patterns:
+            schedules.append(PATTERN_SCHEDULE)
+    steps = unfinished.get("steps_per_epoch") if isinstance(unfinished, dict) else None
+    begun = [schedule for schedule in schedules if schedule["steps_per_epoch"] == steps]
+    defaults = asdict(Preset()) | dict((begun or schedules)[-1])
     defaults |= tasks[0].model.preset_defaults
     if isinstance(aim := tasks[0].aim, CodeRate):
         defaults |= FOR_CODES

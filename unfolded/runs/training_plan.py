@@ -25,6 +25,7 @@ from unfolded.training.estimators import Minibatch
 from unfolded.training.loop.options import TrainerOptions
 from unfolded.training.preset import Preset
 from unfolded.training.stages import stages_of
+from unfolded.training.starts import has_patterns
 from unfolded.training.task import Task
 
 
@@ -86,7 +87,10 @@ def plan_of(keywords: dict[str, Any]) -> Plan:
     batches = isinstance(method.estimator, Minibatch)
     if batches and isinstance(aim, CodeRate):
         raise UnfoldedError("code_rate has its own loss. Leave out loss and estimator=batch.")
-    preset_node = completed(settings.preset, tasks, unfinished.get("preset"), batches)
+    is_plain = not (init or settings.share_rho or settings.learn is not None)
+    from_patterns = is_plain and has_patterns(tasks[0], layers)
+    begun = unfinished.get("preset")
+    preset_node = completed(settings.preset, tasks, begun, batches, from_patterns)
     preset, tuning = build("preset", preset_node, Preset), tuning_of(settings)
     options = TrainerOptions(settings.trainer, folder=settings.folder)
     options.check(settings.device)

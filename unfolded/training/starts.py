@@ -11,7 +11,8 @@ from unfolded.link.streams import Stream
 from unfolded.models.base import Model
 from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.demapper import COEFFICIENTS
-from unfolded.models.ps_admm.starts import as_values, soft
+from unfolded.models.ps_admm.model import PSADMMModel, inverses_of, is_paper_model
+from unfolded.models.ps_admm.starts import PATTERN_LAYERS, as_values, patterned, soft
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
 from unfolded.training.tuning.inverses import with_few_inverses
@@ -25,6 +26,13 @@ class RawTable(nn.Module):
         self.layout, self.raw = layout, nn.Parameter(raw.float())
 
 
+def has_patterns(task: Task, layers: int) -> bool:
+    """Whether PS-ADMM's patterns suit this task. A subclass keeps its own starts."""
+    model = task.model
+    is_stock = type(model) is PSADMMModel and is_paper_model(model) and not inverses_of(model)
+    return is_stock and layers == PATTERN_LAYERS and not isinstance(task.aim, CodeRate)
+
+
 def raw_starts(
     task: Task, layers: int, count: int, init: Table | None, tied: str, snr_db: float
 ) -> tuple[Layout, Tensor]:
@@ -35,6 +43,8 @@ def raw_starts(
         starts: Any = [model.values(init)]
     elif isinstance(task.aim, CodeRate):
         starts = as_values(soft(*wanted))
+    elif has_patterns(task, layers) and tied == "nothing" and not task.ablation:
+        starts = as_values(patterned(link.system, *wanted[2:]))
     else:
         starts = model.starts(*wanted)
     parameters = model.trained(link.system.qam)

@@ -120,11 +120,11 @@ class Quantization(Study):
         _plot(rows, f"{bench.title}, {bench.table().layers} layers", bench)
 
         losses = {n: gain_text(c[0], 3) for n, c in curves.items() if has_gain(c[0], target)}
-        head = [f"SNR at {target}", "loss (paired 95%)", f"SNR for rate {aim.rate:g}", "loss in dB"]
+        head = [f"SNR at {target}", "loss (paired 95%)", f"SNR for rate {aim.rate:g}", "coded loss"]
         lines = [
             [
                 *(name, str(needed[name]), "" if name == FLOAT else losses.get(name, "")),
-                *(_printed(coded[name], ".2f"), _printed(own["coded_loss_db"], "+.3f")),
+                *(_printed(coded[name], ".2f"), _printed(own["coded_loss_db"], "+.2f")),
             ]
             for name, own in columns.items()
         ]
@@ -132,7 +132,7 @@ class Quantization(Study):
         return Outcome(rows, "\n\n".join([text_table([["quantised", *head], *lines]), *reports]))
 
     def _entries(self, bench: Workbench) -> dict[str, LabelledDetector]:
-        """A default word length that is too short for the table is left out, with a warning."""
+        """Word lengths too short for the table are left out with a warning, unless all are."""
         table = bench.table()
         entries = {FLOAT: bench.learned(table)}
         entries |= {f"{n} bits": bench.learned(quantize(table, n)) for n in sorted(self.bits)}
@@ -141,7 +141,8 @@ class Quantization(Study):
             try:
                 entries[f"{bits}-bit signals"] = bench.learned(table, word_length=bits)
             except UnfoldedError as error:
-                if tuple(self.signal_bits) not in DEFAULTS:
+                is_longest = bits == max(self.signal_bits)
+                if is_longest and tuple(self.signal_bits) not in DEFAULTS:
                     raise
                 warn(f"{bits}-bit signals are left out. {error}")
         return entries

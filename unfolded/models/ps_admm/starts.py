@@ -27,11 +27,36 @@ STEADY_SHARE = 0.3
 SOFT_SHAPES = ((5.0, -2.0), (2.5, -2.0), (5.0, -4.0), (10.0, -1.0))
 LAST_SOFT_LOGITS = (0.5, -1.0)
 
+# Long trainings of ten layers tend to end near one of three patterns, rounded here. Each has four
+# rows: how far log ρ lies on the way from MMSE's regulariser to the usual last ρ, what is added to
+# it there, the logits of α_1, and those of the other planes.
+PATTERN_LAYERS = 10
+RAMP = (0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1, 1)
+PATTERNS = (
+    (  # On tall systems, the second layer nearly forces zeros, and ρ then jumps.
+        (0, 0, 1, 1, 1, 1, 1, 1, 1, 1),
+        (0, -3.5, -0.8, 0.3, -1, 1.8, 0, 0.5, 0.3, 0.3),
+        (0, 0, 0, 0, 1.5, 0, 0.5, 0.5, 1.5, 3.5),
+        (0, 0, 2.5, -1.8, 3, -1, 0, -0.7, -0.6, -0.8),
+    ),
+    (  # On square systems, ρ alternates. It falls first,
+        RAMP,
+        (0, -1.3, 1.6, -1, 0.8, -1.2, 0.6, 0, 0, 0.2),
+        (0, 1, -2, -1, -1.5, 1.5, 0, 1.5, 1, 2),
+        (-2, 1.5, -2, 1.5, -2, 0, -1, -0.7, -0.6, -0.9),
+    ),
+    (  # or it rises first.
+        RAMP,
+        (0, 1.3, -0.8, 0.7, -1.2, 0.6, -1.3, 0.4, -0.6, -0.4),
+        (-1, 0, 0, -1, 0, -1, 1, -1, 1.3, 2.5),
+        (0, -3, 4, -2, 4, -1.7, 3, -1.5, -0.7, -0.7),
+    ),
+)
+
 
 def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
     """log ρ and the logits, [count, layers, 1 + Q]. ρ rises from twice the MMSE regulariser."""
-    noise = system.users / 10 ** (snr_db / 10)
-    last = max(system.antennas - system.users, min(40 * noise, 4 * system.antennas))
+    noise, last = _ends_of_rho(system, snr_db)
     log_rho = [math.log(2 * noise), math.log(last)]
     shapes = torch.stack([_stretch([log_rho, *shape], layers) for shape in SHAPES])
     shapes[:ALTERNATING_SHAPES] += _alternation(layers)
@@ -40,6 +65,18 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
     repeats = starts[len(SHAPES) :]
     repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
     return starts
+
+
+def patterned(system: System, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
+    """As `fresh`, for ten layers. The `PATTERNS` come first, and need far fewer steps."""
+    first, last = map(math.log, _ends_of_rho(system, snr_db))
+    way, offset, lowest, others = torch.tensor(PATTERNS, dtype=torch.float64).unbind(1)
+    columns = [first + way * (last - first) + offset, lowest, *[others] * (system.planes - 1)]
+    patterns = torch.stack(columns, dim=-1)
+    if system.antennas < 2 * system.users:
+        patterns = patterns.roll(-1, 0)
+    smooth = fresh(system, PATTERN_LAYERS, snr_db, max(count, len(SHAPES)), rng)
+    return torch.cat([patterns, smooth.roll(1 - len(SHAPES), 0)])[:count]  # A steady one is next.
 
 
 def soft(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
@@ -57,6 +94,12 @@ def soft(system: System, layers: int, snr_db: float, count: int, rng: torch.Gene
 def as_values(starts: Tensor) -> list[Values]:
     """The values of each table in [count, layers, 1 + Q]."""
     return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in starts]
+
+
+def _ends_of_rho(system: System, snr_db: float) -> tuple[float, float]:
+    """MMSE's regulariser, and a ρ that suits the last layer."""
+    noise = system.users / 10 ** (snr_db / 10)
+    return noise, max(system.antennas - system.users, min(40 * noise, 4 * system.antennas))
 
 
 def _alternation(layers: int) -> Tensor:

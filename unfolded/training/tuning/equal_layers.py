@@ -16,7 +16,7 @@ from itertools import count, product
 
 import numpy as np
 import torch
-from scipy.stats import qmc
+from torch.quasirandom import SobolEngine
 
 from unfolded.models.parameters import Values
 from unfolded.models.ps_admm import demapper, paper
@@ -136,7 +136,7 @@ class Search:
         return np.array(widths)
 
     def _spread(self, snr_db: float) -> np.ndarray:
-        """Points from all over the range: some with α = 0, the paper's, and a Halton sequence."""
+        """Points from all over the range: some with α = 0, the paper's, and a Sobol sequence."""
         system = self.system
         regulariser = system.users / 10 ** (snr_db / 10)  # MMSE's.
         low = math.log(min(regulariser, 1) / 3)
@@ -147,7 +147,7 @@ class Search:
             rho, alphas = paper.PARAMETERS[system]
             points.append(self._point(math.log(rho), alphas / 4 ** np.arange(system.planes) / rho))
         low = max(low, math.log(0.03))  # Where α matters, ρ is not far below that.
-        for u, *s in qmc.Halton(1 + system.planes, scramble=False).random(self.points * 3 // 4):
+        for u, *s in SobolEngine(1 + system.planes).draw(self.points * 3 // 4 + 1).tolist():
             points.append(self._point(low + u * (high - low), -np.expm1(-2.56 * np.array(s) ** 3)))
         return np.stack(points)
 
