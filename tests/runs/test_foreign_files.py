@@ -119,3 +119,44 @@ def test_an_overwrite_that_is_killed_after_its_marker_takes_no_old_counts(
     assert "Resuming" in cli(*SWEEP, "seed=1", "overwrite=true")
     cli(*SWEEP, "seed=1", "output_dir=fresh")
     assert rows("o/results.csv") == rows("fresh/results.csv") != old
+
+
+@pytest.mark.parametrize("sizes", [[], ["antennas=12", "users=2", "qam=16", "layers=5"]])
+@pytest.mark.usefixtures("shortcuts")
+def test_a_figure_beside_a_sweep_is_not_taken_for_a_single_evaluations(
+    cli, refusal, systems, sizes
+):
+    cli(*SWEEP, *sizes)
+    put("ber.pdf")
+    before = contents()
+    assert "ber.pdf exists, and no run" in refusal(*EVALUATE, "overwrite=true")
+    assert contents() == before
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_an_edited_result_is_neither_replaced_nor_removed(cli, refusal, systems):
+    cli(*EVALUATE)
+    put("ber.pdf")
+    assert "ber.pdf exists, and no run" in refusal(*EVALUATE, "overwrite=true")
+    assert "ber.pdf is kept" in cli(*SWEEP, "overwrite=true")
+    assert contents()[Path("o/ber.pdf")] == b"mine: true" and not Path("o/ber.png").exists()
+    put(next(Path("o/systems").glob("12x3-*")).relative_to("o") / "ber.png")
+    before = contents()
+    assert "ber.png exists, and no run" in refusal(*SWEEP, "overwrite=true")
+    assert contents() == before
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_nor_is_an_edited_figure_of_a_multirun(cli, refusal):
+    cli(*EVALUATE, "-m", "users=1,2")
+    put("sweep.pdf")
+    assert "sweep.pdf exists, and no run" in refusal(*EVALUATE, "-m", "users=1", "overwrite=true")
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_notes_in_a_systems_folder_keep_no_stale_figure_alive(cli, systems):
+    put("systems/12x9-16-QAM-5-layers-abcdef/notes.txt")
+    cli(*EVALUATE)
+    assert Path("o/ber.png").exists()
+    cli(*SWEEP, "overwrite=true")
+    assert not list(Path("o").glob("ber.*"))

@@ -12,8 +12,9 @@ import yaml
 from filelock import FileLock, SoftFileLease, Timeout
 
 from unfolded.compat import runs as compat
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, warn
 from unfolded.files import user_path, write_atomic
+from unfolded.runs.checksums import listing
 from unfolded.runs.marker import differences, new_marker
 from unfolded.runs.outputs import (
     EVALUATION,
@@ -92,9 +93,9 @@ def claim(
     """
     marker, identity = folder / outputs.marker, new_marker(config, inputs)
     with locked(folder):
-        outputs.refuse_foreign(folder, config)
+        outputs.refuse_foreign(folder, identity)
         saved, earlier = read_record(marker), outputs.written(folder)
-        changed = []
+        edited, changed = outputs.edited(folder), []
         if saved:
             changed = differences(outputs.command, compat.migrated(saved, identity), identity)
         # Adding overwrite=true to a command starts it again. Repeating it does not.
@@ -118,15 +119,17 @@ def claim(
         try:
             yield (run := Claim(resumes))
         except BaseException:
-            begun = [path for path in outputs.results(folder, config) if path not in earlier]
+            begun = [path for path in outputs.results(folder, identity) if path not in earlier]
             if not (_work(folder, outputs) or begun or saved):  # The folder is as it was.
                 remove(outputs.saved_work(folder), folder)
                 marker.unlink(missing_ok=True)
             raise
-        kept = [*outputs.results(folder, config), *outputs.saved_work(folder), marker]
+        results = outputs.results(folder, identity)
+        kept = [*results, *outputs.saved_work(folder), marker]
         replaced = [path for path in earlier if path not in (*kept, folder / outputs.record)]
         remove([path for path in replaced if not _is_input(path, config)], folder)
-        write_atomic(folder / outputs.record, _yaml(dict(config)))
+        write_atomic(folder / outputs.record, _yaml(dict(config)) + listing(results, folder))
+        _warn_of_kept(edited)
         if run.is_finished:
             marker.unlink()
 
@@ -146,8 +149,14 @@ def remove_evaluation_of(table: Path) -> None:
     folder = table.parent
     ours = {(folder / name).resolve() for name in ("", table.name, TRAINING.progress)}
     if any(path.resolve() in ours for path in evaluated_paths(folder)):
+        _warn_of_kept(EVALUATION.edited(folder))
         remove(EVALUATION.written(folder), folder)
         print(f"Removed the evaluation of the earlier table from {folder}.")
+
+
+def _warn_of_kept(edited: list[Path]) -> None:
+    for path in edited:
+        warn(f"{path} is kept, since no run has written it as it is. It shows no new result.")
 
 
 def _is_input(path: Path, config: Mapping[str, Any]) -> bool:

@@ -2,6 +2,7 @@
 
 A name alone proves nothing, since a user may have a ber.png too. So a file counts as a run's only
 if that run's record or marker lies beside it, and has settings under which the file is written.
+A finished run's record must also list the file's checksum, so a file that was edited is the user's.
 """
 
 import re
@@ -16,6 +17,7 @@ import yaml
 from unfolded.compat.paths import with_present_targets
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.journal import saved_files
+from unfolded.runs.checksums import has_listing, unlisted
 from unfolded.runs.conf_files import options
 from unfolded.runs.values import as_list
 
@@ -66,9 +68,19 @@ class Outputs(ABC):
         """The files of the finished and the unfinished run in `folder`. Their records come last."""
         records = [folder / self.marker, folder / self.record]
         known = {path: settings for path in records if (settings := self.settings(path))}
-        results = [path for settings in known.values() for path in self.results(folder, settings)]
+        results = []
+        for record, settings in known.items():
+            named = self.results(folder, settings)
+            foreign = unlisted(named, record)
+            results += [path for path in named if path not in foreign]
         files = [*self.saved_work(folder), *results, *known] if known else []
         return [path for path in dict.fromkeys(files) if path.is_file()]
+
+    def edited(self, folder: Path) -> list[Path]:
+        """The files that have the name of a result of the finished run, but other contents."""
+        settings, written = self.settings(folder / self.record), self.written(folder)
+        named = self.results(folder, settings) if settings else []
+        return [path for path in named if path not in written]
 
     def refuse_foreign(self, folder: Path, settings: Settings) -> None:
         """Refuse a run that would write over something that no run has written."""
@@ -96,8 +108,7 @@ class _Evaluation(Outputs):
     def results(self, folder: Path, settings: Settings) -> list[Path]:
         study = study_name(settings.get("study"))
         names = [self.result, *(["summary.csv"] if study in ("ber", "cost", None) else [])]
-        is_sweep = _systems(folder) or any(settings.get(size, 0) is None for size in SIZES)
-        if not (is_sweep and study == "ber"):
+        if not (study == "ber" and self._is_sweep(folder, settings)):
             names += figures(study) if study else figures(*options("study"))
         tables = _depth_tables(folder, settings) if study == "depth" else []
         return existing(folder, names) + tables
@@ -109,6 +120,15 @@ class _Evaluation(Outputs):
             if written := self.written(system):
                 files += [*existing(system, [REPORT]), *written]
         return files
+
+    def _is_sweep(self, folder: Path, settings: Settings) -> bool:
+        """A marker says so. A record leaves a size open, or has the records of systems below it."""
+        if any(settings.get(size, 0) is None for size in SIZES):
+            return True
+        if "inputs" in settings:
+            return SYSTEMS in settings["inputs"]
+        is_listed = has_listing(folder / self.record)  # Then that list decides.
+        return not is_listed and any((each / self.record).exists() for each in _systems(folder))
 
 
 TRAINING, EVALUATION = _Training(), _Evaluation()
@@ -132,8 +152,8 @@ def read_record(path: Path) -> dict[str, Any]:
 def refuse_foreign(paths: Iterable[Path]) -> None:
     for path in paths:
         raise UnfoldedError(
-            f"{path} exists, and no run in that folder has written it, so not even overwrite=true "
-            "replaces it. Move it away, or choose another output_dir."
+            f"{path} exists, and no run in that folder has written it as it is now, so not even "
+            "overwrite=true replaces it. Move it away, or choose another output_dir."
         )
 
 

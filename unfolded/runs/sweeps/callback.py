@@ -49,6 +49,7 @@ class Merge(Callback):
         try:
             if len(failed) < len(jobs):
                 merge(sweep, jobs, self.record, self.results)
+                state.list_merged(sweep)
         except UnfoldedError as error:
             sys.exit(f"Error: {error}")
         goes_on = cut_short or (faulty and len(failed) < len(jobs))  # With the same command.

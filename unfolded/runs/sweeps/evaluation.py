@@ -75,12 +75,14 @@ def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[R
     began_earlier = read_record(folder / EVALUATION.marker).get("inputs") == inputs
     if not began_earlier:
         channels = [plan.inputs["channel"] for plan in plans.values()]
-        inputs |= {"channel": "".join(dict.fromkeys(channels)), "systems": " ".join(plans)}
+        inputs |= {"channel": "".join(dict.fromkeys(channels)), SYSTEMS: " ".join(plans)}
         if is_implied and all(lone_task(job.table.training) for job in jobs):
             record["channel"] = conf_files.option("channel", "trained")
     varied = {key for group in groups.values() for key in _varying(group)}
     varied |= _varying(jobs) & set(METHOD)
     rows, target = [], Target.of(settings.target_ber, settings.target_ser)
+    for plan in plans.values() if settings.overwrite else ():  # Before any system is removed.
+        EVALUATION.refuse_foreign(plan.bench.folder, plan.settings.record())
     with claim(folder, EVALUATION, record, inputs):
         for number, (name, group) in enumerate(groups.items(), start=1):
             plan = plans.pop(name)  # Its data is freed before the next system's is drawn.

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from unfolded.errors import Diverged, UnfoldedError
 from unfolded.files import user_path, write_atomic
 from unfolded.runs import folder
+from unfolded.runs.checksums import listing, unlisted
 from unfolded.runs.marker import LIMITS, differences, lasting
 from unfolded.runs.outputs import (
     SWEEP_MARKER,
@@ -29,6 +30,7 @@ from unfolded.runs.values import as_list
 
 OVERRIDES, SEARCH_STATE = "overrides.json", "optuna.json"
 HYDRA_RECORD = "multirun.yaml"
+MERGED = (SWEEP_RESULT, *figures("sweep"))
 FAILED_TRIAL = math.inf  # The score that tells Optuna of a failed job, since it refuses NaN.
 
 until_exit = ExitStack()  # The lock on the sweep's folder, until the command ends.
@@ -68,8 +70,8 @@ def begin(sweep: Path, config: Mapping[str, Any], overwrite: bool, outputs: Outp
         refuse_foreign(existing(marker, [OVERRIDES]))
         saved = None
     if not (last or saved):
-        names = [HYDRA_RECORD, "optimization_results.yaml", SWEEP_RESULT, *figures("sweep")]
-        refuse_foreign(existing(sweep, names))
+        refuse_foreign(existing(sweep, [HYDRA_RECORD, "optimization_results.yaml", *MERGED]))
+    refuse_foreign(unlisted(existing(sweep, MERGED), sweep / HYDRA_RECORD))
     if saved and _settings(saved["settings"]) == settings and (saved["overwrite"] or not overwrite):
         changed = last and differences(outputs.command, last, {**config, "hydra": hydra})
         _migrate_stamps(sweep, is_outdated=bool(changed))
@@ -168,6 +170,12 @@ def remove_earlier_jobs(sweep: Path, jobs: Sequence[EndedJob], outputs: Outputs)
             if outputs is TRAINING:
                 folder.remove_evaluation_of(stale / TRAINING.result)
             remove(files, sweep)
+
+
+def list_merged(sweep: Path) -> None:
+    """Add the checksums of the merged results to Hydra's record of the sweep."""
+    for record in existing(sweep, [HYDRA_RECORD]):
+        write_atomic(record, record.read_bytes() + listing(existing(sweep, MERGED), sweep).encode())
 
 
 def remove_marker(sweep: Path) -> None:
