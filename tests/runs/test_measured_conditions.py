@@ -169,3 +169,68 @@ def test_a_refused_sweep_leaves_its_folder_free(detector):
     assert not Path("o").exists()
     with pytest.raises(UnfoldedError, match=r"has qam=4\. Leave those keys out, or train"):
         unfolded.evaluate("s", qam=4, mismatch=True)
+
+
+@pytest.mark.usefixtures("shortcuts")
+@pytest.mark.parametrize(
+    ("keys", "channel"),
+    [
+        (["table=s", "channel.estimation_error=0"], "kronecker 0.7, evm=0.05"),
+        (["table=s", "channel.correlation=0.5"], TEXT.replace("0.7", "0.5")),
+        (["table=s/0", "channel=trained", "channel.correlation=0.5"], TEXT.replace("0.7", "0.5")),
+        (
+            ["table=s", "channel=rayleigh", "channel.estimation_error=0.1"],
+            "rayleigh, estimation error 0.1",
+        ),
+    ],
+)
+def test_a_key_of_the_channel_applies_on_top_of_the_trained_one(cli, rows, keys, channel):
+    trained("s/0", **TRAINED)
+    cli("evaluate", *keys, *COMMAND, "output_dir=o")
+    cli("evaluate", "-cp", Path("o").absolute(), "-cn", "evaluation", "output_dir=again")
+    assert rows("o/results.csv")[0]["channel"] == rows("again/results.csv")[0]["channel"] == channel
+
+
+@pytest.mark.parametrize(
+    "keys", [["table=s"], ["table=s/0"], ["table=s", "channel=twins"], ["table=s", "channel=trained"]]
+)
+def test_a_key_that_the_channel_lacks_is_refused_with_the_channel_that_has_it(refusal, keys):
+    trained("s/0", **TRAINED)
+    message = refusal("evaluate", *keys, "channel.k_factor_db=1", *COMMAND)
+    assert message.endswith("channel.k_factor_db. Leave it out, or pass channel=rician.")
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_files_of_one_name_are_told_apart_by_their_folders_and_copies_share_a_system(capsys):
+    for number, (site, seed) in enumerate([("a", 0), ("b", 1), ("copy", 0)]):
+        Path(site).mkdir()
+        np.save(path := f"{site}/h.npy", gaussian(np.random.default_rng(seed), 20, 8, 4))
+        trained(f"s/{site}", number=number, channel=FileChannels(path=path).describe())
+        node = f"_target_: {FileChannels.__module__}.FileChannels, path: {path}"
+        Path(f"s/{site}/config.yaml").write_text(f"channel: {{{node}}}", "utf-8")
+    rows = unfolded.evaluate("s", channel={"normalize": "user"}, **QUICK)
+    assert [(row["channel"], row["detector"]) for row in rows] == [
+        (f"file {shown}/h.npy, normalize user", f"learned trained on channel.path={site}/h.npy")
+        for shown, site in (("a", "a"), ("a", "copy"), ("b", "b"))
+    ]
+    assert "channel_digest" not in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_tables_in_a_list_are_numbered_before_the_word_length_and_say_what_they_trained_on():
+    tables = [trained(channel=Kronecker(correlation=c).describe()) for c in (0.3, 0.7)]
+    rows = unfolded.evaluate(tables, **QUICK | {"detectors": "learned_w14"})
+    assert [row["detector"] for row in rows] == ["learned1_w14", "learned2_w14"]
+    assert rows[0]["label"].endswith("14-bit, trained on channel.correlation=0.3")
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_a_sweep_serves_fewer_users_from_its_next_larger_table():
+    for users in (2, 4, 6):
+        trained(f"s/{users}", users, number=users, **TRAINED)
+    (row,) = unfolded.evaluate("s", users=3, **QUICK)
+    (alone,) = unfolded.evaluate("s/4", users=3, mismatch=True, channel="trained", **QUICK)
+    assert (row["users"], row["channel"], row["detector"]) == (3, TEXT, "learned trained for 8x4")
+    assert row["bit_errors"] == alone["bit_errors"]
+    with pytest.raises(UnfoldedError, match="pass mismatch=true"):
+        unfolded.evaluate("s", users=7, **QUICK)

@@ -56,7 +56,7 @@ def run(command: Command, words: Sequence[str]) -> None:
             if arguments.reads_own_files:
                 schema.register(lambda name: conf_files.read(CONF / name))
             if arguments.wants_help:
-                print(help_text(command, arguments.overrides, arguments.choices))
+                _print_help(help_text(command, arguments.overrides, arguments.choices))
                 return
         # With HYDRA_FULL_ERROR, Hydra hands errors on, and does not print them.
         with (
@@ -71,6 +71,14 @@ def run(command: Command, words: Sequence[str]) -> None:
         raise KeyboardInterrupt(f"The same command{added} resumes the run.") from None
     except expected as error:
         sys.exit(messages.explain(error, command))
+
+
+def _print_help(text: str) -> None:
+    """A reader such as `head` may leave early. Python's last flush must then not fail again."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _job(
@@ -102,13 +110,14 @@ def _call_with_given(
     typed_groups = {key.partition(".")[0] for key in typed}
     defaults = compose(command.name, {})
     given = {k: v for k, v in keys.items() if k in typed_groups or v != defaults[k]}
-    if isinstance(given.get("impairments"), dict) and "impairments" not in typed:
-        given["impairments"] = {
-            name: value
-            for name, value in given["impairments"].items()
-            if f"impairments.{name}" in typed
-            or (name, value) not in defaults["impairments"].items()
-        }
+    for group in {"channel", "impairments"} - typed:
+        node, usual = given.get(group), defaults[group]
+        if isinstance(node, dict) and node.get("_target_") == usual.get("_target_"):
+            given[group] = {
+                name: value
+                for name, value in node.items()
+                if f"{group}.{name}" in typed or (name, value) not in usual.items()
+            }
     return function(**given)
 
 

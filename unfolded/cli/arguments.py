@@ -43,6 +43,10 @@ FLAGS = (
     *("--shell-completion", "-sc", "--experimental-rerun"),
 )
 OVERRIDE = re.compile(r"(?P<signs>\+{0,2})(?P<key>[\w./@-]+)=(?P<value>.*)", re.DOTALL)
+# In `where`, a name as results show it. It may hold a comma or =, and ends before the next column.
+PRINTED_NAME = re.compile(
+    r"([{,]\s*(?:channel|detector|label)\s*:\s*)([^\s'\"\[][^\\]*?)(?=,\s*[\w.]+\s*:|}$)"
+)
 
 
 @dataclass(frozen=True)
@@ -57,10 +61,9 @@ class Arguments:
         found = [OVERRIDE.fullmatch(word) for word in typed]
         choices = {match["key"]: match["value"] for match in found if match}
         sweep = bool({"-m", "--multirun"} & set(flags)) or choices.get("hydra.mode") == "MULTIRUN"
+        added = _keys_for_trained_channel(choices) if command.name == "evaluate" else set()
         overrides = [
-            f"{match['signs']}{match['key']}={_quoted(match['key'], match['value'], sweep)}"
-            if match and match["key"] in TEXT_KEYS
-            else word
+            _in_grammar(match, match["key"] in added, sweep) if match else word
             for word, match in zip(typed, found, strict=True)
         ]
         arguments = Arguments(flags, overrides, choices)
@@ -113,6 +116,29 @@ class Arguments:
             merge = conf_files.merge_callback(command.name)
             implied |= {f"++hydra.callbacks.merge.{key}": value for key, value in merge.items()}
         return [f"{key}={value}" for key, value in implied.items() if key.lstrip("+") not in typed]
+
+
+def _keys_for_trained_channel(choices: dict[str, str]) -> set[str]:
+    """The typed keys that Hydra would refuse, although a table's own channel may have them."""
+    is_open = not {"channel", "channel.path", "study"} & choices.keys()
+    if not (is_open or "trained" in choices.get("channel", "").split(",")):
+        return set()
+    chosen = "rayleigh" if is_open else "trained"
+    owners = {key: conf_files.options_with(key) for key in choices if key.startswith("channel.")}
+    return {key for key, names in owners.items() if names and chosen not in names}
+
+
+def _in_grammar(override: re.Match[str], is_added: bool, sweep: bool) -> str:
+    signs, key, value = override.groups()
+    if key in TEXT_KEYS:
+        value = _quoted(key, value, sweep)
+    elif key == "where":
+        value = PRINTED_NAME.sub(lambda name: name[1] + _in_quotes(name[2].strip()), value)
+    return f"{signs or '++' * is_added}{key}={value}"
+
+
+def _in_quotes(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _split(words: Sequence[str], command: Command) -> tuple[list[str], list[str]]:
@@ -173,8 +199,7 @@ def _quoted(key: str, value: str, sweep: bool) -> str:
         return f"[{','.join(_quoted('', item, False) for item in items)}]"
     if not exists and sweep and key not in FOLDER_KEYS and "," in value:
         return ",".join(_quoted(key, item, False) for item in value.split(","))
-    path = str(user_path(value)) if value.startswith("~") else value
-    return QuotedString(path, Quote.single).with_quotes()
+    return _in_quotes(str(user_path(value)) if value.startswith("~") else value)
 
 
 def _globbed(key: str, value: str, sweep: bool) -> list[str]:

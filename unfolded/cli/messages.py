@@ -11,6 +11,7 @@ from omegaconf.errors import MissingMandatoryValue
 from unfolded.cli.command import Command
 from unfolded.cli.help import all_keys
 from unfolded.errors import UnfoldedError, UnfoldedWarning, suggestion
+from unfolded.runs import conf_files
 
 WIDTH = 80
 LONGEST_PATH = 255  # Of a name on Linux, and about that of a whole path on Windows.
@@ -37,6 +38,8 @@ def _cause_and_remedy(error: BaseException, command: Command) -> str:
         if isinstance(cause, MissingMandatoryValue):
             return f"{cause.full_key} has no default. Pass {cause.full_key}=VALUE."
         cause = cause.__cause__
+    if isinstance(error, BrokenPipeError):
+        return "The program that read the output has ended. Repeat the command without the pipe."
     too_long = isinstance(error, OSError) and len(str(error.filename)) > LONGEST_PATH
     if too_long:
         return (
@@ -48,8 +51,10 @@ def _cause_and_remedy(error: BaseException, command: Command) -> str:
     text = str(error).split("\nConfig search path")[0].strip()
     if unknown := re.match(r"Could not override '([^']*)'\.", text):
         key, known = unknown[1], all_keys(command)
-        if key in known or key.startswith(("trainer.", "detector.")):
-            group = key.partition(".")[0]
+        group = key.partition(".")[0]
+        if group != "trainer" and (advice := conf_files.advice_on(key)):
+            return f"The chosen {group} has no key {key}.{advice}"
+        if key in known or group in ("trainer", "detector"):
             return (
                 f"The chosen {group} has no key {key}. Choose a {group} that has it, or add it "
                 f"with +{key}=VALUE."

@@ -1,7 +1,7 @@
 """Runs that earlier releases left unfinished."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -68,6 +68,12 @@ def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
     without_tuned = [name for name in without_admm if not name.startswith("fixed_tuned")]
     earlier = marker.get("detectors")
     return earlier if earlier in (without_admm, without_tuned) else names
+
+
+def has_earlier_names(journal: Iterable[Path], names: Collection[str]) -> bool:
+    """With a list of tables, what is now learned1_w14 was counted as learned_w141."""
+    earlier = {re.sub(r"(\d+)(_[a-z]\d+)", r"\2\1", name, count=1) for name in names} - set(names)
+    return any(f'"{name}"' in path.read_text("utf-8") for path in journal for name in earlier)
 
 
 def has_earlier_tuning(journal: Iterable[Path]) -> bool:

@@ -16,6 +16,7 @@ from unfolded.models.registry import in_words, model_for, model_named, options_o
 from unfolded.tables.table import Table
 
 TRAINED_FOR = "trained_for"  # The section that marks a table which runs on another size.
+TRAINED_ON = "trained on"  # In a label, it keeps a training's channel from passing for the test's.
 SHOWN_SETTINGS = ("learn", "inverses", "users")  # Of a training. A label always names them.
 MOST_DIFFERENCES = 3
 
@@ -93,9 +94,8 @@ class DetectorSet:
         tables = [(table, label) for table, label in given if name.kind in (LEARNED, table.model)]
         for number, (table, label) in enumerate(tables or [(None, None)], start=1):
             model = model_for(table, self.model) if table else self._named(name.kind)
-            stem = f"{text}{number}" if len(tables) > 1 else text
-            if label:  # What the name adds, such as _p8, is added to the label.
-                stem = label + text.removeprefix(name.kind)
+            own = label or (f"{name.kind}{number}" if len(tables) > 1 else name.kind)
+            stem = own + text.removeprefix(name.kind)  # What the name adds, such as _p8, is last.
             choices = self._choices(name, model)
             listed = [key for key, values in choices.items() if len(values) > 1]
             for values in product(*choices.values()):
@@ -149,13 +149,18 @@ def told_apart(
         alike = [other for other in tables if entries[other].label == entries[name].label]
         records = {other: _training_settings(tables[other]) for other in alike}
         words = [
-            _setting(key, value)
+            f"{TRAINED_ON} " * is_condition(key) + _setting(key, value)
             for key, value in records[name].items()
             if any(record.get(key) != value for record in records.values())
         ]
         label = ", ".join([entries[name].label, *words[:MOST_DIFFERENCES]])
         found[name] = replace(entries[name], label=label)
     return found
+
+
+def is_condition(key: str) -> bool:
+    """Whether a dotted key is one of the channel or of its impairments."""
+    return key.partition(".")[0] in ("channel", "impairments")
 
 
 def _training_settings(table: Table) -> dict[str, Any]:

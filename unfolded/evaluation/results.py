@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from unfolded.errors import UnfoldedError
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import common_label
@@ -30,6 +31,7 @@ SYSTEM = (
 NEEDED = {REQUIRED: "SNR", "required_ebn0_db": "Eb/N0", "required_user_snr_db": "One user's SNR"}
 NAMES = ("detector", "label", "curve")
 SEED = "training_seed"
+SPREADS: dict[str, Any] = {"_std": statistics.stdev, "_min": min, "_max": max}  # Over seeds.
 
 
 def grouped(rows: Iterable[Row], columns: Sequence[str]) -> list[list[Row]]:
@@ -49,7 +51,7 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
     """
     kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED, *COSTS, SOFT, "count_note"], []
     for curve in grouped(rows, ["detector", *SYSTEM, *apart, SEED]):
-        curve = sorted(curve, key=lambda row: row["snr_db"])
+        curve = _one_row_for_each_snr(curve, target.rate)
         value, low, high = Needed.of(curve, target.value, target.rate)
         ends = (end if math.isfinite(end) else None for end in (low, high))
         row = {column: curve[0][column] for column in kept if column in curve[0]}
@@ -66,6 +68,18 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
     return merged
 
 
+def _one_row_for_each_snr(curve: Sequence[Row], rate: str) -> list[Row]:
+    """In the order of the SNR. Rows that share one must agree, or they are of several curves."""
+    points: dict[float, Row] = {}
+    for row in curve:
+        if points.setdefault(row["snr_db"], row)[rate] != row[rate]:
+            raise UnfoldedError(
+                f"{row['detector']} has several values of {rate} at snr_db={row['snr_db']:g}. Keep "
+                "one of them with where, or give each its own name in the column detector."
+            )
+    return [points[snr_db] for snr_db in sorted(points)]
+
+
 def leads(row: Row) -> bool:
     """Whether this is a row of the detector whose gains over the others were measured."""
     return all(row.get(name) == 0 for name in GAIN)
@@ -74,7 +88,9 @@ def leads(row: Row) -> bool:
 def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Row]:
     """One row for those of a `curve` that agree in the columns `same`, with the mean of `column`.
 
-    Its `_std` is their standard deviation, and `_low` and `_high` are the least and the greatest.
+    Its `_std` is their standard deviation, and `_min` and `_max` are the least and the greatest.
+    `_low` and `_high` are the means of their intervals' ends: as they share their test data, the
+    mean is about as uncertain as each of them.
     If one of them has no value, neither has the mean.
     """
     merged = []
@@ -84,19 +100,23 @@ def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Ro
             merged += group
             continue
         values: list[Any] = [row.get(column) for row in group]
-        spread: list[Any] = [None] * 4
+        low, high = f"{column}_low", f"{column}_high"
+        spread: Row = dict.fromkeys([column, low, high, *(column + end for end in SPREADS)])
         if None not in values:
-            spread = [f(values) for f in (statistics.fmean, min, max, statistics.stdev)]
+            spread |= {name: _mean(group, name) for name in (column, low, high)}
+            spread |= {column + end: measure(values) for end, measure in SPREADS.items()}
         elif column == REQUIRED and any(map(is_unreached, group)):
-            bounds: list[Any] = [row.get(f"{column}_low") for row in group]
-            spread[1] = None if None in bounds else min(bounds)
-        names = (column, *(f"{column}_{end}" for end in ("low", "high", "std")))
-        mean = group[0] | dict(zip(names, spread, strict=True)) | {SEED: None, "seeds": len(seeds)}
-        for name in NEEDED.keys() & mean.keys() - {column}:
-            shifted = [row[name] for row in group]
-            mean[name] = None if None in shifted else statistics.fmean(shifted)
+            bounds: list[Any] = [row.get(low) for row in group]
+            spread[low] = None if None in bounds else min(bounds)
+        mean = group[0] | spread | {SEED: None, "seeds": len(seeds)}
+        mean |= {name: _mean(group, name) for name in NEEDED.keys() & mean.keys() - {column}}
         merged.append(mean | ({"label": common_label(group)} if "label" in mean else {}))
     return merged
+
+
+def _mean(rows: Sequence[Row], column: str) -> float | None:
+    values: list[Any] = [row.get(column) for row in rows]
+    return None if None in values else statistics.fmean(values)
 
 
 def is_unreached(row: Row) -> bool:
@@ -119,6 +139,8 @@ def needed_text(row: Row) -> str:
 def summary_text(summary: Sequence[Row], target: Target) -> str:
     """A text table of a summary, with the columns in which its systems differ."""
     columns = [name for name in SYSTEM if len({str(row.get(name)) for row in summary}) > 1]
+    if len(grouped(summary, ["channel", CHANNEL_DIGEST])) == len(grouped(summary, ["channel"])):
+        columns = [name for name in columns if name != CHANNEL_DIGEST]  # The names say as much.
     lines = [
         [row["detector"], *(str(row.get(name)) for name in columns), needed_text(row)]
         for row in summary

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from unfolded.errors import UnfoldedError, suggestion, warn
 from unfolded.evaluation import results
-from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, SNRS
+from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, MAIN_SETTINGS, SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import COUNTS, LINES, RATES, STYLES, common_label, distinct, style_of
 from unfolded.evaluation.summary import GAIN, Target
@@ -233,7 +233,7 @@ def _sets_apart(rows: Sequence[Row], column: str, x: str) -> bool:
     if column == "layers":  # A detector's label has its depth, unless it has several.
         groups = results.grouped(rows, ["detector"])
     else:
-        groups = results.grouped(rows, ["channel"] if column == CHANNEL_DIGEST else [])
+        groups = results.grouped(rows, ["channel", "channel.path"] if column == CHANNEL_DIGEST else [])
     unnamed = DEFAULT_CHANNEL if column == "channel" else None
     varies = any(len(_values(group, column, unnamed)) > 1 for group in groups)
     return varies and not _follows(rows, column, x)
@@ -291,6 +291,14 @@ def _check_columns(rows: Sequence[Row], *wanted: str) -> None:
             raise UnfoldedError(
                 f"No row{run} has a value of {column}. Evaluate at SNRs that lie closely around "
                 "the target, or leave snr_db out."
+            )
+        setting = column.removeprefix("channel.").removesuffix("_db").replace("_", " ")
+        is_in_text = any(f", {setting} " in str(row.get("channel")) for row in rows)
+        is_main = column.removeprefix("channel.") in MAIN_SETTINGS.values()
+        if "channel" in known and f"channel.{column}" not in known and (is_main or is_in_text):
+            raise UnfoldedError(
+                f"The results{run} have no column {column}, since the column channel names all "
+                "settings of the channel. Use x=channel."
             )
         names = [*(name for name in known if name != RUN), results.REQUIRED]
         lack = "no value of" if any(column in row for row in rows) else "no column"

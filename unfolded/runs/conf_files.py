@@ -52,6 +52,21 @@ def option(group: str, name: str) -> dict[str, Any]:
     return read(CONF / group / f"{name}.yaml")
 
 
+def options_with(dotted_key: str) -> list[str]:
+    """The options that have a key such as channel.correlation, if it is a group's."""
+    group, _, key = dotted_key.partition(".")
+    files = {name: option(group, name) for name in options(group)} if group in GROUPS else {}
+    return [name for name, file in files.items() if key in file.get(group, file)]
+
+
+def advice_on(dotted_key: str) -> str:
+    """How to make use of a key that the chosen option lacks. It is empty if no option has it."""
+    group = dotted_key.partition(".")[0]
+    names = [name for name in options_with(dotted_key) if name != "trained"]
+    choices = " or ".join(f"{group}={name}" for name in names)
+    return choices and f" Leave it out, or pass {choices}."
+
+
 def read(path: Path) -> dict[str, Any]:
     """A file over the files beside it that it builds on. A group stands as its option's name."""
     content = deepcopy(_load(path))

@@ -172,6 +172,8 @@ def _typed(key: str, cls: Any, name: str, value: Any) -> Any:
     """A value as the dataclass's field wants it."""
     fields = {field.name: field.type for field in dataclasses.fields(cls)}
     if name not in fields:
+        if advice := conf_files.advice_on(f"{key}.{name}"):
+            raise UnfoldedError(f"The chosen {key} has no key {key}.{name}.{advice}")
         raise UnfoldedError(f"There is no key {key}.{name}.{suggestion(name, fields)}")
     kind, full = fields[name], f"{key}.{name}"
     if isinstance(kind, types.UnionType):

@@ -50,7 +50,7 @@ def evaluate(
             its own. Without a table, a network that is an object runs with its own weights.
         channel: "rayleigh", another name, a path, or an array [N, B, U]. "trained" is the channel
             and the impairments that the table records. That is the default for a sweep's folder,
-            and "rayleigh" is for anything else.
+            and "rayleigh" is for anything else. A dict without a `name` changes only its keys.
         detectors: Their names. By default, "learned" and its model's usual baselines.
         snr_db: By default, each detector is followed down its curve.
         output_dir: Where to write results.csv and the figure. Without it, nothing is kept.
@@ -86,6 +86,9 @@ def _run(plan: EvaluationPlan) -> list[Row]:
             stack.enter_context(claim(folder, EVALUATION, settings.record(), plan.inputs))
             if compat.has_earlier_tuning(journal := saved_files(bench.progress)):
                 print("The fixed baseline is now tuned for each SNR, so the counting starts again.")
+                remove(journal, folder)
+            elif compat.has_earlier_names(journal, bench.lineup.curves):
+                print("The tables' detectors have other names now, so the counting starts again.")
                 remove(journal, folder)
             links.say(f"Evaluating in {folder}")
         outcome = study.run(bench)

@@ -19,7 +19,10 @@ def match_training(link: Link, trainings: Sequence[dict[str, Any]]) -> None:
     for training in trainings:
         task = lone_task(training)
         if difference := _difference(link.channel, task.get("channel")):
-            advice = "To evaluate it on the channel of its training, pass channel=trained."
+            advice = (
+                "To evaluate it on the channel of its training, pass channel=trained and no other "
+                "key of the channel."
+            )
             if difference == OTHER_FILES:
                 advice = "While the files of its training are unchanged, channel=trained uses them."
             warnings.append(f"the table was trained on {difference}. {advice}")

@@ -22,7 +22,8 @@ class RunSettings:
     """The keys that training and evaluation share.
 
     Attributes:
-        given: The keys that the user has set, such as "impairments" and "impairments.evm".
+        given: The keys that the user has set, such as "impairments" and "impairments.evm". A
+            channel that is given as a whole counts as "channel.name".
     """
 
     command: ClassVar[str]
@@ -131,4 +132,6 @@ def _given_keys(keywords: Mapping[str, Any]) -> frozenset[str]:
             given |= {key, key.partition(".")[0]}
         if isinstance(value, Mapping):
             given |= {f"{key}.{name}" for name in value}
+        elif key == "channel" and value is not None:
+            given.add("channel.name")
     return frozenset(given)

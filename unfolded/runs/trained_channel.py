@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, suggestion
 from unfolded.files import user_path
 from unfolded.runs import conf_files
 from unfolded.runs.config import Config, arguments_of
@@ -32,6 +32,20 @@ def asks_for_trained(settings: EvaluateSettings) -> bool:
     return isinstance(node := settings.channel, dict) and node.get("_target_") == target
 
 
+def names_channel(settings: EvaluateSettings) -> bool:
+    """Whether the user has chosen a channel, and not only set some keys of whichever it is."""
+    return bool(settings.given & {"channel.name", "channel._target_", "channel.path"})
+
+
+def channel_changes(settings: EvaluateSettings) -> Config:
+    """The keys of the channel that the user has set, which apply on top of a trained one."""
+    return {
+        key: value
+        for key, value in arguments_of(settings.channel).items()
+        if value is not None and (asks_for_trained(settings) or f"channel.{key}" in settings.given)
+    }
+
+
 def lone_task(training: dict[str, Any]) -> dict[str, Any]:
     """The part of a training's record that has its channel. A mixture of several has none."""
     mixture = training.get("mixture")
@@ -42,7 +56,7 @@ def lone_task(training: dict[str, Any]) -> dict[str, Any]:
 def trained_keys(table: Table, source: Any, settings: EvaluateSettings) -> Config:
     """The nodes `channel` and `impairments`, for a table that was read from `source`.
 
-    An impairment that the user has set takes the place of the table's.
+    A key of either that the user has set takes the place of the table's.
     """
     name = source if isinstance(source, str | Path) else "The table"
     if not (task := lone_task(table.training)):
@@ -57,9 +71,15 @@ def trained_keys(table: Table, source: Any, settings: EvaluateSettings) -> Confi
     # The run's config has a file's whole path, and the table only its name.
     found = trained | (recorded if recorded.get("_target_") == node["_target_"] else {})
     node |= _plain(found, node)
-    asked = arguments_of(settings.channel) if asks_for_trained(settings) else {}
-    node |= {key: value for key, value in asked.items() if value is not None}
-    if trained["kind"] == "file" and asked.get("path") is None and not _may_exist(node["path"]):
+    asked = channel_changes(settings)
+    for key in sorted(asked.keys() - node.keys()):
+        advice = conf_files.advice_on(f"channel.{key}") or suggestion(key, node)
+        raise UnfoldedError(
+            f"{name} was trained on {trained['kind']} channels, which have no key channel.{key}."
+            + (advice or " Check its spelling.")
+        )
+    node |= asked
+    if trained["kind"] == "file" and "path" not in asked and not _may_exist(node["path"]):
         raise UnfoldedError(
             f"{name} was trained on {node['path']}, which is not found from here. Pass "
             "channel=trained with channel.path=FILE, or name another channel."

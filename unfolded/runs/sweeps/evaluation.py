@@ -13,6 +13,7 @@ from typing import Any
 from unfolded.errors import UnfoldedError, counted, warn
 from unfolded.evaluation import results
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, DIGEST_LENGTH
+from unfolded.evaluation.lineup import TRAINED_ON, is_condition
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.result_files import read_rows
 from unfolded.evaluation.summary import Target
@@ -25,8 +26,9 @@ from unfolded.runs.folder import claim
 from unfolded.runs.marker import TRANSIENT_KEYS
 from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, read_record, remove
 from unfolded.runs.settings import EvaluateSettings
+from unfolded.runs.sweeps.systems import alike, channel_texts
 from unfolded.runs.sweeps.tables import SweepTable, doubts, jobs_of
-from unfolded.runs.trained_channel import asks_for_trained, lone_task, trained_keys
+from unfolded.runs.trained_channel import asks_for_trained, channel_changes, lone_task, names_channel, trained_keys
 from unfolded.tables.table import SIZES, Table
 
 # The settings of a training that make no other curve.
@@ -58,7 +60,7 @@ def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[R
     sweep = user_path(settings.table)
     jobs = jobs_of(sweep, settings)
     is_asked = asks_for_trained(settings)
-    is_implied = not (is_asked or "channel" in settings.given or settings.mismatch)
+    is_implied = not (is_asked or names_channel(settings) or settings.mismatch)
     systems: dict[str, EvaluateSettings] = {}
     groups: dict[str, list[SweepTable]] = {}
     for job in jobs:
@@ -66,9 +68,16 @@ def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[R
         if is_asked or (is_implied and lone_task(job.table.training)):
             keys |= trained_keys(job.table, job.path, settings)
         name = _system_name(keys, settings)
-        systems.setdefault(name, replace(settings, **keys))
+        is_resized = settings.mismatch or not job.table.fits(users=keys["users"])
+        systems.setdefault(name, replace(settings, **keys, mismatch=is_resized))
         groups.setdefault(name, []).append(job)
     plans = {name: _plan(systems[name], groups[name], folder / SYSTEMS / name) for name in groups}
+    for first, *others in alike(plans):
+        for name in others:
+            groups[first] += groups.pop(name)
+            del plans[name]
+        plans[first] = _plan(systems[first], groups[first], folder / SYSTEMS / first)
+    channel_names = channel_texts({name: plan.bench.link for name, plan in plans.items()})
 
     record, inputs = settings.record(), links.digests([], [job.table for job in jobs])
     # Earlier releases recorded the default channel here. An unfinished run of theirs goes on so.
@@ -77,7 +86,7 @@ def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[R
         channels = [plan.inputs["channel"] for plan in plans.values()]
         inputs |= {"channel": "".join(dict.fromkeys(channels)), SYSTEMS: " ".join(plans)}
         if is_implied and all(lone_task(job.table.training) for job in jobs):
-            record["channel"] = conf_files.option("channel", "trained")
+            record["channel"] = conf_files.option("channel", "trained") | channel_changes(settings)
     varied = {key for group in groups.values() for key in _varying(group)}
     varied |= _varying(jobs) & set(METHOD)
     rows, target = [], Target.of(settings.target_ber, settings.target_ser)
@@ -86,9 +95,10 @@ def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[R
     with claim(folder, EVALUATION, record, inputs):
         for number, (name, group) in enumerate(groups.items(), start=1):
             plan = plans.pop(name)  # Its data is freed before the next system's is drawn.
-            tables = counted(len(group), "table")
-            print(f"System {number} of {len(groups)}: {plan.bench.title}, {tables}")
-            rows += _named(_measured(plan, run), group, sorted(varied), plan.settings)
+            channel, tables = channel_names[name], counted(len(group), "table")
+            print(f"System {number} of {len(groups)}: {plan.bench.link}, {channel}, {tables}")
+            measured = [row | {"channel": channel} for row in _measured(plan, run)]
+            rows += _named(measured, group, sorted(varied), plan.settings)
         summary = results.summarized(rows, target)
         files = {results.SUMMARY: summary, EVALUATION.result: rows}
         write_all({folder / name: csv_text(content) for name, content in files.items()})
@@ -179,10 +189,12 @@ def _curve_name(job: SweepTable, varied: Sequence[str], settings: EvaluateSettin
     counts = job.table.training.get("users") or job.settings.get("users")
     shown: dict[str, Any] = {key: job.settings.get(key) for key in varied}
     shown |= {"users": counts} if isinstance(counts, list) else {}
-    for key, setting in shown.items():
+    for key, setting in sorted(shown.items(), key=lambda item: is_condition(item[0])):
         if setting is None:
             continue
         value = re.sub(r"[ ']", "", str(setting))
+        if is_condition(key) and TRAINED_ON not in words:
+            words.append(TRAINED_ON)
         if not key.endswith("_target_"):
             words.append(f"{key}={value}")
         elif key != "model._target_":

@@ -37,8 +37,9 @@ def jobs_of(sweep: Path, settings: EvaluateSettings) -> list[SweepTable]:
     picking = ("qam", "layers") if settings.mismatch else (*SIZES, "layers")
     wanted = settings.single_sizes(picking)
     tables, jobs = {path: Table.load(path) for path in paths}, []
+    picked = [path for path in paths if tables[path].fits(**wanted)] or _serving(tables, wanted)
     for path, table in tables.items():
-        if table.fits(**wanted):
+        if path in picked:
             record = read_record(path.with_name(TRAINING.record)) or {
                 key: value for key, value in table.training.items() if key not in OUTCOMES
             }
@@ -52,6 +53,20 @@ def jobs_of(sweep: Path, settings: EvaluateSettings) -> list[SweepTable]:
             f"those keys out, or {'pass mismatch=true' if may_resize else 'train such a table'}."
         )
     return jobs
+
+
+def _serving(tables: dict[Path, Table], wanted: dict[str, int]) -> list[Path]:
+    """PS-ADMM's tables for the next higher number of users, as `unfolded_select` picks them."""
+    larger = {
+        path: table
+        for path, table in tables.items()
+        if table.version == 1 and table.fits(**wanted | {"users": None})
+        if table.users >= wanted["users"]
+    }
+    fewest: dict[tuple[int, int, int], int] = {}
+    for table in sorted(larger.values(), key=lambda table: table.users):
+        fewest.setdefault((table.antennas, table.qam, table.layers), table.users)
+    return [path for path, t in larger.items() if t.users == fewest[t.antennas, t.qam, t.layers]]
 
 
 def doubts(sweep: Path, jobs: list[SweepTable]) -> Iterator[str]:
