@@ -1,5 +1,7 @@
 import io
+import os
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -323,3 +325,11 @@ def test_the_main_job_runs_into_a_folder_with_a_greek_name_on_a_legacy_console(c
         console.flush()
     assert console.buffer.getvalue().decode().count("ρ (old)") >= 3
     assert Table.load("ρ (old)/ρ.csv") == Table.load("ρ (old)")
+
+
+def test_help_ends_quietly_when_its_reader_has_left(cli, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w", encoding="utf-8") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert cli("evaluate", "--help") == ""

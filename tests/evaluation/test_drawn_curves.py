@@ -186,3 +186,28 @@ def test_a_caption_and_a_title_name_what_is_not_the_default():
     assert r"4 & $3.2 \cdot 10^{-4}$" in text
     assert "kronecker 0.7" in unfolded.plot(rows).get_title()
     assert not unfolded.plot(curve(12, channel="rayleigh")).get_title()
+
+
+def test_a_mean_over_seeds_has_an_interval_and_its_range_apart():
+    curves = [curve(snr, training_seed=seed) for seed, snr in enumerate((10, 10.1))]
+    first, second = (summarized(rows, Target())[0] for rows in curves)
+    (mean,) = summarized(curves[0] + curves[1], Target())
+    assert (mean[f"{NEEDED}_min"], mean[f"{NEEDED}_max"]) == pytest.approx((10, 10.1))
+    for end in (f"{NEEDED}_low", f"{NEEDED}_high"):
+        assert mean[end] == pytest.approx((first[end] + second[end]) / 2)
+
+
+def test_two_curves_under_one_name_have_no_summary():
+    assert summarized(curve(10) * 2, Target()) == summarized(curve(10), Target())
+    with pytest.raises(UnfoldedError, match="several values of ber"):
+        summarized([*curve(10), curve(10)[0] | {"ber": 0.4}], Target())
+
+
+def test_a_channel_is_picked_and_drawn_by_its_printed_name(cli, refusal, monkeypatch):
+    names = [f"kronecker {value}, estimation error 0.01, evm=0.05" for value in (0.3, 0.7)]
+    rows = [row for i, name in enumerate(names) for row in curve(10 + i, channel=name, users=4)]
+    Path("r.csv").write_text(csv_text(rows), "utf-8")
+    command = ["plot", "results=r.csv", "output=t.tex", f"y={NEEDED}"]
+    assert "Use x=channel" in refusal(*command, "x=correlation")
+    cli(*command, f"where={{channel:{names[1]},users:4}}")
+    assert "11.00" in (table := Path("t.tex").read_text("utf-8")) and "10.00" not in table

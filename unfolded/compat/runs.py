@@ -72,7 +72,8 @@ def default_detectors(names: list[str], marker: Mapping[str, Any]) -> list[str]:
 
 def has_earlier_names(journal: Iterable[Path], names: Collection[str]) -> bool:
     """With a list of tables, what is now learned1_w14 was counted as learned_w141."""
-    earlier = {re.sub(r"(\d+)(_[a-z]\d+)", r"\2\1", name, count=1) for name in names} - set(names)
+    moved = (re.sub(r"(\d+)(_[a-z]\d+)", r"\2\1", name, count=1) for name in names)
+    earlier = {name.replace("-", "") for name in moved} - set(names)
     return any(f'"{name}"' in path.read_text("utf-8") for path in journal for name in earlier)
 
 

@@ -94,7 +94,8 @@ class DetectorSet:
         tables = [(table, label) for table, label in given if name.kind in (LEARNED, table.model)]
         for number, (table, label) in enumerate(tables or [(None, None)], start=1):
             model = model_for(table, self.model) if table else self._named(name.kind)
-            own = label or (f"{name.kind}{number}" if len(tables) > 1 else name.kind)
+            dash = "-" * name.kind[-1].isdigit()  # As in oampnet2-1.
+            own = label or (f"{name.kind}{dash}{number}" if len(tables) > 1 else name.kind)
             stem = own + text.removeprefix(name.kind)  # What the name adds, such as _p8, is last.
             choices = self._choices(name, model)
             listed = [key for key, values in choices.items() if len(values) > 1]

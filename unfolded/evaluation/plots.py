@@ -133,7 +133,7 @@ def draw_curves(
         points = [row for row in whole if row.get(y) != 0 or y not in RATES] if curve else []
         heights = [math.nan if row.get(y) is None else row[y] for row in points]  # A gap.
         lines += panel.plot([row[x] for row in points], heights, label=text, zorder=30 - i, **style)
-        bars = [(row[x], row.get(f"{y}_low"), row.get(f"{y}_high")) for row in seen]
+        bars = [(row[x], *_bar(row, y)) for row in seen]
         if bars := [bar for bar in bars if None not in bar]:
             panel.vlines(*zip(*bars, strict=True), color=colour, alpha=0.5, linewidth=0.7)
         for row in curve if y in RATES else ():
@@ -154,6 +154,12 @@ def draw_curves(
     elif x in COUNTS and all(not isinstance(row.get(x), str) for row in rows):
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return lines
+
+
+def _bar(row: Row, y: str) -> list[float | None]:
+    """The ends of the range over seeds, or else of the interval."""
+    ends = ("_low", "_high") if row.get(f"{y}_min") is None else ("_min", "_max")
+    return [row.get(y + end) for end in ends]
 
 
 def legend_entries(

@@ -13,7 +13,9 @@ from unfolded.files import FORMULA_STARTS, csv_rows, decoded, refuse_lfs_pointer
 
 # These stay text, whatever they look like.
 TEXTS = ("detector", "label", "curve", "kind", "channel_digest", "table_digest")
-NUMBERS = re.compile(r"(\w+_)?(snr_db|ebn0_db|ber|ser|bler)(_low|_high|_std|_min|_max)?|bits|symbols")
+NUMBERS = re.compile(
+    r"(\w+_)?(snr_db|ebn0_db|ber|ser|bler)(_low|_high|_std|_min|_max)?|bits|symbols"
+)
 SIZES = ("antennas", "users", "qam", "layers")
 COUNTS = ("bits", "bit_errors", "symbols", "channels")
 # Any case and spacing will do for these too.

@@ -233,7 +233,9 @@ def _sets_apart(rows: Sequence[Row], column: str, x: str) -> bool:
     if column == "layers":  # A detector's label has its depth, unless it has several.
         groups = results.grouped(rows, ["detector"])
     else:
-        groups = results.grouped(rows, ["channel", "channel.path"] if column == CHANNEL_DIGEST else [])
+        groups = results.grouped(
+            rows, ["channel", "channel.path"] if column == CHANNEL_DIGEST else []
+        )
     unnamed = DEFAULT_CHANNEL if column == "channel" else None
     varies = any(len(_values(group, column, unnamed)) > 1 for group in groups)
     return varies and not _follows(rows, column, x)

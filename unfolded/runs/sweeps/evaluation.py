@@ -28,7 +28,13 @@ from unfolded.runs.outputs import EVALUATION, REPORT, SYSTEMS, read_record, remo
 from unfolded.runs.settings import EvaluateSettings
 from unfolded.runs.sweeps.systems import alike, channel_texts
 from unfolded.runs.sweeps.tables import SweepTable, doubts, jobs_of
-from unfolded.runs.trained_channel import asks_for_trained, channel_changes, lone_task, names_channel, trained_keys
+from unfolded.runs.trained_channel import (
+    asks_for_trained,
+    channel_changes,
+    lone_task,
+    names_channel,
+    trained_keys,
+)
 from unfolded.tables.table import SIZES, Table
 
 # The settings of a training that make no other curve.
