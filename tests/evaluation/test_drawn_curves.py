@@ -211,3 +211,8 @@ def test_a_channel_is_picked_and_drawn_by_its_printed_name(cli, refusal, monkeyp
     assert "Use x=channel" in refusal(*command, "x=correlation")
     cli(*command, f"where={{channel:{names[1]},users:4}}")
     assert "11.00" in (table := Path("t.tex").read_text("utf-8")) and "10.00" not in table
+
+
+def test_a_lone_depth_has_only_whole_ticks():
+    panel = unfolded.plot(curve(10, layers=5), x="layers", y=NEEDED, ax=Figure().subplots())
+    assert all(tick == round(tick) for tick in panel.get_xticks())

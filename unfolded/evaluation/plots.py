@@ -152,7 +152,7 @@ def draw_curves(
             panel.xaxis.set(major_locator=LogLocator(subs=steps), minor_formatter=NullFormatter())
         panel.xaxis.set_major_formatter(EngFormatter() if x == "multiplications" else "{x:g}")
     elif x in COUNTS and all(not isinstance(row.get(x), str) for row in rows):
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return lines
 
 
