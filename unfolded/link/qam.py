@@ -1,7 +1,7 @@
 """Square QAM on the odd integers, with the Gray labels of 3GPP TS 38.211, section 5.1."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce, wraps
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,15 @@ def clip(x: Tensor, limit: float | Tensor) -> Tensor:
 def power(x: Tensor) -> Tensor:
     """|x|² of a complex tensor, without the square root of `abs`."""
     return x.real.square() + x.imag.square()
+
+
+def _log_sum_exp(terms: Sequence[Tensor]) -> Tensor:
+    """As `torch.logsumexp`, which slows down on the denormal numbers of terms far apart."""
+    if len(terms) == 1:
+        return terms[0]
+    stacked = torch.stack(list(terms))
+    largest = stacked.detach().amax(0)
+    return largest + (stacked - largest).clamp(min=-40).exp().sum(0).log()
 
 
 def _numpy_too(method: Callable[..., Tensor]) -> Callable[..., Any]:
@@ -205,9 +214,8 @@ class QAM:
         for q in range(self.planes):
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
-            one = reduce(torch.logaddexp, [by_level[i] for i in ones])
-            zero = reduce(torch.logaddexp, [by_level[i] for i in zeros])
-            llrs.append(one - zero)
+            one = _log_sum_exp([by_level[i] for i in ones])
+            llrs.append(one - _log_sum_exp([by_level[i] for i in zeros]))
         posterior = torch.cat(llrs, dim=-1)
         return posterior if prior is None else posterior - prior
 

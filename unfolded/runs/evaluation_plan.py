@@ -219,5 +219,6 @@ class _Trainer:
 
     def fit_demapper(self, model: Model, link: Link, table: Table, snr_db: float | None) -> Table:
         symbols = min(DEMAPPER_SYMBOLS, self.tuning.validation_symbols)
-        symbols = symbols if snr_db is None else max(symbols // 2, 1)
+        if snr_db is not None:  # Six numbers for one SNR need little data, but many vectors.
+            symbols = max(min(symbols // 2, max(symbols // 8, 128 * link.system.users)), 1)
         return fit_demapper(table, [Task(link, model)], symbols, snr_db)
