@@ -63,3 +63,47 @@ def test_what_could_mean_two_things_is_refused(rows, message):
 @pytest.mark.parametrize("h", [H / H[0], np.eye(4), np.array([[1, 2], [3, 4]]), H[:, :1]])
 def test_whole_entries_are_not_taken_for_labels(h):
     assert_array_equal(parse(joined(h.round(9)), "h.csv"), h.round(9))
+
+
+def beside(labels):
+    return [[label, *row] for label, row in zip(labels, CELLS, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "place"),
+    [
+        (beside([1] * 6), "column 1"),
+        (beside([0, 0, 0, 1, 1, 1]), "column 1"),
+        ([[i, *row, 0.043 * i] for i, row in enumerate(CELLS)], "column 6"),
+        ([["angle", -22.5, -7.5, 7.5, 22.5], *beside("ABCDEF")], "line 1"),
+        ([*beside("ABCDEF"), ["Mean power", 1.2, 0.9, 1.5, 1.1]], "line 7"),
+    ],
+)
+def test_real_numbers_beside_complex_ones_become_no_user_or_antenna(rows, place):
+    with pytest.raises(UnfoldedError, match=f"{place} has only real numbers"):
+        parse(joined(rows), "h.csv")
+
+
+def test_padding_and_real_entries_with_an_i_are_entries():
+    for cell, value in ("0", 0), ("0.5+0i", 0.5):
+        assert_array_equal(parse(joined(beside([cell] * 6)), "h.csv"), np.c_[[value] * 6, H])
+
+
+@pytest.mark.parametrize("header", ["1234", ["u1", "u2", "u3", "u4"]])
+@pytest.mark.parametrize("column", range(4))
+def test_an_emptied_column_under_a_users_heading_is_named(header, column):
+    rows = [[*row[:column], "", *row[column + 1 :]] for row in CELLS]
+    with pytest.raises(UnfoldedError, match=f"line 2 has nothing in column {column + 1}"):
+        parse(joined([header, *rows]), "h.csv")
+    assert_array_equal(parse(joined([[*header, "Remarks"], *CELLS]), "h.csv"), H)
+
+
+@pytest.mark.parametrize("unit", ["im", "*I"])
+def test_julias_and_mathematicas_imaginary_units(unit):
+    rows = [[f"{x.real} {'+-'[int(x.imag < 0)]} {abs(x.imag)}{unit}" for x in row] for row in H]
+    assert_array_equal(parse(joined(rows), "h.csv"), H)
+
+
+def test_labels_that_start_a_comment_are_named_as_the_cause():
+    with pytest.raises(UnfoldedError, match="such as #1 starts one"):
+        parse(joined(beside([f"#{i}" for i in range(6)])), "h.csv")

@@ -36,7 +36,15 @@ def open_variables(path: Path, stays_open: bool = True) -> Variables:
                 "Save the channels as one plain complex array."
             ) from None
         raise unreadable(path, error) from None
-    return {name: items for name, items in variables.items() if all(v.is_numeric for v in items)}
+    numeric = {name: items for name, items in variables.items() if all(v.is_numeric for v in items)}
+    if not any(v.is_complex or v.shape[1:] for items in numeric.values() for v in items):
+        for name, (first, *_) in variables.items():
+            if fields := first.data.dtype.names:
+                raise UnfoldedError(
+                    f"{path}: {name} has the fields {', '.join(fields)}, which are not a real and "
+                    "an imaginary part. Save it as a complex array, or with fields real and imag."
+                )
+    return numeric
 
 
 def unreadable(path: Path, error: Exception) -> UnfoldedError:

@@ -2,13 +2,14 @@
 
 import math
 import re
+from itertools import product
 from pathlib import Path
 
 from unfolded.errors import UnfoldedError, shortened
 from unfolded.files import natural_order
-from unfolded.link.files.variable import Variable, Variables
+from unfolded.link.files.variable import PART_WORDS, Variable, Variables
 
-PART_WORDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+PHASE = re.compile(r"(?i)(?<!in)(?<!in[_-])phase|angle|(?<![a-z])(ang|arg|pha?|phi)(?![a-z])")
 
 Parts = tuple[Variable, ...]  # One array, or its real and imaginary parts.
 
@@ -36,6 +37,7 @@ def select(path: Path, variables: Variables, key: str | None) -> tuple[str, list
     if not len(names) == len(parts) <= 2 or len(shapes) > 1:
         cause = f"channel.key={key} does not name an array or two of one shape"
         raise _error(path, joined, cause, "Pass channel.key=NAME, or channel.key=REAL+IMAG")
+    _refuse_polar(path, {name: variables[name] for name in names})
     return key, list(zip(*parts, strict=True))
 
 
@@ -67,9 +69,23 @@ def _only_key(path: Path, variables: Variables) -> str:
         raise _error(path, variables, "there is no matrix", "Save the channels as [N, B, U]")
     keys = _without_side_arrays(keys, variables)
     if len(keys) > 1:
+        if all(key in arrays and not arrays[key].is_complex for key in keys):
+            _refuse_polar(path, {key: variables[key] for key in keys})
         options = " or ".join(f"channel.key={key}" for key in keys[:3])
         raise _error(path, variables, "several arrays could be the channel", f"Pass {options}")
     return keys[0]
+
+
+def _refuse_polar(path: Path, variables: Variables) -> None:
+    """Refuse two arrays of one shape, if one of them is named as a phase."""
+    phases = [name for name in variables if PHASE.search(name.rpartition("/")[2])]
+    for phase, other in product(phases, variables):
+        if other not in phases and variables[phase][0].shape == variables[other][0].shape:
+            raise UnfoldedError(
+                f"{path}: {other} and {phase} are named as a magnitude and a phase, not as real "
+                "and imaginary parts. Save one complex array, magnitude * exp(1j * phase), with "
+                "a linear magnitude and the phase in radians."
+            )
 
 
 def _without_side_arrays(keys: list[str], variables: Variables) -> list[str]:
@@ -96,4 +112,5 @@ def _imaginary_names(name: str) -> set[str]:
         (case(a), case(b)) for a, b in PART_WORDS for case in (str.lower, str.upper, str.title)
     ]
     suffixed = {name.removesuffix(real) + imag for real, imag in pairs if name.endswith(real)}
+    suffixed |= {f"{name}_imag", f"{name}_im", f"{name}Imag"}  # Beside a plain H.
     return suffixed | {imag + name[len(real) :] for real, imag in pairs if name.startswith(real)}

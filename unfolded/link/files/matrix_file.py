@@ -20,7 +20,10 @@ PARALLEL = 0.97  # Users with a higher correlation are probably one user.
 ARRAY = Path("the array")
 MAX_MATRICES = 10**8
 OPEN_FILES = 64  # A process may have as few as 256.
-IS_REAL = ", as it is real. Pass channel.key=REAL+IMAG if there are two arrays"
+IS_REAL = (
+    ", as it is real. Pass channel.key=REAL+IMAG if its imaginary part is another array. "
+    "A magnitude and a phase must be saved as one complex array"
+)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from unfolded.link.streams import Stream
@@ -19,14 +20,20 @@ def roles_of(paths: Sequence[Path]) -> dict[Path, Stream] | None:
     Beside files that are named for validation or test, one without such a name is for training.
     """
     parts = {path: path.absolute().parts for path in paths}
-    shared = next((i for i, x in enumerate(zip(*parts.values(), strict=False)) if len({*x}) > 1), 0)
+    levels = zip(*(names[:-1] for names in parts.values()), strict=False)
+    # Outer folders that give all files the same role, such as /home/dev, set none apart.
+    shared = len(list(takewhile(lambda names: len({*map(named_role, {*names})}) == 1, levels)))
     roles = {path: _role(parts[path][shared:]) for path in paths}
     return roles if len(set(roles.values())) > 1 else None
 
 
 def all_for_testing(paths: Sequence[Path]) -> bool:
-    """Return whether every file's name marks it as test data."""
-    return all(named_role(path.name) is Stream.TEST for path in paths)
+    """Return whether every file's name marks it as test data, and no folder says otherwise."""
+    return roles_of(paths) is None and all(
+        named_role(path.name) is Stream.TEST
+        and named_role(path.absolute().parent.name) is not Stream.TRAIN
+        for path in paths
+    )
 
 
 def named_role(name: str) -> Stream | None:
@@ -37,5 +44,7 @@ def named_role(name: str) -> Stream | None:
 
 
 def _role(parts: Sequence[str]) -> Stream:
-    """The innermost name that has a role decides."""
-    return next((role for role in map(named_role, parts[::-1]) if role is not None), Stream.TRAIN)
+    """A folder such as train decides, then one such as drive_test, and last the file's name."""
+    folders, plain = parts[-2::-1], "|".join(WORDS.values())
+    names = [*(name for name in folders if re.fullmatch(plain, name.lower())), *folders, parts[-1]]
+    return next((role for role in map(named_role, names) if role is not None), Stream.TRAIN)

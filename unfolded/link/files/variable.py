@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 NUMERIC_KINDS = "iufc"
-PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))  # Of a compound complex type.
+PART_WORDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,13 @@ class Variable:
     @property
     def is_complex(self) -> bool:
         """Whether the entries are complex, natively or as a compound type."""
-        return self.data.dtype.kind == "c" or self.data.dtype.names in PART_NAMES
+        return self.data.dtype.kind == "c" or bool(self._part_fields)
+
+    @property
+    def _part_fields(self) -> list[str]:
+        """The real and the imaginary field of a compound type, whatever their order and case."""
+        fields = {name.lower(): name for name in self.data.dtype.names or ()}
+        return [fields[word] for pair in PART_WORDS if {*pair} == {*fields} for word in pair]
 
     @property
     def is_numeric(self) -> bool:
@@ -42,7 +48,7 @@ class Variable:
         """Read the piece at `index`, which has an entry for each axis of `shape`, into memory."""
         index = index[: len(self.shape)]  # MATLAB drops trailing axes of size one.
         piece = np.array(self.data[index[::-1]].T if self.reversed else self.data[index])
-        if names := piece.dtype.names:
+        if names := self._part_fields:
             real, imaginary = (self.unpack(piece[n], n) if self.unpack else piece[n] for n in names)
             return real + 1j * imaginary
         return self.unpack(piece) if self.unpack else piece
