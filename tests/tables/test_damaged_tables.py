@@ -168,3 +168,34 @@ def test_the_cell_with_the_odd_decimal_mark_or_the_empty_column_is_named(tmp_pat
     first = replace(table, rho=0.5, alpha=[0.1, 0.3])  # As Octave's jsonencode writes one layer.
     with pytest.raises(UnfoldedError, match="Line 2: readout_rho_scale is ''"):
         Table.load(edited(tmp_path / "t.csv", first, "readout_rho_scale", ""))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("model", ["ps_admm", "adaptive"])
+def test_a_deleted_sections_column_draws_a_warning(tmp_path, model):
+    export(unfolded.pretrained(128, 16, model=model), path := tmp_path / "t.csv")
+    Table.load(path)
+    rows = cells_of(path)
+    end = rows[0].index("sections")
+    path.write_text("\n".join(",".join(row[:end]) for row in rows), "utf-8")
+    with pytest.warns(UnfoldedWarning, match="no column sections"):
+        Table.load(path)
+    path.write_text("layer,rho,alpha_1,alpha_2\n1,4.8,4.0,14.6", "utf-8")
+    assert Table.load(path, antennas=16, users=4).layers == 1
+
+
+def test_a_workbooks_faults_name_their_sheets(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    for row in ["layer", "rho", "alpha_1"], [1, 4.8, 4.0]:
+        book.active.append(row)
+    copy = book.copy_worksheet(book.active)
+    copy.title = "edited"
+    for rho, message in (5, "sheets 'Sheet' and 'edited'"), ("?", "Sheet 'edited': Line 2"):
+        copy["B2"] = rho
+        book.save(path)
+        with pytest.raises(UnfoldedError, match=message):
+            Table.load(path, antennas=16, users=4)
+    copy["B2"] = 5
+    copy.append([2, 6, 4.0])
+    book.save(path)
+    assert Table.load(path, antennas=16, users=4, layers=2).layers == 2

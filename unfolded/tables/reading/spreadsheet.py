@@ -77,11 +77,29 @@ class Row:
 def read_csv(text: str, model: str | None) -> list[dict[str, Any]]:
     """One document for each table in the file. `model` is for rows that name none."""
     tables: dict[tuple[Any, ...], list[Row]] = {}
-    for row in _rows(text, model):
+    for row in (every := _rows(text, model)):
         tables.setdefault(tuple(row.key().items()), []).append(row)
     if not tables:
         raise UnfoldedError("There is a header but no layer. Add a row for each layer.")
-    return [_document(dict(key), rows, len(tables) == 1) for key, rows in tables.items()]
+    documents = [_document(dict(key), rows, len(tables) == 1) for key, rows in tables.items()]
+    _warn_of_lost_sections(every)
+    return documents
+
+
+def _warn_of_lost_sections(rows: list[Row]) -> None:
+    """An export has `version`, and a trained table has a demapper or a model. Typed ones do not."""
+    columns = rows[0].cells
+    if any(row.cells.get(SECTIONS) for row in rows) or not any(r.integer("layer") for r in rows):
+        return
+    if SECTIONS in columns:
+        warn(f"The column {SECTIONS} is empty. Any numbers that it held are at their defaults.")
+    elif "version" in columns and any(
+        n == "model" or n.startswith(READOUT_PREFIX) for n in columns
+    ):
+        warn(
+            f"This export has no column {SECTIONS}. If that was deleted, the learned numbers that "
+            "it held are at their defaults. Export the table again to have them."
+        )
 
 
 def read_workbook(content: bytes, model: str | None) -> list[dict[str, Any]]:
@@ -90,16 +108,37 @@ def read_workbook(content: bytes, model: str | None) -> list[dict[str, Any]]:
         book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # The size that the file states may be out of date.
-        sheets = [list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
+        sheets = {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in book.worksheets}
     except Exception as error:  # The parser raises many kinds of error on a damaged file.
         raise UnfoldedError(f"Not a readable workbook ({error}). Save it again as .xlsx.") from None
-    tabular = [s for s in sheets if any(_clean(str(c)).lower() == "layer" for r in s for c in r)]
-    documents = []
-    for sheet in tabular or sheets[:1]:
+    tabular = [
+        title
+        for title, rows in sheets.items()
+        if any(_clean(str(cell)).lower() == "layer" for row in rows for cell in row)
+    ]
+    documents: list[dict[str, Any]] = []
+    homes: dict[tuple[Any, ...], str] = {}
+    for title in tabular or list(sheets)[:1]:
         text = io.StringIO()
-        csv.writer(text).writerows(sheet)
-        documents += read_csv(text.getvalue(), model)
+        csv.writer(text).writerows(sheets[title])
+        try:
+            documents += (found := read_csv(text.getvalue(), model))
+        except UnfoldedError as error:
+            raise UnfoldedError(f"Sheet {title!r}: {error}") from None
+        for document in found:
+            if (home := homes.setdefault(_identity(document), title)) != title:
+                raise UnfoldedError(
+                    f"The sheets {home!r} and {title!r} hold tables with the same sizes and names. "
+                    "Delete one of the sheets, or save the one that you want as CSV."
+                )
     return documents
+
+
+def _identity(document: dict[str, Any]) -> tuple[Any, ...]:
+    """All that a user can pick a table by: its sizes, its names and its depth."""
+    numbers = [document.get("rho"), *document.get("parameters", {}).values()]
+    depth = next((len(values) for values in numbers if isinstance(values, list)), 0)
+    return depth, *map(document.get, ("antennas", "users", "qam", *WORDS))
 
 
 def _clean(cell: str) -> str:
@@ -165,8 +204,6 @@ def _document(key: dict[str, Any], rows: list[Row], alone: bool) -> dict[str, An
     filled = [name for name in rows[0].cells if name and any(row.cells[name] for row in rows)]
     document = _sections(rows) | {name: value for name, value in key.items() if name != "layers"}
     foreign = document.pop(EMPTY_COLUMNS, None)
-    if alone and key.get("layers") != 0 and SECTIONS in rows[0].cells and SECTIONS not in filled:
-        warn(f"The column {SECTIONS} is empty. Any numbers that it held are at their defaults.")
     if "model" in key:
         if len(rows) == 1 and (alone or foreign is not None):
             _check_filled(rows[0], foreign)
