@@ -186,3 +186,11 @@ def test_a_caption_and_a_title_name_what_is_not_the_default():
     assert r"4 & $3.2 \cdot 10^{-4}$" in text
     assert "kronecker 0.7" in unfolded.plot(rows).get_title()
     assert not unfolded.plot(curve(12, channel="rayleigh")).get_title()
+
+
+@pytest.mark.parametrize("emptied", [0, 1])
+def test_an_empty_cell_does_not_change_the_axis(emptied):
+    rows = [{"detector": "zf", "snr_db": x, "ebn0_db": x - 6, "ber": 1 / x} for x in (10, 20)]
+    rows[emptied]["snr_db"] = None
+    with pytest.raises(UnfoldedError, match="a point without snr_db"):
+        unfolded.plot(rows)

@@ -150,7 +150,8 @@ def _selected(rows: list[Row], where: Any) -> list[Row]:
 def _snr_column(rows: Sequence[Row]) -> str:
     """The first measure of the SNR that all runs have."""
     runs = grouped(rows, [RUN])
-    shared = (name for name in SNRS if all(run[0].get(name) is not None for run in runs))
+    filled = [{name for row in run for name in SNRS if row.get(name) is not None} for run in runs]
+    shared = (name for name in SNRS if all(name in names for names in filled))
     return next(shared, "snr_db")
 
 
