@@ -257,3 +257,9 @@ def test_recorded_data_that_break_the_signal_model_are_named():
     r, h, n0, x = recording()
     with pytest.warns(unfolded.UnfoldedWarning, match="conjugated"):
         DetectorModule(Denoiser(System(8, 4, 16), 1))((r, h.conj(), n0, x))
+
+
+def test_an_open_file_is_refused_with_the_remedy():
+    DetectorModule(DETECTORS["ps_admm"]()).table.save("table.json")
+    with Path("table.json").open("rb") as file, pytest.raises(UnfoldedError, match="takes a path"):
+        DetectorModule.load_from_checkpoint(file)

@@ -91,7 +91,7 @@ class DetectorModule(lightning.LightningModule):
         """Open a checkpoint without running code from it. Import your network's class first.
 
         Args:
-            checkpoint_path: The file that Lightning wrote.
+            checkpoint_path: The path of the file that Lightning wrote.
             map_location: As in Lightning.
             hparams_file: As in Lightning, for a checkpoint of this module.
             strict: As in Lightning.
@@ -108,6 +108,11 @@ class DetectorModule(lightning.LightningModule):
         """
         model = kwargs.pop("model", None)
         if "detector" not in kwargs:
+            if hasattr(checkpoint_path, "read"):
+                raise UnfoldedError(
+                    "load_from_checkpoint takes a path, not an open file. Pass the file's path, "
+                    "after saving it if it is only in memory."
+                )
             table, path = Table.load(checkpoint_path), user_path(checkpoint_path)
             saved = read_checkpoint(path).get(SETTINGS, {}) if is_torch_file(path) else {}
             detector = _rebuilt(table, saved, model)
