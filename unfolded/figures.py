@@ -166,7 +166,11 @@ def _text_width(text: str) -> float:
 
 def save_figure(figure: Figure, stem: Path) -> None:
     """Write `stem`.png and `stem`.pdf, the latter with TrueType fonts, as publishers ask."""
-    write_all({stem.with_suffix(f".{suffix}"): render(figure, suffix) for suffix in ("png", "pdf")})
+    png = render(figure)
+    figure.set_layout_engine(
+        "none"
+    )  # Finding the same layout again would take a third of the time.
+    write_all({stem.with_suffix(".png"): png, stem.with_suffix(".pdf"): render(figure, "pdf")})
 
 
 def render(figure: Figure, format: str = "png", dpi: int = 220) -> bytes:
