@@ -14,6 +14,8 @@ import pytest
 import torch
 from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, ROOT, needs, posix_only
 
+from unfolded import Table
+
 
 def blocks(page, language):
     found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
@@ -49,14 +51,33 @@ def test_a_detector_of_ones_own(cli, rows):
     assert mmse < mine < 2 * mmse
 
 
+@pytest.mark.usefixtures("shortcuts")
+def test_one_changed_step_of_ps_admm(cli, rows, monkeypatch):
+    Path("stepped.py").write_text(blocks("docs/models.md", "python")[0], "utf-8")
+    monkeypatch.syspath_prepend(".")
+    mine, stock, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[0].splitlines())
+    small = ["antennas=8", "users=4", "layers=3", *QUICK_PRESET]
+    compared = cli("train", *mine[1:], *small)
+    alone = cli("train", *stock[1:], *small)
+    ber = re.search(r"than stock PS-ADMM, learned, 3 layers,\s+whose BER is (\S+)", compared)[1]
+    assert re.search(rf"Validation BER at \S+ dB: {ber}", alone) and "stock PS" not in alone
+    assert len(set(Table.load("stepped").parameters["step"])) == 3
+    cli("evaluate", *evaluate[1:], "snr_db=12", *QUICK_BUDGET)
+    assert [row["label"].partition(",")[0] for row in rows("both/results.csv")] == [
+        "learned PS-ADMM with a dual step",
+        "learned PS-ADMM",
+        "ADMM",
+    ]
+
+
 def test_a_model_of_ones_own(cli, rows, monkeypatch):
-    model, program = blocks("docs/models.md", "python")
+    _, model, program = blocks("docs/models.md", "python")
     assert len(model.splitlines()) <= 40
     Path("gradient.py").write_text(model, "utf-8")
     monkeypatch.syspath_prepend(".")
     assert "assert" in program
     exec(program, {})
-    train, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[0].splitlines())
+    train, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[1].splitlines())
     cli("train", *train[1:], *QUICK_PRESET)
     cli("evaluate", *evaluate[1:], *QUICK_BUDGET)
     assert "projected gradient" in rows("mine/results.csv")[0]["label"]

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from unfolded.models.base import Model
     from unfolded.models.parameters import Parameter
     from unfolded.models.ps_admm.detector import PSADMM
+    from unfolded.models.ps_admm.model import PSADMMModel
     from unfolded.models.registry import detector
     from unfolded.networks.base import Network
     from unfolded.runs.evaluation import evaluate
@@ -33,6 +34,7 @@ __all__ = [
     "Model",
     "Network",
     "Observation",
+    "PSADMMModel",
     "Parameter",
     "System",
     "Table",
@@ -51,6 +53,7 @@ _released_paths.install()
 # Loaded on first use, so that the commands answer --help without waiting for torch.
 _HOMES = {
     "PSADMM": "models.ps_admm.detector",
+    "PSADMMModel": "models.ps_admm.model",
     "QAM": "link.qam",
     "AdaptivePSADMM": "adaptive.detector",
     "Channel": "link.channel",

@@ -1,21 +1,23 @@
 """What a training prints and writes once it has a table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from unfolded.detectors.base import LabelledDetector
-from unfolded.errors import warn
+from unfolded.errors import UnfoldedError, warn
 from unfolded.evaluation.summary import text_table
 from unfolded.files import csv_text, write_atomic
 from unfolded.link.streams import Stream
 from unfolded.models.ps_admm.detector import PSADMM
+from unfolded.models.ps_admm.model import stock_of
 from unfolded.runs.config import Config
 from unfolded.runs.folder import remove_evaluation_of
 from unfolded.runs.outputs import TRAINING
 from unfolded.runs.training_plan import Plan
 from unfolded.tables.table import Table
-from unfolded.training.fit import Fit
+from unfolded.training.fit import Fit, fit
 from unfolded.training.fixed import FixedTuner
 from unfolded.training.loop.module import needed_snr
 from unfolded.training.plots import plot_learning, plot_table
@@ -35,7 +37,35 @@ def compare(table: Table, plan: Plan, snrs: Sequence[float]) -> tuple[str, list[
     baselines = task.model.training_baselines(task.link, table.layers, tune)
     if plan.is_fixed:  # The table is that baseline.
         baselines = [entry for entry in baselines if not isinstance(entry.detector, PSADMM)]
+    if "stopped" not in table.training:  # A second training would overrun the user's limit.
+        baselines = [*_stock_baseline(plan), *baselines]
     return verdict(table, baselines, task, snrs[0], plan.preset.validation_symbols), baselines
+
+
+def _stock_baseline(plan: Plan) -> list[LabelledDetector]:
+    """For a changed PS-ADMM, the unchanged one, trained with the same settings and data."""
+    if (stock := stock_of(plan.tasks[0].model)) is None:
+        return []
+    print("Training the stock PS-ADMM with the same settings, for the comparison.", flush=True)
+    task, method = replace(plan.tasks[0], model=stock, ablation=None), plan.method
+    try:
+        stock.check(task.link)
+        found = fit(
+            [task],
+            plan.layers,
+            plan.preset,
+            method.estimator,
+            loss=method.loss,
+            optimization=method.optimization,
+            tied=plan.tied,
+            snr_db=plan.snr_db,
+            soft=False,
+        )
+    except UnfoldedError as error:
+        warn(f"The table is not compared with the stock PS-ADMM. {error}")
+        return []
+    label = f"stock PS-ADMM, learned, {plan.layers} layers"
+    return [LabelledDetector(task.detector(found.table), label, {})]
 
 
 def _needed_snrs(

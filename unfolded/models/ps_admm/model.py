@@ -24,7 +24,7 @@ from unfolded.models.ps_admm import by_snr, demapper, iteration, paper, starts
 from unfolded.models.ps_admm.detector import PSADMM
 from unfolded.models.ps_admm.fixed_point.detector import BitTruePSADMM
 from unfolded.models.ps_admm.inverses import Inverses
-from unfolded.models.ps_admm.iteration import Penalties, Solver, State
+from unfolded.models.ps_admm.iteration import Penalties, Solver, State, Updates
 from unfolded.models.table_detector import check_order
 from unfolded.system import MAX_LAYERS, System, planes_of
 from unfolded.tables import penalties
@@ -32,11 +32,16 @@ from unfolded.tables.table import Table
 
 LOG_RHO_LIMIT = 27.0  # Within the range that a table allows.
 ABOVE_LIMIT = 1.001  # Keeps a ρ clear of the limit that a fixed α sets.
+UPDATES = ("update_plane", "update_x0", "update_y")
 
 
-class PSADMMModel(Model):
-    """The values are `rho` and `gain`, as in `Penalties`.
+class PSADMMModel(Updates, Model):
+    """PS-ADMM as a model. To change one step, override `update_plane`, `update_x0` or `update_y`.
 
+    A subclass with a `name` of its own may add parameters in `parameters_for`. The updates find
+    them in `layer.values`.
+
+    The model's own parameters are `rho` and `gain`, which is 1 / (1 - α_q / (4^(q-1)·ρ)).
     A gain of 1 + exp(w) keeps 0 <= α_q < 4^(q-1)·ρ, by seven float32 steps at the largest w.
 
     Args:
@@ -71,15 +76,16 @@ class PSADMMModel(Model):
         values = by_snr.at_noise(values, observation.n0)
         problem = observation.matched, *self.prepare(observation.channel, values)
         if self.tolerance is None:
-            return iteration.unroll(*problem).x0
-        return iteration.run_until(*problem, self.tolerance)[0]
+            return iteration.unroll(*problem, **self._changes(values)).x0
+        return iteration.run_until(*problem, self.tolerance, **self._changes(values))[0]
 
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
         sharing, inverse = demapper.sharing_of(values), None
         if sharing and not overrides(self, PSADMMModel, "last_layer"):
             at_noise = by_snr.at_noise(values, observation.n0)
             solve, scaled = self.prepare(observation.channel, at_noise)
-            state, rho = iteration.unroll(observation.matched, solve, scaled), scaled.rho[-1]
+            state = iteration.unroll(observation.matched, solve, scaled, **self._changes(values))
+            rho = scaled.rho[-1]
             inverse = solve.of(rho) if isinstance(solve, Inverses) else None
         else:
             state, rho = self.last_layer(observation, values)
@@ -94,8 +100,8 @@ class PSADMMModel(Model):
         if self.tolerance is not None or overrides(self, PSADMMModel, "run"):
             return super().by_layer(observation, values, qam)
         values = by_snr.at_noise(values, observation.n0)
-        steps = iteration.iterate(observation.matched, *self.prepare(observation.channel, values))
-        return [after.x0 for _, after in steps]
+        problem = observation.matched, *self.prepare(observation.channel, values)
+        return [after.x0 for _, after in iteration.iterate(*problem, **self._changes(values))]
 
     def detector(self, table: Table, qam: Any = None) -> PSADMM:
         detector = PSADMM(table, tolerance=self.tolerance, model=self)
@@ -117,7 +123,25 @@ class PSADMMModel(Model):
 
     def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
         solve, scaled = self.prepare(observation.channel, by_snr.at_noise(values, observation.n0))
-        return iteration.unroll(observation.matched, solve, scaled), scaled.rho[-1]
+        state = iteration.unroll(observation.matched, solve, scaled, **self._changes(values))
+        return state, scaled.rho[-1]
+
+    def _added_parameters(self, qam: int) -> dict[str, Parameter]:
+        """Those that a subclass declares besides ρ and the gain."""
+        declared = self.parameters_for(qam)
+        return {name: declared[name] for name in declared if name not in Penalties._fields}
+
+    def _changes(self, values: Values) -> dict[str, Any]:
+        """What the iteration needs to follow a subclass: its updates, and its values by layer."""
+        if not any(overrides(self, Updates, name) for name in UPDATES):
+            return {}
+        layers, planes = values["gain"].shape[:2]
+        added = {n: p for n, p in self._added_parameters(4**planes).items() if n in values}
+        by_layer = [
+            {name: values[name][k] if p.per_layer else values[name] for name, p in added.items()}
+            for k in range(layers)
+        ]
+        return {"updates": self, "added": by_layer}
 
     def prepare(self, channel: Channel, values: Values) -> tuple[Solver, Penalties]:
         """The cheapest solver for these values, and the penalties in the units of `channel.h`."""
@@ -159,7 +183,9 @@ class PSADMMModel(Model):
     def starts(
         self, system: System, layers: int, snr_db: float, count: int, rng: torch.Generator
     ) -> list[Values]:
-        return starts.as_values(starts.fresh(system, layers, snr_db, count, rng))
+        added = {name: p.initial(layers) for name, p in self._added_parameters(system.qam).items()}
+        fresh = starts.as_values(starts.fresh(system, layers, snr_db, count, rng))
+        return [{**added, **start} for start in fresh]
 
     def frozen_values(self, start: Values) -> Values:
         return {penalties.SHARES_INVERSE: torch.ones((), device="cpu")} if self.inverses else {}
@@ -219,6 +245,12 @@ class PSADMMModel(Model):
         super().check(link)
         if link.system.qam not in penalties.ORDERS:
             raise UnfoldedError("PS-ADMM takes qam=4, 16, 64 or 256. Use model=adaptive.")
+        added = self._added_parameters(link.system.qam)
+        if added and self.name == penalties.MODEL and not overrides(self, PSADMMModel, "table"):
+            raise UnfoldedError(
+                f"{type(self).__name__} adds the parameter {next(iter(added))}, which a table of "
+                'ps_admm cannot hold. Give the class a name of its own, as in name = "mine".'
+            )
 
     def check_start(self, table: Table, system: System) -> None:
         super().check_start(table, system)
@@ -268,6 +300,13 @@ class PSADMMModel(Model):
 def is_paper_model(model: Model) -> bool:
     """Whether this is the paper's iteration, for an H at unit power. `trials` scores only that."""
     return isinstance(model, PSADMMModel) and model.is_the_papers and model.normalize
+
+
+def stock_of(model: Model) -> PSADMMModel | None:
+    """The unchanged PS-ADMM, if `model` is a subclass that differs from it."""
+    if isinstance(model, PSADMMModel) and not model.is_the_papers:
+        return PSADMMModel()
+    return None
 
 
 def inverses_of(model: Model) -> int | None:
