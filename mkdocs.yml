@@ -27,7 +27,7 @@ plugins:
 nav:
   - Home: index.md
   - The main job:
-      [tutorial.md, concepts.md, training.md, evaluation.md, table-format.md, hardware.md, channels.md, figures.md, python.md, paper.md]
+      [tutorial.md, concepts.md, training.md, evaluation.md, baselines.md, table-format.md, hardware.md, channels.md, figures.md, python.md, paper.md]
   - The adaptive receiver: [adaptive.md, sionna.md, estimation.md, kernel.md]
   - Your own detector: [models.md, networks.md, recorded-data.md]
   - Measurements: [results.md, performance.md]
