@@ -56,7 +56,14 @@ def test_one_changed_step_of_ps_admm(cli, rows, monkeypatch):
     Path("stepped.py").write_text(blocks("docs/models.md", "python")[0], "utf-8")
     monkeypatch.syspath_prepend(".")
     mine, stock, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[0].splitlines())
-    small = ["antennas=8", "users=4", "layers=3", *QUICK_PRESET]
+    small = [
+        "antennas=8",
+        "users=4",
+        "layers=3",
+        *QUICK_PRESET,
+        "preset.epochs=2",
+        "preset.starts=1",
+    ]
     compared = cli("train", *mine[1:], *small)
     alone = cli("train", *stock[1:], *small)
     ber = re.search(r"than stock PS-ADMM, learned, 3 layers,\s+whose BER is (\S+)", compared)[1]
@@ -68,6 +75,26 @@ def test_one_changed_step_of_ps_admm(cli, rows, monkeypatch):
         "learned PS-ADMM",
         "ADMM",
     ]
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_sweeps_over_pairs_of_values(cli, rows, monkeypatch):
+    monkeypatch.setattr("unfolded.runs.training_report.compare", lambda *_: ("", []))
+    for text in blocks("docs/training.md", "yaml"):
+        path = Path(text.splitlines()[1].removeprefix("# "))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, "utf-8")
+    lines = "".join(blocks("docs/training.md", "sh")).splitlines()
+    square, pairs, evaluate = (shlex.split(x)[1:] for x in lines if re.search("=(square|pairs)", x))
+    for words in (square, pairs):
+        cli("train", *words, *QUICK_PRESET, "preset.epochs=1", "layers=2", "by_snr=false")
+    systems = [str(Table.load(job).system) for job in ("square/0", "square/1")]
+    assert systems == ["8x8 16-QAM", "16x16 16-QAM"]
+    cli("evaluate", *evaluate, "detectors=learned", "snr_db=15", *QUICK_BUDGET)
+    assert {(r["antennas"], r["qam"], r["channel"]) for r in rows("pairs-results/results.csv")} == {
+        ("32", "64", "rayleigh"),
+        ("16", "16", "kronecker 0.7"),
+    }
 
 
 def test_a_model_of_ones_own(cli, rows, monkeypatch):

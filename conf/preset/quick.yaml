@@ -1,4 +1,4 @@
-# A first look, in about two fifths of the time.
+# A first look: 480 steps, and a quarter of the validation data.
 defaults:
   - default
   - _self_
