@@ -1,34 +1,38 @@
 """`unfolded.plot`, and what `unfolded-plot` does."""
 
-import textwrap
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from unfolded.errors import UnfoldedError, check_choice, counted, shortened, warn
 from unfolded.evaluation.conditions import SNRS
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import AXES, COUNTS, draw_curves
-from unfolded.evaluation.results import NEEDED, REQUIRED, grouped, is_unreached
-from unfolded.evaluation.series import RUN, Series, series_of, shared_conditions
-from unfolded.evaluation.summary import Target
+from unfolded.evaluation.plots import AXES, COUNTS
+from unfolded.evaluation.results import (
+    COSTS,
+    MULTIPLICATIONS,
+    NEEDED,
+    REQUIRED,
+    SOFT,
+    TIME,
+    grouped,
+    is_unreached,
+    leads,
+)
+from unfolded.evaluation.series import RUN, Series, by_system, series_of, shared_conditions
+from unfolded.evaluation.series_plots import draw_figure, draw_into
+from unfolded.evaluation.summary import GAIN, Target
 from unfolded.export import latex_results
-from unfolded.figures import literal, new_figure, render
+from unfolded.figures import render
 from unfolded.files import refuse_existing, user_path, write_all
 from unfolded.runs import values
 from unfolded.runs.config import compose
 from unfolded.runs.stored_results import read_results
 
-COLUMN_INCHES, FONT_SIZE, LINE_INCHES = 3.5, 8, 0.15
-LEGEND_WIDTH = 52  # The characters that fit beside a legend's line.
 MOST_CURVES = 24
 SUFFIXES = (".pdf", ".svg", ".png", ".tex")
-MARK_HEIGHT = 0.06  # Of the axes.
 
 
 def plot(
@@ -46,15 +50,16 @@ def plot(
 ) -> Axes:
     """Draw one column of stored results against another. Nothing is measured again.
 
-    Each detector gets a curve for each system. A bar is a point's 95% interval, or its range over
-    tables that differ only in their seed.
+    Each system gets a panel, with a curve for each detector. A bar is a point's 95% interval, or
+    its range over tables that differ only in their seed.
 
     Args:
         results: The rows that `evaluate` returns, an evaluation's folder, or a list of either.
-        x: A column. By default "snr_db", or for the SNR needed the size that varies.
+        x: A column. By default "snr_db", or for the SNR needed the size that varies, or the
+            multiplications of `study=cost`.
         y: A column, or "required_snr_db" for the SNR needed. By default "ber", or "bler" if the
-            results have that, or the SNR needed if all outputs are LaTeX.
-        ax: Where to draw. By default, a new figure as wide as a journal's column.
+            results have that, or the SNR needed for `study=cost` or if all outputs are LaTeX.
+        ax: Where to draw all systems. By default, a new figure as wide as a journal's column.
         labels: One for each entry of a list of results.
         where: Keep only the rows with these values, such as {"detector": ["learned", "mmse"]}.
         target_ber: The BER of the SNR needed. By default that of the evaluation, or 1e-3.
@@ -63,7 +68,8 @@ def plot(
         overwrite: Whether those files may exist.
 
     Returns:
-        The axes, whose `figure` has a `savefig`.
+        The axes of the first panel, with the legend. Their `figure` has all panels in `axes`, and a
+        `savefig`.
 
     Raises:
         UnfoldedError: If the results or a column are missing, or an output exists.
@@ -79,12 +85,15 @@ def plot(
     rows = _selected(rows, where)
     is_coded, is_summary = "bler" in rows[0], REQUIRED in rows[0]
     only_tables = {path.suffix.lower() for path in paths} == {".tex"}
+    if TIME in rows[0] and x in (None, *COSTS) and y in (None, *NEEDED):  # Those of study=cost.
+        is_counted = any(row.get(MULTIPLICATIONS) for row in rows)
+        x, y = x or (MULTIPLICATIONS if is_counted else TIME), y or REQUIRED
     if y is None:
         is_needed = is_summary or (only_tables and x in (None, *COUNTS) and "snr_db" in rows[0])
         y = REQUIRED if is_needed else "bler" if is_coded else "ber"
-    x = x or (_varying_size(rows) if y in NEEDED else _snr_column(rows))
+    x = x or (_varying_size(rows) if y in (*NEEDED, GAIN[0]) else _snr_column(rows))
     if target_ber is not None or target_ser is not None:
-        if is_coded or not {x, y} & NEEDED.keys():
+        if is_coded or not {x, y} & {*NEEDED, GAIN[0]}:
             raise UnfoldedError(
                 "target_ber and target_ser are for y=required_snr_db of uncoded results. Draw "
                 "that, or leave the target out."
@@ -92,19 +101,25 @@ def plot(
         target = Target.of(target_ber, target_ser)
     target = Target("bler", 0.1) if is_coded else target
     found = series_of(rows, x, y, target)
-    _check_series(found, y, target)
+    groups = by_system(found) if ax is None and x != "detector" else {"": found}
+    _check_size(groups)
+    if y == REQUIRED:
+        _warn_of_gaps(found, target)
     conditions = shared_conditions(found, x)
     title = ", ".join(conditions.values()) if "channel" in conditions else ""
-    panel = _draw(found, x, y, ax, literal(title, LEGEND_WIDTH))
-    needed = {column: f"{measure} for {target} (dB)" for column, measure in NEEDED.items()}
-    for column, axis in ((x, panel.xaxis), (y, panel.yaxis)):
-        if column in needed:
-            axis.set_label_text(needed[column])
-    if x == "detector":  # The legend names them.
-        panel.set_xticks([])
+    names = {column: _axis_name(column, target) for column in (*NEEDED, GAIN[0])}
+    if (panel := ax) is None:
+        panel = draw_figure(groups, x, y, names, title)
+    else:
+        draw_into(panel, found, x, y, names, title)
     figure: Any = panel.get_figure(root=True)
-    name = needed.get(y) or AXES.get(y, y)
-    write_all({path: _content(path, figure, found, (x, y), name) for path in paths})
+
+    def content(path: Path) -> str | bytes:
+        if (suffix := path.suffix.lower()) == ".tex":
+            return _table(found, x, y, target, path.stem)
+        return render(figure, suffix[1:], dpi=300)
+
+    write_all({path: content(path) for path in paths})
     return panel
 
 
@@ -146,15 +161,18 @@ def _varying_size(rows: Sequence[Row]) -> str:
     return next((size for size in varying if all(size in row for row in rows)), "detector")
 
 
-def _check_series(found: Sequence[Series], y: str, target: Target) -> None:
-    if len(found) > MOST_CURVES:
-        raise UnfoldedError(
-            f"That would be {len(found)} curves, such as '{found[0].label}'. Keep some rows only, "
-            "as with where={snr_db:10}, or draw y=required_snr_db."
-        )
-    if y != REQUIRED:
-        return
-    gaps = [row for series in found for row in series.rows if row[y] is None]
+def _check_size(groups: Mapping[str, Sequence[Series]]) -> None:
+    labels = list(dict.fromkeys(series.label for found in groups.values() for series in found))
+    for things, names in (("curves", labels), ("panels", list(groups))):
+        if len(names) > MOST_CURVES:
+            raise UnfoldedError(
+                f"That would be {len(names)} {things}, such as '{names[0]}'. Keep some rows only, "
+                "as with where={snr_db:10}, or draw y=required_snr_db."
+            )
+
+
+def _warn_of_gaps(found: Sequence[Series], target: Target) -> None:
+    gaps = [row for series in found for row in series.rows if row[REQUIRED] is None]
     unreached = [row for row in gaps if is_unreached(row)]
     too_high = (
         f"The error rate stays above {target} there. That is an error floor, unless you gave "
@@ -168,61 +186,40 @@ def _check_series(found: Sequence[Series], y: str, target: Target) -> None:
             warn(f"The SNR needed was not found at {count}, of {names}. {advice}")
 
 
-def _draw(found: Sequence[Series], x: str, y: str, ax: Axes | None, title: str) -> Axes:
-    labels = {series.label: series.label for series in found}
-    texts = [textwrap.fill(label, LEGEND_WIDTH) if ax is None else label for label in labels]
-    panel = ax
-    if panel is None:
-        has_marks = y == REQUIRED and any(is_unreached(row) for s in found for row in s.rows)
-        lines_of_text = sum(len(text.splitlines()) for text in [*texts, title]) + has_marks
-        height = 2.4 + LINE_INCHES * lines_of_text
-        _, (panel,) = new_figure(size=(COLUMN_INCHES, height))
-    if title and not panel.get_title():
-        panel.set_title(title, fontsize=FONT_SIZE)
-    styles = {series.label: series.style for series in found}
-    lines = draw_curves(panel, [row for s in found for row in s.rows], labels, y, x, styles)
-    if y == REQUIRED and (marks := _mark_unreached(panel, found, x)):
-        lines, texts = [*lines, marks], [*texts, "target not reached"]
-    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2), "frameon": False}
-    legend = panel.legend(lines, texts, fontsize=FONT_SIZE - 1, **({} if ax else below))
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    if ax is None:
-        panel.tick_params(labelsize=FONT_SIZE)
-        panel.xaxis.label.set_fontsize(FONT_SIZE)
-        panel.yaxis.label.set_fontsize(FONT_SIZE)
-    return panel
-
-
-def _mark_unreached(panel: Axes, found: Sequence[Series], x: str) -> Line2D | None:
-    """A triangle above all curves for each point that stays above the target. Returns their key."""
-    taken: Counter[Any] = Counter()
-    at: Any
-    style: Any = {"marker": "^", "markerfacecolor": "none", "markersize": 5, "linestyle": "none"}
-    for series in found:
-        for place in (row.get(x) for row in series.rows if is_unreached(row)):
-            height = 0.96 - MARK_HEIGHT * taken[place]
-            at, transform = place, panel.get_xaxis_transform()
-            if place is None:  # A baseline that would have been a level line.
-                at, transform = 0.02, panel.transAxes
-            panel.plot([at], [height], color=series.style["color"], transform=transform, **style)
-            taken[place] += 1
-    if not taken:
-        return None
-    low, high = panel.get_ylim()
-    panel.set_ylim(low, low + (high - low) / max(0.97 - MARK_HEIGHT * max(taken.values()), 0.5))
-    return Line2D([], [], color="black", **style)
-
-
-def _content(
-    path: Path, figure: Figure, found: Sequence[Series], columns: tuple[str, str], name: str
-) -> str | bytes:
-    if (suffix := path.suffix.lower()) != ".tex":
-        return render(figure, suffix[1:], dpi=300)
+def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -> str:
+    """The series as LaTeX, with the label tab:NAME."""
     rows = [row for series in found for row in series.rows]
-    caption = ", ".join([name, *shared_conditions(found, columns[0]).values()]) + "."
+    title = _axis_name(y, target)
+    caption = (
+        ", ".join([title[:1].upper() + title[1:], *shared_conditions(found, x).values()]) + "."
+    )
     if seeds := sorted({row["seeds"] for row in rows if row.get("seeds")}):
         caption += f" A spread is the standard deviation over {' or '.join(map(str, seeds))} seeds."
-    curves = {name: rows} if columns[0] == "detector" else {s.label: s.rows for s in found}
-    heading = "Eb/N0 (dB)" if columns[0] == "ebn0_db" else AXES.get(columns[0], columns[0])
-    return latex_results.render(curves, *columns, heading, caption)
+    headings = {y: "SNR (dB)" if y == REQUIRED else title}
+    has_one_leader = sum(map(leads, rows)) == 1 and len(grouped(rows, [RUN])) == 1
+    has_costs = x in ("detector", *COSTS) and y in NEEDED and any(TIME in row for row in rows)
+    if (x == "detector" or has_costs) and y in NEEDED and has_one_leader:
+        headings[GAIN[0]] = "Extra SNR (dB)"
+    if GAIN[0] in headings:
+        caption += " The extra SNR is that beyond the reference, with its paired 95% interval."
+    if has_costs:
+        headings |= {MULTIPLICATIONS: "Complex mult.", TIME: "Time (µs)"}
+        caption += (
+            " The costs are for one vector, and include the demapper. The times compare "
+            "implementations, not only methods."
+        )
+        rows = [
+            row | {"detector": row["detector"] + " (no LLRs)" * (row.get(SOFT) == "decisions")}
+            for row in rows
+        ]
+    if x == "detector" or has_costs:
+        return latex_results.render_by_detector(rows, headings, caption, name)
+    curves = {series.label: series.rows for series in found}
+    return latex_results.render(curves, x, y, _axis_name(x, target), caption, name)
+
+
+def _axis_name(column: str, target: Target) -> str:
+    """In plain text."""
+    if measure := (NEEDED | {GAIN[0]: "Extra SNR"}).get(column):
+        return f"{measure} for {target} (dB)"
+    return "Eb/N0 (dB)" if column == "ebn0_db" else AXES.get(column, column)
