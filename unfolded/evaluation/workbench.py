@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 
 from unfolded.detectors.base import LabelledDetector
@@ -185,7 +186,10 @@ class Workbench:
 
     def columns(self, entry: LabelledDetector) -> Row:
         """What results.csv says about the system and a detector."""
-        parameters = " ".join(f"{name}={value:.6g}" for name, value in entry.parameters.items())
+        parameters = " ".join(
+            f"{name}={value:.6g}" if isinstance(value, Real) else f"{name}={value}"
+            for name, value in entry.parameters.items()
+        )
         return {**self.link.sizes, "label": entry.label, "parameters": parameters}
 
     def with_table_digest(self, row: Row) -> Row:
