@@ -14,7 +14,7 @@ from unfolded.training.task import Task
 # A key of `preset` that is null takes the default of `Preset`, unless one of these applies.
 SHORT_SCHEDULE = {"steps_per_epoch": 40, "learning_rate": 0.09}  # If the model settles early.
 FULL_SCHEDULE = {key: getattr(Preset, key) for key in SHORT_SCHEDULE}
-PATTERN_SCHEDULE = {"steps_per_epoch": 36, "learning_rate": 0.09, "batch_symbols": 2048}
+PATTERN_SCHEDULE = {"steps_per_epoch": 48, "learning_rate": 0.09, "batch_symbols": 2048}
 FOR_CODES = FULL_SCHEDULE | {"validation_symbols": 65536}  # A cross-entropy settles before a BER.
 RARE = 10  # A target BER that is further below 1e-3 than this factor needs more validation data.
 MOST_VALIDATION_SYMBOLS = 2**22
