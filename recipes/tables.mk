@@ -8,7 +8,7 @@ WORK ?= outputs/tables
 
 PS_ADMM := $(foreach u,128 64 32 16,$(foreach q,64 16 4,$(foreach k,30 10,$u-$q-$k)))
 ps_admm_keys = $(join users= qam= layers=,$(subst -, ,$1))
-PS_ADMM_LAYERS := preset.steps_per_epoch=100 by_snr=false
+PS_ADMM_LAYERS := model._target_=recipes.plain_starts.PlainStarts preset.steps_per_epoch=100 by_snr=false
 $(foreach name,$(PS_ADMM),$(eval $(name)-layers := $(call ps_admm_keys,$(name)) $(PS_ADMM_LAYERS)))
 $(foreach name,$(PS_ADMM),$(eval $(name) := $(call ps_admm_keys,$(name)) preset.epochs=0))
 $(foreach name,$(PS_ADMM),$(eval $(name).init := $(name)-layers))

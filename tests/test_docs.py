@@ -14,6 +14,8 @@ import pytest
 import torch
 from support import QUICK_BUDGET, QUICK_PRESET, QUICK_TUNING, ROOT, needs, posix_only
 
+from unfolded import Table
+
 
 def blocks(page, language):
     found = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
@@ -49,14 +51,60 @@ def test_a_detector_of_ones_own(cli, rows):
     assert mmse < mine < 2 * mmse
 
 
+@pytest.mark.usefixtures("shortcuts")
+def test_one_changed_step_of_ps_admm(cli, rows, monkeypatch):
+    Path("stepped.py").write_text(blocks("docs/models.md", "python")[0], "utf-8")
+    monkeypatch.syspath_prepend(".")
+    mine, stock, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[0].splitlines())
+    small = [
+        "antennas=8",
+        "users=4",
+        "layers=3",
+        *QUICK_PRESET,
+        "preset.epochs=2",
+        "preset.starts=1",
+    ]
+    compared = cli("train", *mine[1:], *small)
+    alone = cli("train", *stock[1:], *small)
+    ber = re.search(r"than stock PS-ADMM, learned, 3 layers,\s+whose BER is (\S+)", compared)[1]
+    assert re.search(rf"Validation BER at \S+ dB: {ber}", alone) and "stock PS" not in alone
+    assert len(set(Table.load("stepped").parameters["step"])) == 3
+    cli("evaluate", *evaluate[1:], "snr_db=12", *QUICK_BUDGET)
+    assert [row["label"].partition(",")[0] for row in rows("both/results.csv")] == [
+        "learned PS-ADMM with a dual step",
+        "learned PS-ADMM",
+        "ADMM",
+    ]
+
+
+@pytest.mark.usefixtures("shortcuts")
+def test_sweeps_over_pairs_of_values(cli, rows, monkeypatch):
+    monkeypatch.setattr("unfolded.runs.training_report.compare", lambda *_: ("", []))
+    for text in blocks("docs/training.md", "yaml"):
+        path = Path(text.splitlines()[1].removeprefix("# "))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, "utf-8")
+    lines = "".join(blocks("docs/training.md", "sh")).splitlines()
+    square, pairs, evaluate = (shlex.split(x)[1:] for x in lines if re.search("=(square|pairs)", x))
+    for words in (square, pairs):
+        cli("train", *words, *QUICK_PRESET, "preset.epochs=1", "layers=2", "by_snr=false")
+    systems = [str(Table.load(job).system) for job in ("square/0", "square/1")]
+    assert systems == ["8x8 16-QAM", "16x16 16-QAM"]
+    cli("evaluate", *evaluate, "detectors=learned", "snr_db=15", *QUICK_BUDGET)
+    assert {(r["antennas"], r["qam"], r["channel"]) for r in rows("pairs-results/results.csv")} == {
+        ("32", "64", "rayleigh"),
+        ("16", "16", "kronecker 0.7"),
+    }
+
+
 def test_a_model_of_ones_own(cli, rows, monkeypatch):
-    model, program = blocks("docs/models.md", "python")
+    _, model, program = blocks("docs/models.md", "python")
     assert len(model.splitlines()) <= 40
     Path("gradient.py").write_text(model, "utf-8")
     monkeypatch.syspath_prepend(".")
     assert "assert" in program
     exec(program, {})
-    train, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[0].splitlines())
+    train, evaluate = map(shlex.split, blocks("docs/models.md", "sh")[1].splitlines())
     cli("train", *train[1:], *QUICK_PRESET)
     cli("evaluate", *evaluate[1:], *QUICK_BUDGET)
     assert "projected gradient" in rows("mine/results.csv")[0]["label"]
@@ -116,7 +164,11 @@ def test_the_figures_in_the_readme_and_the_manual_are_those_of_the_results(pages
         page = path.read_text("utf-8")
         assert pages.filled(page, tables) == page, path.name
         asked_for |= set(re.findall(r"^<!-- (.*) -->$", page, re.MULTILINE))
-    assert asked_for <= set(tables)
+    assert {cell["table"] for cell in pages.stored(pages.PERFORMANCE)} <= asked_for <= set(tables)
+
+
+def test_all_speeds_come_from_one_machine(pages):
+    assert len({cell["machine"] for cell in pages.stored(pages.PERFORMANCE)}) == 1
 
 
 def test_the_readme_gives_the_measured_cost_of_the_setting_that_it_recommends(pages):

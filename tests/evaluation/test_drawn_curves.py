@@ -216,3 +216,11 @@ def test_a_channel_is_picked_and_drawn_by_its_printed_name(cli, refusal, monkeyp
 def test_a_lone_depth_has_only_whole_ticks():
     panel = unfolded.plot(curve(10, layers=5), x="layers", y=NEEDED, ax=Figure().subplots())
     assert all(tick == round(tick) for tick in panel.get_xticks())
+
+
+@pytest.mark.parametrize("emptied", [0, 1])
+def test_an_empty_cell_does_not_change_the_axis(emptied):
+    rows = [{"detector": "zf", "snr_db": x, "ebn0_db": x - 6, "ber": 1 / x} for x in (10, 20)]
+    rows[emptied]["snr_db"] = None
+    with pytest.raises(UnfoldedError, match="a point without snr_db"):
+        unfolded.plot(rows)

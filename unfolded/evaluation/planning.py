@@ -79,13 +79,13 @@ def tuned_for(detector: Detector, batches: Sequence[Batch], snr_db: float) -> De
     return best
 
 
-def parameters(detector: Detector) -> dict[str, float]:
-    """The detector's public numeric attributes."""
+def parameters(detector: Detector) -> dict[str, Any]:
+    """The detector's public numeric attributes, and any others that are tuned."""
     public = {name: v for name, v in vars(detector).items() if not name.startswith("_")}
     return {
         name: value
         for name, value in public.items()
-        if type(value) in (int, float, bool) and name != "training"
+        if name in detector.tunable or (type(value) in (int, float, bool) and name != "training")
     }
 
 

@@ -25,6 +25,26 @@ INLINE void store_some(float *to, vec x, ptrdiff_t count)
     else store_part(to, x, (int)count);
 }
 
+#ifdef WITH_AVX2
+/* Shuffles within the halves of a vector are cheap, so only the last round crosses between them. */
+INLINE void transpose(vec *square)
+{
+    vec pairs[LANES], fours[LANES];
+    UNROLLED for (int i = 0; i < LANES; i += 2) {
+        pairs[i] = _mm256_unpacklo_ps(square[i], square[i + 1]);
+        pairs[i + 1] = _mm256_unpackhi_ps(square[i], square[i + 1]);
+    }
+    UNROLLED for (int i = 0; i < LANES; i += 2) {
+        const vec *from = pairs + i / 4 * 4 + i / 2 % 2;
+        fours[i] = _mm256_shuffle_ps(from[0], from[2], 0x44);
+        fours[i + 1] = _mm256_shuffle_ps(from[0], from[2], 0xEE);
+    }
+    UNROLLED for (int i = 0; i < 4; i++) {
+        square[i] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x20);
+        square[i + 4] = _mm256_permute2f128_ps(fours[i], fours[i + 4], 0x31);
+    }
+}
+#else
 /* Each round splits the entries by one bit of their column. */
 INLINE void transpose(vec *square)
 {
@@ -37,6 +57,7 @@ INLINE void transpose(vec *square)
         UNROLLED for (int i = 0; i < LANES; i++) square[i] = next[i];
     }
 }
+#endif
 
 /* to[i] gets word i of each of `rows` rows, which are `stride` words of 32 bits apart. */
 static void load_rows(vec *to, const void *from, ptrdiff_t stride, int rows, ptrdiff_t words)
@@ -195,6 +216,26 @@ static void stage(float *to, unfolded_samples x, ptrdiff_t first, int rows, int 
             to[0] *= scale_of(x);
             to[1] *= scale_of(x);
         }
+}
+
+/* ---- The range of a float ---- */
+
+/* The power of two that brings each lane's largest of `count` numbers near 1, or 1 for zeros. */
+static vec unit_for(const vec *x, int count)
+{
+    vec peak = splat(1e-37f);
+    for (int i = 0; i < count; i++) peak = most(magnitude(x[i]), peak);
+    const mask exponent = (mask)least(peak, splat(1e37f)) & 0x7F800000;
+    return blend(peak > 1e-37f, (vec)(0x7F000000 - exponent), splat(1));
+}
+
+INLINE int valid_noise(double n0) { return n0 >= 0 && isfinite(n0); }
+
+/* N0 for an H that was multiplied by `unit`. */
+INLINE float scaled_noise(double n0, float unit)
+{
+    n0 = n0 * unit * unit;
+    return (float)(n0 < 1e20 ? n0 : 1e20);
 }
 
 /* ---- A channel's numbers, in any form of `state` ---- */

@@ -48,6 +48,15 @@ enum {
     KEPT_LAYERS = 3  /* Of each branch, as candidates. */
 };
 
+/* PS-ADMM with a channel in each lane */
+enum {
+    LANE_USERS = 32,    /* It takes batches with up to so many users, */
+    LANE_WHITENED = 64, /* and with a covariance up to so many antennas: each lane keeps a factor. */
+    LANE_VECTORS = 8,   /* The most of each lane that pass through the layers together */
+    LANE_SIGNALS = 5    /* Of a vector, beside its planes */
+};
+
+enum { READOUT_FLOATS = sizeof(ps_admm_readout) / sizeof(float) };
 enum { STEP, SLOPE, REFLECTION, MEMORY, GAIN, COEFFICIENTS }; /* Of a user in a layer */
 enum { MMSE_WEIGHT, RESCUE, LIST_WEIGHT, SOFTEN, VETO, GUARD_OUTPUTS }; /* Of the guard */
 
@@ -75,6 +84,17 @@ typedef struct {
     float *minima, *paths, *keys, *history, *llrs, *estimates;
 } group_room;
 
+/* The arrays of PS-ADMM with a channel in each lane, laid out as lane_algebra.h says. */
+typedef struct {
+    float *h, *gram, *basis;        /* H, G, and the Q of its tridiagonal form */
+    float *shifts, *solvers;        /* Each distinct rho and the demapper's, and how to solve */
+    float *steps;                   /* The numbers of each layer */
+    float *active, *unbias, *noise; /* Of each user */
+    float *received, *signals;      /* Of LANE_VECTORS vectors */
+    float *output;                  /* One vector's LLRs, and before that H slice(x) */
+    double *whiteners;              /* A `whitener` for each lane */
+} lane_room;
+
 /* Two stretches of memory that are needed soon: the next channel's r, and the next results. The
  * layers fetch a few lines of each at a time, which a CPU overlaps with their arithmetic. */
 typedef struct {
@@ -88,7 +108,8 @@ typedef struct {
  * and `im` floats on its imaginary parts. The columns of a matrix are `ld` floats apart.
  *
  *   wide:  step is 1, and columns are padded with zeros, so that lanes can run over the users.
- *   own:   step is the number of lanes, and each lane holds a channel of its own.
+ *   own:   step is the number of lanes, and each lane holds a channel of its own. PS-ADMM then
+ *          keeps all its arrays in `lane`.
  *   view:  step is 1, without padding: one lane of an own state, after transposing. */
 typedef struct state state;
 
@@ -128,15 +149,17 @@ struct state {
     const ps_admm_point *points; /* The section by_snr */
     int point_count;
     float rho_factor, alpha_share; /* At this N0, as are the next two */
-    float readout[sizeof(ps_admm_readout) / sizeof(float)], readout_shift;
+    float readout[READOUT_FLOATS], readout_shift;
     float *analysis, *synthesis, *diagonal, *beside, *pivots, *matched, *unbias, *noise;
     int shares_inverse;            /* Whether the demapper takes the last layer's inverse */
-    int inverse_count;             /* How many matrices `inverses` has room for */
+    int inverse_count;             /* How many distinct rho there is room for */
     float *inverses;               /* For INVERSE: (G + rho I)^-1 for each distinct rho */
     unsigned char *inverse_of;     /* Which of those each layer takes */
     float whitened_power;          /* How much whitening has raised the power of H, or 1 */
     float *llrs;                   /* Of a group, for a batch that asks only for streams */
     const float *eigenvalues, *eigenvectors; /* Of a batch's channels, if they are known */
+    size_t channel_vectors; /* Of the whole call, so that its split among threads changes nothing */
+    lane_room lane;
 
     /* The adaptive model, and its MMSE and search alone */
     adaptive_table table;
@@ -172,22 +195,15 @@ static inline const ps_admm_layer *penalties(const state *s, int vector, int lay
     return (const ps_admm_layer *)(layers + layer * (1 + s->model.planes));
 }
 
-/* The first layer that has the rho of this one. */
-static inline int first_alike(const state *s, int layer)
-{
-    int first = 0;
-    while (first < layer && penalties(s, 0, first)->rho != penalties(s, 0, layer)->rho) first++;
-    return first;
-}
-
 #define SEAL 0x756E666F6C646564u
 
 /* The state of a workspace that holds a factorisation, or null. */
 state *unfolded_factorized(const void *workspace);
 
-/* Lays out a workspace for a batch. Null if an argument is invalid. */
+/* Lays out a workspace for a batch or for any part of it. If `wide`, that takes one channel at a
+ * time. Null if an argument is invalid. */
 state *unfolded_prepare(void *workspace, const unfolded_model *model, const unfolded_batch *batch,
-                        ptrdiff_t values_stride);
+                        int wide);
 
 /* Points the arrays of a channel into a record, and returns its size in floats. */
 size_t unfolded_place_channel(state *s, float *record);

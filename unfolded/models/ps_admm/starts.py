@@ -68,15 +68,17 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
 
 
 def patterned(system: System, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
-    """As `fresh`, for ten layers. The `PATTERNS` come first, and need far fewer steps."""
+    """As `fresh`, for ten layers. From the `PATTERNS`, training needs far fewer steps."""
     first, last = map(math.log, _ends_of_rho(system, snr_db))
     way, offset, lowest, others = torch.tensor(PATTERNS, dtype=torch.float64).unbind(1)
     columns = [first + way * (last - first) + offset, lowest, *[others] * (system.planes - 1)]
     patterns = torch.stack(columns, dim=-1)
     if system.antennas < 2 * system.users:
         patterns = patterns.roll(-1, 0)
-    smooth = fresh(system, PATTERN_LAYERS, snr_db, max(count, len(SHAPES)), rng)
-    return torch.cat([patterns, smooth.roll(1 - len(SHAPES), 0)])[:count]  # A steady one is next.
+    starts = patterns[torch.arange(count) % len(PATTERNS)]
+    repeats = starts[len(PATTERNS) :]
+    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
+    return starts
 
 
 def soft(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
