@@ -52,6 +52,7 @@ def kronecker(correlation: float) -> dict[str, Any]:
     return {"name": "kronecker", "correlation": correlation, "user_correlation": correlation}
 
 
+URBAN = {"UMi 64x16": UMi(), "UMa 64x16": UMa()}
 SYNTHETIC: dict[str, dict[str, Any]] = {
     "64x32, correlation 0.6": {"antennas": 64, "users": 32, "channel": kronecker(0.6)},
     "8x8": {"antennas": 8, "users": 8},
@@ -106,12 +107,19 @@ def paper_tuned(system: System, folder: Path) -> Curves:
     return evaluate(folder, **vars(system), detectors=TUNED, budget=paper_budget(system))
 
 
-def channel_tuned(name: str, folder: Path) -> Curves:
-    """Fixed PS-ADMM and ADMM, on the data of the case with this name."""
-    names = [*TUNED, "admm"]
-    if name == "8x8":
-        return evaluate(folder, **SYNTHETIC[name], detectors=names, budget=whole(5000, 3))
-    return evaluate(folder, **drops(UMi(), folder.parent), detectors=names)
+def channel_ps_admm(name: str, folder: Path) -> Curves:
+    """Learned and fixed PS-ADMM and ADMM, on the data of the channel case with this name."""
+    if name in SYNTHETIC:
+        table = train(folder, **SYNTHETIC[name])
+        keys = SYNTHETIC[name] | {"budget": synthetic_budget(name)}
+    else:
+        table = train(folder, antennas=64, users=16, channel=URBAN[name].kind)
+        keys = drops(URBAN[name], folder.parent)
+    return evaluate(folder, table=table, detectors=["ps_admm", "fixed_tuned", "admm"], **keys)
+
+
+def synthetic_budget(name: str) -> dict[str, int]:
+    return whole(*((5000, 3) if SYNTHETIC[name]["users"] == 8 else (500, 8)))
 
 
 def paper_rivals(system: System, folder: Path) -> Curves:
@@ -137,9 +145,7 @@ def paper_baselines(system: System, folder: Path) -> Curves:
 
 def urban(model: UMi, folder: Path) -> Curves:
     keys = drops(model, folder.parent)
-    table = train(folder, antennas=64, users=16, channel=model.kind, preset="quick")
-    names = [*OURS, "adaptive_5", "ps_admm", *RIVALS]
-    curves = evaluate(folder, table=table, detectors=names, **keys)
+    curves = evaluate(folder, detectors=[*OURS, "adaptive_5", *RIVALS], **keys)
     curves["sphere"] = exact(folder / "sphere", curves["kbest"], **keys)
     for name in ("adaptive_x1", "adaptive_p8"):
         curves[f"{name} floor"] = floors(folder / name, curves[name], 5e7, channel=keys["channel"])
@@ -153,11 +159,8 @@ def urban_256(folder: Path) -> Curves:
 
 
 def synthetic(name: str, folder: Path) -> Curves:
-    keys = SYNTHETIC[name]
-    table = train(folder, **keys, preset="quick")
-    budget = whole(*((5000, 3) if keys["users"] == 8 else (500, 8)))
-    names = [*OURS, "ps_admm", *RIVALS]
-    curves = evaluate(folder, table=table, **keys, detectors=names, budget=budget)
+    keys, budget = SYNTHETIC[name], synthetic_budget(name)
+    curves = evaluate(folder, **keys, detectors=[*OURS, *RIVALS], budget=budget)
     if keys["users"] == 8:
         curves["sphere"] = exact(folder / "sphere", curves["kbest"], **keys, budget=budget)
     for name in ("adaptive_x16", "adaptive_p8"):
@@ -255,14 +258,13 @@ def urban_searches(folder: Path) -> Curves:
 
 
 CASES: dict[str, Callable[[Path], Curves]] = {
-    "channel UMi 64x16": partial(urban, UMi()),
-    "channel UMa 64x16": partial(urban, UMa()),
+    **{f"channel {name}": partial(urban, model) for name, model in URBAN.items()},
     **{f"channel {name}": partial(synthetic, name) for name in SYNTHETIC},
     "channel UMi 64x16, 256-QAM": urban_256,
     MEASURED_CASE: measured,
     **{f"paper {system}": partial(paper_system, system) for system in PARAMETERS},
     **{f"tuned {system}": partial(paper_tuned, system) for system in PARAMETERS},
-    **{f"fixed {name}": partial(channel_tuned, name) for name in ("UMi 64x16", "8x8")},
+    **{f"fixed {name}": partial(channel_ps_admm, name) for name in (*URBAN, *SYNTHETIC)},
     **{f"rivals {system}": partial(paper_rivals, system) for system in PARAMETERS},
     **{f"baselines {system}": partial(paper_baselines, system) for system in PARAMETERS},
     **{f"adaptive {system}": partial(paper_adaptive, system) for system in PARAMETERS},

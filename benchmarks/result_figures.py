@@ -51,7 +51,8 @@ def write_figures(folder: Path, found: Group) -> None:
             }
             plot(name, group, labels, span_db)
 
-    draw("channels", {case: [f"channel {case}"] for case in ("UMi 64x16", "8x8")}, ON_CHANNELS, 30)
+    pairs = {case: [f"channel {case}", f"fixed {case}"] for case in ("UMi 64x16", "8x8")}
+    draw("channels", pairs, ON_CHANNELS, 30)
     main_job = [f"{kind} 128x128 16-QAM" for kind in ("paper", "tuned", "rivals")]
     draw("ber", {"PS-ADMM at 128x128, 16-QAM": main_job}, ON_MAIN_JOB, 20)
     kinds = ("paper", "rivals", "baselines")
