@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from matplotlib.artist import Artist
 from pages import DOCS
 from result_tables import ON_BASELINES, ON_CHANNELS
 from runs import Curves, folder_of
 
-from unfolded.evaluation.plots import draw_curves
-from unfolded.figures import new_figure, render
+from unfolded.evaluation.plots import draw_curves, legend_entries
+from unfolded.figures import COLUMN, PAGE, add_legend, new_figure, render, set_title
 from unfolded.files import write_atomic
 from unfolded.models.ps_admm.paper import PARAMETERS
 
@@ -50,7 +51,8 @@ def write_figures(folder: Path, found: Group) -> None:
             }
             plot(name, group, labels, span_db)
 
-    draw("channels", {case: [f"channel {case}"] for case in ("UMi 64x16", "8x8")}, ON_CHANNELS, 30)
+    pairs = {case: [f"channel {case}", f"fixed {case}"] for case in ("UMi 64x16", "8x8")}
+    draw("channels", pairs, ON_CHANNELS, 30)
     main_job = [f"{kind} 128x128 16-QAM" for kind in ("paper", "tuned", "rivals")]
     draw("ber", {"PS-ADMM at 128x128, 16-QAM": main_job}, ON_MAIN_JOB, 20)
     kinds = ("paper", "rivals", "baselines")
@@ -65,14 +67,13 @@ def write_figures(folder: Path, found: Group) -> None:
 def plot(name: str, group: Group, labels: Mapping[str, str], span_db: float) -> None:
     columns = min(len(group), 4)
     rows = -(-len(group) // columns)
-    figure, panels = new_figure(rows, columns, (max(3.7, 5.6 / columns), 3.1 + 0.5 / rows))
+    figure, panels = new_figure(rows, columns, (min(COLUMN, PAGE / columns), 2.0 + 0.7 / rows))
+    entries: dict[str, Artist] = {}
     for panel, (case, curves) in zip(panels, group.items(), strict=True):
-        draw_curves(panel, [row for key in labels for row in curves.get(key, [])], labels)
+        lines = draw_curves(panel, [row for key in labels for row in curves.get(key, [])], labels)
+        entries |= legend_entries(labels.values(), lines, [])
         left, right = panel.get_xlim()
         panel.set(xlim=(left, min(right, left + span_db)), ylim=(1e-5, 0.3))
-        panel.set_title(case, fontsize=10)
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(
-        *handles, loc="outside lower center", ncols=min(5, 3 * columns), fontsize=8, frameon=False
-    )
+        set_title(panel, case)
+    add_legend(panels[0], entries | legend_entries([], [], panels))
     write_atomic(DOCS / f"figures/{name}.png", render(figure))

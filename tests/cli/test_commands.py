@@ -1,5 +1,7 @@
 import io
+import os
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +42,8 @@ def test_train_evaluate_export(drawn, cli, refusal, rows):
     printed = cli("evaluate", "table=t.csv", *QUICK_BUDGET, *QUICK_TUNING, "output_dir=e")
     assert "gain of learned" in printed
     results = rows("e/results.csv")
-    assert {row["detector"] for row in results} == {"learned", "fixed", "fixed_same_depth", "mmse"}
+    detectors = {row["detector"] for row in results}
+    assert detectors == {"learned", "fixed", "fixed_same_depth", "admm", "mmse"}
     lowest = min(float(row["snr_db"]) for row in results)
     assert len({row["bits"] for row in results if float(row["snr_db"]) == lowest}) == 1
     for row in results:
@@ -322,3 +325,11 @@ def test_the_main_job_runs_into_a_folder_with_a_greek_name_on_a_legacy_console(c
         console.flush()
     assert console.buffer.getvalue().decode().count("ρ (old)") >= 3
     assert Table.load("ρ (old)/ρ.csv") == Table.load("ρ (old)")
+
+
+def test_help_ends_quietly_when_its_reader_has_left(cli, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w", encoding="utf-8") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert cli("evaluate", "--help") == ""

@@ -172,6 +172,13 @@ def test_an_snr_that_a_seed_was_not_measured_at_is_not_drawn_as_the_mean():
     assert points == [[8, 0.055], [9, 0.017393], [10, 0.0055]]
 
 
+def test_a_cell_without_errors_says_so_and_shows_no_rate():
+    rows = curve(12)[:2]
+    rows[1] |= {"ber": 0.0, "ber_low": 0.0, "ber_high": 2.3e-4, "bits": 40000}
+    assert "9 & no errors" in (text := latex(rows, y="ber", x="snr_db")) and "2.3" not in text
+    assert "at least 40,000 bits" in text
+
+
 def test_a_caption_and_a_title_name_what_is_not_the_default():
     rows = curve(12, channel="kronecker 0.7", layers=5)
     text = latex(rows, x="users", y="ber", where={"snr_db": 13})
@@ -179,3 +186,41 @@ def test_a_caption_and_a_title_name_what_is_not_the_default():
     assert r"4 & $3.2 \cdot 10^{-4}$" in text
     assert "kronecker 0.7" in unfolded.plot(rows).get_title()
     assert not unfolded.plot(curve(12, channel="rayleigh")).get_title()
+
+
+def test_a_mean_over_seeds_has_an_interval_and_its_range_apart():
+    curves = [curve(snr, training_seed=seed) for seed, snr in enumerate((10, 10.1))]
+    first, second = (summarized(rows, Target())[0] for rows in curves)
+    (mean,) = summarized(curves[0] + curves[1], Target())
+    assert (mean[f"{NEEDED}_min"], mean[f"{NEEDED}_max"]) == pytest.approx((10, 10.1))
+    for end in (f"{NEEDED}_low", f"{NEEDED}_high"):
+        assert mean[end] == pytest.approx((first[end] + second[end]) / 2)
+
+
+def test_two_curves_under_one_name_have_no_summary():
+    assert summarized(curve(10) * 2, Target()) == summarized(curve(10), Target())
+    with pytest.raises(UnfoldedError, match="several values of ber"):
+        summarized([*curve(10), curve(10)[0] | {"ber": 0.4}], Target())
+
+
+def test_a_channel_is_picked_and_drawn_by_its_printed_name(cli, refusal, monkeypatch):
+    names = [f"kronecker {value}, estimation error 0.01, evm=0.05" for value in (0.3, 0.7)]
+    rows = [row for i, name in enumerate(names) for row in curve(10 + i, channel=name, users=4)]
+    Path("r.csv").write_text(csv_text(rows), "utf-8")
+    command = ["plot", "results=r.csv", "output=t.tex", f"y={NEEDED}"]
+    assert "Use x=channel" in refusal(*command, "x=correlation")
+    cli(*command, f"where={{channel:{names[1]},users:4}}")
+    assert "11.00" in (table := Path("t.tex").read_text("utf-8")) and "10.00" not in table
+
+
+def test_a_lone_depth_has_only_whole_ticks():
+    panel = unfolded.plot(curve(10, layers=5), x="layers", y=NEEDED, ax=Figure().subplots())
+    assert all(tick == round(tick) for tick in panel.get_xticks())
+
+
+@pytest.mark.parametrize("emptied", [0, 1])
+def test_an_empty_cell_does_not_change_the_axis(emptied):
+    rows = [{"detector": "zf", "snr_db": x, "ebn0_db": x - 6, "ber": 1 / x} for x in (10, 20)]
+    rows[emptied]["snr_db"] = None
+    with pytest.raises(UnfoldedError, match="a point without snr_db"):
+        unfolded.plot(rows)

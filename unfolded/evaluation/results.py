@@ -5,12 +5,16 @@ import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from unfolded.errors import UnfoldedError
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, SNRS
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import common_label
-from unfolded.evaluation.summary import Needed, Target, text_table
+from unfolded.evaluation.summary import GAIN, Needed, Target, gain_text, has_gain, text_table
 
 SUMMARY, REQUIRED = "summary.csv", "required_snr_db"
+# The columns of study=cost. The first two are its costs, and the third says if they include LLRs.
+MULTIPLICATIONS, TIME, SOFT, VECTORS = "multiplications", "time_us", "output", "vectors_per_channel"
+COSTS = (MULTIPLICATIONS, TIME)
 SYSTEM = (
     "antennas",
     "users",
@@ -21,11 +25,13 @@ SYSTEM = (
     "csi",
     "code_rate",
     "speed",
+    VECTORS,
 )
 # The columns of a summary that hold what is needed for the target, with their measure of the SNR.
 NEEDED = {REQUIRED: "SNR", "required_ebn0_db": "Eb/N0", "required_user_snr_db": "One user's SNR"}
 NAMES = ("detector", "label", "curve")
 SEED = "training_seed"
+SPREADS: dict[str, Any] = {"_std": statistics.stdev, "_min": min, "_max": max}  # Over seeds.
 
 
 def grouped(rows: Iterable[Row], columns: Sequence[str]) -> list[list[Row]]:
@@ -40,11 +46,12 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
     """The SNR that each detector needs on each system. `apart` names further columns of a system.
 
     It is empty where no two close points with errors lie around the target. Its `_low` and `_high`
-    then bound it, and are otherwise its 95% interval.
+    then bound it, and are otherwise its 95% interval. The gains that were measured at this target
+    are kept, except beside means over seeds, since they are those of one table.
     """
-    kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED], []
+    kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED, *COSTS, SOFT, "count_note"], []
     for curve in grouped(rows, ["detector", *SYSTEM, *apart, SEED]):
-        curve = sorted(curve, key=lambda row: row["snr_db"])
+        curve = _one_row_for_each_snr(curve, target.rate)
         value, low, high = Needed.of(curve, target.value, target.rate)
         ends = (end if math.isfinite(end) else None for end in (low, high))
         row = {column: curve[0][column] for column in kept if column in curve[0]}
@@ -54,14 +61,36 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
             if curve[0].get(measure) is not None:
                 shift = curve[0][measure] - curve[0]["snr_db"]
                 row[f"required_{measure}"] = None if value is None else value + shift
-        found.append(row)
-    return over_seeds(found, REQUIRED, [*SYSTEM, *apart])
+        found.append(row | {name: curve[0][name] for name in GAIN if has_gain(curve[0], target)})
+    merged = over_seeds(found, REQUIRED, [*SYSTEM, *apart])
+    if any(row.get("seeds") for row in merged):
+        return [{name: row[name] for name in row if name not in GAIN} for row in merged]
+    return merged
+
+
+def _one_row_for_each_snr(curve: Sequence[Row], rate: str) -> list[Row]:
+    """In the order of the SNR. Rows that share one must agree, or they are of several curves."""
+    points: dict[float, Row] = {}
+    for row in curve:
+        if points.setdefault(row["snr_db"], row)[rate] != row[rate]:
+            raise UnfoldedError(
+                f"{row['detector']} has several values of {rate} at snr_db={row['snr_db']:g}. Keep "
+                "one of them with where, or give each its own name in the column detector."
+            )
+    return [points[snr_db] for snr_db in sorted(points)]
+
+
+def leads(row: Row) -> bool:
+    """Whether this is a row of the detector whose gains over the others were measured."""
+    return all(row.get(name) == 0 for name in GAIN)
 
 
 def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Row]:
     """One row for those of a `curve` that agree in the columns `same`, with the mean of `column`.
 
-    Its `_std` is their standard deviation, and `_low` and `_high` are the least and the greatest.
+    Its `_std` is their standard deviation, and `_min` and `_max` are the least and the greatest.
+    `_low` and `_high` are the means of their intervals' ends: as they share their test data, the
+    mean is about as uncertain as each of them.
     If one of them has no value, neither has the mean.
     """
     merged = []
@@ -71,19 +100,23 @@ def over_seeds(rows: Sequence[Row], column: str, same: Sequence[str]) -> list[Ro
             merged += group
             continue
         values: list[Any] = [row.get(column) for row in group]
-        spread: list[Any] = [None] * 4
+        low, high = f"{column}_low", f"{column}_high"
+        spread: Row = dict.fromkeys([column, low, high, *(column + end for end in SPREADS)])
         if None not in values:
-            spread = [f(values) for f in (statistics.fmean, min, max, statistics.stdev)]
+            spread |= {name: _mean(group, name) for name in (column, low, high)}
+            spread |= {column + end: measure(values) for end, measure in SPREADS.items()}
         elif column == REQUIRED and any(map(is_unreached, group)):
-            bounds: list[Any] = [row.get(f"{column}_low") for row in group]
-            spread[1] = None if None in bounds else min(bounds)
-        names = (column, *(f"{column}_{end}" for end in ("low", "high", "std")))
-        mean = group[0] | dict(zip(names, spread, strict=True)) | {SEED: None, "seeds": len(seeds)}
-        for name in NEEDED.keys() & mean.keys() - {column}:
-            shifted = [row[name] for row in group]
-            mean[name] = None if None in shifted else statistics.fmean(shifted)
+            bounds: list[Any] = [row.get(low) for row in group]
+            spread[low] = None if None in bounds else min(bounds)
+        mean = group[0] | spread | {SEED: None, "seeds": len(seeds)}
+        mean |= {name: _mean(group, name) for name in NEEDED.keys() & mean.keys() - {column}}
         merged.append(mean | ({"label": common_label(group)} if "label" in mean else {}))
     return merged
+
+
+def _mean(rows: Sequence[Row], column: str) -> float | None:
+    values: list[Any] = [row.get(column) for row in rows]
+    return None if None in values else statistics.fmean(values)
 
 
 def is_unreached(row: Row) -> bool:
@@ -104,9 +137,17 @@ def needed_text(row: Row) -> str:
 
 
 def summary_text(summary: Sequence[Row], target: Target) -> str:
+    """A text table of a summary, with the columns in which its systems differ."""
     columns = [name for name in SYSTEM if len({str(row.get(name)) for row in summary}) > 1]
+    if len(grouped(summary, ["channel", CHANNEL_DIGEST])) == len(grouped(summary, ["channel"])):
+        columns = [name for name in columns if name != CHANNEL_DIGEST]  # The names say as much.
     lines = [
         [row["detector"], *(str(row.get(name)) for name in columns), needed_text(row)]
         for row in summary
     ]
-    return text_table([["detector", *columns, f"SNR in dB at {target}"], *lines])
+    header = ["detector", *columns, f"SNR in dB at {target}"]
+    if any(GAIN[0] in row for row in summary):
+        header.append("gain of the first (paired 95%)")
+        for line, row in zip(lines, summary, strict=True):
+            line.append(gain_text(row) if GAIN[0] in row and not leads(row) else "")
+    return text_table([header, *lines])

@@ -1,18 +1,18 @@
 """Sorts rows of results into the curves of a figure, so that each compares like with like."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from unfolded.errors import UnfoldedError, suggestion, warn
 from unfolded.evaluation import results
-from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, SNRS
+from unfolded.evaluation.conditions import CHANNEL_DIGEST, DEFAULT_CHANNEL, MAIN_SETTINGS, SNRS
 from unfolded.evaluation.monte_carlo import Row
-from unfolded.evaluation.plots import COUNTS, RATES, STYLES, common_label, distinct, style_of
-from unfolded.evaluation.summary import Target
+from unfolded.evaluation.plots import COUNTS, LINES, RATES, STYLES, common_label, distinct, style_of
+from unfolded.evaluation.summary import GAIN, Target
 
 RUN = "run"  # The column that holds the label of the results that a row came from.
-LINES = ("-", "--", ":", "-.")
 WORDS = {
     "antennas": "{} antennas",
     "users": "{} users",
@@ -26,6 +26,7 @@ WORDS = {
     "code_rate": "code rate {}",
     "speed": "{} km/h",
     "layer": "layer {}",
+    results.VECTORS: "{} vectors per channel",
     CHANNEL_DIGEST: "contents {}",
 }
 USUAL = {"channel": DEFAULT_CHANNEL, "layers": 10}  # A caption leaves these out.
@@ -35,11 +36,20 @@ ANY_DEPTH = {name for name in STYLES if not re.match("learned|adaptive|.*same_de
 
 
 class Series(NamedTuple):
-    """`rows` are in the order of x, with one for each value. Their `detector` is the `label`."""
+    """`rows` are in the order of x, with one for each value. Their `detector` is the `label`.
+
+    Attributes:
+        detector: The detector's name in the results.
+        system: By column, the words of the label that set its system apart from the others.
+        short_label: The label without those words.
+    """
 
     label: str
     rows: list[Row]
     style: dict[str, Any]
+    detector: str
+    system: dict[str, str]
+    short_label: str
 
 
 def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Series]:
@@ -55,7 +65,7 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
     rows = results.over_seeds(rows, y, [*settings, snr if along else x])
     rows = _with_all_seeds(rows, [column for column in settings if column not in SNRS])
     apart = [column for column in settings if column != x and _sets_apart(rows, column, x)]
-    found, styles = {}, {}
+    found, styles, about = {}, {}, {}
     detectors = results.grouped(rows, ["detector"])
     for measured in detectors:
         name = measured[0]["detector"]
@@ -67,23 +77,62 @@ def series_of(rows: Sequence[Row], x: str, y: str, target: Target) -> list[Serie
                 continue
             _check_curve(curve, x, y)
             words = [common_label(curve)] if len(detectors) > 1 or RUN not in apart else []
-            words += [in_words(curve[0], column) for column in apart if column != RUN]
-            if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
-                mark = f"trained for {trained.pop()}"
-                if mark not in "".join(words):
-                    words.append(mark)
-            label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
-            label = ": ".join(filter(None, [curve[0].get(RUN), label])) or y
+            in_label = {column: in_words(curve[0], column) for column in apart if column != RUN}
+            system = {c: text for c, text in in_label.items() if text and _is_of_system(c)}
+            label = _label(curve, [*words, *in_label.values()]) or y
+            short = (
+                _label(curve, [*words, *(in_label[c] for c in in_label if c not in system)]) or y
+            )
             if label in found:
-                label += f" ({curve[0]['detector']})"
+                label, short = (f"{text} ({name})" for text in (label, short))
+            about[label] = name, system, short
             found[label] = sorted(curve, key=lambda row: _order(row.get(x)))
             style = style_of(curve[0]["detector"])
             line = LINES[number % len(LINES)] if apart and len(curve) > 1 else style["linestyle"]
             styles[label] = style | {"linestyle": line}
     return [
-        Series(label, [row | {"detector": label} for row in found[label]], style)
+        Series(label, [row | {"detector": label} for row in found[label]], style, *about[label])
         for label, style in distinct(styles).items()
     ]
+
+
+def _label(curve: Sequence[Row], words: list[str]) -> str:
+    """The words without repeats, after the name of the curve's run."""
+    if len(trained := {row.get("trained_for") for row in curve} - {None}) == 1:
+        mark = f"trained for {trained.pop()}"
+        words = words if mark in "".join(words) else [*words, mark]
+    label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
+    return ": ".join(filter(None, [curve[0].get(RUN), label]))
+
+
+def _is_of_system(column: str) -> bool:
+    return column != "layers" and column.partition(".")[0] in (*results.SYSTEM, "impairments")
+
+
+def by_system(found: Sequence[Series]) -> dict[str, list[Series]]:
+    """The series of each panel, by its title. A curve looks the same in all of them.
+
+    One that does not say what it was measured on, such as a published curve, is in each panel that
+    it may belong to. There is only one panel if each would hold a single curve.
+    """
+    systems = [series.system.items() for series in found]
+    complete = [own for own in systems if not any(own < other for other in systems)]
+    panels = {
+        ", ".join(text for _, text in system): [s for s in found if s.system.items() <= system]
+        for system in complete
+    }
+    if len(panels) == 1 or all(len(shown) == 1 for shown in panels.values()):
+        return {"": list(found)}
+    styles, counts = {}, Counter[str]()
+    for label, detector in {series.short_label: series.detector for series in found}.items():
+        line = {"linestyle": LINES[counts[detector] % len(LINES)]} if counts[detector] else {}
+        styles[label] = style_of(detector) | line
+        counts[detector] += 1
+    styles = distinct(styles)
+    return {
+        title: [s._replace(label=s.short_label, style=styles[s.short_label]) for s in shown]
+        for title, shown in panels.items()
+    }
 
 
 def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
@@ -107,7 +156,8 @@ def shared_conditions(found: Sequence[Series], x: str) -> dict[str, str]:
 
 def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence[str]) -> list[Row]:
     """One run's rows, or their summary for the SNR needed. They must have both columns."""
-    is_needed = bool({x, y} & results.NEEDED.keys())
+    costs = results.COSTS if results.TIME in rows[0] and x not in SNRS and y not in RATES else ()
+    is_needed = bool({x, y} & {*results.NEEDED, GAIN[0], *costs})
     if is_needed and not any(results.REQUIRED in row for row in rows):
         if len({Target.recorded(row) for row in rows}) > 1:
             raise UnfoldedError(
@@ -183,7 +233,9 @@ def _sets_apart(rows: Sequence[Row], column: str, x: str) -> bool:
     if column == "layers":  # A detector's label has its depth, unless it has several.
         groups = results.grouped(rows, ["detector"])
     else:
-        groups = results.grouped(rows, ["channel"] if column == CHANNEL_DIGEST else [])
+        groups = results.grouped(
+            rows, ["channel", "channel.path"] if column == CHANNEL_DIGEST else []
+        )
     unnamed = DEFAULT_CHANNEL if column == "channel" else None
     varies = any(len(_values(group, column, unnamed)) > 1 for group in groups)
     return varies and not _follows(rows, column, x)
@@ -198,6 +250,8 @@ def _follows(rows: Sequence[Row], column: str, x: str) -> bool:
     """Whether the column only says what x says, and so has to vary along a curve."""
     if {column, x} == {"antennas", "users"}:
         return _antennas_per_user(rows) is not None
+    if column == "study.vectors" or (column, x) == (results.VECTORS, "study.vectors"):
+        return True
     names = {name.partition(".")[0] for name in (column, x)}
     is_about_channel = names <= {"channel", "impairments"} and "channel" in (column, x)
     is_settled = column.partition(".")[0] in ("table", "detectors", "budget")  # In a multirun.
@@ -220,6 +274,8 @@ def _antennas_per_user(rows: Sequence[Row]) -> float | None:
 def in_words(row: Row, column: str) -> str:
     value = row.get(column)
     text = f"{value:g}" if isinstance(value, float) else value
+    if column == results.VECTORS and value == 1:
+        return "1 vector per channel"
     return "" if value is None else WORDS.get(column, f"{column}={{}}").format(text)
 
 
@@ -237,6 +293,14 @@ def _check_columns(rows: Sequence[Row], *wanted: str) -> None:
             raise UnfoldedError(
                 f"No row{run} has a value of {column}. Evaluate at SNRs that lie closely around "
                 "the target, or leave snr_db out."
+            )
+        setting = column.removeprefix("channel.").removesuffix("_db").replace("_", " ")
+        is_in_text = any(f", {setting} " in str(row.get("channel")) for row in rows)
+        is_main = column.removeprefix("channel.") in MAIN_SETTINGS.values()
+        if "channel" in known and f"channel.{column}" not in known and (is_main or is_in_text):
+            raise UnfoldedError(
+                f"The results{run} have no column {column}, since the column channel names all "
+                "settings of the channel. Use x=channel."
             )
         names = [*(name for name in known if name != RUN), results.REQUIRED]
         lack = "no value of" if any(column in row for row in rows) else "no column"

@@ -39,6 +39,15 @@ def power(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square()
 
 
+def _log_sum_exp(terms: Sequence[Tensor]) -> Tensor:
+    """As `torch.logsumexp`, which slows down on the denormal numbers of terms far apart."""
+    if len(terms) == 1:
+        return terms[0]
+    stacked = torch.stack(list(terms))
+    largest = stacked.detach().amax(0)
+    return largest + (stacked - largest).clamp(min=-40).exp().sum(0).log()
+
+
 def _numpy_too(method: Callable[..., Tensor]) -> Callable[..., Any]:
     """Let a method take NumPy arrays, and answer with one if it is given no tensor."""
 
@@ -205,9 +214,8 @@ class QAM:
         for q in range(self.planes):
             ones = [i for i in range(len(levels)) if self._label(i, q)]
             zeros = [i for i in range(len(levels)) if not self._label(i, q)]
-            one = torch.stack([by_level[i] for i in ones])
-            zero = torch.stack([by_level[i] for i in zeros])
-            llrs.append(one.logsumexp(0) - zero.logsumexp(0))
+            one = _log_sum_exp([by_level[i] for i in ones])
+            llrs.append(one - _log_sum_exp([by_level[i] for i in zeros]))
         posterior = torch.cat(llrs, dim=-1)
         return posterior if prior is None else posterior - prior
 
