@@ -1,7 +1,7 @@
 """PS-ADMM of an earlier release, to time it in turns with today's.
 
 The environment variable UNFOLDED_RELEASED names a checkout of it, in which
-`python setup.py build_ext --inplace` has built the kernel.
+`make .venv/.core` has installed it and built the kernel.
 """
 
 import importlib
@@ -30,7 +30,7 @@ def checkout() -> Path | None:
     if not list(Path(name).glob("unfolded/kernel/_library*")):
         sys.exit(
             f"{VARIABLE}={name} has no built kernel. Name a checkout of the release, and run "
-            "python setup.py build_ext --inplace in it."
+            "make .venv/.core in it."
         )
     return Path(name).resolve()
 

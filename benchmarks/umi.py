@@ -154,7 +154,7 @@ def trade_off() -> None:
     cells = []
     for name, (key, time) in times.items():
         style = style_of(key) | {"linestyle": "none", "markersize": 7}
-        style["fillstyle"] = "none" if name == "MMSE (torch)" else "full"
+        style |= {"marker": "+"} if name == "MMSE (torch)" else {}
         panel.plot(time, needed[key], label=name, **style)
         shown = three_digits(time) + f" to {three_digits(slowest)}" * (key == "sphere")
         cells += [Cell(name, "µs per vector", shown), Cell(name, "dB", f"{needed[key]:.2f}")]
