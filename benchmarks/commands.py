@@ -1,7 +1,7 @@
 """The time and the peak memory of whole commands, and the memory of one call, on Linux.
 
 Each command has one thread. If UNFOLDED_RELEASED names a checkout of an earlier release, in which
-`make run` has installed it, that release runs the same command at the same time.
+`make .venv/.core` has installed it, that release runs the same command at the same time.
 """
 
 import os
@@ -75,7 +75,7 @@ def one_call(channels: int) -> Cell:
 
 if __name__ == "__main__":
     publish("memory", "channels of 64x16 in one call", [one_call(10**4), one_call(10**5)])
-    checkouts = {ROOT: ""} | ({old: "0.5: "} if (old := released.checkout()) else {})
+    checkouts = {ROOT: ""} | ({old: "released: "} if (old := released.checkout()) else {})
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor() as pool:
         folders = [Path(name, str(number)) for number in range(len(checkouts))]
         found = pool.map(measure, checkouts, checkouts.values(), folders)
