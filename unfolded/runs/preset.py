@@ -14,7 +14,9 @@ from unfolded.training.task import Task
 # A key of `preset` that is null takes the default of `Preset`, unless one of these applies.
 SHORT_SCHEDULE = {"steps_per_epoch": 40, "learning_rate": 0.09}  # If the model settles early.
 FULL_SCHEDULE = {key: getattr(Preset, key) for key in SHORT_SCHEDULE}
-PATTERN_SCHEDULE = {"steps_per_epoch": 48, "learning_rate": 0.09, "batch_symbols": 2048}
+PATTERN_SCHEDULE = {"steps_per_epoch": 48, "learning_rate": 0.09}
+# With few users, rare weak channels cause the errors, and it takes a whole batch to meet them.
+FEW_USERS, HALF_BATCH = 8, {"batch_symbols": 2048}
 FOR_CODES = FULL_SCHEDULE | {"validation_symbols": 65536}  # A cross-entropy settles before a BER.
 RARE = 10  # A target BER that is further below 1e-3 than this factor needs more validation data.
 MOST_VALIDATION_SYMBOLS = 2**22
@@ -48,7 +50,8 @@ def completed(
         if all(task.model.settles_early(task.link.system) for task in tasks):
             schedules.append(SHORT_SCHEDULE)
         if from_patterns:
-            schedules.append(PATTERN_SCHEDULE)
+            has_many = tasks[0].link.system.users > FEW_USERS
+            schedules.append(PATTERN_SCHEDULE | (HALF_BATCH if has_many else {}))
     steps = unfinished.get("steps_per_epoch") if isinstance(unfinished, dict) else None
     begun = [schedule for schedule in schedules if schedule["steps_per_epoch"] == steps]
     defaults = asdict(Preset()) | dict((begun or schedules)[-1])
