@@ -376,3 +376,11 @@ def test_a_distant_rival_runs_off_the_axis():
 
     rows = falling("learned", 18) + falling("fixed", 20) + falling("mmse", 36)
     assert snr_limits(rows, Target.of(1e-3, None)) == (13.5, 22.5)
+
+
+def test_a_loss_that_only_the_paired_gain_shows_is_named():
+    point = {"snr_db": 9, "bits": 10_000, "ber": 1e-3, "ber_low": 4e-4, "gain_at": "BER 1e-3"}
+    ours = [point | {"gain_db": 0.0, "gain_db_high": 0.0}]
+    for high, said in ((-0.1, "needs 0.30 dB more than admm"), (0.1, "no measurable loss to admm")):
+        theirs = [point | {"gain_db": -0.3, "gain_db_high": high}]
+        assert said in weaknesses.beside_baselines("it", ours, {"admm": theirs})

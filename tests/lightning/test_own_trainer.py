@@ -225,7 +225,7 @@ def test_batches_lower_the_loss_of_every_table_model(model, rows):
 def test_the_layers_study_ends_where_the_ber_study_stands():
     keys = {"users": 16, "snr_db": 8, "budget": {"max_bits": 2e4, "min_channels": 16}}
     found = unfolded.evaluate(study="layers", **keys)
-    assert [row["layer"] for row in found] == [*range(1, 11), *range(1, 31), None]
+    assert [row["layer"] for row in found] == [*range(1, 11), *range(1, 31), None, None]
     last = {row["detector"]: row["bit_errors"] for row in found}
     whole = unfolded.evaluate(detectors=list(last), tuning=TINY, **keys)
     assert last == pytest.approx({row["detector"]: row["bit_errors"] for row in whole}, abs=1)

@@ -45,7 +45,7 @@ def test_python_equals_the_commands_and_writes_nothing(cli, rows):
     )
     assert Table.load("o") == table
     assert rows("o/results.csv") == [
-        {key: str(value) for key, value in row.items()} for row in results
+        {key: "" if value is None else str(value) for key, value in row.items()} for row in results
     ]
 
 

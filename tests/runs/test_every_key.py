@@ -43,7 +43,12 @@ STUDIES = {
     "layers": ONE,
     "cost": ONE,
     "depth": ONE | {"study.layers": [2]},
-    "quantization": {"table": TABLE, "study.bits": [4], "snr_db": "-6:3:12"},
+    "quantization": {
+        "table": TABLE,
+        "study.bits": [4],
+        "study.signal_bits": [],
+        "snr_db": "-6:3:12",
+    },
     "penalties": SYSTEM | {"study.rho": [4], "study.alpha": [1], "snr_db": 0},
     "convergence": SYSTEM | {"study.rho": [4], "study.alpha": [1], "study.iterations": 2},
     "paper_ber": {"study.users": [16], "study.qams": [4], "detectors": "learned", "snr_db": -6},

@@ -52,7 +52,7 @@ def test_training_beats_its_start_and_the_tuned_baseline(learned):
     assert ber[0] < 0.9 * ber[2]
     assert fixed.shares_rho
     assert (fixed.alpha == fixed.alpha[0]).all()
-    assert "NO BETTER" in judged(start, learned.table)
+    assert "NO BETTER" in (text := judged(start, learned.table)) and "clearly worse" in text
     assert "NO BETTER" not in judged(learned.table, start)
 
 

@@ -100,6 +100,9 @@ def beside_baselines(
         pairs = [(row, by_snr[row["snr_db"]]) for row in curve if row["snr_db"] in by_snr]
         if runs := _lost_runs(pairs):
             sentences += [_about_loss(subject, name, run) for run in runs]
+        elif curve[0].get("gain_db") == 0 and (other[0].get("gain_db_high") or 0) < 0:
+            gap, target = -other[0]["gain_db"], other[0]["gain_at"]  # A paired gain is more exact.
+            sentences.append(f"{subject} needs {gap:.2f} dB more than {name} for a {target}.")
         elif pairs:
             span = _span([row for row, _ in pairs])
             sentences.append(f"{subject} has no measurable loss to {name} {span}.")

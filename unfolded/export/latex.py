@@ -42,13 +42,15 @@ def _floats(table: Table) -> list[str]:
     if points := printed_points(table):
         header = ["SNR (dB)", r"$\rho$ factor", r"$\alpha$ factor", *DEMAPPER]
         caption = f"The factors of the penalties and the soft demapper of {subject}, by SNR."
+        caption += " The last six numbers are the demapper's coefficients."
         parts.append(floats([header, *(list(map(_cell, row)) for row in points)], caption))
     elif table.readout:
         values = zip(DEMAPPER, astuple(table.readout), strict=True)
         parts.append(_listed(dict(values), f"The soft demapper of {subject}."))
     elif numbers := whole_table_numbers(table):
         named = {_heading(name.removeprefix(WHOLE_TABLE)): x for name, x in numbers.items()}
-        parts.append(_listed(named, f"The parameters that all layers of {subject} share."))
+        whose = f"that all layers of {subject} share" if rows else f"of {subject}, with 0 layers"
+        parts.append(_listed(named, f"The parameters {whose}."))
     return parts
 
 

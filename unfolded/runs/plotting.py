@@ -207,7 +207,8 @@ def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -
         headings |= {MULTIPLICATIONS: "Complex mult.", TIME: "Time (µs)"}
         caption += (
             " The costs are for one vector, and include the demapper. The times compare "
-            "implementations, not only methods."
+            "implementations, not only methods: PS-ADMM and MMSE-PIC run in C, and most others in "
+            "torch. Without feedback, MMSE-PIC is MMSE."
         )
         rows = [
             row | {"detector": row["detector"] + " (no LLRs)" * (row.get(SOFT) == "decisions")}

@@ -32,7 +32,9 @@ def verdict(
         return torch.cat([_losses(detector, batch, snr_db, coded) for batch in batches]).double()
 
     def shown(total: Tensor) -> str:
-        return f"{1 - total / bits:.3f}" if coded else f"{total / bits:.2e}"
+        if coded:
+            return f"{1 - total / bits:.3f}"
+        return f"{total / bits:.2e}" if total else f"0, in only {bits:,} bits"
 
     kind = "tuned" if table.training.get("learn") == [] else "learned"
     ours = losses(task.detector(table))
@@ -46,6 +48,7 @@ def verdict(
         margin = STANDARD_ERRORS * math.sqrt((lead - lead.mean()).square().sum() + 1)
         outcome = "better than" if lead.sum() > margin else "NO BETTER than"
         close = " (within sampling error)" if abs(lead.sum()) <= margin else ""
+        close += " (the table is clearly worse)" if lead.sum() < -margin else ""
         lines.append(f"  The {kind} table is {outcome} {baseline.label},")
         lines.append(f"    whose {measure} is {shown(theirs.sum())}{close}")
     study = f"study=coded study.rate={task.aim.rate:g} " if isinstance(task.aim, CodeRate) else ""

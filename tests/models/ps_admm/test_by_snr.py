@@ -118,6 +118,9 @@ def test_a_printed_table_has_a_row_for_each_snr(tmp_path, suffix):
     section = TABLE.extra["by_snr"] | {"rho_factor": [7.25, 6.5, 5.75, 4.5]}
     export(replace(TABLE, extra={"by_snr": section}), path := tmp_path / f"table.{suffix}")
     lines = path.read_text("utf-8").splitlines()
+    if suffix == "tex":  # To fit a column, it is turned.
+        turned = [line.split(" & ") for line in lines if line.startswith(("SNR", r"$\rho$ factor"))]
+        lines = [" ".join(cells) for cells in zip(*turned, strict=True)]
     for snr_db, factor in zip(section["snr_db"], section["rho_factor"], strict=True):
         assert any(f"{snr_db:g}" in line and f"{factor:g}" in line for line in lines)
 
