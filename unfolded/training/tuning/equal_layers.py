@@ -22,7 +22,7 @@ from unfolded.models.parameters import Values
 from unfolded.models.ps_admm import demapper, paper
 from unfolded.models.ps_admm.trials import Score
 from unfolded.tables.penalties import SHARES_INVERSE
-from unfolded.training.tuning.descent import Descent
+from unfolded.training.tuning.descent import Descent, Measure
 from unfolded.training.tuning.sampler import Losses, Sampler
 
 HALVINGS = (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The share of the sampler's symbols in each.
@@ -35,6 +35,9 @@ LOG_RHO_WIDTH, S_WIDTH, WEIGHT_WIDTH, LOG_WIDTH = 0.3, 0.12, 0.1, 0.3  # Of the 
 LOG_RHO_LIMIT, S_LIMIT = 20.0, 3.0
 # The best basin is often a narrow valley, which points from all over the range miss.
 VALLEY_RATIO, VALLEY_SHARES = 5, (0.8, 0.98)  # α_(q+1)/α_q, and the last α_q's share of its bound.
+# From so many antennas a user, points on the valley's ledge are tried too: each combination of
+# ρ/B, the last α_q's share of its bound, and α_(q+1)/α_q.
+TALL, LEDGE, NARROWER = 4, ((0.28, 0.34, 0.41, 0.48), (0.97, 0.997), (5.2, 5.7)), 5
 
 
 class Search:
@@ -126,7 +129,32 @@ class Search:
         lead, error = (measure(centres, 2 * share) + measure(centres, 2 * share)).lead_over(0)
         best = descents[int((lead - error / 2).argmax())]
         self._descend(best, snr_db, draws, FINE_ROUNDS, FINE_SHARE, 2 * share)
+        is_tall = self.system.antennas >= TALL * self.system.users
+        if is_tall and self.score is Score.BIT_ERRORS and events >= FEW_EVENTS:
+            return self._beside_the_ledge(best, partial(measure, share=min(8 * share, 1)), rng)
         return best
+
+    def _beside_the_ledge(
+        self, found: Descent, measure: Measure, rng: np.random.Generator
+    ) -> Descent:
+        """On tall systems, the valley ends on a ledge that is too narrow for a descent to stay on.
+
+        So a few points there compete with what the descent has `found`.
+        """
+        order = np.arange(self.system.planes)[::-1]
+        ledge = [
+            self._point(math.log(rho * self.system.antennas), share * (4 / ratio) ** order)
+            for rho, share, ratio in product(*LEDGE)
+        ]
+        points = np.stack([found.centre, *ledge])
+        losses = measure(points)
+        kept = np.union1d([0], losses.totals.argsort()[:3])
+        points, losses = points[kept], measure(points[kept])
+        for _ in range(2):
+            losses += measure(points)
+        lead, error = losses.lead_over(0)
+        winner = int((lead - error / 2).argmax())
+        return Descent(points[winner], self._widths / NARROWER, rng) if winner else found
 
     @property
     def _widths(self) -> np.ndarray:
