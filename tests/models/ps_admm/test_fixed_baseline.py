@@ -77,6 +77,15 @@ def test_the_search_finds_the_narrow_valley_of_a_tall_system():
 
 
 @pytest.mark.full_searches
+def test_the_search_finds_the_ledge_at_the_end_of_that_valley():
+    """The penalties are those that release 0.5 found, with another search."""
+    system, effort = System(128, 16, 16), Preset(8, 40, validation_symbols=2**16)
+    table = FixedTuner(effort)(PSADMMModel(), Link(system), 10, 8.0)
+    ber = ber_of(system, 10, 8.0, 1, 2**18)
+    assert ber(table.rho[0], table.alpha[0]) < 1.1 * ber(57.5, [40.4, 229.7])
+
+
+@pytest.mark.full_searches
 def test_each_snr_has_penalties_of_its_own():
     """With two layers, the best that fixed PS-ADMM can do is about MMSE, whose ρ follows N0."""
     keys = {"antennas": 8, "layers": 2, "budget": {"max_bits": 2e5}}
