@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from support import random_table
 
 from unfolded.models.ps_admm import starts
+from unfolded.models.ps_admm.fixed_point.detector import BitTruePSADMM
 from unfolded.runs.outputs import TRAINING
 from unfolded.runs.training_plan import plan_of
 from unfolded.system import System
-from unfolded.training.starts import raw_starts
+from unfolded.training.starts import raw_starts, table_of
 
 SYSTEM = {"antennas": 32, "users": 16}
 
@@ -59,3 +60,13 @@ def test_the_first_layer_of_each_pattern_is_mmse():
     noise_over_energy = 16 / 10**1.5
     for start in raw:
         assert float(layout.values(start)["rho"][0]) == pytest.approx(noise_over_energy)
+
+
+@pytest.mark.parametrize("qam", [4, 16, 64, 256])
+def test_a_table_from_the_patterns_fits_14_bits_however_far_its_rho_drift(qam):
+    task = plan_of(SYSTEM | {"qam": qam}).tasks[0]
+    layout, (raw,) = raw_starts(task, 10, 1, None, "nothing", 15.0)
+    raw[layout.places["rho"][1]] -= 6
+    table = table_of(raw, layout, task.model, vars(task.link.system))
+    assert table.rho.sum() / table.rho.min() > 10_000
+    BitTruePSADMM(task.detector(table), 14)  # It refuses a range that is too wide.

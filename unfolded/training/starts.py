@@ -12,7 +12,7 @@ from unfolded.models.base import Model
 from unfolded.models.parameters import Layout
 from unfolded.models.ps_admm.demapper import COEFFICIENTS
 from unfolded.models.ps_admm.model import PSADMMModel, inverses_of, is_paper_model
-from unfolded.models.ps_admm.starts import PATTERN_LAYERS, as_values, patterned, soft
+from unfolded.models.ps_admm.starts import PATTERN_LAYERS, as_values, patterned, soft, within_a_word
 from unfolded.tables.table import Table
 from unfolded.training.task import Task
 from unfolded.training.tuning.inverses import with_few_inverses
@@ -39,12 +39,13 @@ def raw_starts(
     """Where a table's values lie in a raw vector, and such a vector for each start: [S, P]."""
     model, link = task.model, task.link
     wanted = link.system, layers, snr_db, count, link.rng(Stream.TRAIN, "starts")
+    derive = None
     if init:
         starts: Any = [model.values(init)]
     elif isinstance(task.aim, CodeRate):
         starts = as_values(soft(*wanted))
     elif has_patterns(task, layers) and tied == "nothing" and not task.ablation:
-        starts = as_values(patterned(link.system, *wanted[2:]))
+        starts, derive = as_values(patterned(link.system, *wanted[2:])), within_a_word
     else:
         starts = model.starts(*wanted)
     parameters = model.trained(link.system.qam)
@@ -53,7 +54,7 @@ def raw_starts(
         usual = {name: parameter.initial(layers) for name, parameter in COEFFICIENTS.items()}
         starts = [usual | dict(start) for start in starts]
     equal = parameters if tied == "everything" else [tied]
-    layout = Layout(parameters, layers, equal, model.frozen_values(starts[0]))
+    layout = Layout(parameters, layers, equal, model.frozen_values(starts[0]), derive)
     raw = torch.stack([layout.free(start) for start in starts])
     if task.ablation:
         layout, raw = task.ablation(layout, raw, task, tied, snr_db)

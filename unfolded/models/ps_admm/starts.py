@@ -31,6 +31,7 @@ LAST_SOFT_LOGITS = (0.5, -1.0)
 # rows: how far log ρ lies on the way from MMSE's regulariser to the usual last ρ, what is added to
 # it there, the logits of α_1, and those of the other planes.
 PATTERN_LAYERS = 10
+WIDEST_RANGE = 200_000  # The most for 2^Q·Σρ over the smallest ρ. 14 bits allow 2^18.
 RAMP = (0, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 1, 1)
 PATTERNS = (
     (  # On tall systems, the second layer nearly forces zeros, and ρ then jumps.
@@ -79,6 +80,15 @@ def patterned(system: System, snr_db: float, count: int, rng: torch.Generator) -
     repeats = starts[len(PATTERNS) :]
     repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
     return starts
+
+
+def within_a_word(values: Values) -> Values:
+    """ρ, raised where it is too small a part of the layers' sum for the bit-true model's 14 bits.
+
+    From the first pattern, the second layer's ρ would otherwise drift on towards zero.
+    """
+    rho, planes = values["rho"], values["gain"].shape[1]
+    return {"rho": rho.maximum(rho.sum(0) * 2**planes / WIDEST_RANGE)}
 
 
 def soft(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
