@@ -63,9 +63,7 @@ def fresh(system: System, layers: int, snr_db: float, count: int, rng: torch.Gen
     shapes[:ALTERNATING_SHAPES] += _alternation(layers)
     stride = max(1, len(SHAPES) // count)  # So that one of two starts is a steady one.
     starts = shapes[stride * torch.arange(count) % len(SHAPES), :, : 1 + system.planes]
-    repeats = starts[len(SHAPES) :]
-    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
-    return starts
+    return _with_repeats_perturbed(starts, len(SHAPES), rng)
 
 
 def patterned(system: System, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
@@ -77,9 +75,7 @@ def patterned(system: System, snr_db: float, count: int, rng: torch.Generator) -
     if system.antennas < 2 * system.users:
         patterns = patterns.roll(-1, 0)
     starts = patterns[torch.arange(count) % len(PATTERNS)]
-    repeats = starts[len(PATTERNS) :]
-    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
-    return starts
+    return _with_repeats_perturbed(starts, len(PATTERNS), rng)
 
 
 def within_a_word(values: Values) -> Values:
@@ -93,19 +89,24 @@ def within_a_word(values: Values) -> Values:
 
 def soft(system: System, layers: int, snr_db: float, count: int, rng: torch.Generator) -> Tensor:
     """As `fresh`, for a decoder. A plane that decides hard early on would make the LLRs worse."""
-    noise = system.users / 10 ** (snr_db / 10)
+    noise, _ = _ends_of_rho(system, snr_db)
     starts = torch.empty(count, layers, 1 + system.planes)
     for start, (factor, logit) in zip(starts, cycle(SOFT_SHAPES)):
         start[:, 0], start[:, 1:] = math.log(factor * noise), logit
     starts[:, -2:, 1], starts[:, -2:, 2:] = LAST_SOFT_LOGITS
-    repeats = starts[len(SOFT_SHAPES) :]
-    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
-    return starts
+    return _with_repeats_perturbed(starts, len(SOFT_SHAPES), rng)
 
 
 def as_values(starts: Tensor) -> list[Values]:
     """The values of each table in [count, layers, 1 + Q]."""
     return [{"rho": raw[:, 0].exp(), "gain": 1 + raw[:, 1:].exp()} for raw in starts]
+
+
+def _with_repeats_perturbed(starts: Tensor, distinct: int, rng: torch.Generator) -> Tensor:
+    """The starts after the first `distinct` ones repeat those, so they get noise."""
+    repeats = starts[distinct:]
+    repeats += 0.5 * torch.randn(repeats.shape, generator=rng)
+    return starts
 
 
 def _ends_of_rho(system: System, snr_db: float) -> tuple[float, float]:

@@ -141,9 +141,8 @@ class Search:
 
         So a few points there compete with what the descent has `found`.
         """
-        order = np.arange(self.system.planes)[::-1]
         ledge = [
-            self._point(math.log(rho * self.system.antennas), share * (4 / ratio) ** order)
+            self._in_valley(math.log(rho * self.system.antennas), share, ratio)
             for rho, share, ratio in product(*LEDGE)
         ]
         points = np.stack([found.centre, *ledge])
@@ -181,9 +180,13 @@ class Search:
 
     def _valley(self) -> np.ndarray:
         """Points in which each α_q is `VALLEY_RATIO` times the one before, from ρ = B down."""
-        shares = (4 / VALLEY_RATIO) ** np.arange(self.system.planes)[::-1]
         log_rhos = math.log(self.system.antennas) - 0.8 * np.arange(max(self.points // 10, 1))
-        return np.stack([self._point(x, s * shares) for x, s in product(log_rhos, VALLEY_SHARES)])
+        pairs = product(log_rhos, VALLEY_SHARES)
+        return np.stack([self._in_valley(log_rho, share, VALLEY_RATIO) for log_rho, share in pairs])
+
+    def _in_valley(self, log_rho: float, share: float, ratio: float) -> np.ndarray:
+        """The last α_q has this `share` of its bound, and each is `ratio` times the one before."""
+        return self._point(log_rho, share * (4 / ratio) ** np.arange(self.system.planes)[::-1])
 
     def _point(self, log_rho: float, shares: np.ndarray) -> np.ndarray:
         """From each α_q's share of its bound 4^(q-1)·ρ."""
