@@ -38,6 +38,6 @@ def test_the_commands_give_a_paper_that_compiles(cli):
         cli(name, *words, *EFFORT.get(name, []), *["study.seconds=0"] * ("study=cost" in words))
     text = " ".join(compiled(blocks("latex")[0], runs=2).split())
     assert re.search(r"α only \d+\.\d\d −?\d\.\d\d ± \d\.\d\d", text)
-    assert "ADMM (no LLRs)" in text and "parameters in each layer of PS-ADMM for 8x2" in text
+    assert "ADMM (no LLRs)" in text and "parameters in each layer of PS-ADMM for 8×2" in text
     assert "SNR (dB)" in text and "??" not in text
     assert "Type 3" not in font_types("paper.pdf") | font_types("both.pdf")

@@ -121,7 +121,7 @@ def test_characters_that_the_font_lacks_draw_one_warning():
 def test_a_summary_keeps_its_target():
     for name, target in (("a.csv", 1e-2), ("b.csv", 1e-3)):
         saved(name, csv_text(summarized(curve(12), Target("ber", target))))
-    assert "BER 1e-2" in (text := latex("a.csv")) and "$10.00$" in text
+    assert "BER $10^{-2}$" in (text := latex("a.csv")) and "$10.00$" in text
     for results, keys in (("b.csv", {"target_ber": 1e-2}), (["a.csv", "b.csv"], {})):
         with pytest.raises(UnfoldedError, match="for BER 1e-3, not for BER 1e-2"):
             latex(results, **keys)

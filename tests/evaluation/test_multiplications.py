@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from unfolded import PSADMM, Table
+from unfolded.adaptive.baselines import CompiledMMSE
 from unfolded.detectors.admin import ADMIN
 from unfolded.detectors.admm import ADMM
 from unfolded.detectors.ep import EP
@@ -122,7 +123,7 @@ class Loops:
         return self.qam.slice(torch.tensor(x)).numpy()
 
     def linear(self, detector, vectors):
-        shift = self.n0 / self.qam.energy * (type(detector) is MMSE)
+        shift = self.n0 / self.qam.energy * (type(detector) is not ZF)
         w = self.diagonals(factors := self.factorize(self.g, shift))
         variances = self.scaled(self.n0, w)
         if shift:
@@ -251,6 +252,7 @@ def ps_admm(system, rhos, **extra):
 
 CASES = {
     "mmse": (Loops.linear, lambda system: MMSE(system.qam)),
+    "mmse_pic": (Loops.linear, lambda system: CompiledMMSE(system.qam)),
     "zf": (Loops.linear, lambda system: ZF(system.qam)),
     "admm": (Loops.admm, lambda system: ADMM(system.qam, 0.2, 4)),
     "admin": (Loops.admin, lambda system: ADMIN(system.qam, 3, 1.5, 3)),

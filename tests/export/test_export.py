@@ -83,11 +83,20 @@ def test_text_stays_text(request, kind, tmp_path, rows):
     for suffix in ("tex", "md", "csv"):
         export(table, tmp_path / f"t.{suffix}")
     caption = re.search(r"\\caption\{(.*)\}\\label", (tmp_path / "t.tex").read_text("utf-8"))[1]
+    caption = caption.replace(r"$12{\times}6$", "", 1)  # The system's size.
     assert not re.search(r"[\\$&%#_{}<]", re.sub(r"\\text\w+\{\}|\\[$&%#_{}]", "", caption))
     assert "<i>" not in (tmp_path / "t.md").read_text("utf-8")
     assert not any(
         cell.startswith("=") for row in rows(tmp_path / "t.csv") for cell in row.values()
     )
+
+
+def test_markdown_has_a_plain_caption_and_the_demapper_in_a_table_of_its_own(table, tmp_path):
+    export(replace(table, training={"channel": {"kind": "umi"}}), path := tmp_path / "t.md")
+    caption, layers, _, demapper = path.read_text("utf-8").split("\n\n")
+    assert caption.startswith("The parameters in each layer of PS-ADMM for 12x6 16-QAM.")
+    assert caption.endswith("They were trained on 3GPP UMi channels.")
+    assert layers.endswith("| 5 | 9 | 8.5 | 10 |") and "| rho_scale | 4 |" in demapper
 
 
 def reference_tables(table):

@@ -85,6 +85,12 @@ def test_each_cell_stands_once_in_its_row_and_column(rows, columns):
     assert len(seen) == seen.total() == rows * columns
 
 
+def test_sizes_and_error_rates_are_set_as_mathematics_but_not_within_a_path():
+    assert escaped("32x16, BER 1e-3.") == r"$32{\times}16$, BER $10^{-3}$."
+    assert escaped("2.1e-4") == r"$2.1 \cdot 10^{-4}$"
+    assert escaped("runs/32x16/1e-3 8x8.mat") == "runs/32x16/1e-3 8x8.mat"
+
+
 def test_a_character_that_pdflatex_lacks_is_named():
     with pytest.warns(UnfoldedWarning, match="lacks the characters 信"):
         assert escaped("a信") == "a[U+4FE1]"

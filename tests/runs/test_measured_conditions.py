@@ -177,6 +177,8 @@ def test_a_refused_sweep_leaves_its_folder_free(detector):
     [
         (["table=s", "channel.estimation_error=0"], "kronecker 0.7, evm=0.05"),
         (["table=s", "channel.correlation=0.5"], TEXT.replace("0.7", "0.5")),
+        (["table=s", "channel=trained"], TEXT),
+        (["table=s", "impairments.evm=0"], TEXT.removesuffix(", evm=0.05")),
         (["table=s/0", "channel=trained", "channel.correlation=0.5"], TEXT.replace("0.7", "0.5")),
         (
             ["table=s", "channel=rayleigh", "channel.estimation_error=0.1"],
@@ -189,7 +191,7 @@ def test_a_key_of_the_channel_applies_on_top_of_the_trained_one(cli, rows, keys,
     cli("evaluate", *keys, *COMMAND, "output_dir=o")
     cli("evaluate", "-cp", Path("o").absolute(), "-cn", "evaluation", "output_dir=again")
     assert rows("o/results.csv")[0]["channel"] == channel
-    assert rows("again/results.csv")[0]["channel"].startswith(channel.partition(", evm")[0])
+    assert rows("again/results.csv")[0]["channel"] == channel
 
 
 @pytest.mark.parametrize(

@@ -184,6 +184,14 @@ def test_a_deleted_sections_column_draws_a_warning(tmp_path, model):
     assert Table.load(path, antennas=16, users=4).layers == 1
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["table", "adaptive"])
+def test_an_export_that_never_had_sections_draws_no_warning(request, tmp_path, kind):
+    table = replace(request.getfixturevalue(kind), training={}, extra={})
+    export(table, path := tmp_path / "t.csv")
+    assert Table.load(path).to_dict() == table.to_dict()
+
+
 def test_a_workbooks_faults_name_their_sheets(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
     for row in ["layer", "rho", "alpha_1"], [1, 4.8, 4.0]:

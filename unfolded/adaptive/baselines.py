@@ -12,6 +12,7 @@ from unfolded.adaptive.linear import Linear
 from unfolded.adaptive.search import MAX_PATHS, list_llr, search
 from unfolded.detectors.base import Detector, front_end_cost
 from unfolded.detectors.inputs import Array, Call
+from unfolded.detectors.linear import MMSE
 from unfolded.errors import check_range, check_whole
 from unfolded.kernel import native
 from unfolded.link.channel import Channel, Observation
@@ -100,6 +101,7 @@ class CompiledMMSE(_Stage):
     """
 
     kind, takes_priors = native.MMSE, True
+    counted_as = MMSE  # In study=cost, which gives it no prior.
 
     def multiplications(self, system: System) -> float:
         return front_end_cost(system, inverses=1) + system.users**2

@@ -79,6 +79,8 @@ def count(detector: Detector, system: System, vectors: int, snr_db: float) -> fl
     """
     if is_stated(detector):
         return detector.multiplications(system) if vectors == 1 else None
+    if plain := vars(type(detector)).get("counted_as"):  # A compiled form of that detector.
+        detector = plain(system.qam)
     if type(detector) is PSADMM and detector.model.is_the_papers:
         work = _ps_admm(detector, system, snr_db)
     elif type(detector) in COUNTS:

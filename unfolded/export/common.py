@@ -11,7 +11,8 @@ from unfolded.tables.reading.arrays import READOUT_PREFIX
 from unfolded.tables.table import SIZES, Table
 
 PRINTED_DIGITS = 5
-BY_SNR_CAPTION = "The factors of the penalties, and the weights of the soft demapper, by SNR."
+CHANNELS = {"rayleigh": "Rayleigh", "kronecker": "Kronecker", "rician": "Rician"}
+CHANNELS |= {"umi": "3GPP UMi", "uma": "3GPP UMa"}
 
 
 def key(table: Table) -> str:
@@ -77,11 +78,23 @@ def caption(table: Table) -> str:
     return " ".join(" ".join(parts).split())
 
 
-def printed_numbers(table: Table) -> str:
-    """A sentence with the numbers that belong to no layer."""
-    numbers = whole_table_numbers(table).items()
-    listed = ", ".join(f"{n.partition('_')[2]} {value:.{PRINTED_DIGITS}g}" for n, value in numbers)
-    return listed and f" {'Soft read-out' if table.readout else 'For all layers'}: {listed}."
+def subject_of(table: Table) -> str:
+    """What a caption calls the detector."""
+    return f"PS-ADMM for {table.purpose}" if table.version == 1 else f"the model {table.purpose}"
+
+
+def layers_caption(table: Table) -> str:
+    """The caption of the numbers by layer in a document. Each format must escape it."""
+    sentences = [f"The parameters in each layer of {subject_of(table)}."]
+    if table.version == 1 and table.normalize == "matrix":
+        sentences.append("They apply to H with entries of unit mean power.")
+    if isinstance(channel := table.training.get("channel"), dict):
+        path, kind = channel.get("path"), str(channel.get("kind"))
+        trained_on = f"the channels in {path}" if path else f"{CHANNELS.get(kind, kind)} channels"
+        sentences.append(f"They were trained on {trained_on}.")
+    if section := fixed_point.codes(table):
+        sentences.append(f"They are quantised to {section['bits']} bits.")
+    return " ".join(" ".join(sentences).split())
 
 
 def printed_rows(table: Table) -> list[list[str]]:

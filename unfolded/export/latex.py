@@ -8,13 +8,14 @@ from unfolded.export.common import (
     PRINTED_DIGITS,
     columns,
     key,
+    layers_caption,
     printed_points,
     printed_rows,
+    subject_of,
     whole_table_numbers,
 )
 from unfolded.export.latex_layout import floats
 from unfolded.export.latex_text import ESCAPES, escaped, number
-from unfolded.tables import fixed_point
 from unfolded.tables.named import WHOLE_TABLE
 from unfolded.tables.table import Table
 
@@ -25,8 +26,6 @@ DEMAPPER = (
     *("symbol weight", "estimate weight", "dual weight"),
     *(r"$\rho$ scale", "noise weight", "correction weight"),
 )
-CHANNELS = {"rayleigh": "Rayleigh", "kronecker": "Kronecker", "rician": "Rician"}
-CHANNELS |= {"umi": "3GPP UMi", "uma": "3GPP UMa"}
 
 
 def render(tables: Sequence[Table]) -> str:
@@ -35,10 +34,10 @@ def render(tables: Sequence[Table]) -> str:
 
 
 def _floats(table: Table) -> list[str]:
-    subject = f"PS-ADMM for {table.purpose}" if table.version == 1 else f"the model {table.purpose}"
+    subject = subject_of(table)
     rows = [[layer, *map(_cell, values)] for layer, *values in printed_rows(table)]
     grid = [["Layer", *map(_heading, columns(table))], *rows]
-    parts = [floats(grid, _caption(table, subject), key(table))] if rows else []
+    parts = [floats(grid, layers_caption(table), key(table))] if rows else []
     if points := printed_points(table):
         header = ["SNR (dB)", r"$\rho$ factor", r"$\alpha$ factor", *DEMAPPER]
         caption = f"The factors of the penalties and the soft demapper of {subject}, by SNR."
@@ -52,19 +51,6 @@ def _floats(table: Table) -> list[str]:
         whose = f"that all layers of {subject} share" if rows else f"of {subject}, with 0 layers"
         parts.append(_listed(named, f"The parameters {whose}."))
     return parts
-
-
-def _caption(table: Table, subject: str) -> str:
-    sentences = [f"The parameters in each layer of {subject}."]
-    if table.version == 1 and table.normalize == "matrix":
-        sentences.append("They apply to H with entries of unit mean power.")
-    if isinstance(channel := table.training.get("channel"), dict):
-        path, kind = channel.get("path"), str(channel.get("kind"))
-        trained_on = f"the channels in {path}" if path else f"{CHANNELS.get(kind, kind)} channels"
-        sentences.append(f"They were trained on {trained_on}.")
-    if section := fixed_point.codes(table):
-        sentences.append(f"They are quantised to {section['bits']} bits.")
-    return " ".join(sentences)
 
 
 def _listed(values: dict[str, float], caption: str) -> str:

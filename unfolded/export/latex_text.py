@@ -27,6 +27,10 @@ ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
 SCRIPTS = {"<sub>": "_", "<super>": "^"}  # By Unicode's name for them.
 LONGEST_RUN = 20  # A word of more characters, such as a path, may be broken.
 BREAK = r"\allowbreak{}"
+# Whole words such as 32x16 and 1e-3, which a paper sets as mathematics.
+SIZE = re.compile(r"(\d{1,4})x(\d{1,4})([.,:;]?)", re.ASCII)
+POWER = re.compile(r"(\d(?:\.\d{1,4})?e-\d{1,2})([.,:;]?)", re.ASCII)
+ONE_TIMES = r"1 \cdot "
 
 # In points, at least those of Computer Modern at 10 pt, which is wider than Times.
 _WIDTHS = {2.8: "il.,:;!'`[]", 4.0: "fjrstI()-", 4.5: " ~cez", 5.0: "0123456789ago/*"}
@@ -50,6 +54,10 @@ def escaped(text: str) -> str:
 
 
 def _word(word: str) -> str:
+    if found := SIZE.fullmatch(word):
+        return rf"${found[1]}{{\times}}{found[2]}${found[3]}"
+    if found := POWER.fullmatch(word):
+        return f"${number(found[1]).removeprefix(ONE_TIMES)}${found[2]}"
     pieces = [_character(c) or f"[U+{ord(c):04X}]" for c in word]
     pieces = [
         "-{}" if word[i : i + 2] == "--" else piece  # Two hyphens would make a dash.

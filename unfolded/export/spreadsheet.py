@@ -23,7 +23,8 @@ def render(tables: Sequence[Table]) -> str:
         if table.layers < 2 and table.version == 2 and tables[1:]:
             foreign = [name for name in blank | every if name not in numbers | whole]
             table = replace(table, extra=table.extra | {EMPTY_COLUMNS: foreign})
-        record = _in_cells(sections(table))
+        # A reader warns if a table that may have sections has lost their column.
+        record = _in_cells(sections(table) or ("{}" if whole or table.version > 1 else ""))
         if not table.layers:  # Its numbers stand in a row of their own.
             rows.append({"layer": 0, **blank, **common, **record})
         for k in range(table.layers):

@@ -207,9 +207,10 @@ def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -
         headings |= {MULTIPLICATIONS: "Complex mult.", TIME: "Time (µs)"}
         caption += (
             " The costs are for one vector, and include the demapper. The times compare "
-            "implementations, not only methods: PS-ADMM and MMSE-PIC run in C, and most others in "
-            "torch. Without feedback, MMSE-PIC is MMSE."
+            "implementations, not only methods: PS-ADMM runs in C, and most others in torch."
         )
+        if any(row["detector"] == "MMSE-PIC" for row in rows):
+            caption += " MMSE-PIC gets no feedback here, and so is MMSE in C."
         rows = [
             row | {"detector": row["detector"] + " (no LLRs)" * (row.get(SOFT) == "decisions")}
             for row in rows

@@ -46,6 +46,14 @@ def channel_changes(settings: EvaluateSettings) -> Config:
     }
 
 
+def impairment_changes(settings: EvaluateSettings) -> Any:
+    """The node `impairments`, without the keys that the user has left to the table."""
+    if not isinstance(node := settings.impairments, dict):
+        return node
+    kept = (name for name in node if name == "_target_" or f"impairments.{name}" in settings.given)
+    return {name: node[name] for name in kept}
+
+
 def lone_task(training: dict[str, Any]) -> dict[str, Any]:
     """The part of a training's record that has its channel. A mixture of several has none."""
     mixture = training.get("mixture")
@@ -86,8 +94,8 @@ def trained_keys(table: Table, source: Any, settings: EvaluateSettings) -> Confi
         )
     impairments = settings.impairments
     if isinstance(impairments, dict):
-        open_keys = {name for name in impairments if f"impairments.{name}" not in settings.given}
-        impairments = impairments | _plain(task.get("impairments") or {}, open_keys)
+        trained_with = _plain(task.get("impairments") or {}, impairments)
+        impairments = impairments | trained_with | impairment_changes(settings)
     return {"channel": node, "impairments": impairments}
 
 

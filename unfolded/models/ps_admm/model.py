@@ -82,10 +82,7 @@ class PSADMMModel(Updates, Model):
     def read_out(self, observation: Observation, values: Values, qam: QAM) -> ReadOut:
         sharing, inverse = demapper.sharing_of(values), None
         if sharing and not overrides(self, PSADMMModel, "last_layer"):
-            at_noise = by_snr.at_noise(values, observation.n0)
-            solve, scaled = self.prepare(observation.channel, at_noise)
-            state = iteration.unroll(observation.matched, solve, scaled, **self._changes(values))
-            rho = scaled.rho[-1]
+            state, rho, solve = self._unrolled(observation, values)
             inverse = solve.of(rho) if isinstance(solve, Inverses) else None
         else:
             state, rho = self.last_layer(observation, values)
@@ -122,9 +119,13 @@ class PSADMMModel(Updates, Model):
         return BitTruePSADMM(self.detector(table, qam), word_length)
 
     def last_layer(self, observation: Observation, values: Values) -> tuple[State, Tensor]:
+        return self._unrolled(observation, values)[:2]
+
+    def _unrolled(self, observation: Observation, values: Values) -> tuple[State, Tensor, Solver]:
+        """The last layer's state and ρ, and the solver, whose inverse the demapper may share."""
         solve, scaled = self.prepare(observation.channel, by_snr.at_noise(values, observation.n0))
         state = iteration.unroll(observation.matched, solve, scaled, **self._changes(values))
-        return state, scaled.rho[-1]
+        return state, scaled.rho[-1], solve
 
     def _added_parameters(self, qam: int) -> dict[str, Parameter]:
         """Those that a subclass declares besides ρ and the gain."""

@@ -31,6 +31,7 @@ from unfolded.runs.sweeps.tables import SweepTable, doubts, jobs_of
 from unfolded.runs.trained_channel import (
     asks_for_trained,
     channel_changes,
+    impairment_changes,
     lone_task,
     names_channel,
     trained_keys,
@@ -91,8 +92,10 @@ def evaluate_sweep(settings: EvaluateSettings, folder: Path, run: Run) -> list[R
     if not began_earlier:
         channels = [plan.inputs["channel"] for plan in plans.values()]
         inputs |= {"channel": "".join(dict.fromkeys(channels)), SYSTEMS: " ".join(plans)}
-        if is_implied and all(lone_task(job.table.training) for job in jobs):
+        if is_asked or (is_implied and all(lone_task(job.table.training) for job in jobs)):
+            # Each table brings its own, so the record has only what the user has changed.
             record["channel"] = conf_files.option("channel", "trained") | channel_changes(settings)
+            record["impairments"] = described(impairment_changes(settings))
     varied = {key for group in groups.values() for key in _varying(group)}
     varied |= _varying(jobs) & set(METHOD)
     rows, target = [], Target.of(settings.target_ber, settings.target_ser)
