@@ -1,9 +1,12 @@
 import csv
+import gc
 import sys
 import threading
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
+import yaml
 from hydra._internal.hydra import Hydra
 from hypothesis import HealthCheck, settings
 from support import random_adaptive
@@ -26,8 +29,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+PARSED = {}  # Config files by their text.
 # tqdm's own lock is shared with forks, and one that a test kills may never give it back.
 tqdm.set_lock(threading.RLock())
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from searching torch and Lightning again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture
@@ -91,8 +101,18 @@ def brief_fixed_search(monkeypatch):
 
 @pytest.fixture
 def quick_hydra(monkeypatch):
-    """Hydra composes a whole config only to find its mode, which our configs never set."""
-    get_mode = Hydra.get_mode
+    """Hydra composes a whole config only to find its mode, which our configs never set.
+
+    It also parses each file many times, in pure Python.
+    """
+    get_mode, load = Hydra.get_mode, yaml.load
+
+    def parsed_once(stream, Loader):
+        if not Loader.__module__.startswith("omegaconf"):
+            return load(stream, Loader)
+        if (text := stream if isinstance(stream, str) else stream.read()) not in PARSED:
+            PARSED[text] = load(text, Loader)
+        return deepcopy(PARSED[text])
 
     def mode_if_set(hydra, *args, **kwargs):
         may_set = any(
@@ -102,6 +122,7 @@ def quick_hydra(monkeypatch):
         return get_mode(hydra, *args, **kwargs) if may_set else None
 
     monkeypatch.setattr(Hydra, "get_mode", mode_if_set)
+    monkeypatch.setattr(yaml, "load", parsed_once)
 
 
 @pytest.fixture

@@ -110,7 +110,9 @@ def test_the_path_to_an_optimisers_step_names_real_functions_in_at_most_eight_fi
 JOB = """
 import json, sys
 sys.meta_path[:] = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
+from unfolded import figures
 from unfolded.cli import main
+figures.render = lambda *_: b""  # As in conftest.py.
 for name, *keys in json.loads(sys.argv.pop()):
     sys.argv[1:] = keys
     getattr(main, name)()

@@ -17,7 +17,7 @@ SMALLER = {
     "preset=quick": "layers=2",
 }
 EFFORT = {
-    "train": [*QUICK_PRESET, "preset.epochs=1", "preset.starts=1", "by_snr=false", "snr_db=10"],
+    "train": [*QUICK_PRESET, "preset.epochs=1", "preset.starts=1", "snr_db=10"],
     "evaluate": [*QUICK_BUDGET, *QUICK_TUNING, "snr_db=[6,11]", "target_ber=0.01"],
 }
 
@@ -39,5 +39,5 @@ def test_the_commands_give_a_paper_that_compiles(cli):
     text = " ".join(compiled(blocks("latex")[0], runs=2).split())
     assert re.search(r"α only \d+\.\d\d −?\d\.\d\d ± \d\.\d\d", text)
     assert "ADMM (no LLRs)" in text and "parameters in each layer of PS-ADMM for 8×2" in text
-    assert "SNR (dB)" in text and "??" not in text
+    assert "Proposed" in text and "SNR (dB)" in text and "??" not in text and "factor" not in text
     assert "Type 3" not in font_types("paper.pdf") | font_types("both.pdf")

@@ -197,6 +197,50 @@ def test_a_mean_over_seeds_has_an_interval_and_its_range_apart():
         assert mean[end] == pytest.approx((first[end] + second[end]) / 2)
 
 
+def with_gain(rows, gain, margin):
+    gains = {"gain_db": gain, "gain_db_low": gain - margin, "gain_db_high": gain + margin}
+    return [row | gains | {"gain_at": "BER 1e-3"} for row in rows]
+
+
+def test_a_gain_over_seeds_is_that_between_the_means_at_each_depth():
+    rows = []
+    for layers, first in ((5, 11), (10, 10)):
+        rows += with_gain(curve(first, training_seed=0, layers=layers), 0, 0)
+        rows += with_gain(curve(first + 0.4, training_seed=1, layers=layers), 0.4, 0.3)
+        rows += with_gain(curve(13, "b", layers=layers), 13 - first, 0.1)
+    columns = ("gain_db", "gain_db_low", "gain_db_high")
+    gains = [row[column] for row in summarized(rows, Target()) for column in columns]
+    assert gains == pytest.approx([0, 0, 0, 1.8, 1.7, 1.9, 0, 0, 0, 2.8, 2.7, 2.9])
+    text = latex(rows, where={"layers": 10})
+    assert r"$10.20 \pm 0.28$ & reference" in text and r"$13.00$ & $2.80 \pm 0.10$" in text
+    without_the_first = [row | {"training_seed": 2} for row in rows[9:18]] + rows[9:27]
+    assert not any("gain_db" in row for row in summarized(without_the_first, Target()))
+
+
+def test_a_point_over_seeds_has_a_bar_for_its_range_and_one_for_its_interval():
+    rows = curve(10, training_seed=0) + curve(10.1, training_seed=1)
+    rows = [
+        row | {"ber_low": row["ber"] / 10**0.25, "ber_high": row["ber"] * 10**0.25} for row in rows
+    ]
+    bars = unfolded.plot(rows, "users", NEEDED).collections
+    ends = [end for bar in bars for end in bar.get_segments()[0][:, 1]]
+    assert ends == pytest.approx(
+        [10, 10.1, 9.5, 10.6], abs=0.05
+    )  # ±0.5 dB, and a little for the bend.
+
+
+def test_a_published_curve_keeps_its_name_and_has_an_snr_without_an_interval():
+    theirs = saved("theirs.csv", "detector,snr_db,ber\nTheirs,12,1e-2\nTheirs,14,1e-4\n")
+    ours = with_gain(curve(10), 0, 0) + with_gain(curve(12, "b"), 2, 0.1)
+    assert list(drawn([ours, theirs], names={"a": "Proposed"})) == ["Proposed", "b", "Theirs"]
+    text = latex([ours, theirs])
+    assert r"b & $12.00$ & $2.00 \pm 0.10$" in text and "Theirs & $13.00$ & --" in text
+    assert not unfolded.plot(theirs, "detector", NEEDED).collections
+    assert list(drawn([curve(10), curve(11)])) == ["run 1", "run 2"]
+    with pytest.raises(UnfoldedError, match="a, b"):
+        drawn(ours, names={"learned": "Proposed"})
+
+
 def test_two_curves_under_one_name_have_no_summary():
     assert summarized(curve(10) * 2, Target()) == summarized(curve(10), Target())
     with pytest.raises(UnfoldedError, match="several values of ber"):

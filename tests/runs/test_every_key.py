@@ -172,6 +172,7 @@ def test_each_key_of_a_plot():
         Path(name).write_text(csv_text(rows), "utf-8")
     values = {"results": "b.csv", "x": "ber", "y": "ser", "labels": ["mine"]}
     values |= {"where": {"detector": "d"}, "target_ber": 0.01, "target_ser": 0.01}
+    values["names"] = {"d": "Proposed"}
     for usual in ({"results": "a.csv"}, {"results": "a.csv", "y": "ber"}):
         assert ignored(outcome, usual, values, keys_of("plot")) == []
 
@@ -184,6 +185,6 @@ def test_each_key_of_an_export():
     TABLE.save("a.json")
     EVALUATE["table"].save("b.json")
     values = SHARED | {"table": "b.json", "name": "other", "format": "csv", "bits": 4}
-    values |= {"library": True, "golden": 2, "word_length": 9}
+    values |= {"library": True, "golden": 2, "word_length": 9, "by_snr": False}
     values["model"] = conf_files.option("model", "adaptive")
     assert ignored(outcome, {"table": "a.json"}, values, keys_of("export")) == []

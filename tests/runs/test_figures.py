@@ -168,14 +168,15 @@ def test_a_sweep_is_evaluated_on_its_own_systems_resumes_and_exports(cli, refusa
     assert "(2 seeds)" in cli("evaluate", "table=s", *keys, "output_dir=o") and len(calls) == 3
     assert "overwrite=true" in refusal("evaluate", "table=s", *keys, "output_dir=o")
     summary = read_rows(Path("o/summary.csv"))
-    names = ("learned", "fixed_tuned", "mmse")
+    names = ("learned", "fixed_tuned", "admm", "mmse")
     assert [(r["users"], r["detector"]) for r in summary] == [(u, n) for u in (2, 3) for n in names]
 
     cli("evaluate", "table=[s/2,s/3]", *channel, *keys, "output_dir=pair")
     paired = read_rows(Path("pair/summary.csv"))[0]
-    assert paired["seeds"] == 2 and paired["required_snr_db"] == summary[3]["required_snr_db"]
+    assert paired["seeds"] == 2 and paired["required_snr_db"] == summary[4]["required_snr_db"]
     cli("plot", "results=o", "output=t.tex")
-    assert f"3 & ${paired['required_snr_db']:.2f} \\pm" in Path("t.tex").read_text("utf-8")
+    learned = next(line for line in Path("t.tex").read_text("utf-8").splitlines() if r"\pm" in line)
+    assert learned.split(" & ")[2].startswith(f"${paired['required_snr_db']:.2f} \\pm")  # 3 users
 
     assert "did best in validation" in cli("export", "table=s", "output=all.json")
     best = min(

@@ -33,6 +33,7 @@ NAMES = {
         ["depth.png", "tables/learned_3.json", "tables/fixed_30.json"],
     ),
 }
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 def put(*names):
@@ -122,7 +123,6 @@ def test_an_overwrite_that_is_killed_after_its_marker_takes_no_old_counts(
 
 
 @pytest.mark.parametrize("sizes", [[], ["antennas=12", "users=2", "qam=16", "layers=5"]])
-@pytest.mark.usefixtures("shortcuts")
 def test_a_figure_beside_a_sweep_is_not_taken_for_a_single_evaluations(
     cli, refusal, systems, sizes
 ):
@@ -133,7 +133,6 @@ def test_a_figure_beside_a_sweep_is_not_taken_for_a_single_evaluations(
     assert contents() == before
 
 
-@pytest.mark.usefixtures("shortcuts")
 def test_an_edited_result_is_neither_replaced_nor_removed(cli, refusal, systems):
     cli(*EVALUATE)
     put("ber.pdf")
@@ -146,14 +145,12 @@ def test_an_edited_result_is_neither_replaced_nor_removed(cli, refusal, systems)
     assert contents() == before
 
 
-@pytest.mark.usefixtures("shortcuts")
 def test_nor_is_an_edited_figure_of_a_multirun(cli, refusal):
     cli(*EVALUATE, "-m", "users=1,2")
     put("sweep.pdf")
     assert "sweep.pdf exists, and no run" in refusal(*EVALUATE, "-m", "users=1", "overwrite=true")
 
 
-@pytest.mark.usefixtures("shortcuts")
 def test_notes_in_a_systems_folder_keep_no_stale_figure_alive(cli, systems):
     put("systems/12x9-16-QAM-5-layers-abcdef/notes.txt")
     cli(*EVALUATE)

@@ -122,29 +122,27 @@ def test_ddp_writes_one_folder_even_in_a_slurm_job_of_one_task(cli, tmp_path, ro
     assert (Table.load(folder / "table.json").rho == Table.load(folder / "last.ckpt").rho).all()
 
 
-@not_under_wine
-def test_a_race_of_networks_runs_in_two_processes(cli):
-    Path("witness.py").write_text(WITNESS, "utf-8")
-    cli("train", *QUICK_TRAINING, "model=detnet", "preset.starts=2", *WATCHED, "output_dir=o")
-    assert_other_data_and_the_same_parameters("seen0", "seen1")
-    assert Table.load("o").to_dict()["weights"] == Table.load("o/last.ckpt").to_dict()["weights"]
-
-
-@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
-def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
+@pytest.mark.parametrize(
+    ("launcher", "model"), [("torchrun", "ps_admm"), ("srun", "ps_admm"), ("srun", "detnet")]
+)
+def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher, model):
     """Each node has a folder of its own, as if they had no disk in common."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     (tmp_path / "witness.py").write_text(WITNESS, "utf-8")
     monkeypatch.syspath_prepend(tmp_path)
-    keys, nodes = [*QUICK_TRAINING, *WATCHED, "output_dir=o"], []
+    keys, nodes = (
+        [*QUICK_TRAINING, f"model={model}", "preset.starts=2", *WATCHED, "output_dir=o"],
+        [],
+    )
     for rank in (0, 1):
         (folder := tmp_path / str(rank)).mkdir()
         env = {"PYTHONPATH": str(tmp_path), "GLOO_SOCKET_IFNAME": "lo"}
         if launcher == "torchrun":
             place = ["--nnodes=2", f"--node-rank={rank}", "--master-addr=127.0.0.1"]
-            arguments = [*place, f"--master-port={port}", str(ROOT / "train.py"), *keys]
+            place += [f"--master-port={port}", "--run-path", "--start-method=fork"]
+            arguments = [*place, str(ROOT / "train.py"), *keys]
             nodes.append(forked("torch.distributed.run:main", arguments, folder, env))
         else:
             job = {"JOB_ID": 5, "NTASKS": 2, "NNODES": 2, "PROCID": rank, "NODELIST": "127.0.0.1"}
@@ -161,7 +159,9 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher):
         for node in nodes:
             node.kill()
     assert_other_data_and_the_same_parameters(tmp_path / "0/seen0", tmp_path / "1/seen1")
-    assert Table.load(tmp_path / "0/o").layers == 3
+    table, last = (Table.load(tmp_path / "0/o" / name) for name in ("", "last.ckpt"))
+    numbers = "weights" if model == "detnet" else "rho"
+    assert table.layers == 3 and table.to_dict()[numbers] == last.to_dict()[numbers]
     assert not (tmp_path / "1/o").exists()
 
 

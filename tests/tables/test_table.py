@@ -156,7 +156,7 @@ def test_a_workbook_a_struct_and_a_runs_folder(table, grid, tmp_path):
     book.active.append(["Notes"])
     sheet = book.create_sheet("table")
     for row in grid:
-        sheet.append([float(cell) if cell[0].isdigit() else cell for cell in row])
+        sheet.append([float(cell) if cell[:1].isdigit() else cell for cell in row])
     book.save(tmp_path / "t.xlsx")
     assert Table.load(tmp_path / "t.xlsx") == replace(table, training={})
     export(table, tmp_path / "flat.mat")

@@ -60,6 +60,8 @@ SHAPES = {"h": "o", "p": "o", "d": "D", "2": "1"}  # In print, each looks like t
 LINES = ("-", "--", ":", "-.")
 BOUND = "_no errors"  # The label of the triangles, which gives them no legend entry of their own.
 BOUND_STYLE: Any = {"marker": "v", "markerfacecolor": "none", "markersize": 4, "linestyle": "none"}
+# By their columns' endings: a thick bar for the range over seeds, and a thin one for the interval.
+BARS = {("_min", "_max"): 2.2, ("_low", "_high"): 0.7}
 AT_MOST = ", at most"  # After the label of a level line without errors.
 RATES, COUNTS = ("ber", "ser", "bler"), ("antennas", "users", "layers", "layer")
 AXES = {rate: rate.upper() for rate in RATES} | {
@@ -111,7 +113,7 @@ def draw_curves(
     x: str = "snr_db",
     styles: Mapping[str, dict[str, Any]] | None = None,
 ) -> list[Any]:
-    """A curve for each detector in `labels`, with a thin bar for the interval of each point.
+    """A curve for each detector in `labels`, with the `BARS` of each point.
 
     A detector without a value of x is a level line. An error rate of zero appears as an open
     triangle at its upper bound, where that says more than the other points. Returns the lines.
@@ -133,9 +135,10 @@ def draw_curves(
         points = [row for row in whole if row.get(y) != 0 or y not in RATES] if curve else []
         heights = [math.nan if row.get(y) is None else row[y] for row in points]  # A gap.
         lines += panel.plot([row[x] for row in points], heights, label=text, zorder=30 - i, **style)
-        bars = [(row[x], *_bar(row, y)) for row in seen]
-        if bars := [bar for bar in bars if None not in bar]:
-            panel.vlines(*zip(*bars, strict=True), color=colour, alpha=0.5, linewidth=0.7)
+        for ends, thickness in BARS.items():
+            bars = [(row[x], *(row.get(y + end) for end in ends)) for row in seen]
+            if bars := [bar for bar in bars if None not in bar]:
+                panel.vlines(*zip(*bars, strict=True), color=colour, alpha=0.5, linewidth=thickness)
         for row in curve if y in RATES else ():
             if not row[y] and (bound := row.get(f"{y}_high") or 1.0) < min(values, default=1.0):
                 panel.plot(row[x], bound, color=colour, label=BOUND, **BOUND_STYLE)
@@ -154,12 +157,6 @@ def draw_curves(
     elif x in COUNTS and all(not isinstance(row.get(x), str) for row in rows):
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return lines
-
-
-def _bar(row: Row, y: str) -> list[float | None]:
-    """The ends of the range over seeds, or else of the interval."""
-    ends = ("_low", "_high") if row.get(f"{y}_min") is None else ("_min", "_max")
-    return [row.get(y + end) for end in ends]
 
 
 def legend_entries(

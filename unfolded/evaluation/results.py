@@ -47,7 +47,7 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
 
     It is empty where no two close points with errors lie around the target. Its `_low` and `_high`
     then bound it, and are otherwise its 95% interval. The gains that were measured at this target
-    are kept, except beside means over seeds, since they are those of one table.
+    are kept.
     """
     kept, found = [*NAMES, *SYSTEM, *apart, "trained_for", SEED, *COSTS, SOFT, "count_note"], []
     for curve in grouped(rows, ["detector", *SYSTEM, *apart, SEED]):
@@ -64,8 +64,20 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
         found.append(row | {name: curve[0][name] for name in GAIN if has_gain(curve[0], target)})
     merged = over_seeds(found, REQUIRED, [*SYSTEM, *apart])
     if any(row.get("seeds") for row in merged):
-        return [{name: row[name] for name in row if name not in GAIN} for row in merged]
+        return [_with_gain_of_means(row, merged, [*SYSTEM, *apart]) for row in merged]
     return merged
+
+
+def _with_gain_of_means(row: Row, summary: Sequence[Row], system: Sequence[str]) -> Row:
+    """Move a gain between two first seeds, with its interval, to that between the means."""
+    columns = [column for column in system if column != "layers"]
+    leaders = [r for r in summary if leads(r) and all(r.get(c) == row.get(c) for c in columns)]
+    if len(leaders) > 1:  # A sweep has one for each depth.
+        leaders = [leader for leader in leaders if leader.get("layers") == row.get("layers")]
+    if not leaders or None in (row.get(GAIN[0]), row[REQUIRED], leaders[0][REQUIRED]):
+        return {name: row[name] for name in row if name not in GAIN}
+    shift = row[REQUIRED] - leaders[0][REQUIRED] - row[GAIN[0]]
+    return row | {name: row[name] + shift for name in GAIN if row[name] is not None}
 
 
 def _one_row_for_each_snr(curve: Sequence[Row], rate: str) -> list[Row]:
@@ -150,4 +162,4 @@ def summary_text(summary: Sequence[Row], target: Target) -> str:
         header.append("gain of the first (paired 95%)")
         for line, row in zip(lines, summary, strict=True):
             line.append(gain_text(row) if GAIN[0] in row and not leads(row) else "")
-    return text_table([header, *lines])
+    return text_table([header, *lines], keys=1 + len(columns))

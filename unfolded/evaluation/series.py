@@ -12,7 +12,8 @@ from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import COUNTS, LINES, RATES, STYLES, common_label, distinct, style_of
 from unfolded.evaluation.summary import GAIN, Target
 
-RUN = "run"  # The column that holds the label of the results that a row came from.
+# The columns that name the results that a row came from, and say if its label starts with that.
+RUN, SHOWS_RUN = "run", "shows_run"
 WORDS = {
     "antennas": "{} antennas",
     "users": "{} users",
@@ -102,7 +103,8 @@ def _label(curve: Sequence[Row], words: list[str]) -> str:
         mark = f"trained for {trained.pop()}"
         words = words if mark in "".join(words) else [*words, mark]
     label = ", ".join(dict.fromkeys(", ".join(filter(None, words)).split(", ")))
-    return ": ".join(filter(None, [curve[0].get(RUN), label]))
+    run = curve[0].get(RUN) if curve[0].get(SHOWS_RUN, True) else None
+    return ": ".join(filter(None, [run, label]))
 
 
 def _is_of_system(column: str) -> bool:
@@ -164,10 +166,7 @@ def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence
                 "The jobs of this sweep have different targets. Keep one of them, as with "
                 "where={target_ber:0.01} and target_ber=0.01."
             )
-        rates = [target.rate + end for end in ("", "_low", "_high")]
-        _check_columns(rows, "snr_db", *rates)
-        complete = [row for row in rows if all(row.get(c) is not None for c in ("snr_db", *rates))]
-        rows = results.summarized(complete, target, settings)
+        rows = _summary(rows, target, settings)
     elif is_needed:
         for other in {Target.recorded(row) for row in rows} - {None, target}:
             raise UnfoldedError(
@@ -181,6 +180,19 @@ def _checked(rows: list[Row], x: str, y: str, target: Target, settings: Sequence
     if texts := [row[y] for row in rows if isinstance(row.get(y), str)]:
         raise UnfoldedError(f"y={y} holds text, such as {texts[0]!r}. Use a column of numbers.")
     return rows
+
+
+def _summary(rows: list[Row], target: Target, settings: Sequence[str]) -> list[Row]:
+    """The SNRs needed. Points without intervals, such as published ones, give them none either."""
+    rate, ends = target.rate, ("_low", "_high")
+    _check_columns(rows, "snr_db", rate)
+    if is_bare := all(row.get(rate + end) is None for row in rows for end in ends):
+        rows = [row | {rate + end: row.get(rate) for end in ends} for row in rows]
+    needed = ("snr_db", rate, *(rate + end for end in ends))
+    complete = [row for row in rows if all(row.get(column) is not None for column in needed)]
+    summary = results.summarized(complete, target, settings)
+    no_interval = dict.fromkeys(results.REQUIRED + end for end in ends) if is_bare else {}
+    return [row if row[results.REQUIRED] is None else row | no_interval for row in summary]
 
 
 def _check_curve(curve: Sequence[Row], x: str, y: str) -> None:
@@ -302,7 +314,7 @@ def _check_columns(rows: Sequence[Row], *wanted: str) -> None:
                 f"The results{run} have no column {column}, since the column channel names all "
                 "settings of the channel. Use x=channel."
             )
-        names = [*(name for name in known if name != RUN), results.REQUIRED]
+        names = [*(name for name in known if name not in (RUN, SHOWS_RUN)), results.REQUIRED]
         lack = "no value of" if any(column in row for row in rows) else "no column"
         raise UnfoldedError(
             f"The results{run} have {lack} {column}.{suggestion(column, names)} Use any of: "

@@ -180,14 +180,16 @@ def report(
     return f"{legend(labels)}\n\n{text_table(lines)}{hint}"
 
 
-def text_table(lines: Sequence[Sequence[str]]) -> str:
-    """Aligned columns. Those beyond the terminal's width go on below, beside the first again."""
-    first, *others = ([cell[: WIDTH // 2 + 10] for cell in c] for c in zip(*lines, strict=True))
-    blocks, used = [[first]], 0
-    for column in others:
+def text_table(lines: Sequence[Sequence[str]], keys: int = 1) -> str:
+    """Aligned columns. Those beyond the terminal's width go on below, beside the first `keys`."""
+    columns = [[cell[: WIDTH // 2 + 10] for cell in column] for column in zip(*lines, strict=True)]
+    first = columns[:keys]
+    blocks, used = [list(first)], 0
+    room = WIDTH + len(GAP) - sum(len(GAP) + max(map(len, column)) for column in first)
+    for column in columns[keys:]:
         width = len(GAP) + max(map(len, column))
-        if used and max(map(len, first)) + used + width > WIDTH:
-            blocks, used = [*blocks, [first]], 0
+        if used and used + width > room:
+            blocks, used = [*blocks, list(first)], 0
         blocks[-1].append(column)
         used += width
     return "\n\n".join(map(_aligned, blocks))

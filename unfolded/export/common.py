@@ -92,6 +92,8 @@ def layers_caption(table: Table) -> str:
         path, kind = channel.get("path"), str(channel.get("kind"))
         trained_on = f"the channels in {path}" if path else f"{CHANNELS.get(kind, kind)} channels"
         sentences.append(f"They were trained on {trained_on}.")
+    if points_by_snr(table):
+        sentences.append("Away from the SNRs of training, they are multiplied by factors.")
     if section := fixed_point.codes(table):
         sentences.append(f"They are quantised to {section['bits']} bits.")
     return " ".join(" ".join(sentences).split())

@@ -42,7 +42,8 @@ def _floats(table: Table) -> list[str]:
         header = ["SNR (dB)", r"$\rho$ factor", r"$\alpha$ factor", *DEMAPPER]
         caption = f"The factors of the penalties and the soft demapper of {subject}, by SNR."
         caption += " The last six numbers are the demapper's coefficients."
-        parts.append(floats([header, *(list(map(_cell, row)) for row in points)], caption))
+        grid = [header, *(list(map(_cell, row)) for row in points)]
+        parts.append(floats(grid, caption, f"{key(table)}_by_snr"))
     elif table.readout:
         values = zip(DEMAPPER, astuple(table.readout), strict=True)
         parts.append(_listed(dict(values), f"The soft demapper of {subject}."))

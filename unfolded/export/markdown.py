@@ -27,13 +27,13 @@ def _parts(table: Table) -> list[str]:
     parts = []
     if rows := printed_rows(table):
         parts.append(_grid(layers_caption(table), ["layer", *columns(table)], rows))
-    if numbers := whole_table_numbers(table):
+    if points := printed_points(table):
+        parts.append(_grid(BY_SNR_CAPTION, by_snr.COLUMNS, points))
+    elif numbers := whole_table_numbers(table):
         whose = "that all layers share" if rows else f"of {subject_of(table)}, with 0 layers"
         caption = "The soft demapper." if table.readout else f"The parameters {whose}."
         listed = [[n.partition("_")[2], f"{x:.{PRINTED_DIGITS}g}"] for n, x in numbers.items()]
         parts.append(_grid(caption, ["parameter", "value"], listed))
-    if points := printed_points(table):
-        parts.append(_grid(BY_SNR_CAPTION, by_snr.COLUMNS, points))
     return parts
 
 

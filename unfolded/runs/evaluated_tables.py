@@ -74,5 +74,7 @@ def labels_of(given: Any, count: int) -> list[str]:
     """The user's labels for so many tables or results, if there are any."""
     labels = [str(label) for label in values.as_list(given)]
     if labels and (len(labels) != count or len(set(labels) - {""}) != count):
-        raise UnfoldedError(f"labels is {labels}. Give {counted(count, 'label')}, all different.")
+        raise UnfoldedError(
+            f"labels is {labels}. Give {counted(count, 'label')}, all different and none empty."
+        )
     return labels

@@ -1,5 +1,6 @@
 """What `unfolded-export` does."""
 
+from dataclasses import replace
 from typing import Any
 
 from unfolded.errors import UnfoldedError, counted
@@ -11,6 +12,7 @@ from unfolded.runs import values
 from unfolded.runs.config import Config, compose
 from unfolded.runs.models import build_model
 from unfolded.system import System
+from unfolded.tables import by_snr
 from unfolded.tables.shipped import pretrained, shipped
 from unfolded.tables.table import KEYS, SIZES, Table, listed
 
@@ -30,6 +32,8 @@ def export_tables(**keys: Any) -> None:
     wanted |= {"qam": values.order(wanted["qam"])} if "qam" in wanted else {}
     is_golden = config["golden"] is not None
     tables = _tables(config["table"], wanted, serving=is_golden)
+    if not values.flag("by_snr", config["by_snr"]):
+        tables = _without_by_snr(tables)
     if config["bits"] is not None:
         tables = [quantize(table, values.whole("bits", config["bits"])) for table in tables]
     if is_golden:
@@ -45,6 +49,15 @@ def export_tables(**keys: Any) -> None:
     print(f"Wrote {counted(len(tables), 'table')} to {output}")
     if sources:
         print(f"Wrote the C library to {output.parent / library.FOLDER}")
+
+
+def _without_by_snr(tables: list[Table]) -> list[Table]:
+    if not any(by_snr.SECTION in table.extra for table in tables):
+        raise UnfoldedError("No table here has factors by SNR. Leave by_snr=false out.")
+    return [
+        replace(table, extra={name: x for name, x in table.extra.items() if name != by_snr.SECTION})
+        for table in tables
+    ]
 
 
 def _refuse_unused(config: Config) -> None:

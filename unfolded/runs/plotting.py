@@ -17,6 +17,7 @@ from unfolded.evaluation.results import (
     REQUIRED,
     SOFT,
     TIME,
+    VECTORS,
     grouped,
     is_unreached,
     leads,
@@ -42,6 +43,7 @@ def plot(
     ax: Axes | None = None,
     *,
     labels: Sequence[str] | None = None,
+    names: Mapping[str, str] | None = None,
     where: Mapping[str, Any] | None = None,
     target_ber: float | None = None,
     target_ser: float | None = None,
@@ -50,8 +52,8 @@ def plot(
 ) -> Axes:
     """Draw one column of stored results against another. Nothing is measured again.
 
-    Each system gets a panel, with a curve for each detector. A bar is a point's 95% interval, or
-    its range over tables that differ only in their seed.
+    Each system gets a panel, with a curve for each detector. A thin bar is a point's 95% interval,
+    and a thick one its range over tables that differ only in their seed.
 
     Args:
         results: The rows that `evaluate` returns, an evaluation's folder, or a list of either.
@@ -60,7 +62,8 @@ def plot(
         y: A column, or "required_snr_db" for the SNR needed. By default "ber", or "bler" if the
             results have that, or the SNR needed for `study=cost` or if all outputs are LaTeX.
         ax: Where to draw all systems. By default, a new figure as wide as a journal's column.
-        labels: One for each entry of a list of results.
+        labels: One for each entry of a list of results. It stands before their detectors' names.
+        names: What to call detectors in place of their labels, such as {"learned": "Proposed"}.
         where: Keep only the rows with these values, such as {"detector": ["learned", "mmse"]}.
         target_ber: The BER of the SNR needed. By default that of the evaluation, or 1e-3.
         target_ser: A symbol error rate in its place.
@@ -82,7 +85,7 @@ def plot(
         if not isinstance(column, str | None):
             raise UnfoldedError(f"{key} is {column}. Name one column, and plot each on its own.")
     rows, target = read_results(results, labels, y)
-    rows = _selected(rows, where)
+    rows = _selected(_renamed(rows, names), where)
     is_coded, is_summary = "bler" in rows[0], REQUIRED in rows[0]
     only_tables = {path.suffix.lower() for path in paths} == {".tex"}
     if TIME in rows[0] and x in (None, *COSTS) and y in (None, *NEEDED):  # Those of study=cost.
@@ -106,12 +109,12 @@ def plot(
     if y == REQUIRED:
         _warn_of_gaps(found, target)
     conditions = shared_conditions(found, x)
-    title = ", ".join(conditions.values()) if "channel" in conditions else ""
-    names = {column: _axis_name(column, target) for column in (*NEEDED, GAIN[0])}
+    title = ", ".join(conditions.values()) if {"channel", VECTORS} & conditions.keys() else ""
+    axes = {column: _axis_name(column, target) for column in (*NEEDED, GAIN[0])}
     if (panel := ax) is None:
-        panel = draw_figure(groups, x, y, names, title)
+        panel = draw_figure(groups, x, y, axes, title)
     else:
-        draw_into(panel, found, x, y, names, title)
+        draw_into(panel, found, x, y, axes, title)
     figure: Any = panel.get_figure(root=True)
 
     def content(path: Path) -> str | bytes:
@@ -131,6 +134,19 @@ def plot_command(**keys: Any) -> None:
     del config["output_dir"]
     plot(**config)
     print(f"Wrote {', '.join(map(str, values.as_list(config['output'])))}")
+
+
+def _renamed(rows: list[Row], names: Any) -> list[Row]:
+    """The name of the first of several seeds stands for them all."""
+    if not isinstance(names, Mapping | None):
+        raise UnfoldedError(
+            f"names is {names}. Give detectors with their names, as in names={{learned:Proposed}}."
+        )
+    detectors = [str(row.get("curve") or row.get("detector")) for row in rows]
+    labels = {str(name): {"label": str(text)} for name, text in (names or {}).items()}
+    for name in labels:
+        check_choice("a detector in names", name, list(dict.fromkeys(detectors)))
+    return [row | labels.get(name, {}) for row, name in zip(rows, detectors, strict=True)]
 
 
 def _selected(rows: list[Row], where: Any) -> list[Row]:
@@ -195,9 +211,12 @@ def _table(found: Sequence[Series], x: str, y: str, target: Target, name: str) -
         ", ".join([title[:1].upper() + title[1:], *shared_conditions(found, x).values()]) + "."
     )
     if seeds := sorted({row["seeds"] for row in rows if row.get("seeds")}):
-        caption += f" A spread is the standard deviation over {' or '.join(map(str, seeds))} seeds."
+        over = f"over {' or '.join(map(str, seeds))} seeds"
+        spread = f" A spread is the standard deviation {over}. All saw the same test data."
+        caption += f" Learned detectors are averaged {over}." if y == GAIN[0] else spread
     headings = {y: "SNR (dB)" if y == REQUIRED else title}
-    has_one_leader = sum(map(leads, rows)) == 1 and len(grouped(rows, [RUN])) == 1
+    with_gains = [row for row in rows if row.get(GAIN[0]) is not None]
+    has_one_leader = sum(map(leads, rows)) == 1 and len(grouped(with_gains, [RUN])) == 1
     has_costs = x in ("detector", *COSTS) and y in NEEDED and any(TIME in row for row in rows)
     if (x == "detector" or has_costs) and y in NEEDED and has_one_leader:
         headings[GAIN[0]] = "Extra SNR (dB)"

@@ -11,8 +11,8 @@ from unfolded.evaluation.conditions import TABLE_DIGEST, table_digest
 from unfolded.evaluation.monte_carlo import Row
 from unfolded.evaluation.plots import RATES
 from unfolded.evaluation.result_files import read_rows
-from unfolded.evaluation.results import REQUIRED, SUMMARY
-from unfolded.evaluation.series import RUN
+from unfolded.evaluation.results import REQUIRED, SUMMARY, grouped
+from unfolded.evaluation.series import RUN, SHOWS_RUN
 from unfolded.evaluation.summary import Target
 from unfolded.files import user_path
 from unfolded.runs import values
@@ -49,7 +49,16 @@ def read_results(results: Any, labels: Any, y: str | None) -> tuple[list[Row], T
         rows += [row | {RUN: label} for row in _by_detector(measured, y)]
     if not rows:
         raise UnfoldedError("There are no results. Give the output_dir of an evaluation.")
+    if not names and not _share_a_name(rows):
+        rows = [row | {SHOWS_RUN: False} for row in rows]
     return rows, next(filter(None, map(Target.recorded, targets)), Target())
+
+
+def _share_a_name(rows: Sequence[Row]) -> bool:
+    """Whether a legend would not tell the detectors of two runs apart."""
+    named = (row | {"label": row.get("label") or row.get("detector")} for row in rows)
+    curves = [*grouped(rows, ["detector"]), *grouped(named, ["label"])]
+    return any(len(grouped(curve, [RUN])) > 1 for curve in curves)
 
 
 def _rows_in(folder: Path) -> list[Row]:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from unfolded.compat.runs import default_detectors
 from unfolded.errors import UnfoldedError, counted, warn
 from unfolded.evaluation import results
 from unfolded.evaluation.conditions import CHANNEL_DIGEST, DIGEST_LENGTH
@@ -51,6 +52,7 @@ METHOD = (
     "branches",
     "paths",
 )
+DETECTORS = ("learned", "fixed_tuned", "admm", "mmse")  # For PS-ADMM, the same on every system.
 WEAKNESS = re.compile(r"loses to MMSE|error floor|are worse than")
 
 Run = Callable[[EvaluationPlan], list[Row]]
@@ -141,8 +143,8 @@ def _plan(settings: EvaluateSettings, group: Sequence[SweepTable], folder: Path)
     tables, labels = [job.table for job in group], [_label(job) for job in group]
     settings = replace(settings, table=tables, labels=labels, output_dir=folder, overwrite=False)
     if settings.detectors is None and all(table.version == 1 for table in tables):
-        # These are the same on every system.
-        settings = replace(settings, detectors=["learned", "fixed_tuned", "mmse"])
+        unfinished = read_record(folder / EVALUATION.marker)
+        settings = replace(settings, detectors=default_detectors(list(DETECTORS), unfinished))
     return plan_of(settings, folder)
 
 
