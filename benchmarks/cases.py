@@ -27,7 +27,7 @@ BASELINES = ["zf", "neumann", "gauss_seidel", "ocd_box", "admin", "bound"]
 MEASURED, MEASURED_CASE = os.environ.get("MEASURED"), "channel measured 8x8"
 # The settings of the textbook baseline that are tuned. `above` shifts the training SNRs, in dB.
 TEXTBOOK: dict[str, tuple[Any, ...]] = {
-    "rate": (0.1, 0.03, 0.3, 0.6),
+    "rate": (0.1, 0.01, 0.03, 0.3, 0.6),
     "weights": ("log", "equal", "linear", "last"),
     "above": (0.0, -2.0, 2.0),
 }
