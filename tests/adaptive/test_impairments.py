@@ -133,7 +133,8 @@ def test_what_needs_layers_says_so():
             call()
 
 
-def test_a_guard_is_fitted_without_layers_and_without_epochs(tmp_path):
+def test_a_guard_is_fitted_without_layers_and_without_epochs(tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded.runs.training_report.compare", lambda *_: ("", []))
     keys = {"model": "adaptive", "antennas": 4, "users": 4, "paths": 4}
     preset = {"validation_symbols": 2**14}
     table = unfolded.train(**keys, layers=0, preset=preset, output_dir=tmp_path)

@@ -87,7 +87,7 @@ def ignored(outcome, usual, values, keys):
 @pytest.mark.parametrize("study", STUDIES)
 def test_each_key_of_a_study(study, capsys, monkeypatch):
     module = importlib.import_module(f"unfolded.evaluation.studies.{study}")
-    for name in {"plot_curves", "_plot"} & vars(module).keys():  # They take most of the time.
+    for name in {"plot_curves", "_plot", "save_figure"} & vars(module).keys():  # They are slow.
         monkeypatch.setattr(module, name, lambda *_, **__: None)
 
     if study == "cost":  # Or else no two outcomes would be the same.

@@ -22,6 +22,7 @@ TRAINED = {
     "impairments": {"evm": 0.05},
 }
 TEXT = "kronecker 0.7, estimation error 0.01, evm=0.05"
+pytestmark = pytest.mark.usefixtures("shortcuts")
 
 
 @pytest.fixture(autouse=True)
@@ -171,7 +172,6 @@ def test_a_refused_sweep_leaves_its_folder_free(detector):
         unfolded.evaluate("s", qam=4, mismatch=True)
 
 
-@pytest.mark.usefixtures("shortcuts")
 @pytest.mark.parametrize(
     ("keys", "channel"),
     [
@@ -204,7 +204,6 @@ def test_a_key_that_the_channel_lacks_is_refused_with_the_channel_that_has_it(re
     assert message.endswith("channel.k_factor_db. Leave it out, or pass channel=rician.")
 
 
-@pytest.mark.usefixtures("shortcuts")
 def test_files_of_one_name_are_told_apart_by_their_folders_and_copies_share_a_system(capsys):
     for number, (site, seed) in enumerate([("a", 0), ("b", 1), ("copy", 0)]):
         Path(site).mkdir()
@@ -223,7 +222,6 @@ def test_files_of_one_name_are_told_apart_by_their_folders_and_copies_share_a_sy
     assert "channel_digest" not in capsys.readouterr().out
 
 
-@pytest.mark.usefixtures("shortcuts")
 def test_tables_in_a_list_are_numbered_before_the_word_length_and_say_what_they_trained_on():
     tables = [trained(channel=Kronecker(correlation=c).describe()) for c in (0.3, 0.7)]
     rows = unfolded.evaluate(tables, **QUICK | {"detectors": "learned_w14"})
@@ -231,7 +229,6 @@ def test_tables_in_a_list_are_numbered_before_the_word_length_and_say_what_they_
     assert rows[0]["label"].endswith("14-bit, trained on channel.correlation=0.3")
 
 
-@pytest.mark.usefixtures("shortcuts")
 def test_a_sweep_serves_fewer_users_from_its_next_larger_table():
     for users in (2, 4, 6):
         trained(f"s/{users}", users, number=users, **TRAINED)
