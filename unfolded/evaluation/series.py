@@ -190,7 +190,7 @@ def _summary(rows: list[Row], target: Target, settings: Sequence[str]) -> list[R
         rows = [row | {rate + end: row.get(rate) for end in ends} for row in rows]
     needed = ("snr_db", rate, *(rate + end for end in ends))
     complete = [row for row in rows if all(row.get(column) is not None for column in needed)]
-    summary = results.summarized(complete, target, settings)
+    summary = results.summarized(complete, target, [*settings, SHOWS_RUN])
     no_interval = dict.fromkeys(results.REQUIRED + end for end in ends) if is_bare else {}
     return [row if row[results.REQUIRED] is None else row | no_interval for row in summary]
 

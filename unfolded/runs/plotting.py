@@ -144,8 +144,9 @@ def _renamed(rows: list[Row], names: Any) -> list[Row]:
         )
     detectors = [str(row.get("curve") or row.get("detector")) for row in rows]
     labels = {str(name): {"label": str(text)} for name, text in (names or {}).items()}
-    for name in labels:
-        check_choice("a detector in names", name, list(dict.fromkeys(detectors)))
+    for name in sorted(labels.keys() - set(detectors)):
+        known = shortened(list(dict.fromkeys(detectors)), 12)
+        raise UnfoldedError(f"names has {name}, which the results lack. Use any of: {known}.")
     return [row | labels.get(name, {}) for row, name in zip(rows, detectors, strict=True)]
 
 
