@@ -237,7 +237,7 @@ def test_a_published_curve_keeps_its_name_and_has_an_snr_without_an_interval():
     assert "\nb & $12.00$ & $2.00 \\pm 0.10$" in text and "\nTheirs & $13.00$ & --" in text
     assert not unfolded.plot(theirs, "detector", NEEDED).collections
     assert list(drawn([curve(10), curve(11)])) == ["run 1", "run 2"]
-    with pytest.raises(UnfoldedError, match="names has learned.* a, b"):
+    with pytest.raises(UnfoldedError, match=r"names has learned.* a, b"):
         drawn(ours, names={"learned": "Proposed"})
 
 
