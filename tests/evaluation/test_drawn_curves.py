@@ -224,9 +224,8 @@ def test_a_point_over_seeds_has_a_bar_for_its_range_and_one_for_its_interval():
     ]
     bars = unfolded.plot(rows, "users", NEEDED).collections
     ends = [end for bar in bars for end in bar.get_segments()[0][:, 1]]
-    assert ends == pytest.approx(
-        [10, 10.1, 9.5, 10.6], abs=0.05
-    )  # ±0.5 dB, and a little for the bend.
+    # The interval has ±0.5 dB, and a little for the bend.
+    assert ends == pytest.approx([10, 10.1, 9.5, 10.6], abs=0.05)
 
 
 def test_a_published_curve_keeps_its_name_and_has_an_snr_without_an_interval():

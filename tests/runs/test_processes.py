@@ -132,10 +132,8 @@ def test_two_nodes_on_loopback_share_one_run(tmp_path, monkeypatch, launcher, mo
         port = probe.getsockname()[1]
     (tmp_path / "witness.py").write_text(WITNESS, "utf-8")
     monkeypatch.syspath_prepend(tmp_path)
-    keys, nodes = (
-        [*QUICK_TRAINING, f"model={model}", "preset.starts=2", *WATCHED, "output_dir=o"],
-        [],
-    )
+    keys = [*QUICK_TRAINING, f"model={model}", "preset.starts=2", *WATCHED, "output_dir=o"]
+    nodes = []
     for rank in (0, 1):
         (folder := tmp_path / str(rank)).mkdir()
         env = {"PYTHONPATH": str(tmp_path), "GLOO_SOCKET_IFNAME": "lo"}

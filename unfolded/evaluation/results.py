@@ -64,14 +64,15 @@ def summarized(rows: Sequence[Row], target: Target, apart: Sequence[str] = ()) -
         found.append(row | {name: curve[0][name] for name in GAIN if has_gain(curve[0], target)})
     merged = over_seeds(found, REQUIRED, [*SYSTEM, *apart])
     if any(row.get("seeds") for row in merged):
-        return [_with_gain_of_means(row, merged, [*SYSTEM, *apart]) for row in merged]
+        leaders = [row for row in merged if leads(row)]
+        system = [column for column in (*SYSTEM, *apart) if column != "layers"]
+        return [_with_gain_of_means(row, leaders, system) for row in merged]
     return merged
 
 
-def _with_gain_of_means(row: Row, summary: Sequence[Row], system: Sequence[str]) -> Row:
+def _with_gain_of_means(row: Row, leaders: Sequence[Row], system: Sequence[str]) -> Row:
     """Move a gain between two first seeds, with its interval, to that between the means."""
-    columns = [column for column in system if column != "layers"]
-    leaders = [r for r in summary if leads(r) and all(r.get(c) == row.get(c) for c in columns)]
+    leaders = [leader for leader in leaders if all(leader.get(c) == row.get(c) for c in system)]
     if len(leaders) > 1:  # A sweep has one for each depth.
         leaders = [leader for leader in leaders if leader.get("layers") == row.get("layers")]
     if not leaders or None in (row.get(GAIN[0]), row[REQUIRED], leaders[0][REQUIRED]):

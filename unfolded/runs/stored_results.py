@@ -49,7 +49,7 @@ def read_results(results: Any, labels: Any, y: str | None) -> tuple[list[Row], T
         rows += [row | {RUN: label} for row in _by_detector(measured, y)]
     if not rows:
         raise UnfoldedError("There are no results. Give the output_dir of an evaluation.")
-    if not names and not _share_a_name(rows):
+    if len(runs) > 1 and not names and not _share_a_name(rows):
         rows = [row | {SHOWS_RUN: False} for row in rows]
     return rows, next(filter(None, map(Target.recorded, targets)), Target())
 

@@ -126,8 +126,7 @@ class Search:
         for descent in descents if events >= FEW_EVENTS else ():
             share = self._descend(descent, snr_db, draws, BASIN_ROUNDS, BASIN_SHARE, share)
         centres = np.stack([descent.centre for descent in descents])
-        lead, error = (measure(centres, 2 * share) + measure(centres, 2 * share)).lead_over(0)
-        best = descents[int((lead - error / 2).argmax())]
+        best = descents[_winner(measure(centres, 2 * share) + measure(centres, 2 * share))]
         self._descend(best, snr_db, draws, FINE_ROUNDS, FINE_SHARE, 2 * share)
         is_tall = self.system.antennas >= TALL * self.system.users
         if is_tall and self.score is Score.BIT_ERRORS and events >= FEW_EVENTS:
@@ -151,8 +150,7 @@ class Search:
         points, losses = points[kept], measure(points[kept])
         for _ in range(2):
             losses += measure(points)
-        lead, error = losses.lead_over(0)
-        winner = int((lead - error / 2).argmax())
+        winner = _winner(losses)
         return Descent(points[winner], self._widths / NARROWER, rng) if winner else found
 
     @property
@@ -205,3 +203,9 @@ class Search:
         if self.shares_inverse:
             values[SHARES_INVERSE] = torch.ones_like(rho[0])
         return values | {name: p.value(x) for (name, p), x in coefficients}
+
+
+def _winner(losses: Losses) -> int:
+    """The best point. To replace the first one, it must lead by half a standard error."""
+    lead, error = losses.lead_over(0)
+    return int((lead - error / 2).argmax())
